@@ -1,0 +1,51 @@
+"""Predict and remove polarization leakage in IXPE data.
+
+Names load on first use, so importing jaxleak imports neither JAX, astropy nor matplotlib.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "errors": "JaxleakError InputError OutputError DownloadError LimitError JaxleakWarning",
+    "progress": "show_progress",
+    "model.grid": "Grid",
+    "model.psf": "ImagePSF CompactPSF",
+    "model.params": "LeakageParams",
+    "model.response": "Response build_response stack_responses predict predict_point",
+    "model.aperture": "aperture_leakage",
+    "simulate.photons": "draw_photons",
+    "simulate.nebulae": "make_nebula",
+    "io.sky": "SkyGrid",
+    "io.observation": "Observation read_observation",
+    "io.binning": "StokesMaps bin_events",
+    "io.images": "SkyImage read_image",
+    "io.regions": "Region read_region",
+    "io.psf_files": "load_psf read_psf write_psf",
+    "analysis.load": "load",
+    "analysis.predict": "Prediction predict_leakage",
+    "analysis.correct": "Correction correct_leakage",
+    "analysis.compare": "Comparison compare_psfs",
+    "analysis.simulate": "simulate_observation",
+    "analysis.calibrate": "Calibration calibrate_psfs",
+    "analysis.aperture": "ApertureMeasurement measure_aperture",
+    "analysis.event_fit": "EventFit fit_events",
+    "plot.prediction": "plot_prediction",
+    "plot.correction": "plot_correction",
+    "plot.calibration": "plot_calibration",
+    "plot.contours": "plot_contours",
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'jaxleak' has no attribute {name!r}")
+    return getattr(import_module(f"jaxleak.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

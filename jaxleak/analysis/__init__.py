@@ -1,0 +1,1 @@
+"""Whole jobs, from an observation to a result."""

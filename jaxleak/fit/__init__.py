@@ -1,0 +1,1 @@
+"""The optax driver, and the fits that run on it."""

@@ -1,0 +1,1 @@
+"""Every file format: readers validate, and return plain arrays."""

@@ -1,0 +1,1 @@
+"""The forward model: PSFs, leakage parameters, harmonics, Mueller response, prediction."""

@@ -1,0 +1,43 @@
+"""Progress of long work, shown on standard error when the user asks for it."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Protocol
+
+_shown = ContextVar("jaxleak_progress", default=False)
+
+
+class Bar(Protocol):
+    def update(self, n: float = 1) -> object: ...
+
+
+class _Silent:
+    def update(self, n: float = 1) -> None:
+        pass
+
+
+@contextmanager
+def show_progress(shown: bool = True) -> Iterator[None]:
+    """Show the progress of all jaxleak work inside the ``with`` block."""
+    token = _shown.set(shown)
+    try:
+        yield
+    finally:
+        _shown.reset(token)
+
+
+@contextmanager
+def stage(name: str, total: int | None = None) -> Iterator[Bar]:
+    """One step of a job: a bar in a terminal or notebook, a plain line in a log file."""
+    if not _shown.get():
+        yield _Silent()
+    elif sys.stderr.isatty() or "ipykernel" in sys.modules:
+        from tqdm.auto import tqdm
+
+        with tqdm(desc=name, total=total, leave=False, file=sys.stderr) as bar:
+            yield bar
+    else:
+        print(f"{name} ...", file=sys.stderr, flush=True)
+        yield _Silent()

@@ -1,0 +1,1 @@
+"""Noise, likelihoods and priors, as plain functions of parameters and data."""
