@@ -1,0 +1,115 @@
+"""The ``jaxleak`` command: pick a job, run it, and report its result or one line of error.
+
+Each command is a module of this package with ``HELP``, ``add_arguments(parser)`` and
+``run(args)``, which returns the result's summary. Modules import the science inside ``run``.
+"""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack, redirect_stdout, suppress
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NoReturn
+
+from jaxleak import __version__
+from jaxleak.cli import output
+from jaxleak.errors import InputError, JaxleakError, JaxleakWarning
+from jaxleak.progress import show_progress
+
+COMMANDS = (
+    "demo",
+    "predict",
+    "correct",
+    "compare",
+    "extract",
+    "calibrate",
+    "fit",
+    "aperture",
+    "simulate",
+    "selfcheck",
+)
+FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxleak",
+        description="Predict and remove polarization leakage in IXPE data.",
+        epilog="'jaxleak COMMAND --help' lists the options of a command.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxleak {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        if find_spec(f"jaxleak.cli.{name}") is None:
+            continue
+        module = import_module(f"jaxleak.cli.{name}")
+        command = commands.add_parser(
+            name, help=module.HELP, description=module.HELP, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        report = command.add_argument_group("report")
+        report.add_argument("--json", action="store_true", help="print one JSON object")
+        report.add_argument("--quiet", action="store_true", help="show no progress")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. The exit status is 0, 1 (a check failed), 2 (a mistake) or 130 (Ctrl-C)."""
+    try:
+        args = build_parser().parse_args(argv)
+        _cache_compiled_code()
+        summary, notes = _run(args)
+        output.report(summary, notes, as_json=args.json)
+    except KeyboardInterrupt:
+        output.complain("interrupted; existing outputs are whole")
+        return INTERRUPTED
+    except BrokenPipeError:  # `jaxleak ... | head`; keep Python's last flush quiet too
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except (JaxleakError, OSError) as error:
+        output.complain(f"error: {error}")
+        return MISTAKE
+    except MemoryError:
+        output.complain("error: out of memory; use a smaller --size or a larger --pixel")
+        return MISTAKE
+    return FAILED if summary.get("passed") is False else 0
+
+
+def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
+    """The job's summary and its warnings, which are held back so that a failure is one line."""
+    with ExitStack() as stack:
+        caught = stack.enter_context(warnings.catch_warnings(record=True))
+        warnings.simplefilter("always", JaxleakWarning)
+        stack.enter_context(show_progress(not args.quiet))
+        if args.json:
+            stack.enter_context(redirect_stdout(sys.stderr))
+        if getattr(args, "checkpoint", None):
+            from jaxleak.analysis.checkpoint import checkpointing
+
+            stack.enter_context(checkpointing(args.checkpoint))
+        summary = args.run(args)
+    return summary, list(dict.fromkeys(output.one_line(str(w.message)) for w in caught))
+
+
+def _cache_compiled_code() -> None:
+    """Keep compiled programs between runs, unless the user or a host program has set JAX up."""
+    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with suppress(OSError, RuntimeError):  # no home, or a read-only one: compile each time
+        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = root / "jaxleak" / "compiled"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")

@@ -1,0 +1,259 @@
+"""The option groups that commands share, and their translation into Python keywords.
+
+A flag has the name of its keyword. Angles are degrees here and radians in Python.
+"""
+
+import argparse
+import math
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxleak.errors import InputError
+from jaxleak.progress import show_progress
+
+if TYPE_CHECKING:
+    from jaxleak.io.observation import Observation
+
+PSF_HELP = "compact, symmetric, sky, or a folder of PSF_MMA{1,2,3}.fits"
+ROLL_HELP = (
+    "in degrees, in place of the attitude files: the spacecraft's position angle, "
+    "or each detector's own angle (PADYN) as 1=157.4 2=37.4 3=277.4"
+)
+
+
+def number(text: str) -> float:
+    """An argparse type: a finite number."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+    return value
+
+
+def positive(text: str) -> float:
+    """An argparse type: a number above zero."""
+    if (value := number(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"{text} must be above zero")
+    return value
+
+
+def whole(text: str) -> int:
+    """An argparse type: a whole number from zero up, also as 1e6."""
+    if (value := number(text)) < 0 or not value.is_integer():
+        raise argparse.ArgumentTypeError(f"{text} must be a whole number, zero or more")
+    return int(value)
+
+
+def add_pair(group: Any, flag: str, names: str, help: str, **more: Any) -> None:
+    """An option of two numbers, named as in ``"RA DEC"``."""
+    group.add_argument(flag, nargs=2, type=number, metavar=tuple(names.split()), help=help, **more)
+
+
+def add_detectors(group: Any, *, roll_help: str = ROLL_HELP) -> None:
+    """``--du``, ``--roll``, ``--recon`` and ``--band``."""
+    group.add_argument(
+        "--du", nargs="+", type=int, choices=(1, 2, 3), metavar="DU", help="detectors (all)"
+    )
+    group.add_argument("--roll", nargs="+", metavar="DEG", help=roll_help)
+    group.add_argument("--recon", choices=("mom", "nn"), help="Moments or neural-net tracks")
+    add_pair(group, "--band", "LO HI", "energies in keV (2 8)")
+
+
+def add_observation(parser: argparse.ArgumentParser, *, fit_roll: bool = False) -> None:
+    """``OBS...`` with its cuts and response files. With `fit_roll`, also ``--fit-roll``."""
+    parser.add_argument(
+        "observation", nargs="+", metavar="OBS", help="archive folders or event files"
+    )
+    group = parser.add_argument_group("observation")
+    add_detectors(group)
+    if fit_roll:
+        group.add_argument(
+            "--fit-roll", action="store_true", help="fit missing rolls to a bright source"
+        )
+    add_pair(group, "--time", "START STOP", "mission time in seconds")
+    add_pair(group, "--phase", "LO HI", "range of the PHASE column; LO > HI wraps round")
+    group.add_argument("--region", metavar="FILE", help="keep the events in a DS9 or CIAO region")
+    group.add_argument(
+        "--caldb",
+        nargs="+",
+        metavar="PATH",
+        help="response files, a folder of them, or 'ixpeobssim' (the built-in tables)",
+    )
+
+
+def add_model(parser: argparse.ArgumentParser, *, psf: bool = True) -> Any:
+    """``--psf`` (if `psf`), ``--model`` and ``--scale``. Returns their group."""
+    group = parser.add_argument_group("model")
+    if psf:
+        group.add_argument("--psf", default="compact", help=f"{PSF_HELP} (compact)")
+    group.add_argument(
+        "--model",
+        choices=("taylor", "exact"),
+        default="taylor",
+        help="the paper's fourth-order series, or all orders (taylor)",
+    )
+    group.add_argument(
+        "--scale", nargs="+", metavar="A", help="scales A B of the leakage parameters, or 'paper'"
+    )
+    return group
+
+
+def add_grid(parser: argparse.ArgumentParser) -> None:
+    """``--pixel``, ``--size`` and ``--center``."""
+    group = parser.add_argument_group("sky grid")
+    group.add_argument("--pixel", type=positive, metavar="ARCSEC", help="pixel size (about 3)")
+    group.add_argument("--size", type=positive, metavar="ARCSEC", help="width of the field")
+    add_pair(group, "--center", "RA DEC", "centre in degrees (the source, or the image's centre)")
+
+
+def add_field(parser: argparse.ArgumentParser, *, intensity_required: bool = False) -> None:
+    """The source (``--intensity``, ``--point-source``), ``--weights`` and the sky grid."""
+    group = parser.add_argument_group("source")
+    group.add_argument(
+        "--intensity",
+        metavar="IMAGE",
+        required=intensity_required,
+        help="a sharp image of the source, or a Chandra event list",
+    )
+    group.add_argument(
+        "--arf", metavar="FILE", help="Chandra's effective area, to reweight its event list"
+    )
+    add_pair(
+        group,
+        "--point-source",
+        "RA DEC",
+        "a point source of free flux, in place of the image's pixels there; may be repeated",
+        action="append",
+        dest="point_sources",
+    )
+    group.add_argument(
+        "--point-radius",
+        type=positive,
+        metavar="ARCSEC",
+        help="radius of the image that a point source replaces (4)",
+    )
+    group.add_argument("--weights", metavar="NAME", help="event weights, such as mu (none)")
+    add_grid(parser)
+
+
+def add_output(
+    parser: argparse.ArgumentParser,
+    *,
+    required: bool = True,
+    folder: bool = False,
+    figure: bool = True,
+) -> Any:
+    """``--out``, ``--figure`` (if `figure`) and ``--overwrite``. Returns their group."""
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--out",
+        required=required,
+        metavar="DIR" if folder else "FILE",
+        help="the folder to write" if folder else "the FITS file to write",
+    )
+    if figure:
+        group.add_argument("--figure", metavar="FILE", help="also draw a PNG, PDF or SVG figure")
+    group.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+    return group
+
+
+def add_checkpoint(parser: Any) -> None:
+    """``--checkpoint``, which `main` acts on."""
+    parser.add_argument(
+        "--checkpoint", metavar="FILE", help="save the state of the fits here, and resume from it"
+    )
+
+
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named options that have a value, so that Python's defaults hold for the rest."""
+    values = {name: getattr(args, name, None) for name in names}
+    return {k: tuple(v) if isinstance(v, list) else v for k, v in values.items() if v is not None}
+
+
+def parse_roll(words: Sequence[str] | None) -> float | dict[int, float] | None:
+    """``--roll`` in radians: the spacecraft's angle, or an angle per detector."""
+    if words is None:
+        return None
+    items = [item.partition("=") for item in " ".join(words).replace(",", " ").split()]
+    try:
+        if len(items) == 1 and not items[0][1]:
+            return math.radians(number(items[0][0]))
+        if len(items) == 3 and not any(sign for _, sign, _ in items):
+            return {du: math.radians(number(item[0])) for du, item in enumerate(items, start=1)}
+        rolls = {int(du): math.radians(number(angle)) for du, _, angle in items}
+        if len(rolls) == len(items) and rolls and set(rolls) <= {1, 2, 3}:
+            return rolls
+    except (ValueError, argparse.ArgumentTypeError):
+        pass
+    raise InputError(
+        f"cannot read --roll {' '.join(words)}; give the spacecraft's angle in degrees, "
+        "or one angle per detector as 1=157.4 2=37.4 3=277.4"
+    )
+
+
+def parse_scale(words: Sequence[str] | None) -> tuple[float, float] | str | None:
+    """``--scale`` as the keyword `scale` takes it."""
+    if words is None or list(words) == ["paper"]:
+        return None if words is None else "paper"
+    try:
+        a, b = map(positive, words)
+    except (ValueError, argparse.ArgumentTypeError):
+        raise InputError(
+            f"cannot read --scale {' '.join(words)}; give two positive numbers, or 'paper'"
+        ) from None
+    return a, b
+
+
+def model_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `add_model`."""
+    return {**given(args, "psf", "model"), "scale": parse_scale(args.scale)}
+
+
+def grid_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `add_grid`."""
+    return given(args, "pixel", "size", "center")
+
+
+def field_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `add_field`, with the band and ``--fit-roll``."""
+    names = ("intensity", "point_sources", "point_radius", "weights", "band", "fit_roll")
+    options = given(args, *names) | grid_options(args)
+    if args.arf:
+        from jaxleak.io.images import read_image
+
+        if not args.intensity:
+            raise InputError("--arf reweights an event list; name that list with --intensity")
+        options["intensity"] = read_image(args.intensity, **given(args, "band", "arf"))
+    return options
+
+
+def reader_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read_observation`."""
+    caldb = args.caldb[0] if args.caldb and len(args.caldb) == 1 else args.caldb
+    return {"roll": parse_roll(args.roll), "du": args.du, "recon": args.recon, "caldb": caldb}
+
+
+def cut_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `Observation.select`, but for the band, which every job takes itself."""
+    cuts = given(args, "time", "phase")
+    if args.region:
+        from jaxleak.io.regions import read_region
+
+        cuts["region"] = read_region(args.region)
+    return cuts
+
+
+def observation(args: argparse.Namespace, paths: Sequence[str] | None = None) -> "Observation":
+    """The observation that the options of `add_observation` describe, or that of `paths`.
+
+    The band is left to the job: pass it ``**given(args, "band")``.
+    """
+    from jaxleak.io.observation import read_observation
+
+    reader, cuts = reader_options(args), cut_options(args)
+    # A bar is wiped from a terminal, but a line in a log would stand before an error.
+    with show_progress(sys.stderr.isatty() and not args.quiet):
+        return read_observation(paths or args.observation, **reader).select(**cuts)
