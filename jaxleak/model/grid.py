@@ -1,0 +1,52 @@
+"""The pixel grid of a map."""
+
+import math
+import operator
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxleak.errors import InputError
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Grid:
+    """A map of ``shape = (ny, nx)`` square pixels, each ``pixel`` arcsec wide.
+
+    +x is west and +y is north, and (0, 0) is the centre of the array. A grid is static under
+    ``jit``: it sets the shapes.
+    """
+
+    shape: tuple[int, int]
+    pixel: float
+
+    def __post_init__(self) -> None:
+        try:
+            ny, nx = (operator.index(n) for n in self.shape)
+            pixel = float(self.pixel)
+        except (TypeError, ValueError):
+            ny, nx, pixel = 0, 0, 0.0
+        if min(ny, nx) < 1 or not 0 < pixel < math.inf:
+            raise InputError(
+                f"no grid has shape {self.shape} and pixel {self.pixel}: "
+                "give two positive whole numbers (ny, nx) and a positive pixel in arcsec"
+            )
+        object.__setattr__(self, "shape", (ny, nx))
+        object.__setattr__(self, "pixel", pixel)
+
+    @property
+    def x(self) -> np.ndarray:
+        """Centres of the columns, in arcsec west of the centre."""
+        return (np.arange(self.shape[1]) - (self.shape[1] - 1) / 2) * self.pixel
+
+    @property
+    def y(self) -> np.ndarray:
+        """Centres of the rows, in arcsec north of the centre."""
+        return (np.arange(self.shape[0]) - (self.shape[0] - 1) / 2) * self.pixel
+
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (x, y) of every pixel, each of the grid's shape."""
+        x, y = np.meshgrid(self.x, self.y)
+        return x, y

@@ -1,0 +1,192 @@
+"""The Mueller response of a detector, and the maps that it predicts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxleak.errors import InputError, LimitError
+from jaxleak.model.checks import MAX_SIDE, check_finite, check_instrument
+from jaxleak.model.fourier import fast_length, forward, inverse
+from jaxleak.model.grid import Grid
+from jaxleak.model.params import LeakageParams
+from jaxleak.model.psf import PSF
+from jaxleak.model.render import Offset, oversampling, point_response, point_stokes
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Response:
+    """How a source's (I, Q, U) maps become the observed ones.
+
+    Attributes:
+        mueller: The Mueller matrix in Fourier space. Leading axes run over detectors.
+        grid: The observed map.
+        source_shape: Shape of the source's maps, which share the grid's centre and pixel.
+    """
+
+    mueller: Complex[Array, "*detectors 3 3 ky kx"]
+    grid: Grid = field(metadata={"static": True})
+    source_shape: tuple[int, int] = field(metadata={"static": True})
+
+
+def build_response(
+    psf: PSF,
+    params: LeakageParams,
+    grid: Grid,
+    roll: ArrayLike = 0.0,
+    offset: Offset = (0.0, 0.0),
+    blur: ArrayLike = 0.0,
+    model: str = "taylor",
+    *,
+    source_shape: tuple[int, int] | None = None,
+) -> Response:
+    """One detector's response, differentiable in every numeric argument.
+
+    Args:
+        psf: The mirror PSF at roll 0.
+        params: Reconstruction errors and modulation factor.
+        grid: The observed map.
+        roll: The detector's ``PADYN``, in radians from north through east.
+        offset: Where the events lie relative to the source, in arcsec (west, north).
+        blur: σ of a Gaussian aspect blur, in arcsec.
+        model: ``"taylor"``, the paper's series, or ``"exact"``, all orders.
+        source_shape: Shape of the source's maps, if it is not the grid's. Flux from beyond the
+            observed map then comes in.
+    """
+    check_instrument(psf, params, grid, model)
+    check_finite(roll=roll, offset=offset, blur=blur)
+    shape = grid.shape if source_shape is None else Grid(source_shape, grid.pixel).shape
+    _check_size(psf, Grid((max(*shape, *grid.shape), 1), grid.pixel))
+    return _build(psf, params, grid, roll, offset, blur, model, shape)
+
+
+def stack_responses(responses: Response | Sequence[Response]) -> Response:
+    """One response with a leading axis over detectors, which `predict` handles in one batch."""
+    if isinstance(responses, Response):
+        return responses
+    return Response(jnp.stack([r.mueller for r in responses]), *_common_layout(responses))
+
+
+def predict(
+    response: Response | Sequence[Response],
+    intensity: Float[ArrayLike, "sy sx"],
+    q: ArrayLike = 0.0,
+    u: ArrayLike = 0.0,
+) -> Float[Array, "*detectors 3 ny nx"]:
+    """Expected event sums I, Q and U in each pixel, leakage included.
+
+    Args:
+        response: One response, a stack or a list. The last two add a leading axis to the result.
+        intensity: The source's counts in each pixel, before the PSF.
+        q: The source's Q/I, a number or a map. The result carries μ times it.
+        u: The source's U/I, likewise.
+    """
+    _, shape = _common_layout([response] if isinstance(response, Response) else response)
+    for name, value in (("intensity", intensity), ("q", q), ("u", u)):
+        given = getattr(value, "shape", ())
+        if given != shape and (given or name == "intensity"):
+            raise InputError(
+                f"{name} has shape {given}, but the response takes arrays of shape {shape}: "
+                "resample it, or give build_response its source_shape"
+            )
+    check_finite(intensity=intensity, q=q, u=u)
+    return _predict(response, *map(_native, (intensity, q, u)))
+
+
+def predict_point(
+    psf: PSF,
+    params: LeakageParams,
+    grid: Grid,
+    q: ArrayLike = 0.0,
+    u: ArrayLike = 0.0,
+    *,
+    roll: ArrayLike = 0.0,
+    offset: Offset = (0.0, 0.0),
+    blur: ArrayLike = 0.0,
+    model: str = "taylor",
+) -> Float[Array, "3 ny nx"]:
+    """Expected I, Q and U of a point source of one count, at `offset` from the grid's centre.
+
+    It needs no convolution. The arguments are those of `build_response` and `predict`.
+    """
+    check_instrument(psf, params, grid, model)
+    check_finite(q=q, u=u, roll=roll, offset=offset, blur=blur)
+    _check_size(psf, grid)
+    return point_stokes(psf, params, grid, q, u, roll, offset, blur, model)
+
+
+def convolve(
+    kernels: Complex[Array, "*batch rows columns ky kx"],
+    planes: Float[Array, "columns sy sx"],
+    grid: Grid,
+) -> Float[Array, "*batch rows ny nx"]:
+    """Any block of a response's Mueller matrix, applied to the matching source `planes`."""
+    sy, sx = planes.shape[-2:]
+    shape = fft_shape(grid, (sy, sx))
+    spectra = forward(planes, shape)
+    mixed = sum(kernels[..., j, :, :] * spectra[j] for j in range(len(spectra)))
+    return inverse(jnp.asarray(mixed), shape, (sy - 1, sx - 1), grid.shape)
+
+
+def fft_shape(grid: Grid, source_shape: tuple[int, int]) -> tuple[int, int]:
+    """The smallest fast transform in which no observed pixel receives wrapped flux."""
+    ly, lx = _lags(grid, source_shape).shape
+    return fast_length(ly), fast_length(lx)
+
+
+def _lags(grid: Grid, source_shape: tuple[int, int]) -> Grid:
+    """Every separation between a source pixel and an observed pixel."""
+    (ny, nx), (sy, sx) = grid.shape, source_shape
+    return Grid((ny + sy - 1, nx + sx - 1), grid.pixel)
+
+
+@partial(jax.jit, static_argnames=("model", "source_shape"))
+def _build(
+    psf: PSF,
+    params: LeakageParams,
+    grid: Grid,
+    roll: ArrayLike,
+    offset: Offset,
+    blur: ArrayLike,
+    model: str,
+    source_shape: tuple[int, int],
+) -> Response:
+    kernels = point_response(psf, params, _lags(grid, source_shape), roll, offset, blur, model)
+    return Response(forward(kernels, fft_shape(grid, source_shape)), grid, source_shape)
+
+
+@jax.jit
+def _predict(
+    response: Response | Sequence[Response], intensity: Array, q: Array, u: Array
+) -> Array:
+    stack = stack_responses(response)
+    planes = jnp.stack([intensity, intensity * q, intensity * u]).astype(float)
+    return convolve(stack.mueller, planes, stack.grid)
+
+
+def _native(value: ArrayLike) -> ArrayLike:
+    """FITS arrays are big-endian, which JAX refuses."""
+    dtype = getattr(value, "dtype", None)
+    return value.astype(float) if dtype is not None and not dtype.isnative else value  # type: ignore[union-attr]
+
+
+def _common_layout(responses: Sequence[Response]) -> tuple[Grid, tuple[int, int]]:
+    if not isinstance(responses, Sequence) or not all(isinstance(r, Response) for r in responses):
+        raise InputError("expected a Response or a list of them: make them with build_response")
+    layouts = {(r.grid, r.source_shape) for r in responses}
+    if len(layouts) != 1:
+        raise InputError("give at least one response, and build them all on the same grid")
+    return layouts.pop()
+
+
+def _check_size(psf: PSF, grid: Grid) -> None:
+    side = max(grid.shape) * oversampling(psf, grid.pixel)
+    if side > MAX_SIDE or grid.pixel < 0.05:
+        raise LimitError(
+            f"a side of {max(grid.shape)} pixels of {grid.pixel:g} arcsec is beyond the model's "
+            f"limits ({MAX_SIDE} samples of the PSF, 0.05 arcsec): change the field or the pixel"
+        )
