@@ -1,0 +1,276 @@
+"""The one place where FITS files are opened, so that every damaged file gets one clear line.
+
+Tables are streamed, because astropy holds the whole of a gzipped file's table in memory.
+"""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import math
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+
+from jaxleak import __version__
+from jaxleak.errors import InputError, JaxleakError
+from jaxleak.io import limits
+from jaxleak.io.output import PathLike, atomic_file
+
+_BLOCK = 2880
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
+_NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+_WIDTHS = {"L": 1, "A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}
+_WIDTHS |= {code: np.dtype(kind).itemsize for code, kind in _NUMBERS.items()}
+FITS_NAME = re.compile(r"[^.].*\.(fits?|fts|evt|img|arf|rmf|mrf)(\.gz|\.bz2|\.fz)?$", re.I)
+
+
+def as_path(path: Any) -> Path:
+    """`path` as a file or folder that exists."""
+    if not isinstance(path, str | os.PathLike) or not str(path):
+        raise InputError(f"expected the name of a file or folder, not {path!r:.60}")
+    path = Path(path).expanduser()
+    if not os.path.exists(path):
+        raise InputError(f"{path} does not exist: check the path")
+    return path
+
+
+def as_list(items: Any) -> list[Any]:
+    """One item or several, as a list."""
+    several = isinstance(items, Iterable) and not isinstance(items, str | bytes | np.ndarray)
+    return list(items) if several else [items]
+
+
+def fits_in(folder: Path, pattern: str = "*") -> list[Path]:
+    """The files of `folder` that are named like FITS files, in order."""
+    return sorted(p for p in folder.glob(pattern) if FITS_NAME.match(p.name) and p.is_file())
+
+
+@contextmanager
+def _reported(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except JaxleakError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: check its permissions") from error
+    except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, fits.VerifyError) as e:
+        raise InputError(f"{path} is truncated or damaged: fetch or make it again") from e
+
+
+@contextmanager
+def _stream(path: Path) -> Iterator[IO[bytes]]:
+    """The decompressed bytes of a FITS file, whatever its name says."""
+    if not as_path(path).is_file():
+        raise InputError(f"{path} is not a file: name a FITS file")
+    with _reported(path):
+        with path.open("rb") as raw:
+            magic = raw.read(2)
+        if not magic:
+            raise InputError(f"{path} is empty: fetch or make it again")
+        with _OPENERS.get(magic, open)(path, "rb") as stream:
+            if stream.read(6) != b"SIMPLE":
+                raise InputError(f"{path} is not a FITS file: check the name and the arguments")
+            stream.seek(0)
+            yield stream
+
+
+def _data_bytes(header: fits.Header) -> int:
+    axes = [header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"])]
+    size = abs(header["BITPIX"]) // 8 * (math.prod(axes) + header.get("PCOUNT", 0)) if axes else 0
+    if size < 0:
+        raise ValueError("negative size")
+    return size
+
+
+def _skip(stream: IO[bytes], start: int, size: int) -> None:
+    """Move past `size` bytes of data and their padding, making sure that the data are there."""
+    if size and stream.tell() < start + size:
+        stream.seek(start + size - 1)
+        if not stream.read(1):
+            raise EOFError
+    stream.seek(start + size + -size % _BLOCK)
+
+
+def _walk(stream: IO[bytes]) -> Iterator[fits.Header]:
+    """Yield each header, with the stream at the start of its data."""
+    while (block := stream.read(_BLOCK)).startswith((b"SIMPLE", b"XTENSION")):
+        blocks = [block]
+        while not any(block[i : i + 8] == b"END     " for i in range(0, _BLOCK, 80)):
+            if not (block := stream.read(_BLOCK)):
+                raise EOFError
+            blocks.append(block)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AstropyWarning)
+            header = fits.Header.fromstring(b"".join(blocks).decode("ascii", "replace"))
+            for card in header.cards:
+                card.verify("silentfix+ignore")
+        start = stream.tell()
+        yield header
+        _skip(stream, start, _data_bytes(header))
+
+
+def read_headers(path: Path, count: int | None = None) -> list[fits.Header]:
+    """The first `count` headers, or all. Nothing past the last of them is read."""
+    headers = []
+    with _stream(path) as stream:
+        for header in _walk(stream):
+            headers.append(header)
+            if len(headers) == count:
+                break
+    return headers
+
+
+@contextmanager
+def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
+    """A whole file, checked to be complete and within the limits."""
+    path = as_path(path)
+    with _stream(path) as stream:
+        for header in _walk(stream):
+            if header.get("XTENSION", "IMAGE") == "IMAGE" or header.get("ZIMAGE"):
+                key = "ZNAXIS" if header.get("ZIMAGE") else "NAXIS"
+                axes = (header[f"{key}{axis + 1}"] for axis in range(header[key]))
+                limits.check_pixels(math.prod(axes), str(path))
+    with _reported(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)
+        with path.open("rb") as file, fits.open(file, memmap=False) as hdus:
+            yield hdus
+
+
+def native(array: Any, dtype: Any = None) -> np.ndarray:
+    """A copy of a FITS array in the machine's byte order, which JAX needs."""
+    array = np.asarray(array)
+    return array.astype(dtype or array.dtype.newbyteorder("="))
+
+
+def keyword(headers: Iterable[fits.Header], *names: str) -> Any:
+    """The first of `names` that has a value in one of `headers`, or None."""
+    values = (header.get(name) for header in headers for name in names)
+    return next((v for v in values if isinstance(v, str | int | float) and v != ""), None)
+
+
+def number(headers: Iterable[fits.Header], *names: str) -> float | None:
+    """As `keyword`, for a finite number."""
+    try:
+        value = float(keyword(headers, *names))
+    except (TypeError, ValueError):
+        return None
+    return value if math.isfinite(value) else None
+
+
+def column_numbers(header: fits.Header) -> dict[str, int]:
+    """The 1-based number of each column of a table, by upper-case name."""
+    numbers = range(header.get("TFIELDS", 0), 0, -1)
+    return {str(header.get(f"TTYPE{n}", "")).strip().upper(): n for n in numbers}
+
+
+@dataclass(frozen=True)
+class Table:
+    """A binary table in extension `index` of a file, read a chunk at a time."""
+
+    path: Path
+    index: int
+    header: fits.Header
+
+    @classmethod
+    def find(cls, path: Path, *names: str) -> Table | None:
+        """The first table with one of `names` or, with no names, the first table."""
+        with _stream(path) as stream:
+            for index, header in enumerate(_walk(stream)):
+                named = not names or str(header.get("EXTNAME", "")).upper() in names
+                if named and header.get("XTENSION") == "BINTABLE" and not header.get("ZIMAGE"):
+                    return cls(path, index, header)
+        return None
+
+    @property
+    def rows(self) -> int:
+        return self.header["NAXIS2"]
+
+    @property
+    def columns(self) -> dict[str, int]:
+        return column_numbers(self.header)
+
+    def chunks(
+        self, names: Iterable[str], start: int = 0, stop: int | None = None
+    ) -> Iterator[dict[str, np.ndarray]]:
+        """Rows `start` to `stop`: numbers as float64 (NaN if undefined), bit fields as bytes."""
+        stop = self.rows if stop is None else stop
+        columns = {name: self.columns[name] for name in names}
+        with _stream(self.path) as stream:
+            row = self._row_type(columns)
+            step = max(1, limits.CHUNK_BYTES // row.itemsize)
+            walk = _walk(stream)
+            if [next(walk, {}) for _ in range(self.index + 1)][-1].get("NAXIS2") != self.rows:
+                raise InputError(f"{self.path} changed since it was opened: read it again")
+            stream.seek(start * row.itemsize, os.SEEK_CUR)
+            for first in range(start, stop, step):
+                count = min(step, stop - first)
+                data = np.frombuffer(stream.read(count * row.itemsize), row, count)
+                yield {name: self._values(data[name], n) for name, n in columns.items()}
+            if stop == self.rows:
+                # A compressed file's checksum lies at its very end.
+                for _ in walk:
+                    pass
+
+    def read(self, *names: str) -> list[np.ndarray]:
+        """Whole columns of a short table."""
+        chunks = list(self.chunks(names))
+        return [np.concatenate([np.empty(0), *(chunk[n] for chunk in chunks)]) for n in names]
+
+    def _row_type(self, columns: Mapping[str, int]) -> np.dtype:
+        forms, offsets = [], [0]
+        for n in range(1, self.header["TFIELDS"] + 1):
+            repeat, code = re.split(r"([A-Z])", self.header[f"TFORM{n}"].strip().upper())[:2]
+            count = int(repeat or 1)
+            width = math.ceil(count * _WIDTHS[code])
+            scalar = code in _NUMBERS and count == 1
+            forms.append(_NUMBERS[code] if scalar else ("S1" if code == "L" else "u1", (width,)))
+            offsets.append(offsets[-1] + width)
+        if offsets[-1] != self.header["NAXIS1"]:
+            raise ValueError("the columns do not fill the row")
+        return np.dtype(
+            {
+                "names": list(columns),
+                "formats": [forms[n - 1] for n in columns.values()],
+                "offsets": [offsets[n - 1] for n in columns.values()],
+                "itemsize": offsets[-1],
+            }
+        )
+
+    def _values(self, raw: np.ndarray, n: int) -> np.ndarray:
+        if raw.ndim > 1:
+            return np.packbits(raw == b"T", axis=1) if raw.dtype.kind == "S" else raw
+        values = raw.astype(float)
+        if f"TNULL{n}" in self.header and raw.dtype.kind != "f":
+            values[raw == self.header[f"TNULL{n}"]] = np.nan
+        scale, zero = self.header.get(f"TSCAL{n}", 1), self.header.get(f"TZERO{n}", 0)
+        return values if (scale, zero) == (1, 0) else values * scale + zero
+
+
+def header_text(text: object) -> str:
+    """Any text in the printable ASCII that FITS allows, with Python's escapes for the rest."""
+    return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in str(text))
+
+
+def write_fits(path: PathLike, hdus: list[Any], overwrite: bool = False) -> None:
+    """Write `hdus` atomically, with checksums and the name of this program."""
+    hdus[0].header["CREATOR"] = f"jaxleak {__version__}"
+    for hdu in hdus:
+        if any(len(card.image) > 80 for card in hdu.header.cards):
+            hdu.header["LONGSTRN"] = "OGIP 1.0"
+    with atomic_file(path, overwrite) as scratch:
+        if scratch.suffix == ".gz":
+            with gzip.GzipFile(scratch, "wb", compresslevel=1) as stream:
+                fits.HDUList(hdus).writeto(stream, checksum=True)
+        else:
+            fits.HDUList(hdus).writeto(scratch, checksum=True)

@@ -1,0 +1,166 @@
+"""Tangent planes on the sky: offsets are (west, north) in arcsec, positions ICRS degrees."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxleak.errors import InputError
+from jaxleak.io.limits import check_grid
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+    from astropy.wcs import WCS
+
+    from jaxleak.model.grid import Grid
+
+Center = tuple[float, float]
+Pair = tuple[np.ndarray, np.ndarray]
+
+ARCSEC = np.pi / 648_000
+IXPE_PIXEL = 2.6
+IXPE_SIDE = 600
+
+
+def as_center(center: Any) -> Center:
+    """`center` as a valid (ra, dec) in degrees."""
+    try:
+        ra, dec = (float(value) for value in center)
+    except (TypeError, ValueError):
+        raise InputError(f"a sky position is (ra, dec) in degrees, not {center!r}") from None
+    if not (np.isfinite(ra) and abs(dec) <= 90):
+        raise InputError(f"({ra}, {dec}) is not on the sky: give (ra, dec) in degrees")
+    return ra, dec
+
+
+def _basis(ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
+    """Unit vectors west, north and outwards at (ra, dec), shape (3, 3, ...)."""
+    a, d = np.broadcast_arrays(np.radians(ra, dtype=float), np.radians(dec, dtype=float))
+    return np.array(
+        [
+            [np.sin(a), -np.cos(a), np.zeros_like(a)],
+            [-np.sin(d) * np.cos(a), -np.sin(d) * np.sin(a), np.cos(d)],
+            [np.cos(d) * np.cos(a), np.cos(d) * np.sin(a), np.sin(d)],
+        ]
+    )
+
+
+def _project(west: np.ndarray, north: np.ndarray, outwards: np.ndarray) -> Pair:
+    """Gnomonic offsets of a direction. The far hemisphere has none, and gives NaN."""
+    depth = np.where(outwards > 0, outwards * ARCSEC, np.nan)
+    return west / depth, north / depth
+
+
+def _rotate(matrix: np.ndarray, west: ArrayLike, north: ArrayLike) -> list[np.ndarray]:
+    x, y = np.asarray(west, float) * ARCSEC, np.asarray(north, float) * ARCSEC
+    return [row[0] * x + row[1] * y + row[2] for row in matrix]
+
+
+def to_offsets(ra: ArrayLike, dec: ArrayLike, center: Center) -> Pair:
+    """(west, north) of sky positions in the plane tangent at `center`."""
+    return _project(*np.tensordot(_basis(*center), _basis(ra, dec)[2], 1))
+
+
+def to_sky(west: ArrayLike, north: ArrayLike, center: Center) -> Pair:
+    """(ra, dec) of offsets in the plane tangent at `center`."""
+    x, y, z = _rotate(_basis(*center).T, west, north)
+    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def reproject(west: ArrayLike, north: ArrayLike, source: Center, target: Center) -> Pair:
+    """Offsets about `source`, as offsets about `target`. Exact, with no trigonometry per point."""
+    if source == target:
+        return np.asarray(west, float), np.asarray(north, float)
+    return _project(*_rotate(_basis(*target) @ _basis(*source).T, west, north))
+
+
+@dataclass(frozen=True)
+class PixelFrame:
+    """The 1-based sky pixels of an event list: `reference` lies at `center`.
+
+    `step` is the offset west per pixel of X and north per pixel of Y, in arcsec.
+    """
+
+    center: Center
+    reference: tuple[float, float] = ((IXPE_SIDE + 1) / 2, (IXPE_SIDE + 1) / 2)
+    step: tuple[float, float] = (IXPE_PIXEL, IXPE_PIXEL)
+
+    def to_offsets(self, x: ArrayLike, y: ArrayLike, center: Center) -> Pair:
+        west = (np.asarray(x, float) - self.reference[0]) * self.step[0]
+        north = (np.asarray(y, float) - self.reference[1]) * self.step[1]
+        return reproject(west, north, self.center, center)
+
+    def to_pixels(self, west: ArrayLike, north: ArrayLike, center: Center) -> Pair:
+        west, north = reproject(west, north, center, self.center)
+        return west / self.step[0] + self.reference[0], north / self.step[1] + self.reference[1]
+
+    def header(self) -> Header:
+        """The FITS WCS of an image with these pixels."""
+        from astropy.io.fits import Header
+
+        header = Header()
+        axes = (("RA---TAN", -self.step[0]), ("DEC--TAN", self.step[1]))
+        for axis, (kind, step) in enumerate(axes):
+            header[f"CTYPE{axis + 1}"] = kind
+            header[f"CUNIT{axis + 1}"] = "deg"
+            header[f"CRVAL{axis + 1}"] = self.center[axis]
+            header[f"CRPIX{axis + 1}"] = self.reference[axis]
+            header[f"CDELT{axis + 1}"] = step / 3600
+        header["LONPOLE"] = 180.0
+        header["RADESYS"] = "ICRS"
+        return header
+
+
+@dataclass(frozen=True)
+class SkyGrid:
+    """A `Grid` on the sky: tangent projection, north up, east left.
+
+    (`ra`, `dec`), in ICRS degrees, is the centre of the array.
+    """
+
+    grid: Grid
+    ra: float
+    dec: float
+
+    def __post_init__(self) -> None:
+        check_grid(self.grid.shape)
+        ra, dec = as_center((self.ra, self.dec))
+        object.__setattr__(self, "ra", ra)
+        object.__setattr__(self, "dec", dec)
+
+    @property
+    def center(self) -> Center:
+        return self.ra, self.dec
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.shape
+
+    @property
+    def pixel(self) -> float:
+        return float(self.grid.pixel)
+
+    @property
+    def wcs(self) -> WCS:
+        from astropy.wcs import WCS
+
+        wcs = WCS(self.header())
+        wcs.array_shape = self.shape
+        return wcs
+
+    def header(self, shape: tuple[int, ...] | None = None) -> Header:
+        """The FITS WCS of the grid, or of a concentric image of another `shape`."""
+        ny, nx = (shape or self.shape)[-2:]
+        reference = (nx + 1) / 2, (ny + 1) / 2
+        return PixelFrame(self.center, reference, (self.pixel, self.pixel)).header()
+
+    def to_offsets(self, ra: ArrayLike, dec: ArrayLike) -> Pair:
+        """(west, north) in arcsec from the centre of the grid."""
+        return to_offsets(ra, dec, self.center)
+
+    def to_sky(self, west: ArrayLike, north: ArrayLike) -> Pair:
+        """(ra, dec) in degrees of offsets from the centre of the grid."""
+        return to_sky(west, north, self.center)
