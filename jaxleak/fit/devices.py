@@ -14,8 +14,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 T = TypeVar("T")
 
 
+def mesh() -> Mesh:
+    """All devices of all processes, along one axis named ``"devices"``."""
+    return Mesh(np.array(jax.devices()), ("devices",))
+
+
 def _sharding(*axes: str) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(jax.devices()), ("devices",)), PartitionSpec(*axes))
+    return NamedSharding(mesh(), PartitionSpec(*axes))
 
 
 def shard(tree: T) -> T:
