@@ -136,7 +136,9 @@ def _table_hdu(name: str, table: Mapping[str, Any], units: dict[str, str]) -> fi
             columns[key] = values = np.char.encode(values, "unicode_escape")
         elif values.dtype.kind not in "biuf":
             raise InputError(f"column {key} of table {name} must hold real numbers or text")
-        fields.append((header_text(key), "i2" if values.dtype == "i1" else values.dtype, values.shape[1:]))
+        fields.append(
+            (header_text(key), "i2" if values.dtype == "i1" else values.dtype, values.shape[1:])
+        )
     rows = np.zeros(len(next(iter(columns.values()), ())), fields)
     for field, values in zip(fields, columns.values(), strict=True):
         rows[field[0]] = values
@@ -188,6 +190,8 @@ def _table(data: Any, layout: dict[str, Any]) -> dict[str, np.ndarray]:
         values = np.asarray(data[header_text(key)]).reshape(len(data), *shape)
         is_text = dtype.startswith(("bytes", "str"))
         table[key] = (
-            np.char.decode(values.astype("S"), "unicode_escape") if is_text else native(values, dtype)
+            np.char.decode(values.astype("S"), "unicode_escape")
+            if is_text
+            else native(values, dtype)
         )
     return table

@@ -1,0 +1,35 @@
+"""Sets of half-open intervals, as sorted (n, 2) arrays: good times, and ranges of phase."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+ALWAYS = np.array([[-np.inf, np.inf]])
+
+
+def union(intervals: ArrayLike) -> np.ndarray:
+    """The same set, sorted, without empty or overlapping intervals."""
+    pairs = np.asarray(intervals, float).reshape(-1, 2)
+    pairs = pairs[pairs[:, 1] > pairs[:, 0]]
+    if not len(pairs):
+        return pairs
+    start, stop = pairs[np.argsort(pairs[:, 0])].T
+    stop = np.maximum.accumulate(stop)
+    gap = start[1:] > stop[:-1]
+    return np.column_stack([start[np.r_[True, gap]], stop[np.r_[gap, True]]])
+
+
+def complement(intervals: ArrayLike) -> np.ndarray:
+    return union(np.r_[-np.inf, union(intervals).ravel(), np.inf])
+
+
+def intersection(a: ArrayLike, b: ArrayLike) -> np.ndarray:
+    return complement(np.vstack([complement(a), complement(b)]))
+
+
+def length(intervals: ArrayLike) -> float:
+    return float(np.diff(union(intervals)).sum())
+
+
+def contains(intervals: ArrayLike, values: ArrayLike) -> np.ndarray:
+    """Whether each value lies in the set. NaN never does."""
+    return np.searchsorted(union(intervals).ravel(), values, side="right") % 2 == 1

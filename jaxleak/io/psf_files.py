@@ -1,0 +1,199 @@
+"""PSFs by name, from image files, and from the published set."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from jaxleak.errors import DownloadError, InputError
+from jaxleak.io.compact import load_compact
+from jaxleak.io.fits_files import as_path, fits_in, native, number, open_fits, write_fits
+from jaxleak.io.mission import as_detectors, detector, warn
+from jaxleak.io.output import PathLike
+from jaxleak.io.sky import SkyGrid
+from jaxleak.model.grid import Grid
+from jaxleak.model.psf import PSF, STENCIL, CompactPSF, ImagePSF, symmetric_psf
+from jaxleak.progress import stage
+
+KINDS = ("compact", "symmetric", "sky")
+SKY_URL = (
+    "https://raw.githubusercontent.com/jtdinsmore/leakagelib/"
+    "97c16ecf6620646ec87a808c8b27cbd4bfe5824e/data/sky-psfs/merge-nn/"
+)
+SKY_SHA256 = {
+    "PSF_MMA1.fits": "6df13958cfd7b279061cccd64b0fba48d45b629b5f70e7c9917799e548d6b1cb",
+    "PSF_MMA2.fits": "bec1cfb55cf8cb13d34c953bb1ff3b03d65d2cd5de430760ad3f168a0abedacf",
+    "PSF_MMA3.fits": "b5d1625c520371d87d39f0de22dd2fef7d44ab34475d09fe0c7f469229b305c4",
+}
+FORMAT_VERSION = 1
+_PUBLISHED_SIDE = 413
+
+
+def load_psf(du: int, kind: str = "compact") -> PSF:
+    """The PSF of detector `du`.
+
+    Args:
+        du: 1, 2 or 3.
+        kind: ``"compact"`` (a built-in fit to the sky PSF), ``"symmetric"`` (the circular PSF of
+            ixpeobssim) or ``"sky"`` (the image of Dinsmore & Romani 2024). The last is downloaded
+            once, into the folder ``$JAXLEAK_CACHE`` or the user's cache.
+    """
+    if du not in (1, 2, 3):
+        raise InputError(f"IXPE has no detector {du!r}: choose 1, 2 or 3")
+    if kind not in KINDS:
+        raise InputError(f"unknown kind of PSF {kind!r}: choose compact, symmetric or sky")
+    if kind == "sky":
+        return read_psf(_fetch(f"PSF_MMA{int(du)}.fits"))
+    return load_compact(int(du)) if kind == "compact" else symmetric_psf(int(du))
+
+
+def _fetch(name: str) -> Path:
+    import pooch
+
+    cache = Path(os.environ.get("JAXLEAK_CACHE") or pooch.os_cache("jaxleak")).expanduser()
+    url = (os.environ.get("JAXLEAK_PSF_URL") or SKY_URL).rstrip("/") + "/"
+    path, logger = cache / name, pooch.get_logger()
+    level, problem = logger.level, "is not in the cache"
+    try:
+        if path.is_file():
+            if pooch.file_hash(str(path)) == SKY_SHA256[name]:
+                return path
+            problem = "in the cache has the wrong checksum"
+        logger.setLevel("WARNING")
+        with stage(f"Downloading {name}"):
+            download = pooch.HTTPDownloader(timeout=20)
+            pooch.retrieve(url + name, SKY_SHA256[name], name, cache, downloader=download)
+    except (OSError, ValueError) as error:
+        cause = "could not be downloaded"
+        if isinstance(error, PermissionError) or "Read-only" in str(error):
+            cause = "the cache cannot be written"
+        elif "hash" in str(error):
+            cause = "its download has the wrong checksum"
+        raise DownloadError(
+            f"the sky PSF {name} {problem}, and {cause}: put {', '.join(SKY_SHA256)} from {url} "
+            f"into {cache} (JAXLEAK_CACHE names that folder), or use --psf compact"
+        ) from error
+    finally:
+        logger.setLevel(level)
+    return path
+
+
+def read_psf(path: PathLike) -> ImagePSF:
+    """A PSF image: the sky at roll 0 about the centre of the array, divided by its sum.
+
+    The image is extension ``IMG_2D``, or the first with two axes. Its pixel size is ``PIXANG``
+    (arcsec), or else that of its WCS.
+    """
+    return _read(as_path(path))[0]
+
+
+def _read(path: Path) -> tuple[ImagePSF, int | None]:
+    with open_fits(path) as hdus:
+        images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) == 2 and min(hdu.shape)]
+        if not images:
+            raise InputError(f"{path} holds no image: give a PSF image, such as PSF_MMA1.fits")
+        hdu = next((hdu for hdu in images if hdu.name == "IMG_2D"), images[0])
+        image, headers = native(hdu.data, float), [hdu.header, hdus[0].header]
+    if not np.isfinite(image).all():
+        raise InputError(f"the PSF {path} holds NaN or infinity: replace those pixels")
+    if not image.sum() > 0:
+        raise InputError(f"the PSF {path} holds no flux: give an image with a positive sum")
+    if hdu.name == "IMG_2D":
+        warn(
+            f"the orientation of ixpeobssim's 2-D PSF {path.name} is not known, and its leakage "
+            "pattern may be turned or mirrored: prefer the sky PSFs"
+        )
+    blurred = hdu.header.get("HASBLUR") is True
+    return ImagePSF(image / image.sum(), _pixel(headers, path), blurred), detector(headers, path)
+
+
+def _pixel(headers: list[fits.Header], path: Path) -> float:
+    if (pixel := number(headers, "PIXANG")) is None:
+        unit = str(headers[0].get("CUNIT2") or "deg").strip().lower()
+        scale = {"deg": 3600, "arcmin": 60, "arcsec": 1}.get(unit.replace("degree", "deg"), 0)
+        across, pixel = (scale * abs(_step(headers[0], axis)) for axis in (1, 2))
+        if across and pixel and not np.isclose(across, pixel, rtol=1e-3):
+            raise InputError(f"the pixels of the PSF {path} are not square: resample it")
+    if not 0 < pixel <= 30:
+        raise InputError(f"the PSF {path} has no usable pixel size: set PIXANG, in arcsec")
+    # One exact value lets PSFs from different files share a compiled model.
+    return STENCIL if np.isclose(pixel, STENCIL, rtol=1e-6) else pixel
+
+
+def _step(header: fits.Header, axis: int) -> float:
+    step = (number([header], f"CDELT{axis}") or 0) * header.get(f"PC{axis}_{axis}", 1)
+    return number([header], f"CD{axis}_{axis}") or step
+
+
+def write_psf(psf: PSF, path: PathLike, du: int, overwrite: bool = False) -> None:
+    """Write `psf` in the layout of the published sky PSFs. A formula is sampled on their grid."""
+    (du,) = as_detectors(du)
+    if not isinstance(psf, PSF):
+        raise InputError(f"psf is a {type(psf).__name__}: make it with jaxleak.load_psf")
+    image, pixel = (psf.image, psf.pixel) if isinstance(psf, ImagePSF) else (_sample(psf), STENCIL)
+    image = np.array(image, float)
+    if image.ndim != 2 or not np.isfinite(image).all():
+        raise InputError("a PSF image has two axes and no NaN: mend it before writing")
+    header = SkyGrid(Grid(image.shape, pixel), 0.0, 0.0).header()
+    header["TELESCOP"], header["INSTRUME"], header["DETNAM"] = "IXPE", "GPD", du
+    header["PIXANG"] = pixel, "[arcsec] size of a pixel"
+    header["HASBLUR"] = psf.includes_blur, "the reconstruction blur is included"
+    header["FMTVERS"] = FORMAT_VERSION, "version of this layout"
+    write_fits(path, [fits.PrimaryHDU(), fits.ImageHDU(image, header)], overwrite)
+
+
+def _sample(psf: CompactPSF) -> np.ndarray:
+    """Pixel integrals, by Gauss-Legendre quadrature."""
+    x, y = Grid((_PUBLISHED_SIDE, _PUBLISHED_SIDE), STENCIL).coordinates()
+    nodes = list(zip(*(STENCIL / 2 * a for a in np.polynomial.legendre.leggauss(3)), strict=True))
+    terms = (
+        wx * wy * np.asarray(psf.density(x + dx, y + dy)) for dx, wx in nodes for dy, wy in nodes
+    )
+    return sum(terms, np.zeros(x.shape))
+
+
+def resolve_psf(psf: Any, du: int) -> PSF:
+    """Detector `du`'s PSF from a kind, a folder, a file, a PSF, or a mapping of these by `du`."""
+    if isinstance(psf, Mapping):
+        if du not in psf:
+            raise InputError(f"psf has no entry for detector {du}: add one, or leave DU{du} out")
+        return resolve_psf(psf[du], du)
+    if isinstance(psf, PSF):
+        return psf
+    if isinstance(psf, str) and psf in KINDS:
+        return load_psf(du, psf)
+    if not isinstance(psf, str | os.PathLike) or not os.path.exists(os.path.expanduser(psf)):
+        raise InputError(
+            f"there is no PSF {psf!s:.200}: give compact, symmetric, sky, a folder or a file"
+        )
+    path = as_path(psf)
+    found, named = _read(_in_folder(path, du) if path.is_dir() else path)
+    if named not in (None, du):
+        warn(f"the PSF of DU{named} in {path} is used for DU{du}: the three mirrors differ")
+    return found
+
+
+def _in_folder(folder: Path, du: int) -> Path:
+    files = [file for file in fits_in(folder) if detector([], file) == du]
+    published = [file for file in files if file.name.upper().startswith(f"PSF_MMA{du}.")]
+    files = published[:1] or [file for file in files if "psf" in file.name.lower()]
+    if len(files) != 1:
+        amount = "several PSFs" if files else "no PSF"
+        raise InputError(f"{folder} holds {amount} for DU{du}: name one PSF_MMA{du}.fits")
+    return files[0]
+
+
+def psf_checksum(psf: PSF) -> str:
+    """SHA-256 of the PSF's numbers, rounded to float32 so that the precision in use is no part."""
+    arrays = (psf.image,) if isinstance(psf, ImagePSF) else (psf.gaussians, psf.wings)
+    digest = hashlib.sha256()
+    for array in (*arrays, [psf.pixel, psf.includes_blur]):
+        values = np.asarray(array, "<f4")
+        digest.update(str(values.shape).encode() + values.tobytes())
+    return digest.hexdigest()
