@@ -1,0 +1,52 @@
+"""The scales (a, b) that a calibrated PSF file records.
+
+A PSF is fitted by undoing the reconstruction blur, so it is right only with that same blur.
+"""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxleak.errors import InputError, JaxleakWarning
+from jaxleak.io.fits_files import read_headers
+
+_MODEL = "LEAKMOD"
+
+
+def scale_cards(model: str, scales: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
+    """Header cards for the (a, b) of each reconstruction method."""
+    cards: dict[str, Any] = {_MODEL: (model, "leakage model of the calibration")}
+    for recon, (a, b) in scales.items():
+        cards[f"A_{recon.upper()}"] = float(a), "scale of sigma_parallel"
+        cards[f"B_{recon.upper()}"] = float(b), "scale of k_parallel"
+    return cards
+
+
+def resolve_scale(scale: Any, psf: Any, du: int, recon: str, model: str) -> Any:
+    """`scale` if there is one; else the (a, b) in the file that `psf` names; else None."""
+    source = psf.get(du) if isinstance(psf, Mapping) else psf
+    named = isinstance(source, str) and source in ("compact", "symmetric", "sky")
+    if scale is not None or named or not isinstance(source, str | os.PathLike):
+        return scale
+    path = Path(source).expanduser()
+    if path.is_dir():
+        path = min(path.glob(f"PSF_MMA{du}.fits*"), default=path)
+    header = read_headers(path, 2)[-1] if path.is_file() else {}
+    if _MODEL not in header:
+        return None
+    if header[_MODEL] != model:
+        warnings.warn(
+            f"the PSFs in {path.parent} were calibrated with the {header[_MODEL]} model, and "
+            f"their scales do not hold for {model}: use the same model, or give the scales",
+            JaxleakWarning,
+            stacklevel=2,
+        )
+        return None
+    values = tuple(header.get(f"{name}_{recon.upper()}") for name in "AB")
+    if values == (None, None):
+        return None
+    if not all(isinstance(value, int | float) and value > 0 for value in values):
+        raise InputError(f"{path} records the scales {values}: give two positive ones instead")
+    return values
