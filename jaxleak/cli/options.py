@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     from jaxleak.io.observation import Observation
 
 PSF_HELP = "compact, symmetric, sky, or a folder of PSF_MMA{1,2,3}.fits"
-ROLL_HELP = (
-    "in degrees, in place of the attitude files: the spacecraft's position angle, "
-    "or each detector's own angle (PADYN) as 1=157.4 2=37.4 3=277.4"
+ANGLES_HELP = (
+    "in degrees: the spacecraft's position angle, or each detector's own angle (PADYN) as "
+    "1=157.4 2=37.4 3=277.4"
 )
+ROLL_HELP = f"in place of the attitude files, {ANGLES_HELP}"
 
 
 def number(text: str) -> float:
@@ -137,6 +138,30 @@ def add_field(parser: argparse.ArgumentParser, *, intensity_required: bool = Fal
     )
     group.add_argument("--weights", metavar="NAME", help="event weights, such as mu (none)")
     add_grid(parser)
+
+
+def add_emission(group: Any) -> None:
+    """``--q``, ``--u`` and ``--index`` of a source that the user makes up."""
+    for name in "qu":
+        group.add_argument(
+            f"--{name}",
+            type=_number_or_file,
+            help=f"the source's {name.upper()}/I: a number, or a FITS map (0)",
+        )
+    group.add_argument("--index", type=number, help="the source's photon index (2)")
+
+
+def _number_or_file(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def add_pointing_errors(group: Any) -> None:
+    """``--offset`` and ``--blur``."""
+    add_pair(group, "--offset", "WEST NORTH", "where the events lie from the source, in arcsec")
+    group.add_argument("--blur", type=number, metavar="ARCSEC", help="sigma of the aspect blur (0)")
 
 
 def add_output(

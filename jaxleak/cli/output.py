@@ -64,11 +64,17 @@ def deliver(
     result: Any, args: argparse.Namespace, plot: Callable[[Any], Any] | None = None
 ) -> dict[str, Any]:
     """Write `result` to ``--out`` and `plot(result)` to ``--figure``, and return its summary."""
+    from jaxleak.fit.devices import is_writer
+
     summary = dict(result.summary())
+    if not is_writer():
+        return summary
+    # Drawn first, so that a figure that fails leaves no product behind.
+    figure = plot(result) if plot and getattr(args, "figure", None) else None
     if getattr(args, "out", None):
         result.save(args.out, overwrite=args.overwrite)
         summary["out"] = str(args.out)
-    if plot and getattr(args, "figure", None):
-        save_figure(plot(result), args.figure, args.overwrite)
+    if figure is not None:
+        save_figure(figure, args.figure, args.overwrite)
         summary["figure"] = str(args.figure)
     return summary

@@ -1,0 +1,184 @@
+"""Simulate an observation photon by photon, and write it in the archive's layout."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxleak.analysis.sources import Emission, as_emission, finite_number
+from jaxleak.errors import InputError
+from jaxleak.io import limits
+from jaxleak.io.event_files import write_observation
+from jaxleak.io.events import as_band
+from jaxleak.io.mission import Roll, as_detectors, given_roll
+from jaxleak.io.output import PathLike, check_output
+from jaxleak.io.psf_files import psf_checksum, resolve_psf
+from jaxleak.io.sky import Center
+from jaxleak.model.params import LeakageParams, Scale, modulation_factor
+from jaxleak.model.psf import PSF
+from jaxleak.progress import stage
+from jaxleak.simulate.photons import Photons, draw_energies, draw_photons
+
+_FIELD = 13.0  # arcmin: the side of the square that the background fills
+_BATCH = 1_000_000
+
+
+def simulate_observation(
+    out: PathLike,
+    *,
+    counts: float = 100_000,
+    q: Any = 0.0,
+    u: Any = 0.0,
+    intensity: Any = None,
+    pixel: float | None = None,
+    center: Center | None = None,
+    offset: Any = (0.0, 0.0),
+    blur: float = 0.0,
+    roll: Roll = 0.0,
+    du: Any = None,
+    index: float = 2.0,
+    band: tuple[float, float] = (2.0, 8.0),
+    background: float = 0.0,
+    background_index: float = 1.0,
+    pulsed_fraction: float | None = None,
+    psf: Any = "compact",
+    recon: str = "mom",
+    scale: Scale = None,
+    seed: int | None = None,
+    obs_id: str = "09000001",
+    object: str = "SIMULATED",
+    compress: bool = False,
+    overwrite: bool = False,
+) -> Path:
+    """Write event and attitude files of a point source or an image into the folder `out`.
+
+    Each photon gets a position from the mirror PSF, a track angle, and an error along and across
+    that track. The Taylor model has no part in it. There is no vignetting and no RMF.
+
+    Args:
+        out: The observation's folder, which is returned.
+        counts: Photons of the source in each detector. A few fall beyond the sky pixels.
+        q: The source's Q/I: a number, an array of the image's shape, or a FITS image.
+        u: The source's U/I, likewise.
+        intensity: An image file, a `SkyImage`, or an array. By default, a point source.
+        pixel: The pixel of an `intensity` array, in arcsec (2.973).
+        center: (ra, dec) of the pointing, and of a point source or an array.
+        offset: The error of the astrometry, in arcsec (west, north), or ``{du: offset}``.
+        blur: σ of the aspect error, in arcsec.
+        roll: The spacecraft's position angle, or ``{du: PADYN}``, in radians.
+        du: The detectors. By default, all three.
+        index: The source's photon index.
+        band: Energies in keV.
+        background: Flat, unpolarized counts per arcmin² in each detector, over 13′ by 13′.
+        background_index: Their photon index.
+        pulsed_fraction: Adds a PHASE column, in which the source goes as 1 + f cos 2πφ.
+        psf: As for `correct_leakage`.
+        recon: ``"mom"``, or ``"nn"``, which adds a W_NN column.
+        scale: Factors (a, b) on σ∥ and k∥. By default (1, 1).
+        seed: Makes the events repeatable. The headers record it, also if it is not given.
+        obs_id: The id in the files' names and headers.
+        object: The target's name.
+        compress: Whether to gzip the files.
+        overwrite: Whether to replace files of the same names.
+    """
+    check_output(out, overwrite, folder=True)
+    emission, band = as_emission(intensity, q, u, pixel, center), as_band(band)
+    counts = round(finite_number("counts", counts, 0))
+    flat = round(finite_number("background", background, 0) * _FIELD**2)
+    limits.check_events(counts + flat, "the simulation", loaded=True)
+    blur = finite_number("blur", blur, 0)
+    indices = (
+        finite_number("index", index, -20, 20),
+        finite_number("index", background_index, -20, 20),
+    )
+    if pulsed_fraction is not None:
+        pulsed_fraction = finite_number("pulsed_fraction", pulsed_fraction, 0, 1)
+    if seed is None:
+        seed = int(np.random.default_rng().integers(2**31))
+    elif not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"cannot use {seed!r:.40} as seed: give a whole number, zero or more")
+
+    events, keywords = {}, {"SIM_SEED": int(seed), "SIM_CNTS": counts}
+    detectors = as_detectors(du)
+    with stage("Drawing photons", len(detectors)) as bar:
+        for detector in detectors:
+            rng = np.random.default_rng([seed, detector])
+            mirror, angle = resolve_psf(psf, detector), given_roll(roll, detector)
+            if angle is None:
+                raise InputError(f"roll has no angle for DU{detector}: add one")
+            optics = {"roll": angle, "blur": blur, "shift": _offset(offset, detector)}
+            parts = [
+                _source(
+                    emission,
+                    mirror,
+                    draw_energies(n, rng, indices[0], band),
+                    rng,
+                    recon,
+                    scale,
+                    **optics,
+                )
+                for n in np.diff([*range(0, counts, _BATCH), counts])
+            ]
+            parts.append(_background(draw_energies(flat, rng, indices[1], band), rng))
+            photons = Photons(*map(np.concatenate, zip(*parts, strict=True)))
+            columns = {name: getattr(photons, name) for name in ("x", "y", "energy", "q", "u")}
+            if recon == "nn":
+                columns["w_nn"] = modulation_factor(photons.energy, recon)
+            if pulsed_fraction is not None:
+                columns["phase"] = np.append(
+                    _phases(counts, pulsed_fraction, rng), rng.random(flat)
+                )
+            events[detector] = columns
+            keywords[f"PSF_DU{detector}"] = psf_checksum(mirror)  # type: ignore[assignment]
+            bar.update()
+    with stage("Writing events"):
+        return write_observation(
+            out,
+            events,
+            center=emission.center,
+            rolls=roll,
+            obs_id=obs_id,
+            object=object,
+            keywords=keywords,
+            compress=compress,
+            overwrite=overwrite,
+        )
+
+
+def _offset(offset: Any, du: int) -> tuple[float, float]:
+    pair = offset.get(du, (0.0, 0.0)) if isinstance(offset, Mapping) else offset
+    if np.shape(pair) != (2,):
+        raise InputError(f"cannot use {offset!r:.60} as offset: give (west, north) in arcsec")
+    return finite_number("offset", pair[0]), finite_number("offset", pair[1])
+
+
+def _source(
+    emission: Emission,
+    psf: PSF,
+    energy: np.ndarray,
+    rng: np.random.Generator,
+    recon: str,
+    scale: Scale,
+    *,
+    roll: float,
+    blur: float,
+    shift: tuple[float, float],
+) -> Photons:
+    x, y, q, u = emission.draw(len(energy), rng)
+    params = LeakageParams.from_spectrum(energy, recon=recon, scale=scale)
+    position = x + shift[0], y + shift[1]
+    optics: dict[str, Any] = {"position": position, "roll": roll, "blur": blur, "params": params}
+    return draw_photons(psf, len(energy), rng, q=q, u=u, energy=energy, **optics)
+
+
+def _background(energy: np.ndarray, rng: np.random.Generator) -> Photons:
+    x, y = rng.uniform(-30 * _FIELD, 30 * _FIELD, (2, len(energy)))
+    return Photons(x, y, energy, rng.uniform(0, math.pi, len(energy)))
+
+
+def _phases(n: int, fraction: float, rng: np.random.Generator) -> np.ndarray:
+    """Phases of density 1 + f cos 2πφ; a rejected one takes the place half a turn on."""
+    phase = rng.random(n)
+    return (phase + 0.5 * (2 * rng.random(n) > 1 + fraction * np.cos(2 * np.pi * phase))) % 1
