@@ -1,0 +1,110 @@
+"""The shapes that a calibrated PSF may take: an image from a vector, and a penalty on it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxleak.fit.compact import MIN_SIGMA, decode_compact, encode_compact, fit_compact
+from jaxleak.fit.wings import as_image, pixel_image, square_grid
+from jaxleak.model.grid import Grid
+from jaxleak.model.psf import PSF, CompactPSF
+
+_APRON = 8  # pixels round the fitted ones, from which the blur carries photons in
+_FEWEST_GAUSSIANS = 12
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PixelFamily:
+    """A starting image times the exponential of a free map, which keeps it positive.
+
+    The penalty is on the Laplacian of that map or, if `linear`, of the PSF itself.
+    """
+
+    start: Float[Any, "side side"]
+    grid: Grid = field(metadata={"static": True})
+    linear: bool = field(metadata={"static": True})
+
+    @property
+    def origin(self) -> np.ndarray:
+        return np.zeros((self.grid.shape[0] - 2 * _APRON) ** 2)
+
+    def image(self, vector: Array) -> Float[Array, "side side"]:
+        return self.start * jnp.exp(jnp.pad(self._map(vector), _APRON, "edge"))
+
+    def roughness(self, vector: Array) -> Array:
+        if self.linear:
+            rim = _APRON - 1
+            values = 10 * self.image(vector)[rim:-rim, rim:-rim] / self.start.max()
+        else:
+            values = jnp.pad(self._map(vector), 1, "edge")
+        around = values[2:, 1:-1] + values[:-2, 1:-1] + values[1:-1, 2:] + values[1:-1, :-2]
+        return jnp.ravel(around - 4 * values[1:-1, 1:-1])
+
+    def _map(self, vector: Array) -> Array:
+        return vector.reshape(-1, self.grid.shape[0] - 2 * _APRON)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class CompactFamily:
+    """Gaussians and King terms. The vector is the change from a start, and is itself penalised.
+
+    The King terms stay as they are but for one common flux: a stamp does not see their extent.
+    """
+
+    start: Float[Any, " n"]
+    wings: int = field(metadata={"static": True})
+    grid: Grid = field(metadata={"static": True})
+
+    @property
+    def origin(self) -> np.ndarray:
+        return np.zeros(len(self.start) - 3 * self.wings + 1)
+
+    def psf(self, vector: Any) -> CompactPSF:
+        kings = vector[-1] * np.tile([0.3, 0.0, 0.0], self.wings)
+        return decode_compact(self.start + jnp.concatenate([vector[:-1], kings]), self.wings)
+
+    def image(self, vector: Array) -> Float[Array, "side side"]:
+        return pixel_image(self.psf(vector), self.grid)
+
+    def roughness(self, vector: Array) -> Array:
+        return 0.3 * vector
+
+
+Family = PixelFamily | CompactFamily
+
+
+def make_family(start: PSF, stamp: Grid, family: str, penalty: str) -> Family:
+    """The family of PSFs round `start` that a stamp can constrain."""
+    grid = square_grid((stamp.shape[0] / 2 + _APRON) * stamp.pixel, stamp.pixel)
+    if family == "pixels":
+        image = np.asarray(pixel_image(start, grid), float)
+        return PixelFamily(np.maximum(image, 1e-5 * image.max()), grid, penalty == "linear")
+    if not isinstance(start, CompactPSF):
+        start = fit_compact(as_image(start), gaussians=24, steps=8)
+    elif len(start.gaussians) < _FEWEST_GAUSSIANS:
+        start = _split(start)
+    return CompactFamily(encode_compact(start), len(start.wings), grid)
+
+
+def _split(psf: CompactPSF) -> CompactPSF:
+    """Nearly the same PSF, with each Gaussian as three rings of smaller ones that can move apart."""
+    rows = []
+    for flux, x, y, major, minor, _ in np.asarray(psf.gaussians, float):
+        sigma = np.sqrt(major * minor)
+        # Number, radius and width in σ, and share of the flux; the variance stays near σ².
+        for number, radius, width, share in (
+            (4, 0.45, 0.35, 0.2),
+            (7, 1.05, 0.5, 0.52),
+            (7, 1.8, 0.65, 0.28),
+        ):
+            size = max(width * sigma, 1.1 * MIN_SIGMA)
+            for angle in 2 * np.pi * (np.arange(number) + radius) / number:
+                centre = x - radius * sigma * np.sin(angle), y + radius * sigma * np.cos(angle)
+                rows.append([flux * share / number, *centre, 1.1 * size, size, angle])
+    return CompactPSF(np.array(rows), np.asarray(psf.wings, float))

@@ -1,0 +1,109 @@
+"""Radial profiles of PSFs, and the wings that extend a calibrated core."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy import ndimage
+
+from jaxleak.errors import InputError
+from jaxleak.model.grid import Grid
+from jaxleak.model.psf import PSF, ImagePSF
+
+REACH = 614.0  # arcsec from the centre to the edge of a published PSF image
+JOINT = 5.0  # arcsec: width of the annulus in which the wings are scaled to the core
+GAUSS_NODES = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]]) / np.sqrt(12)
+_SECTOR = 4.0  # degrees: σ of the soft-edged sectors
+
+
+def square_grid(reach: float, pixel: float) -> Grid:
+    """The grid with a central pixel whose edges lie about `reach` from its centre."""
+    side = 2 * round(reach / pixel - 0.5) + 1
+    return Grid((side, side), pixel)
+
+
+def radii(grid: Grid) -> Float[np.ndarray, "ny nx"]:
+    return np.hypot(*grid.coordinates())
+
+
+@jax.jit
+def pixel_image(psf: PSF, grid: Grid) -> Float[Array, "ny nx"]:
+    """The share of photons in each pixel, by a quadrature that keeps a positive PSF positive."""
+    west, north = grid.pixel * GAUSS_NODES[..., None, None]
+    return psf.density(grid.x + west, grid.y[:, None] + north).mean(0) * grid.pixel**2
+
+
+def as_image(psf: PSF) -> ImagePSF:
+    """An image as it is, and a formula as an image of the published size."""
+    if isinstance(psf, ImagePSF):
+        return psf
+    grid = square_grid(REACH, psf.pixel)
+    return ImagePSF(np.asarray(pixel_image(psf, grid), float), grid.pixel, psf.includes_blur)
+
+
+def encircled_energy(psf: PSF, radius: ArrayLike) -> np.ndarray:
+    """The share of all photons within each `radius` of the centre, before reconstruction."""
+    image = as_image(psf)
+    return encircled_sum(np.asarray(image.image), Grid(image.image.shape, image.pixel), radius)
+
+
+def encircled_sum(
+    image: np.ndarray, grid: Grid, radius: ArrayLike, offset: ArrayLike = (0.0, 0.0)
+) -> np.ndarray:
+    """The sum of a map within each `radius` of `offset`; pixels on the edge count in part."""
+    west, north = np.asarray(offset)
+    distance = np.hypot(grid.x - west, grid.y[:, None] - north)
+    sums = [
+        np.sum(image * np.clip((edge - distance) / grid.pixel + 0.5, 0, 1))
+        for edge in np.ravel(radius)
+    ]
+    return np.reshape(sums, np.shape(radius))
+
+
+def radial_profile(psf: PSF, radius: np.ndarray) -> np.ndarray:
+    """The azimuthal mean per arcsec². Beyond the image's edge it goes on as a power law."""
+    image = as_image(psf)
+    grid = Grid(image.image.shape, image.pixel)
+    distance = radii(grid).ravel()
+    edge = min(grid.shape) * grid.pixel / 2
+    # Rings are a pixel wide at the centre, and widen outwards to hold enough photons.
+    ring = np.floor(np.log1p(distance / (12 * grid.pixel)) * 12 + 0.5).astype(int)
+    ring = np.unique(np.where(distance < edge, ring, ring.max() + 1), return_inverse=True)[1]
+    middle, level = (
+        (np.bincount(ring, values) / np.bincount(ring))[:-1]
+        for values in (distance, np.ravel(image.image))
+    )
+    x, y = np.log(middle[level > 0] + 0.1), np.log(level[level > 0] / grid.pixel**2)
+    outer = x > x.max(initial=0.0) - np.log(2)
+    if outer.sum() < 3:
+        raise InputError("the PSF for the wings has no radial profile: give a wider image")
+    slope = min(np.polyfit(x[outer], y[outer], 1)[0], -2.0)
+    wanted = np.log(radius + 0.1)
+    return np.exp(np.interp(wanted, x, y) + slope * np.maximum(wanted - x[-1], 0))
+
+
+def extend_wings(core: ImagePSF, wings: PSF, radius: float = 40.0) -> tuple[ImagePSF, float]:
+    """A whole PSF of unit flux, and the factor by which that multiplied `core`.
+
+    The radial profile of `wings` is scaled, sector by sector, to the core in the last 5″ inside
+    `radius`. Across that annulus the core gives way to it, so there is no step.
+    """
+    grid = square_grid(REACH, core.pixel)
+    x, y = grid.coordinates()
+    distance = np.hypot(x, y)
+    profile = radial_profile(wings, distance)
+    margin = (grid.shape[0] - core.image.shape[0]) // 2
+    ratio = np.pad(np.asarray(core.image, float), margin, "edge") / profile
+
+    angle = np.radians(np.arange(360.0))
+    ring = np.linspace(radius - JOINT, radius, 6)[:, None] * np.exp(1j * angle) / grid.pixel
+    index = np.array([ring.imag, ring.real]) + grid.shape[0] // 2
+    sectors = ndimage.map_coordinates(ratio, index, order=1).mean(0)
+    sectors = ndimage.gaussian_filter1d(sectors, _SECTOR, mode="wrap")
+    outer = np.interp(np.arctan2(y, x), angle, sectors, period=2 * np.pi)
+
+    blend = np.sin(np.pi / 2 * np.clip((distance - radius) / JOINT + 1, 0, 1)) ** 2
+    ratio += blend * (outer - ratio)
+    # Smoothing the image itself would raise its steep slope; the ratio is nearly level.
+    ratio += blend * (ndimage.gaussian_filter(ratio, 0.7) - ratio)
+    image = ratio * profile
+    return ImagePSF(image / image.sum(), grid.pixel), 1 / image.sum()
