@@ -68,14 +68,14 @@ def is_attitude(path: Path) -> bool:
     if re.search(r"_att(_v\d+)?\.", path.name, re.I):
         return True
     has_roll = keyword(read_headers(path, 1), "PADYN", "PAY") is not None
-    return has_roll and not _holds_events(path) and not keyword(read_headers(path, 1), "BINALG")
+    return has_roll and not holds_events(path) and not keyword(read_headers(path, 1), "BINALG")
 
 
 def is_exposure(path: Path) -> bool:
     return "expmap" in path.name.lower()
 
 
-def _holds_events(path: Path) -> bool:
+def holds_events(path: Path) -> bool:
     table = Table.find(path, "EVENTS") or Table.find(path)
     return table is not None and set(NEEDED) <= set(table.columns)
 
@@ -85,7 +85,7 @@ def _in_folder(folder: Path, detectors: tuple[int, ...]) -> list[EventFile]:
     paths = [p for p in fits_in(home) if mission.detector([], p) in (None, *detectors)]
     paths = [p for p in newest(paths, quiet=True) if not is_exposure(p)]
     files = [
-        EventFile.open(p) for p in paths if "_evt2" in p.name and _is_ours(p) or _holds_events(p)
+        EventFile.open(p) for p in paths if "_evt2" in p.name and _is_ours(p) or holds_events(p)
     ]
     if not files:
         # A level-1 or binned file gives a better message than an empty folder.

@@ -69,7 +69,7 @@ def observation_id(headers: Sequence[Header], path: Path) -> str | None:
         named = re.match(r"ixpe(\w+?)_det\d", path.name, re.I)
         found = named and named[1]
     text = str(found or "").strip()
-    return text.zfill(8) if text.isdigit() else text or None
+    return text.zfill(8) if text.isdigit() else None if text in ("", "-1") else text
 
 
 def parse_date(text: Any) -> datetime | None:

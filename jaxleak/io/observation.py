@@ -77,7 +77,7 @@ class Segment:
             return []
         from jaxleak.io.images import read_exposure
 
-        return [read_exposure(path, self.source.frame.center) for path in self.exposure_files]
+        return [read_exposure(path, self.source.frame) for path in self.exposure_files]
 
     def describe(self) -> dict[str, Any]:
         return {

@@ -58,7 +58,7 @@ def write_product(
     """
     units = dict(units or {})
     meta = json.loads(json.dumps(meta or {}, default=_plain))
-    hdus = [_primary(kind, version, meta)]
+    hdus = [primary_hdu(kind, version, meta)]
     for role, group in (("image", images), ("array", arrays)):
         for name, data in (group or {}).items():
             if data is not None:
@@ -83,7 +83,8 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} cannot be stored as metadata")
 
 
-def _primary(kind: str, version: int, meta: dict[str, Any]) -> fits.PrimaryHDU:
+def primary_hdu(kind: str, version: int, meta: dict[str, Any]) -> fits.PrimaryHDU:
+    """An empty HDU that names the kind and version, and lists `meta` as HISTORY."""
     hdu = fits.PrimaryHDU()
     hdu.header["TELESCOP"] = "IXPE"
     hdu.header["PRODUCT"] = kind, "kind of jaxleak product"

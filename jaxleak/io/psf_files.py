@@ -131,8 +131,18 @@ def _step(header: fits.Header, axis: int) -> float:
     return number([header], f"CD{axis}_{axis}") or step
 
 
-def write_psf(psf: PSF, path: PathLike, du: int, overwrite: bool = False) -> None:
-    """Write `psf` in the layout of the published sky PSFs. A formula is sampled on their grid."""
+def write_psf(
+    psf: PSF,
+    path: PathLike,
+    du: int,
+    overwrite: bool = False,
+    *,
+    cards: Mapping[str, Any] | None = None,
+) -> None:
+    """Write `psf` in the layout of the published sky PSFs. A formula is sampled on their grid.
+
+    `cards` are more header keywords, each a value or (value, comment).
+    """
     (du,) = as_detectors(du)
     if not isinstance(psf, PSF):
         raise InputError(f"psf is a {type(psf).__name__}: make it with jaxleak.load_psf")
@@ -145,6 +155,7 @@ def write_psf(psf: PSF, path: PathLike, du: int, overwrite: bool = False) -> Non
     header["PIXANG"] = pixel, "[arcsec] size of a pixel"
     header["HASBLUR"] = psf.includes_blur, "the reconstruction blur is included"
     header["FMTVERS"] = FORMAT_VERSION, "version of this layout"
+    header.update(cards or {})
     write_fits(path, [fits.PrimaryHDU(), fits.ImageHDU(image, header)], overwrite)
 
 
