@@ -10,8 +10,53 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxleak.errors import InputError
 
 T = TypeVar("T")
+
+
+def join_cluster(
+    coordinator: str | None = None,
+    processes: int | None = None,
+    index: int | None = None,
+    *,
+    timeout: float = 300.0,
+) -> None:
+    """Make this process one of several that share the work. Call it before any other use of JAX.
+
+    Under Slurm or Open MPI it needs no arguments.
+
+    Args:
+        coordinator: ``"host:port"`` of process 0.
+        processes: How many there are.
+        index: Which one this is, from 0.
+        timeout: Seconds to wait for the others.
+    """
+    if processes is not None and index is not None and not 0 <= index < processes:
+        raise InputError(f"there is no process {index} of {processes}: count them from 0")
+    host, _, port = (coordinator or "host:1").rpartition(":")
+    if not (host and port.isdigit() and 0 < int(port) < 65536):
+        raise InputError(f"the coordinator is {coordinator!r}: give it as host:port")
+    # JAX listens on every interface by default; processes on one machine need only loopback.
+    local = host in ("localhost", "127.0.0.1", "[::1]")
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            index,
+            initialization_timeout=max(1, round(timeout)),
+            coordinator_bind_address=coordinator if local else None,
+        )
+    except ValueError as error:
+        raise InputError(
+            f"cannot join a cluster ({error}): start the processes with srun or mpirun, or give "
+            "the coordinator, the number of processes and this one's index"
+        ) from None
+    except RuntimeError as error:
+        raise InputError(
+            f"cannot join a cluster ({str(error).splitlines()[0]}): join once, before any other "
+            "use of JAX, and check that every process can reach the coordinator"
+        ) from None
 
 
 def mesh() -> Mesh:
@@ -19,7 +64,7 @@ def mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), ("devices",))
 
 
-def _sharding(*axes: str) -> NamedSharding:
+def _sharding(*axes: str | None) -> NamedSharding:
     return NamedSharding(mesh(), PartitionSpec(*axes))
 
 
@@ -52,11 +97,14 @@ def _place(leaf: Any, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
 
-def shard_own(tree: T) -> T:
-    """Join the processes' own arrays, of one shape and with one row per local device."""
+def shard_columns(tree: T) -> T:
+    """Join the processes' own 2-D arrays side by side, and spread the columns over all devices.
+
+    Every process must give the same shape, with as many columns for each of its devices.
+    """
     if jax.device_count() == 1:
         return jax.device_put(tree)
-    return jax.make_array_from_process_local_data(_sharding("devices"), tree)
+    return jax.make_array_from_process_local_data(_sharding(None, "devices"), tree)
 
 
 def collect(array: Any) -> np.ndarray:
@@ -67,6 +115,11 @@ def collect(array: Any) -> np.ndarray:
     # As bytes, since JAX would round 64-bit numbers.
     rows = multihost_utils.process_allgather(np.frombuffer(array.tobytes(), np.uint8))
     return np.frombuffer(rows.tobytes(), array.dtype).reshape(-1, *array.shape)
+
+
+def total(array: Any) -> np.ndarray:
+    """The sum of every process's `array`, the same in all of them."""
+    return np.asarray(array) if jax.process_count() == 1 else collect(array).sum(0)
 
 
 def to_host(array: jax.Array) -> np.ndarray:

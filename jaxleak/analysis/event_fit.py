@@ -1,0 +1,287 @@
+"""The unbinned fit of an observation, and its result."""
+
+import html
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri_exp
+
+from jaxleak.analysis.event_data import Prepared, prepare
+from jaxleak.analysis.summary import format_summary, plain
+from jaxleak.errors import InputError, JaxleakWarning
+from jaxleak.fit.devices import is_writer
+from jaxleak.fit.events import fit_event_data
+from jaxleak.fit.maximum import LikelihoodFit
+from jaxleak.io.output import PathLike
+from jaxleak.io.products import Product, write_product
+from jaxleak.io.sky import Center, to_offsets, to_sky
+from jaxleak.progress import stage
+from jaxleak.stats.components import Component, PointSource, is_source
+from jaxleak.stats.events import EventData
+from jaxleak.stats.formula import Parameter
+from jaxleak.stats.laws import angle_keywords
+from jaxleak.stats.slots import polarization_laws
+
+KIND, VERSION = "event-fit", 1
+
+_ARRAYS = ("covariance", "history")
+
+
+class Polarization(NamedTuple):
+    """A fitted (q, u), already divided by μ. The angle is in radians, from north through east.
+
+    The errors of degree and angle are linear ones, good above about 3σ; below, use the contours.
+    `mdp99` is the degree that an unpolarized source exceeds once in a hundred fits, and
+    `significance` the chance of so high a degree from one, in two-sided Gaussian σ.
+    """
+
+    q: float
+    q_err: float
+    u: float
+    u_err: float
+    qu_cov: float
+    degree: float
+    degree_err: float
+    angle: float
+    angle_err: float
+    mdp99: float
+    significance: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EventFit(LikelihoodFit):
+    """The result of `fit_events`. It has all that a `LikelihoodFit` has, and:
+
+    Attributes:
+        stokes: For each component or region with a free q and u, the names of those parameters.
+        angles: The parameters that are angles, which summaries and files give in degrees.
+        center: (ra, dec) of the circle of events, from which positions and offsets count.
+        radius: Its radius in arcsec.
+        segments: For each segment its label, detector, events, blur, and the (ra, dec) at which
+            it sees the first source.
+        provenance: The files, cuts and model.
+        data: For `event_log_likelihood` and samplers. A loaded result has None.
+    """
+
+    stokes: dict[str, tuple[str, str]]
+    angles: tuple[str, ...]
+    center: Center
+    radius: float
+    segments: list[dict[str, Any]]
+    provenance: dict[str, Any]
+    data: EventData | None = None
+
+    def polarization(self, name: str | None = None) -> Polarization:
+        """The polarization of a component, or a region ``"component.region"``; else the first."""
+        (q, u), covariance = self._gaussian(name)
+        degree, turn = math.hypot(q, u), math.atan2(u, q)
+        along = np.array([math.cos(turn), math.sin(turn)])
+        across = np.array([-along[1], along[0]])
+        q_err, u_err = np.sqrt(np.diag(covariance)).tolist()
+        if not np.isfinite(covariance).all():
+            unknown = (degree, math.inf, turn / 2, math.inf, math.inf, 0.0)
+            return Polarization(q, q_err, u, u_err, 0.0, *unknown)
+        sideways = math.sqrt(across @ covariance @ across)
+        chi2 = degree**2 * along @ np.linalg.solve(covariance, along)
+        return Polarization(
+            q, q_err, u, u_err, float(covariance[0, 1]),
+            degree=degree,
+            degree_err=math.sqrt(along @ covariance @ along),
+            angle=turn / 2,
+            angle_err=min(sideways / (2 * degree + 1e-30), math.pi / 2),
+            mdp99=math.sqrt(math.log(100) * np.trace(covariance)),
+            significance=abs(float(ndtri_exp(-chi2 / 2 - math.log(2)))),
+        )  # fmt: skip
+
+    @property
+    def q(self) -> float:
+        return self.polarization().q
+
+    @property
+    def u(self) -> float:
+        return self.polarization().u
+
+    @property
+    def q_err(self) -> float:
+        return self.polarization().q_err
+
+    @property
+    def u_err(self) -> float:
+        return self.polarization().u_err
+
+    def contour(
+        self, confidence: float = 0.6827, name: str | None = None
+    ) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
+        """Degree and angle (radians) along the edge of the joint confidence region of q and u."""
+        if not 0 < confidence < 1:
+            raise InputError(f"the confidence is {confidence}: give a share, such as 0.9")
+        best, covariance = self._gaussian(name)
+        if not np.isfinite(covariance).all():
+            raise InputError("the data leave this polarization open: it has no contour")
+        turn = np.linspace(0, 2 * np.pi, 361)
+        circle = math.sqrt(-2 * math.log1p(-confidence)) * np.array([np.cos(turn), np.sin(turn)])
+        q, u = np.array(best)[:, None] + np.linalg.cholesky(covariance) @ circle
+        return np.hypot(q, u), np.arctan2(u, q) / 2
+
+    def _gaussian(self, name: str | None) -> tuple[list[float], np.ndarray]:
+        name = next(iter(self.stokes), "any component") if name is None else name
+        if name not in self.stokes:
+            cure = f"choose from {', '.join(self.stokes)}" if self.stokes else "read `values`"
+            raise InputError(f"no q and u were fitted for {name}: {cure}")
+        return [self.values[n] for n in self.stokes[name]], self.covariance_of(*self.stokes[name])
+
+    def parameter_rows(self) -> list[dict[str, Any]]:
+        return [
+            row | {k: math.degrees(row[k]) for k in ("value", "value_err")} | {"unit": "deg"}
+            if row["name"] in self.angles
+            else row | {"unit": None}
+            for row in super().parameter_rows()
+        ]
+
+    def _polarization_rows(self) -> list[dict[str, Any]]:
+        rows = []
+        for name in self.stokes:
+            row = self.polarization(name)._asdict()
+            degrees = {k: math.degrees(row.pop(k)) for k in ("angle", "angle_err")}
+            ends = {k: row.pop(k) for k in ("mdp99", "significance")}
+            angle = {"angle_deg": degrees["angle"], "angle_deg_err": degrees["angle_err"]}
+            rows.append({"name": name} | row | angle | ends)
+        return rows
+
+    def summary(self) -> dict[str, Any]:
+        """The result as JSON can hold it. `q` and `u` repeat the first row of polarization."""
+        rows = self._polarization_rows()
+        first = {key: rows[0][key] if rows else None for key in ("q", "u", "q_err", "u_err")}
+        return plain(
+            {"converged": self.converged}
+            | first
+            | {
+                "polarization": rows,
+                "parameters": self.parameter_rows(),
+                "detectors": self.segments,
+                "events": sum(segment["events"] for segment in self.segments),
+                "radius": self.radius,
+                "log_likelihood": round(self.log_likelihood, 2),
+                "hessian_ok": self.hessian_ok,
+                "at_bound": self.at_bound or None,
+            }
+        )
+
+    def __repr__(self) -> str:
+        return format_summary(self.summary(), "EventFit")
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the tables PARAMETERS and POLARIZATION, and COVARIANCE, as FITS.
+
+        Of several processes, only the first writes.
+        """
+        if not is_writer():
+            return
+        rows = {"PARAMETERS": self.parameter_rows(), "POLARIZATION": self._polarization_rows()}
+        tables = {
+            name: {key.upper(): ["" if r[key] is None else r[key] for r in own] for key in own[0]}
+            for name, own in rows.items()
+            if own
+        }
+        meta = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "data"}
+        arrays = {name.upper(): meta.pop(name) for name in _ARRAYS}
+        arrays["COVARIANCE"] = arrays["COVARIANCE"] * _in_degrees(self.values, self.angles)
+        write_product(
+            path, KIND, VERSION, arrays=arrays, tables=tables, meta=meta, overwrite=overwrite
+        )
+
+    @classmethod
+    def from_product(cls, product: Product) -> Self:
+        kept = product.meta | {name: product.arrays[name.upper()] for name in _ARRAYS}
+        kept |= {name: tuple(kept[name]) for name in ("at_bound", "angles", "center")}
+        kept["stokes"] = {name: tuple(pair) for name, pair in kept["stokes"].items()}
+        kept["covariance"] = kept["covariance"] / _in_degrees(kept["values"], kept["angles"])
+        return cls(**kept)
+
+
+def _in_degrees(names: Any, angles: Sequence[str]) -> np.ndarray:
+    factors = [math.degrees(1) if name in angles else 1.0 for name in names]
+    return np.outer(factors, factors)
+
+
+def fit_events(
+    observation: Any, components: Sequence[Component] | None = None, **options: Any
+) -> EventFit:
+    """Fit a field to the events themselves, with leakage. No starting guess is needed.
+
+    The arguments are those of `prepare_events`.
+    """
+    return fit_prepared(prepare(observation, components, **options))
+
+
+def fit_prepared(prepared: Prepared) -> EventFit:
+    with stage("Fitting"):
+        best = fit_event_data(prepared.data)
+    labels = [segment["label"] for segment in prepared.segments]
+    stokes, angles = {}, list[str]()
+    for component in sorted(prepared.components, key=lambda c: not is_source(c)):
+        for prefix, law in polarization_laws(component).items():
+            names = {
+                key: _names(f"{prefix}.{key}", value, labels)
+                for key, value in (law.parameters if law else {}).items()
+            }
+            angles += [name for key in angle_keywords(law) for name in names[key]]
+            for q, u in zip(names.get("q", ()), names.get("u", ()), strict=False):
+                if (q, u) not in stokes.values():
+                    stokes[prefix + "".join(q.partition("[")[1:])] = q, u
+    rows = [row | _position(prepared, best, s) for s, row in enumerate(prepared.segments)]
+    place = (prepared.center, prepared.radius, rows, plain(prepared.provenance), prepared.data)
+    fit = EventFit(*vars(best).values(), stokes, tuple(angles), *place)
+    _warn(fit, [c for c in prepared.components if is_source(c)], labels)
+    return fit
+
+
+def _names(default: str, value: Any, labels: Sequence[str]) -> list[str]:
+    """The names under which `value` was fitted."""
+    if not isinstance(value, Parameter) or value.lower == value.upper:
+        return []
+    name = value.name or default
+    return [f"{name}[{label}]" for label in labels] if value.per_segment else [name]
+
+
+def _position(prepared: Prepared, best: LikelihoodFit, segment: int) -> dict[str, float]:
+    """Where a segment sees the first source, or the centre of its image."""
+    problem, sources = prepared.data.problem, list(map(is_source, prepared.components))
+    if not any(sources):
+        return {}
+    source, term = (own[sources.index(True)] for own in (prepared.components, problem.model.terms))
+    theta = np.append(list(best.values.values()), 0.0)[np.asarray(problem.index)[segment]]
+    place = np.zeros(2)
+    if isinstance(source, PointSource) and source.ra is not None:
+        place += to_offsets(source.ra, source.dec, prepared.center)  # type: ignore[arg-type]
+    for pair in (term.position, problem.model.offset):  # type: ignore[attr-defined]
+        place += [theta[v.index] if hasattr(v, "index") else float(v) for v in pair]
+    ra, dec = to_sky(*place, prepared.center)
+    return {"ra": float(ra), "dec": float(dec)}
+
+
+def _warn(fit: EventFit, sources: Sequence[Component], labels: Sequence[str]) -> None:
+    notes = []
+    if not fit.converged:
+        notes.append("the fit did not converge: check the components, and bound their parameters")
+    elif not fit.hessian_ok:
+        unknown = ", ".join(name for name, error in fit.errors.items() if math.isinf(error))
+        notes.append(f"the data do not determine {unknown}: fix or share some of these")
+    # A background of zero is nothing to worry about.
+    if bound := [name for name in fit.at_bound if ".counts" not in name]:
+        notes.append(f"{', '.join(bound)} ended on a bound: sample the posterior for the errors")
+    for source in sources:
+        if names := _names(f"{source.name}.counts", source.counts, labels):
+            counts = sum(fit.values[name] for name in names)
+            if not counts > 4 * math.sqrt(abs(fit.covariance_of(*names).sum())):
+                notes.append(f"{source.name} is not clearly detected: check its position")
+    for note in notes:
+        warnings.warn(note, JaxleakWarning, stacklevel=4)

@@ -1,0 +1,129 @@
+"""``jaxleak fit``: the unbinned fit of a point source or an image."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from jaxleak.cli import options, output
+from jaxleak.errors import InputError
+
+HELP = "fit the polarization to the events; by default of a point source on a flat background"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_observation(parser)
+    group = parser.add_argument_group("field")
+    options.add_pair(group, "--center", "RA DEC", "in degrees (the brightest source, or the image)")
+    group.add_argument(
+        "--radius", type=options.positive, metavar="ARCSEC", help="of the events used (up to 280)"
+    )
+    group.add_argument("--intensity", metavar="IMAGE", help="a sharp image of an extended source")
+    group.add_argument(
+        "--source-region",
+        action="append",
+        metavar="FILE",
+        help="a part of the image that has its own q and u; may be repeated",
+    )
+    options.add_pair(
+        group,
+        "--point-source",
+        "RA DEC",
+        "a point source with its own flux, q and u; may be repeated",
+        action="append",
+        dest="point_sources",
+    )
+    group.add_argument(
+        "--point-radius",
+        type=options.positive,
+        metavar="ARCSEC",
+        help="of the part of the image that each point source replaces (4)",
+    )
+    group.add_argument(
+        "--polarization",
+        choices=("constant", "linear", "rvm"),
+        default="constant",
+        help="of the sources: constant, linear in energy, or a rotating vector (constant)",
+    )
+    group.add_argument(
+        "--spectrum",
+        choices=("measured", "power-law"),
+        default="measured",
+        help="of the sources: as the events show it, or fitted through --caldb's RMF (measured)",
+    )
+    group.add_argument(
+        "--polarized-background", action="store_true", help="fit the background's q and u too"
+    )
+    options.add_model(parser).add_argument(
+        "--blur", type=options.number, metavar="ARCSEC", help="sigma of the aspect blur (measured)"
+    )
+    options.add_checkpoint(options.add_output(parser, required=False))
+
+    group = parser.add_argument_group("several processes")
+    group.add_argument("--cluster", action="store_true", help="join the others of srun or mpirun")
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="or: the address of process 0")
+    group.add_argument("--processes", type=options.whole, metavar="N", help="how many there are")
+    group.add_argument("--process-index", type=options.whole, metavar="I", help="this one, from 0")
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    cluster = args.coordinator, args.processes, args.process_index
+    if args.cluster or any(value is not None for value in cluster):
+        from jaxleak.fit.devices import join_cluster
+
+        join_cluster(*cluster)
+    if args.figure and args.polarization == "rvm":
+        raise InputError("--figure draws q and u, which a rotating vector lacks: leave it out")
+    output.check_outputs(args)
+    from jaxleak.analysis.event_data import prepare
+    from jaxleak.analysis.event_fit import fit_prepared
+    from jaxleak.stats.components import Background
+    from jaxleak.stats.laws import constant_polarization
+
+    observation = options.observation(args)
+    background = Background(
+        polarization=constant_polarization() if args.polarized_background else None
+    )
+    prepared = prepare(
+        observation,
+        [*_sources(args), background],
+        add_particles=True,
+        **options.given(args, "center", "radius", "band", "blur", "point_radius"),
+        **options.model_options(args),
+    )
+    return output.deliver(fit_prepared(prepared), args, _plot)
+
+
+def _sources(args: argparse.Namespace) -> list[Any]:
+    from jaxleak.stats import laws
+    from jaxleak.stats.components import ImageSource, PointSource
+
+    law = {
+        "constant": laws.constant_polarization,
+        "linear": laws.linear_polarization,
+        "rvm": laws.rotating_vector,
+    }[args.polarization]()  # type: ignore[operator]
+    shared: Any = {
+        "polarization": law,
+        "spectrum": laws.power_law() if args.spectrum == "power-law" else None,
+    }
+    points = [
+        PointSource(f"point{number}", ra=ra, dec=dec, **shared)
+        for number, (ra, dec) in enumerate(args.point_sources or (), 1)
+    ]
+    files = args.source_region or ()
+    if not args.intensity:
+        if files:
+            raise InputError("--source-region cuts an image: give it with --intensity")
+        return points or [PointSource(**shared)]
+    regions = {Path(file).stem: file for file in files}
+    if len(regions) < len(files):
+        raise InputError("two region files have the same name: rename one")
+    if args.polarization == "rvm" and points:
+        shared["polarization"] = laws.constant_polarization()  # a pulsar's nebula does not turn
+    return [ImageSource(intensity=args.intensity, regions=regions, **shared), *points]
+
+
+def _plot(fit: Any) -> Any:
+    from jaxleak.plot.contours import plot_contours
+
+    return plot_contours(fit)
