@@ -26,7 +26,8 @@ _MODULES = {
     "io.psf_files": "load_psf read_psf write_psf",
     "analysis.load": "load",
     "analysis.predict": "Prediction predict_leakage",
-    "analysis.correct": "Correction correct_leakage",
+    "analysis.correct": "correct_leakage",
+    "analysis.correction": "Correction",
     "analysis.compare": "Comparison compare_psfs",
     "analysis.simulate": "simulate_observation",
     "analysis.calibrate": "Calibration calibrate_psfs",
@@ -43,6 +44,7 @@ _MODULES = {
     "analysis.sampling": "sample_posterior",
     "plot.prediction": "plot_prediction",
     "plot.correction": "plot_correction",
+    "plot.comparison": "plot_comparison",
     "plot.calibration": "plot_calibration",
     "plot.contours": "plot_contours",
 }

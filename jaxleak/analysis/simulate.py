@@ -1,13 +1,12 @@
 """Simulate an observation photon by photon, and write it in the archive's layout."""
 
 import math
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxleak.analysis.sources import Emission, as_emission, finite_number
+from jaxleak.analysis.sources import Emission, as_emission, as_offset, finite_number
 from jaxleak.errors import InputError
 from jaxleak.io import limits
 from jaxleak.io.event_files import write_observation
@@ -84,7 +83,8 @@ def simulate_observation(
         overwrite: Whether to replace files of the same names.
     """
     check_output(out, overwrite, folder=True)
-    emission, band = as_emission(intensity, q, u, pixel, center), as_band(band)
+    band = as_band(band)
+    emission = as_emission(intensity, q, u, pixel, center, band)
     counts = round(finite_number("counts", counts, 0))
     flat = round(finite_number("background", background, 0) * _FIELD**2)
     limits.check_events(counts + flat, "the simulation", loaded=True)
@@ -108,7 +108,7 @@ def simulate_observation(
             mirror, angle = resolve_psf(psf, detector), given_roll(roll, detector)
             if angle is None:
                 raise InputError(f"roll has no angle for DU{detector}: add one")
-            optics = {"roll": angle, "blur": blur, "shift": _offset(offset, detector)}
+            optics = {"roll": angle, "blur": blur, "shift": as_offset(offset, detector)}
             parts = [
                 _source(
                     emission,
@@ -145,13 +145,6 @@ def simulate_observation(
             compress=compress,
             overwrite=overwrite,
         )
-
-
-def _offset(offset: Any, du: int) -> tuple[float, float]:
-    pair = offset.get(du, (0.0, 0.0)) if isinstance(offset, Mapping) else offset
-    if np.shape(pair) != (2,):
-        raise InputError(f"cannot use {offset!r:.60} as offset: give (west, north) in arcsec")
-    return finite_number("offset", pair[0]), finite_number("offset", pair[1])
 
 
 def _source(

@@ -1,22 +1,19 @@
 """The source that a user describes to `simulate_observation` or `predict_leakage`."""
 
-from __future__ import annotations
-
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxleak.errors import InputError
+from jaxleak.io.images import SkyImage, as_image, read_map
 from jaxleak.io.sky import Center, SkyGrid, as_center, to_offsets
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
 from jaxleak.simulate.photons import draw_index
-
-if TYPE_CHECKING:
-    from jaxleak.io.images import SkyImage
 
 DEFAULT_CENTER = (83.633, 22.0145)
 """Where a source without a position is put: any place would do, and this is the Crab's."""
@@ -54,10 +51,20 @@ def finite_number(name: str, value: Any, low: float = -math.inf, high: float = m
     raise InputError(f"cannot use {value!r:.40} as {name}: give a finite number{within}")
 
 
-def as_emission(intensity: Any, q: Any, u: Any, pixel: float | None, center: Any) -> Emission:
+def as_offset(offset: Any, du: int) -> tuple[float, float]:
+    """Detector `du`'s (west, north), from one pair or a mapping of them."""
+    pair = offset.get(du, (0.0, 0.0)) if isinstance(offset, Mapping) else offset
+    if np.shape(pair) != (2,):
+        raise InputError(f"cannot use {offset!r:.60} as offset: give (west, north) in arcsec")
+    return finite_number("offset", pair[0]), finite_number("offset", pair[1])
+
+
+def as_emission(
+    intensity: Any, q: Any, u: Any, pixel: float | None, center: Any, band: Any
+) -> Emission:
     """Check and read a source. An array has pixels of `pixel` arcsec, and lies at `center`."""
     center = None if center is None else as_center(center)
-    image = None if intensity is None else _image(intensity, pixel, center or DEFAULT_CENTER)
+    image = None if intensity is None else _image(intensity, pixel, center or DEFAULT_CENTER, band)
     q, u = _polarization("q", q, image), _polarization("u", u, image)
     if np.any(np.hypot(q, u) > 1 + 1e-6):
         raise InputError("the polarization degree exceeds 1: give q and u as fractions")
@@ -65,16 +72,27 @@ def as_emission(intensity: Any, q: Any, u: Any, pixel: float | None, center: Any
     return Emission(image, q / cap, u / cap, center or (image.center if image else DEFAULT_CENTER))
 
 
-def _image(intensity: Any, pixel: float | None, center: Center) -> SkyImage:
-    from jaxleak.io.images import SkyImage, as_image
+def checked_image(intensity: Any, band: Any) -> SkyImage:
+    """The intensity image in a file or a `SkyImage`."""
+    if not isinstance(intensity, str | os.PathLike | SkyImage):
+        raise InputError(
+            f"intensity is a {type(intensity).__name__}, which has no place on the sky: give a "
+            "file, or SkyImage(data, wcs)"
+        )
+    image = as_image(intensity, band)
+    if image.data.min() < 0 or not image.data.any():
+        raise InputError("the intensity has negative pixels or no flux: clip it at zero")
+    return image
 
+
+def _image(intensity: Any, pixel: float | None, center: Center, band: Any) -> SkyImage:
     if isinstance(intensity, str | os.PathLike | SkyImage):
-        return as_image(intensity)
+        return checked_image(intensity, band)
     data = _array("intensity", intensity)
-    if data.ndim != 2 or not np.isfinite(data).all() or data.min(initial=0) < 0 or not data.any():
-        raise InputError("intensity needs two axes and some flux, with no NaN and nothing negative")
+    if data.ndim != 2:
+        raise InputError(f"intensity has shape {data.shape}: give an array of shape (ny, nx)")
     grid = Grid((data.shape[0], data.shape[1]), STENCIL if pixel is None else pixel)
-    return SkyImage(data, SkyGrid(grid, *center).wcs)
+    return checked_image(SkyImage(data, SkyGrid(grid, *center).wcs), band)
 
 
 def _array(name: str, value: Any) -> np.ndarray:
@@ -89,9 +107,10 @@ def _polarization(name: str, value: Any, image: SkyImage | None) -> np.ndarray:
     if image is None and (is_file or _array(name, value).ndim):
         raise InputError(f"{name} is a map, but the source is a point: give an intensity image too")
     if image is not None and is_file:
-        from jaxleak.io.polarization_maps import read_polarization
-
-        return read_polarization(value, name, image)
+        values = read_map(value).at(*image.to_sky(*np.indices(image.data.shape)[::-1]))
+        if not values[image.data > 0].any() and read_map(value).data.any():
+            raise InputError(f"the {name} map {value} misses the image's flux: check its WCS")
+        return values
     array = _array(name, value)
     if image is not None and array.ndim and array.shape != image.data.shape:
         raise InputError(

@@ -20,6 +20,11 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
+def as_table(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    """A summary's rows as the columns of a FITS table, with NaN for a missing value."""
+    return {key: [math.nan if row[key] is None else row[key] for row in rows] for key in rows[0]}
+
+
 def format_summary(summary: Mapping[str, Any], title: str = "") -> str:
     """One line per value, and one table per list of rows."""
     lines = [title] if title else []
@@ -30,8 +35,8 @@ def format_summary(summary: Mapping[str, Any], title: str = "") -> str:
             lines += [f"{key}:", *(f"  {line}" for line in _table(value))]
         elif value and isinstance(value, dict):
             lines += [f"{key}:", *(f"  {line}" for line in format_summary(value).splitlines())]
-        else:
-            lines.append(f"{key:<{width}}  {_cell(key, value)}")
+        elif not (key.endswith("_err") and _has_error(key.removesuffix("_err"), summary)):
+            lines.append(f"{key:<{width}}  {_measurement(key, summary)}")
     return "\n".join(lines)
 
 
@@ -47,9 +52,14 @@ def _table(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     return ["  ".join(cells) for cells in zip(*columns, strict=True)]
 
 
-def _measurement(name: str, row: Mapping[str, Any]) -> str:
+def _has_error(name: str, row: Mapping[str, Any]) -> bool:
     value, error = row.get(name), row.get(f"{name}_err")
-    if not (isinstance(value, float) and isinstance(error, float) and error > 0):
+    return isinstance(value, float) and isinstance(error, float) and error > 0
+
+
+def _measurement(name: str, row: Mapping[str, Any]) -> str:
+    value, error = row.get(name), row.get(f"{name}_err", 0.0)
+    if not _has_error(name, row):
         return _cell(name, value)
     digits = max(0, 1 - math.floor(math.log10(error)))
     return f"{value:.{digits}f} +- {error:.{digits}f}"

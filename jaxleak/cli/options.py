@@ -13,6 +13,7 @@ from jaxleak.errors import InputError
 from jaxleak.progress import show_progress
 
 if TYPE_CHECKING:
+    from jaxleak.io.binning import StokesMaps
     from jaxleak.io.observation import Observation
 
 PSF_HELP = "compact, symmetric, sky, or a folder of PSF_MMA{1,2,3}.fits"
@@ -63,10 +64,16 @@ def add_detectors(group: Any, *, roll_help: str = ROLL_HELP) -> None:
     add_pair(group, "--band", "LO HI", "energies in keV (2 8)")
 
 
-def add_observation(parser: argparse.ArgumentParser, *, fit_roll: bool = False) -> None:
-    """``OBS...`` with its cuts and response files. With `fit_roll`, also ``--fit-roll``."""
+def add_observation(
+    parser: argparse.ArgumentParser, *, fit_roll: bool = False, binned: bool = False
+) -> None:
+    """``OBS...`` with its cuts and response files. With `fit_roll`, also ``--fit-roll``.
+
+    With `binned`, the help offers ixpeobssim's maps, which `events_or_maps` reads.
+    """
+    maps = ", or ixpeobssim's binned maps" * binned
     parser.add_argument(
-        "observation", nargs="+", metavar="OBS", help="archive folders or event files"
+        "observation", nargs="+", metavar="OBS", help=f"archive folders or event files{maps}"
     )
     group = parser.add_argument_group("observation")
     add_detectors(group)
@@ -282,3 +289,14 @@ def observation(args: argparse.Namespace, paths: Sequence[str] | None = None) ->
     # A bar is wiped from a terminal, but a line in a log would stand before an error.
     with show_progress(sys.stderr.isatty() and not args.quiet):
         return read_observation(paths or args.observation, **reader).select(**cuts)
+
+
+def events_or_maps(args: argparse.Namespace) -> "Observation | StokesMaps":
+    """`observation`, or the maps if ``OBS`` names binned files."""
+    from jaxleak.io.binned_files import is_binned, read_binned
+
+    if not is_binned(args.observation):
+        return observation(args)
+    if cuts := given(args, "time", "phase", "region"):
+        raise InputError(f"binned maps cannot be cut by --{min(cuts)}: give the event files")
+    return read_binned(args.observation, **reader_options(args), **given(args, "band"))
