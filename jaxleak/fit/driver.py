@@ -70,6 +70,7 @@ def minimize(
     optimizer: optax.GradientTransformation | None = None,
     tolerance: float = 1e-3,
     max_steps: int = 1000,
+    loop: Callable[..., tuple[State, Array]] | None = None,
 ) -> Solution:
     """Minimize ``loss(params, *args)`` until no component of its gradient exceeds `tolerance`.
 
@@ -84,6 +85,7 @@ def minimize(
         optimizer: Any optax optimizer. The default is L-BFGS with a Wolfe line search.
         tolerance: The convergence criterion.
         max_steps: Most evaluations of the loss.
+        loop: `advance`, compiled with other options.
     """
     state, history = _initial_state(start, optimizer), np.zeros(0)
     journal = active_journal.get()
@@ -95,7 +97,7 @@ def minimize(
 
     while int(state.status) == steps.RUNNING and len(history) < max_steps:
         stop = min(len(history) + CHUNK, max_steps)
-        state, losses = advance(loss, optimizer, state, args, tolerance, stop)
+        state, losses = (loop or advance)(loss, optimizer, state, args, tolerance, stop)
         history = np.append(history, np.asarray(losses)[: int(state.steps) - len(history)])
         if journal:
             journal.record([history, *jax.tree.leaves(state)])
