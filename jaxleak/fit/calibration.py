@@ -44,7 +44,7 @@ class SourceMap(NamedTuple):
     params: LeakageParams
     recon: str = "mom"
     exposure: Float[np.ndarray, "ny nx"] | float = 1.0
-    name: str = "a map"
+    name: str = "a source"
 
 
 @dataclass(frozen=True)
@@ -178,7 +178,9 @@ def _cut(
 ) -> tuple[Stamps, np.ndarray, np.ndarray]:
     stokes = np.asarray(source.stokes, float)
     if stokes.shape != (3, *grid.shape) or not np.isfinite(stokes).all() or stokes[0].min() < 0:
-        raise InputError(f"{source.name} must hold finite sums I, Q, U of shape {grid.shape}")
+        raise InputError(
+            f"the map of {source.name} must hold finite sums I, Q, U of shape {grid.shape}"
+        )
     exposure = np.broadcast_to(np.asarray(source.exposure, float), grid.shape)
     radius = settings.core_radius + _OVERLAP
     try:
@@ -186,7 +188,7 @@ def _cut(
             stokes, exposure, grid, psf, source.params, source.roll, radius, settings.model
         )
     except InputError as error:
-        raise InputError(f"in {source.name}, {error}") from None
+        raise InputError(f"in DU{source.du} of {source.name}, {error}") from None
 
 
 def _settled(before: Sources, result: ScaleFit, groups: np.ndarray) -> bool:
@@ -200,7 +202,7 @@ def _given_psfs(job: _Job, psfs: dict[int, PSF], sources: Sources) -> tuple[Scal
     layouts = {str(jax.tree.map(np.shape, psf)) for psf in psfs.values()}
     if len(layouts) > 1 or isinstance(psfs[job.du[0]], ImagePSF):
         psfs = _cores(psfs, job.stamps.grid)
-    with stage("fitting the scales"):
+    with stage("Fitting the scales"):
         for _ in range(_ROUNDS):
             result = job.scales(psfs, sources)
             if _settled(sources, result, job.groups):
@@ -238,7 +240,7 @@ def _fitted_psfs(
     for step in range(_ROUNDS):
         # The weight is chosen once a first round has brought PSFs and scales near their ends.
         choose = step == 1 and settings.penalty_weight is None
-        with stage("cross-validating" if choose else "fitting the PSFs", len(fits)) as bar:
+        with stage("Cross-validating" if choose else "Fitting the PSFs", len(fits)) as bar:
             for du, fit in fits.items():
                 fit = replace(fit, sources=sources[job.du == du])
                 if choose:

@@ -70,7 +70,12 @@ class CompactFamily:
         return decode_compact(self.start + jnp.concatenate([vector[:-1], kings]), self.wings)
 
     def image(self, vector: Array) -> Float[Array, "side side"]:
-        return pixel_image(self.psf(vector), self.grid)
+        psf, grid = self.psf(vector), self.grid
+        # A pixel widens a Gaussian by its own variance, which spares the quadrature.
+        rows = jnp.asarray(psf.gaussians)
+        rows = rows.at[:, 3:5].set(jnp.sqrt(rows[:, 3:5] ** 2 + grid.pixel**2 / 12))
+        core = CompactPSF(rows, psf.wings[:0]).density(grid.x, grid.y[:, None]) * grid.pixel**2
+        return core + pixel_image(CompactPSF(rows[:0], psf.wings), grid)
 
     def roughness(self, vector: Array) -> Array:
         return 0.3 * vector

@@ -97,7 +97,7 @@ class Curvature(NamedTuple):
         return linalg.lapack.dtrtri(linalg.cholesky(matrix, overwrite_a=True))[0]
 
 
-def fit_psf(fit: PSFFit, basis: np.ndarray | None = None, max_steps: int = 400) -> PSFFit:
+def fit_psf(fit: PSFFit, basis: np.ndarray | None = None, tolerance: float = TOLERANCE) -> PSFFit:
     """Minimize the statistic plus the penalty, from `fit` on.
 
     The χ² takes its variances from the counts that `fit` expects, not from the observed ones,
@@ -109,7 +109,7 @@ def fit_psf(fit: PSFFit, basis: np.ndarray | None = None, max_steps: int = 400) 
         fit.family, fit.stamps, fit.vector, fit.sources, basis, np.float64(fit.weight), variance
     )
     start = np.zeros(len(basis))
-    solution = minimize(_loss, start, problem, tolerance=TOLERANCE, max_steps=max_steps)
+    solution = minimize(_loss, start, problem, tolerance=tolerance, max_steps=500)
     change, sources = basis @ solution.params, fit.sources.copy()
     sources[:, :_FREE] += change[len(fit.vector) :].reshape(-1, _FREE)
     vector = fit.vector + change[: len(fit.vector)]
@@ -138,7 +138,7 @@ def cross_validate(fit: PSFFit, rng: np.random.Generator) -> tuple[float, dict[f
 
     def score(step: int, starts: list[PSFFit]) -> float:
         basis = hessian.basis(weight(step))
-        ends = [fit_psf(replace(start, weight=weight(step)), basis, 100) for start in starts]
+        ends = [fit_psf(replace(start, weight=weight(step)), basis, 0.15) for start in starts]
         expected = np.array([end.expected for end in ends]) / (FOLDS - 1) + 1e-30
         trials[step] = 2 * np.sum(expected - held * np.log(expected)), ends
         return trials[step][0]
