@@ -62,7 +62,7 @@ class Comparison:
             VERSION,
             images={"I_MISMATCH": self.mismatch},
             tables={"ROWS": as_table(self.rows)},
-            units={"ROWS.blur": "arcsec"},
+            units={"ROWS.blur": "arcsec", "ROWS.roll": "deg"},
             meta={"provenance": self.provenance, "summary": self.summary()},
             sky=self.sky,
             overwrite=overwrite,
@@ -111,11 +111,13 @@ def compare_psfs(
         for du in detectors:
             own, goodness = np.equal(maps.du, du), whole.goodness(du)
             counts, expected = maps.counts[own], whole.counts[own]
-            blur = np.array([fit.blur for fit in field.alignments])[own]
+            segments = [segment for segment in field.segments() if segment["du"] == du]
             row = {"psf": name, "du": du, "counts": round(counts.sum())}
             row |= {key: goodness[key] for key in ("chi2_i", "chi2_qu")}
             row |= {"cash": np.sum(deviance(counts, expected) ** 2), "delta_cash": 0.0}
-            rows.append(row | {"blur": blur.mean(), "pixels": goodness["pixels"]})
+            row |= {"blur": np.mean([segment["blur"] for segment in segments])}
+            row |= {"roll": segments[0]["roll"] if len(segments) == 1 else None}
+            rows.append(row | {"pixels": goodness["pixels"]})
             mismatch.append(deviance(counts.sum(0), expected.sum(0)))
     for row in rows:
         row["delta_cash"] = row["cash"] - min(r["cash"] for r in rows if r["du"] == row["du"])

@@ -237,7 +237,8 @@ def _each_map(
     maps: StokesMaps, sky: SkyGrid, change: Callable[[np.ndarray], np.ndarray]
 ) -> StokesMaps:
     arrays: dict[str, Any] = {name: getattr(maps, name) for name in _MAPS}
-    return replace(maps, sky=sky, **{n: a if a is None else change(a) for n, a in arrays.items()})
+    arrays = {name: change(array) for name, array in arrays.items() if array is not None}
+    return replace(maps, sky=sky, **arrays)
 
 
 def _usable(wide: StokesMaps, sky: SkyGrid) -> StokesMaps:

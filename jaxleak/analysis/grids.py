@@ -45,11 +45,14 @@ def whole_pixels(outer: Grid, inner: Grid) -> int:
     return (outer.shape[0] - inner.shape[0]) // 2
 
 
-def choose_sky(image: SkyImage | None, pixel: Any, size: Any, center: Any) -> SkyGrid:
+def choose_sky(
+    image: SkyImage | None, pixel: Any, size: Any, center: Any, margin: float = 0.0
+) -> SkyGrid:
     """The grid that was asked for, with what was left open taken from `image`.
 
     An image that is north up, with pixels of 2 to 6 arcsec, lends its own grid. Any other is
-    covered by a grid with a pixel centred on its peak, where a pulsar then keeps its position.
+    covered, with `margin` arcsec to spare, by a grid that has a pixel centred on its peak, where a
+    pulsar then keeps its position.
     """
     own = image and image.own_grid()
     if pixel is None:
@@ -65,7 +68,7 @@ def choose_sky(image: SkyImage | None, pixel: Any, size: Any, center: Any) -> Sk
         widths = np.minimum(np.multiply(own.shape, pixel), _SIZE[1])
     elif image:
         center = _centre_on_peak(image, pixel) if center is None else as_center(center)
-        widths = np.clip(2 * _reach(image, center), *_SIZE)
+        widths = np.clip(2 * (_reach(image, center) + margin), *_SIZE)
     if size is not None:
         widths = np.full(2, positive_number("size", size))
     if widths.max() > MAX_SIDE * STENCIL / 2:
@@ -110,4 +113,5 @@ def _centre_on_peak(image: SkyImage, pixel: float) -> Center:
     peak = np.array(
         to_offsets(*image.to_sky(around[1].start + x, around[0].start + y), image.center)
     )
-    return as_center(to_sky(*(peak - np.round(peak / pixel) * pixel), image.center))
+    west, north = peak - np.round(peak / pixel) * pixel
+    return as_center(to_sky(west, north, image.center))

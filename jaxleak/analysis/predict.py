@@ -11,24 +11,25 @@ from jaxtyping import Float
 from jaxleak.analysis.grids import choose_sky, image_on_grid, positive_number
 from jaxleak.analysis.provenance import model_settings
 from jaxleak.analysis.rolls import is_circular
-from jaxleak.analysis.sources import Emission, as_emission, as_offset, finite_number
+from jaxleak.analysis.sources import Emission, as_emission, detector_poses, finite_number
 from jaxleak.analysis.summary import as_table, format_summary, plain
 from jaxleak.errors import InputError
 from jaxleak.io.events import as_band
-from jaxleak.io.mission import Roll, as_detectors, given_roll, warn
+from jaxleak.io.mission import Roll, as_detectors, warn
 from jaxleak.io.output import PathLike
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.psf_files import resolve_psf
 from jaxleak.io.psf_scale import resolve_scale
 from jaxleak.io.sky import Center, SkyGrid
 from jaxleak.io.spectra import read_spectrum
-from jaxleak.model.params import LeakageParams, Scale
+from jaxleak.model.params import LeakageParams, Scale, check_model
 from jaxleak.model.response import build_response, predict, predict_point
 from jaxleak.progress import stage
 from jaxleak.stats.maps import brightest, ratio
 
 VERSION = 1
 
+_MARGIN = 30.0  # arcsec: the leakage reaches this far beyond the source
 _STOKES, _LEAKAGE = ("I", "Q", "U"), ("Q_LEAK", "U_LEAK")
 
 
@@ -154,10 +155,11 @@ def predict_leakage(
         psf: As for `correct_leakage`, like `model`, `scale`, `pixel`, `size` and `center`.
     """
     band, detectors = as_band(band), as_detectors(du)
-    counts, blur = positive_number("counts", counts), finite_number("blur", blur, 0)
+    counts = positive_number("counts", counts)
+    check_model(model)
     emission = as_emission(intensity, q, u, pixel, center, band)
     image = emission.image
-    sky = choose_sky(image, pixel, size, center if image else emission.center)
+    sky = choose_sky(image, pixel, size, center if image else emission.center, _MARGIN)
     planes = _planes(emission, sky)
     psfs = {detector: resolve_psf(psf, detector) for detector in detectors}
     if roll is None and not all(map(is_circular, psfs.values())):
@@ -166,16 +168,14 @@ def predict_leakage(
         spectrum = _table(spectrum, band)
     index = finite_number("index", index, -20, 20)
 
-    maps, rolls = [], []
-    with stage("Predicting", len(psfs)) as bar:
-        for detector, one in psfs.items():
-            used = resolve_scale(scale, psf, detector, recon, model)
-            params = _params(spectrum, index, band, recon, used)
-            if (angle := given_roll(0.0 if roll is None else roll, detector)) is None:
-                raise InputError(f"roll has no angle for DU{detector}: add one")
-            pose = {"roll": angle, "offset": as_offset(offset, detector), "blur": blur}
-            maps.append(_maps(one, params, sky, planes, model=model, **pose))
-            rolls.append(angle)
+    poses = detector_poses(detectors, 0.0 if roll is None else roll, offset, blur)
+    scales = {du: resolve_scale(scale, psf, du, recon, model) for du in detectors}
+    params = {du: _params(spectrum, index, band, recon, scales[du]) for du in detectors}
+
+    maps = []
+    with stage("Predicting", len(detectors)) as bar:
+        for du in detectors:
+            maps.append(_maps(psfs[du], params[du], sky, planes, model=model, **poses[du]))
             bar.update()
     stokes, unpolarized = counts * np.swapaxes(np.array(maps, float), 0, 1)
 
@@ -187,17 +187,18 @@ def predict_leakage(
     settings |= {"index": index if spectrum is None else None, "band": band, "recon": recon}
     settings |= {"spectrum": vars(spectrum) if isinstance(spectrum, LeakageParams) else spectrum}
     settings |= {"offset": offset, "blur": blur, "responses": "built-in"}
-    mu, shares = np.broadcast_arrays(np.atleast_1d(params.mu), params.weight)
+    mu, shares = np.broadcast_arrays(np.atleast_1d(params[du].mu), params[du].weight)
     mean_mu = float(np.average(mu, weights=shares))
-    provenance = plain(settings | model_settings(psf, psfs, model, used))
-    return Prediction(sky, detectors, tuple(rolls), stokes, unpolarized[:, 1:], mean_mu, provenance)
+    provenance = plain(settings | model_settings(psf, psfs, model, scales[du]))
+    rolls = tuple(pose["roll"] for pose in poses.values())
+    return Prediction(sky, detectors, rolls, stokes, unpolarized[:, 1:], mean_mu, provenance)
 
 
 def _table(spectrum: Any, band: tuple[float, float]) -> np.ndarray:
     """The (keV, counts) within `band`, from a file or a pair of arrays."""
     table = read_spectrum(spectrum) if isinstance(spectrum, str | os.PathLike) else spectrum
     try:
-        energy, counts = np.array(table, float).reshape(2, -1) if len(table) == 2 else ()
+        energy, counts = np.array(table, float).reshape(len(table), -1)
     except (TypeError, ValueError):
         raise InputError("cannot use that spectrum: give two arrays, keV and counts") from None
     keep = (energy >= band[0]) & (energy <= band[1])

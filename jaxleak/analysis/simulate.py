@@ -1,17 +1,18 @@
 """Simulate an observation photon by photon, and write it in the archive's layout."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxleak.analysis.sources import Emission, as_emission, as_offset, finite_number
+from jaxleak.analysis.sources import Emission, as_emission, detector_poses, finite_number
 from jaxleak.errors import InputError
 from jaxleak.io import limits
 from jaxleak.io.event_files import write_observation
 from jaxleak.io.events import as_band
-from jaxleak.io.mission import Roll, as_detectors, given_roll
+from jaxleak.io.mission import Roll, as_detectors
 from jaxleak.io.output import PathLike, check_output
 from jaxleak.io.psf_files import psf_checksum, resolve_psf
 from jaxleak.io.sky import Center
@@ -87,8 +88,9 @@ def simulate_observation(
     emission = as_emission(intensity, q, u, pixel, center, band)
     counts = round(finite_number("counts", counts, 0))
     flat = round(finite_number("background", background, 0) * _FIELD**2)
+    if not counts + flat:
+        raise InputError("there is nothing to draw: give some counts, or a background")
     limits.check_events(counts + flat, "the simulation", loaded=True)
-    blur = finite_number("blur", blur, 0)
     indices = (
         finite_number("index", index, -20, 20),
         finite_number("index", background_index, -20, 20),
@@ -100,27 +102,20 @@ def simulate_observation(
     elif not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"cannot use {seed!r:.40} as seed: give a whole number, zero or more")
 
-    events, keywords = {}, {"SIM_SEED": int(seed), "SIM_CNTS": counts}
-    detectors = as_detectors(du)
-    with stage("Drawing photons", len(detectors)) as bar:
-        for detector in detectors:
-            rng = np.random.default_rng([seed, detector])
-            mirror, angle = resolve_psf(psf, detector), given_roll(roll, detector)
-            if angle is None:
-                raise InputError(f"roll has no angle for DU{detector}: add one")
-            optics = {"roll": angle, "blur": blur, "shift": as_offset(offset, detector)}
-            parts = [
-                _source(
-                    emission,
-                    mirror,
-                    draw_energies(n, rng, indices[0], band),
-                    rng,
-                    recon,
-                    scale,
-                    **optics,
-                )
-                for n in np.diff([*range(0, counts, _BATCH), counts])
-            ]
+    poses = detector_poses(as_detectors(du), roll, offset, blur)
+    psfs = {detector: resolve_psf(psf, detector) for detector in poses}
+    errors = partial(LeakageParams.from_spectrum, recon=recon, scale=scale)
+    errors([3.0])  # refuses a bad `recon` or `scale` before any work
+    keywords: dict[str, Any] = {"SIM_SEED": int(seed), "SIM_CNTS": counts}
+    keywords |= {f"PSF_DU{detector}": psf_checksum(one) for detector, one in psfs.items()}
+
+    events = {}
+    with stage("Drawing photons", len(poses)) as bar:
+        for detector, pose in poses.items():
+            rng, parts = np.random.default_rng([seed, detector]), []
+            for n in np.diff([*range(0, counts, _BATCH), counts]):
+                energy = draw_energies(n, rng, indices[0], band)
+                parts.append(_source(emission, psfs[detector], errors(energy), energy, rng, pose))
             parts.append(_background(draw_energies(flat, rng, indices[1], band), rng))
             photons = Photons(*map(np.concatenate, zip(*parts, strict=True)))
             columns = {name: getattr(photons, name) for name in ("x", "y", "energy", "q", "u")}
@@ -131,7 +126,6 @@ def simulate_observation(
                     _phases(counts, pulsed_fraction, rng), rng.random(flat)
                 )
             events[detector] = columns
-            keywords[f"PSF_DU{detector}"] = psf_checksum(mirror)  # type: ignore[assignment]
             bar.update()
     with stage("Writing events"):
         return write_observation(
@@ -150,19 +144,14 @@ def simulate_observation(
 def _source(
     emission: Emission,
     psf: PSF,
+    params: LeakageParams,
     energy: np.ndarray,
     rng: np.random.Generator,
-    recon: str,
-    scale: Scale,
-    *,
-    roll: float,
-    blur: float,
-    shift: tuple[float, float],
+    pose: dict[str, Any],
 ) -> Photons:
     x, y, q, u = emission.draw(len(energy), rng)
-    params = LeakageParams.from_spectrum(energy, recon=recon, scale=scale)
-    position = x + shift[0], y + shift[1]
-    optics: dict[str, Any] = {"position": position, "roll": roll, "blur": blur, "params": params}
+    position = x + pose["offset"][0], y + pose["offset"][1]
+    optics = {"roll": pose["roll"], "blur": pose["blur"], "position": position, "params": params}
     return draw_photons(psf, len(energy), rng, q=q, u=u, energy=energy, **optics)
 
 

@@ -10,10 +10,13 @@ import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.io.images import SkyImage, as_image, read_map
+from jaxleak.io.mission import Roll, given_roll
 from jaxleak.io.sky import Center, SkyGrid, as_center, to_offsets
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
 from jaxleak.simulate.photons import draw_index
+
+_FARTHEST = 780.0  # arcsec: the edge of IXPE's sky pixels
 
 DEFAULT_CENTER = (83.633, 22.0145)
 """Where a source without a position is put: any place would do, and this is the Crab's."""
@@ -51,12 +54,23 @@ def finite_number(name: str, value: Any, low: float = -math.inf, high: float = m
     raise InputError(f"cannot use {value!r:.40} as {name}: give a finite number{within}")
 
 
-def as_offset(offset: Any, du: int) -> tuple[float, float]:
-    """Detector `du`'s (west, north), from one pair or a mapping of them."""
-    pair = offset.get(du, (0.0, 0.0)) if isinstance(offset, Mapping) else offset
-    if np.shape(pair) != (2,):
-        raise InputError(f"cannot use {offset!r:.60} as offset: give (west, north) in arcsec")
-    return finite_number("offset", pair[0]), finite_number("offset", pair[1])
+def detector_poses(
+    detectors: tuple[int, ...], roll: Roll, offset: Any, blur: float
+) -> dict[int, dict[str, Any]]:
+    """Each detector's `roll`, `offset` and `blur`. The first two may be given by detector."""
+    poses = {}
+    for du in detectors:
+        if (angle := given_roll(roll, du)) is None:
+            raise InputError(f"roll has no angle for DU{du}: add one")
+        pair = _array("offset", offset.get(du, (0, 0)) if isinstance(offset, Mapping) else offset)
+        if pair.shape != (2,) or not np.all(np.abs(pair) < _FARTHEST):
+            raise InputError(f"cannot use {offset!r:.60} as offset: give (west, north) in arcsec")
+        poses[du] = {
+            "roll": angle,
+            "offset": pair,
+            "blur": finite_number("blur", blur, 0, _FARTHEST),
+        }
+    return poses
 
 
 def as_emission(
@@ -107,8 +121,9 @@ def _polarization(name: str, value: Any, image: SkyImage | None) -> np.ndarray:
     if image is None and (is_file or _array(name, value).ndim):
         raise InputError(f"{name} is a map, but the source is a point: give an intensity image too")
     if image is not None and is_file:
-        values = read_map(value).at(*image.to_sky(*np.indices(image.data.shape)[::-1]))
-        if not values[image.data > 0].any() and read_map(value).data.any():
+        given = read_map(value)
+        values = given.at(*image.to_sky(*np.indices(image.data.shape)[::-1]))
+        if not values[image.data > 0].any() and given.data.any():
             raise InputError(f"the {name} map {value} misses the image's flux: check its WCS")
         return values
     array = _array(name, value)

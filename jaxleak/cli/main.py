@@ -92,6 +92,7 @@ def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         caught = stack.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always", JaxleakWarning)
         stack.enter_context(show_progress(not args.quiet))
+        stack.enter_context(output.held_progress())
         if args.json:
             stack.enter_context(redirect_stdout(sys.stderr))
         if getattr(args, "checkpoint", None):

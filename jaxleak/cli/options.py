@@ -5,12 +5,10 @@ A flag has the name of its keyword. Angles are degrees here and radians in Pytho
 
 import argparse
 import math
-import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from jaxleak.errors import InputError
-from jaxleak.progress import show_progress
 
 if TYPE_CHECKING:
     from jaxleak.io.binning import StokesMaps
@@ -226,7 +224,7 @@ def parse_roll(words: Sequence[str] | None) -> float | dict[int, float] | None:
     )
 
 
-def parse_scale(words: Sequence[str] | None) -> tuple[float, float] | str | None:
+def parse_scale(words: Sequence[str] | None) -> tuple[float, float] | Literal["paper"] | None:
     """``--scale`` as the keyword `scale` takes it."""
     if words is None or list(words) == ["paper"]:
         return None if words is None else "paper"
@@ -286,9 +284,7 @@ def observation(args: argparse.Namespace, paths: Sequence[str] | None = None) ->
     from jaxleak.io.observation import read_observation
 
     reader, cuts = reader_options(args), cut_options(args)
-    # A bar is wiped from a terminal, but a line in a log would stand before an error.
-    with show_progress(sys.stderr.isatty() and not args.quiet):
-        return read_observation(paths or args.observation, **reader).select(**cuts)
+    return read_observation(paths or args.observation, **reader).select(**cuts)
 
 
 def events_or_maps(args: argparse.Namespace) -> "Observation | StokesMaps":

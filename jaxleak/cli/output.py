@@ -2,15 +2,66 @@
 
 import argparse
 import json
+import os
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from jaxleak.analysis.summary import format_summary, plain
 from jaxleak.errors import OutputError
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
+_INPUTS = ("observation", "intensity", "region", "arf", "caldb", "spectrum", "q", "u", "psf")
+_READING = ("Reading", "Binning", "Finding the source", "Locating", "Downloading", "Summing")
+_PATIENCE = 20.0  # seconds
+
+
+class _HeldLog:
+    """A stream that holds back the stages that read the inputs, until `release`."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream, self._lock = stream, threading.RLock()
+        self._held: list[str] | None = []
+
+    def write(self, text: str) -> int:
+        with self._lock:
+            if self._held is not None and (text.startswith(_READING) or not text.strip()):
+                self._held.append(text)
+                return len(text)
+            self.release()
+            return self._stream.write(text)
+
+    def release(self) -> None:
+        with self._lock:
+            self._stream.write("".join(self._held or ()))
+            self._stream.flush()
+            self._held = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+@contextmanager
+def held_progress() -> Iterator[None]:
+    """In a log, show progress once the inputs have been read, or have taken long.
+
+    A mistake in them is then the log's only line. A terminal's bars wipe themselves.
+    """
+    if sys.stderr.isatty():
+        yield
+        return
+    log = _HeldLog(sys.stderr)
+    timer = threading.Timer(_PATIENCE, log.release)
+    timer.start()
+    try:
+        with redirect_stderr(log):  # type: ignore[type-var]
+            yield
+    finally:
+        timer.cancel()
+    log.release()
 
 
 def one_line(text: str) -> str:
@@ -49,7 +100,16 @@ def check_outputs(args: argparse.Namespace) -> None:
         raise OutputError(f"--out and --figure both name {out}; give each its own file")
     for path in (out, figure):
         if path:
+            _check_not_input(path, args)
             check_output(path, args.overwrite)
+
+
+def _check_not_input(path: str, args: argparse.Namespace) -> None:
+    values = [getattr(args, name, None) for name in _INPUTS]
+    names = [item for value in values for item in (value if isinstance(value, list) else [value])]
+    files = [name for name in names if isinstance(name, str) and os.path.isfile(name)]
+    if os.path.isfile(path) and any(os.path.samefile(path, file) for file in files):
+        raise OutputError(f"{path} is one of the inputs: give the output another name")
 
 
 def save_figure(figure: Any, path: str | Path, overwrite: bool) -> None:

@@ -60,6 +60,6 @@ def plot_correction(result: "Correction", du: int | None = None, *, smooth: floa
     sky.add_colorbar(image, axes[:, 4], "significance (σ)")
 
     detectors = "+".join(map(str, result.du if du is None else [du]))
-    name = result.provenance.get("object")
-    figure.suptitle(f"{sky.literal(name)}, DU{detectors}" if name else f"DU{detectors}")
+    target = result.provenance.get("object")
+    figure.suptitle(f"{sky.literal(target)}, DU{detectors}" if target else f"DU{detectors}")
     return figure
