@@ -15,7 +15,7 @@ from jaxleak.io.archive import beside, merges, newest, unique
 from jaxleak.io.event_lists import EventFile, time_span
 from jaxleak.io.fits_files import Table, fits_in, read_headers
 
-# Attitude is sampled, and events are time-stamped in other frames: its span is widened by this.
+# Barycentring moves an event's time by up to 500 s from its attitude's.
 _SLACK = 600.0
 
 
@@ -69,20 +69,31 @@ def _belonging(path: Path, headers: list[Header], du: int, named: list[Path]) ->
     for paths in (named, _candidates(path, obs_id, "hk", "*_att*")):
         found = _attitudes(paths, du)
         own = [a for a in found if a.obs_id == obs_id]
-        related = [
+        timed = [a for a in found if intervals.length(intervals.intersection(span, a.span))]
+        merged = str(obs_id).endswith("99")
+        # An id's own files may cover only a part of its events, and a merged id's give one roll.
+        covered = np.vstack([np.empty((0, 2)), *(_wide(a.span) for a in own)])
+        partial = len(covered) and len(intervals.intersection(span, intervals.complement(covered)))
+        vague = [
             a
             for a in found
-            if not (obs_id and a.obs_id) or obs_id.endswith("99") and a not in own
-            if not (len(span) and len(a.span)) or len(intervals.intersection(span, _wide(a.span)))
+            if not (len(span) and len(a.span)) and (merged or not (obs_id and a.obs_id))
         ]
-        merged = bool(obs_id and obs_id.endswith("99"))
-        if chosen := (related or own) if merged else (own or related):
+        if merged:
+            chosen = [a for a in timed + vague if a not in own] or own
+        else:
+            chosen = (timed if partial else own) or own or timed or vague
+        if chosen:
             return chosen
     return []
 
 
+def _slack(span: np.ndarray) -> float:
+    return min(_SLACK, 0.02 * intervals.length(span))
+
+
 def _wide(span: np.ndarray) -> np.ndarray:
-    return span + np.array([-_SLACK, _SLACK])
+    return span + _slack(span) * np.array([-1, 1])
 
 
 def _one_roll(attitudes: list[_Attitude]) -> bool:
@@ -124,7 +135,7 @@ def _split(attitudes: list[_Attitude]) -> list[Stretch]:
     """Give each attitude its span, and the slack round it up to halfway to its neighbours."""
     edges = [-np.inf]
     for a, b in zip(attitudes, attitudes[1:], strict=False):
-        if a.span[0, 1] - b.span[0, 0] > 2 * _SLACK and not _one_roll([a, b]):
+        if a.span[0, 1] - b.span[0, 0] > 2 * _slack(b.span) and not _one_roll([a, b]):
             raise InputError(
                 f"{a.path} and {b.path} give different rolls for the same time: move one away, "
                 "or give --roll"

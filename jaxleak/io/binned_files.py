@@ -21,7 +21,7 @@ from jaxleak.io.caldb import find_responses, ixpeobssim_folder
 from jaxleak.io.event_lists import time_span
 from jaxleak.io.events import ENERGIES, as_band
 from jaxleak.io.fits_files import as_list, fits_in, keyword, native, open_fits, read_headers
-from jaxleak.io.history import recorded_runs
+from jaxleak.io.history import Options, recorded_runs
 from jaxleak.io.images import SkyImage, celestial_wcs
 from jaxleak.io.responses import Responses
 from jaxleak.io.sky import SkyGrid
@@ -117,7 +117,8 @@ def read_binned(
         mission.warn_of_late_du2(headers[path], path)
         parts.append(_read(path, kinds[path], detectors[path], recon, caldb, band))
         _check_alike(parts[0], parts[-1], files[0], path)
-        angle, origin = mission.given_roll(roll, detectors[path]), "given"
+        angle = mission.given_roll(roll, detectors[path])
+        origin: str | None = "given"
         if angle is None:
             angle, origin = binned_roll(path, headers[path], detectors[path], attitudes)
         rolls.append(angle)
@@ -237,7 +238,7 @@ def _polarized(
             f"{path.name} is weighted by {options.get('weightcol', 'a column')}, for which the "
             "leakage has not been calibrated: compare with an unweighted map"
         )
-    responses = _responses(path, header, bool(options.get("grayfilter")), *instrument)
+    responses = _responses(path, header, options, *instrument)
     energy = _energies(band)
     area = np.maximum(responses.area(energy), 1e-6)
     mu = np.maximum(responses.mu(energy, weighted=by_track), 1e-3)
@@ -260,10 +261,13 @@ def _polarized(
 
 
 def _responses(
-    path: Path, header: fits.Header, gray: bool, caldb: Any, du: int, recon: str
+    path: Path, header: fits.Header, options: Options, caldb: Any, du: int, recon: str
 ) -> Responses:
-    if gray and caldb is None and (caldb := ixpeobssim_folder()) is None:
+    """The responses that xpbin weighted the events with, as far as they are known."""
+    gray, name = options.get("grayfilter"), options.get("irfname")
+    if caldb is None and (gray or name):
+        caldb = ixpeobssim_folder()
+    if gray and caldb is None:
         raise InputError(f"{path} was taken through the gray filter: give its ARF with --caldb")
-    return find_responses(
-        caldb, du, recon, [fits.Header({"FILTER": "GRAY"} if gray else {}), header]
-    )
+    used = fits.Header({"FILTER": "GRAY" if gray else "", "IRFNAME": name or ""})
+    return find_responses(caldb, du, recon, [used, header])

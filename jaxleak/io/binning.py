@@ -20,6 +20,7 @@ from jaxleak.model.params import LeakageParams, Scale
 from jaxleak.progress import stage
 
 BANDS = 8
+_EMPTY_SQUARE = 27.0  # arcsec
 _EDGE_SAMPLES = 16
 _EDGE_BATCH = 2048
 
@@ -133,7 +134,8 @@ def bin_events(
     group = np.zeros(CHANNELS, np.intp)
     group[nodes] = _groups(ENERGIES[nodes])
     count, size = len(observation.segments), sky.shape[0] * sky.shape[1]
-    sums, bands = np.zeros((count, 6, size)), np.zeros((count, BANDS * size), np.int32)
+    sums: np.ndarray = np.zeros((count, 6, size))
+    bands = np.zeros((count, BANDS * size), np.int32)
     spectra: dict[Segment, np.ndarray] = {}
     with stage("Binning events", count) as bar:
         for segment in observation.segments:
@@ -153,6 +155,12 @@ def bin_events(
         _exposure(observation, segment, sky, np.average(ENERGIES[nodes], weights=counts))
         for segment, counts in zip(segments, spectrum, strict=True)
     ]
+    ragged = [s for s, c, e in zip(segments, sums[:, 3], exposure, strict=True) if _ends(c, e, sky)]
+    if ragged:
+        warn(
+            f"the events of DU{ragged[0].du} stop at an edge inside the map, unknown to the "
+            "model: give the region or the exposure map, or use a smaller size"
+        )
     return StokesMaps(
         sky,
         tuple(segment.du for segment in segments),
@@ -182,6 +190,17 @@ def _groups(energy: np.ndarray) -> np.ndarray:
     """Groups of equal width in log energy."""
     edges = np.geomspace(energy[0], energy[-1], BANDS + 1)[1:-1]
     return np.searchsorted(edges, energy)
+
+
+def _ends(counts: np.ndarray, exposure: np.ndarray, sky: SkyGrid) -> bool:
+    """Whether an exposed square is empty, where the counts round it promise it dozens."""
+    from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
+
+    side = 2 * round(_EMPTY_SQUARE / sky.pixel / 2) + 1
+    empty = maximum_filter(counts, side, mode="constant", cval=1) == 0
+    empty &= minimum_filter(exposure, side) > 0.3
+    around = uniform_filter(counts, 2 * side + 1, mode="constant") * (2 * side + 1) ** 2
+    return side >= 3 and bool(np.any(around[empty] > 200))
 
 
 def _check_column(observation: Observation, name: str) -> None:
@@ -231,7 +250,7 @@ def _accumulate(
         for total, values in zip(sums, terms, strict=True):
             np.add.at(total, pixel, values)
         np.add.at(bands, group[channel] * sums.shape[1] + pixel, one.astype(bands.dtype))
-        modulated = own * (events.w_nn if own_mu else mu[channel])
+        modulated = own * (events.columns()["w_nn"] if own_mu else mu[channel])
         for total, values in zip(by_channel, (one, own, modulated), strict=True):
             total += np.bincount(channel, values, CHANNELS)
 

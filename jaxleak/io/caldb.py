@@ -141,6 +141,7 @@ def _valid(entries: list[_Entry], date: datetime | None) -> _Entry:
 def find_responses(caldb: Any, du: int, recon: str, headers: Sequence[Header] = ()) -> Responses:
     """The responses of detector `du` for the observation that `headers` describe.
 
+    A set that `headers` name in IRFNAME goes before that of their date.
     `caldb` is None, ``"ixpeobssim"``, a folder, a file, or a list of these.
     """
     if caldb is None:
@@ -148,6 +149,9 @@ def find_responses(caldb: Any, du: int, recon: str, headers: Sequence[Header] = 
     gray = "GRAY" in str(keyword(headers, "FILTER")).upper()
     named, found = _entries(caldb, du, gray)
     date = mission.observation_date(headers)
+    if name := re.fullmatch(r"ixpe:([a-z]+\d*)\w*:v(\d+)", str(keyword(headers, "IRFNAME"))):
+        exact = [e for e in found if f"_{name[1]}_" in e.path.name and e.version == int(name[2])]
+        found, date = (exact, datetime.max) if exact else (found, date)
 
     def choose(kind: str, weighted: bool = False) -> Path | None:
         # A folder's modulation factors are for Moments tracks.

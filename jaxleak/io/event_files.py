@@ -50,7 +50,7 @@ def write_observation(
         gti: Good times, shape (n, 2). By default the events' span, or 50 ks in May 2023.
         keywords: More header keywords.
         compress: Whether to gzip the files.
-        overwrite: Whether to replace files of the same names.
+        overwrite: Whether to replace the event and attitude files of the same id.
     """
     frame = PixelFrame(as_center(center))
     if not str(obs_id).isascii() or not str(obs_id).isalnum():
@@ -73,7 +73,14 @@ def write_observation(
             if (roll := mission.given_roll(rolls, du)) is not None:
                 header["PADYN"] = roll, "[rad] position angle of the detector"
                 write_fits(scratch / f"hk/{stem}_att{suffix}", [fits.PrimaryHDU(header=header)])
-    return Path(folder).expanduser()
+        written = {file.relative_to(scratch) for file in scratch.glob("*/*")}
+    # Files of an earlier run, for other detectors or with other rolls, would be read with these.
+    home = Path(folder).expanduser()
+    for name in ("event_l2/{}_evt2_v01.fits*", "hk/{}_att_v01.fits*"):
+        for file in home.glob(name.format(f"ixpe{obs_id}_det[123]")):
+            if file.relative_to(home) not in written:
+                file.unlink()
+    return home
 
 
 def _header(

@@ -15,7 +15,8 @@ from jaxleak.errors import InputError
 from jaxleak.io import intervals, limits, mission
 from jaxleak.io.events import CHANNELS, Events
 from jaxleak.io.fits_files import Table, keyword, number, read_headers
-from jaxleak.io.sky import IXPE_SIDE, Center, PixelFrame, as_center, reproject, to_offsets
+from jaxleak.io.selections import Selection, recorded_selection
+from jaxleak.io.sky import Center, PixelFrame, as_center, reproject, to_offsets, to_sky
 from jaxleak.model.params import CHANNEL, modulation_factor
 
 NEEDED = ("X", "Y", "PI", "Q", "U")
@@ -27,6 +28,8 @@ _OPTIONAL = {
     "particle": ("BG_PROB", "BG_CHAR"),
 }
 _FIELD_RADIUS = 900.0  # arcsec
+_DETECTOR_RADIUS = 400.0  # arcsec
+_SAMPLE = 4096
 _MEMORY_CHUNK = 1 << 18
 
 
@@ -114,25 +117,33 @@ class EventFile:
     def livetime(self) -> float:
         return number(self.headers, "LIVETIME", "EXPOSURE", "ONTIME") or intervals.length(self.gti)
 
+    @cached_property
+    def selection(self) -> Selection:
+        return recorded_selection(self.headers, self.path)
+
+    @cached_property
+    def _middle(self) -> Center:
+        """The reference point or, if that is off the detector, the median of the first events."""
+        first = list(self.table.chunks(["X", "Y"], 0, min(self.rows, _SAMPLE)))
+        pixels = np.array([first[0]["X"], first[0]["Y"]]) if first else np.empty((2, 0))
+        if not (pixels := pixels[:, np.isfinite(pixels).all(0)]).size:
+            return self.frame.center
+        x, y = np.median(pixels, axis=1)
+        west, north = self.frame.to_offsets(x, y, self.frame.center)
+        if np.hypot(west, north) < _DETECTOR_RADIUS:
+            return self.frame.center
+        return as_center(to_sky(west, north, self.frame.center))
+
     def position(self, kind: str) -> Center:
-        """``RA_kind`` and ``DEC_kind`` if they lie in the field, or else the reference point."""
+        """``RA_kind`` and ``DEC_kind`` if they lie in the field, or else the field's middle."""
         ra, dec = (number(self.headers, f"{axis}_{kind}") for axis in ("RA", "DEC"))
         if ra is None or dec is None:
-            return self.frame.center
-        near = np.hypot(*to_offsets(ra, dec, self.frame.center)) < _FIELD_RADIUS
-        return (ra, dec) if near else self.frame.center
-
-    def covers(self, west: np.ndarray, north: np.ndarray) -> np.ndarray:
-        """Whether offsets from the reference point lie within the range of X and Y."""
-        inside = np.ones(np.shape(west), bool)
-        for name, at in zip(
-            "XY", self.frame.to_pixels(west, north, self.frame.center), strict=True
-        ):
-            n = self.table.columns[name]
-            low = number(self.headers, f"TLMIN{n}") or 1
-            high = number(self.headers, f"TLMAX{n}") or IXPE_SIDE
-            inside &= (at >= low - 0.5) & (at <= high + 0.5)
-        return inside
+            return self._middle
+        return (
+            (ra, dec)
+            if np.hypot(*to_offsets(ra, dec, self._middle)) < _FIELD_RADIUS
+            else self._middle
+        )
 
     def chunks(self, center: Center, start: int, stop: int) -> Iterator[Events]:
         """The usable events among rows `start` to `stop`."""
@@ -221,6 +232,7 @@ class EventArrays:
     headers: list[Header]
     dropped: dict[str, int] = field(default_factory=dict)
     name: str = "arrays"
+    selection: Selection = Selection()
 
     @property
     def rows(self) -> int:
@@ -236,9 +248,6 @@ class EventArrays:
 
     def position(self, kind: str) -> Center:
         return self.frame.center
-
-    def covers(self, west: np.ndarray, north: np.ndarray) -> np.ndarray:
-        return np.isfinite(west)
 
     def chunks(self, center: Center, start: int, stop: int) -> Iterator[Events]:
         for first in range(start, stop, _MEMORY_CHUNK):

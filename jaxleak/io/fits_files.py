@@ -15,6 +15,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -210,7 +211,7 @@ class Table:
             row = self._row_type(columns)
             step = max(1, limits.CHUNK_BYTES // row.itemsize)
             walk = _walk(stream)
-            if [next(walk, {}) for _ in range(self.index + 1)][-1].get("NAXIS2") != self.rows:
+            if next(islice(walk, self.index, None), fits.Header()).get("NAXIS2") != self.rows:
                 raise InputError(f"{self.path} changed since it was opened: read it again")
             stream.seek(start * row.itemsize, os.SEEK_CUR)
             for first in range(start, stop, step):

@@ -245,9 +245,7 @@ def read_image(
     if undefined:
         warn(f"{undefined:,} pixels of {file.name} are NaN, and count as zero")
     if negative > 0.01 * flux:
-        warn(
-            f"negative pixels of {file.name} count as zero, which adds {negative / flux:.0%} of flux"
-        )
+        warn(f"negative pixels of {file.name} ({negative / flux:.0%} of its flux) count as zero")
     if "IXPE" in str(keyword(headers, "TELESCOP")) and keyword(headers, "BINALG"):
         warn(f"{file.name} is already blurred by IXPE: the intensity should be a sharper image")
     return SkyImage(data, wcs, str(path))

@@ -103,10 +103,16 @@ def header_roll(headers: Sequence[Header], du: int, path: Path) -> float | None:
         for header in headers:
             if (angle := number([header], key)) is None:
                 continue
-            unit = re.search(r"\b(deg|rad)(ree|ian)?s?\b", header.comments[key].lower())
-            if not unit and abs(angle) > _LARGEST_ANGLE:
+            comment = header.comments[key].lower()
+            units = re.findall(r"\[(deg|rad)\w*\]", comment)[:1]
+            units = units or re.findall(r"\b(deg|rad)(?:ree|ian)?s?\b", comment)
+            if len(set(units)) > 1:
+                raise InputError(
+                    f"{key} in {path} names two units: write [rad] or [deg] in its comment"
+                )
+            if not units and abs(angle) > _LARGEST_ANGLE:
                 warn(f"{key} = {angle:g} in {path.name} has no unit, and is read as degrees")
-            degrees = unit[1] == "deg" if unit else abs(angle) > _LARGEST_ANGLE
+            degrees = units[0] == "deg" if units else abs(angle) > _LARGEST_ANGLE
             return (math.radians(angle) if degrees else angle) - clocking
     return None
 

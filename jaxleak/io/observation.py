@@ -20,14 +20,15 @@ from jaxleak.io.attitude import Stretch, exposure_maps, stretches
 from jaxleak.io.caldb import find_responses
 from jaxleak.io.event_lists import EventArrays, EventFile
 from jaxleak.io.events import Cuts, Events, as_events, concatenate
-from jaxleak.io.fits_files import keyword
+from jaxleak.io.fits_files import keyword, read_headers
 from jaxleak.io.mission import Roll
+from jaxleak.io.regions import as_region
 from jaxleak.io.responses import Responses
+from jaxleak.io.selections import common_cuts
 from jaxleak.io.sky import Center, PixelFrame, as_center, to_offsets
 
 if TYPE_CHECKING:
     from jaxleak.io.images import SkyImage
-    from jaxleak.io.regions import Region
 
 TYPICAL_ENERGY = 3.0  # keV
 
@@ -62,7 +63,9 @@ class Segment:
     @property
     def livetime(self) -> float:
         """Live seconds in `gti`. A cut in phase does not change it."""
-        if self.window is intervals.ALWAYS or not (whole := intervals.length(self.source.gti)):
+        if np.array_equal(self.window, intervals.ALWAYS) or not (
+            whole := intervals.length(self.source.gti)
+        ):
             return self.source.livetime
         return self.source.livetime * intervals.length(self.gti) / whole
 
@@ -174,8 +177,6 @@ class Observation:
             du: A detector, or several.
         """
         if region is not None:
-            from jaxleak.io.regions import as_region
-
             region = as_region(region)
         cuts = self.cuts.narrowed(band, time, phase, region)
         segments = [s for s in self.segments if s.du in mission.as_detectors(du)]
@@ -202,13 +203,14 @@ class Observation:
         """The segment's events after the cuts, some 10⁵ at a time, as offsets from `center`."""
         center = self.center if center is None else as_center(center)
         (index, count), rows = self.part, segment.source.rows
-        regions = self._regions(segment)
+        regions = [region.in_frame(segment.source.frame) for region in self.cuts.regions]
+        window = intervals.intersection(segment.window, self.cuts.time or intervals.ALWAYS)
         for events in segment.source.chunks(
             center, rows * index // count, rows * (index + 1) // count
         ):
             keep = self.cuts.passes(events)
-            if segment.window is not intervals.ALWAYS:
-                keep &= intervals.contains(segment.window, events.time)
+            if not np.array_equal(window, intervals.ALWAYS):
+                keep &= intervals.contains(window, events.time)
             events = events[keep]
             for region in regions:
                 events = events[region.contains_offsets(events.x, events.y, center)]
@@ -240,8 +242,10 @@ class Observation:
         """
         source = segment.source
         west, north = to_offsets(ra, dec, source.frame.center)
-        inside = source.covers(west, north)
-        for region in self._regions(segment):
+        inside = np.isfinite(west)
+        for region in (
+            r.in_frame(source.frame) for r in self.cuts.regions + source.selection.regions
+        ):
             inside = inside & region.contains_offsets(west, north, source.frame.center)
         exposure = np.asarray(inside, float)
         if images := segment.exposure_images:
@@ -253,9 +257,6 @@ class Observation:
         return exposure * segment.responses.vignetting(
             theta, TYPICAL_ENERGY if energy is None else energy
         )
-
-    def _regions(self, segment: Segment) -> list[Region]:
-        return [region.in_frame(segment.source.frame) for region in self.cuts.regions]
 
     def no_events(self, where: str = "") -> InputError:
         """The error for a job that finds no events, `where` being a phrase like " on the map"."""
@@ -323,18 +324,35 @@ def read_observation(
     for file in listing.events:
         mission.warn_of_late_du2(file.headers, file.path)
         kind, angle = _recon(file, recon), mission.given_roll(roll, file.du)
-        responses = find_responses(caldb, file.du, kind, file.headers)
+        responses = find_responses(
+            caldb, file.du, kind, file.headers + _simulated_with(file, caldb)
+        )
+        if angle is not None and str(file.obs_id).endswith("99"):
+            mission.warn(f"{file.path.name} merges several segments, and all get the roll given")
         given = [Stretch(angle, "given", intervals.ALWAYS)]
         for part in stretches(file, listing.attitudes) if angle is None else given:
             maps = exposure_maps(file, part, listing.exposures)
-            place = (part.window, part.origin, maps, part.obs_id or file.obs_id)
+            window = (
+                part.window
+                if (time := file.selection.time) is None
+                else intervals.intersection(part.window, time)
+            )
+            place = (window, part.origin, maps, part.obs_id or file.obs_id)
             segments.append(Segment(file.du, part.roll, kind, responses, file, *place))
     absent = set(mission.as_detectors(du)) - {segment.du for segment in segments}
     if du is not None and absent:
         mission.warn(f"there is no event file of DU{min(absent)}: the others are used")
     first = listing.events[0]
     name = str(keyword(first.headers, "OBJECT") or "")
-    return Observation(tuple(segments), first.position("OBJ"), name)
+    observation = Observation(tuple(segments), first.position("OBJ"), name)
+    return observation.select(**common_cuts([file.selection for file in listing.events]))
+
+
+def _simulated_with(file: EventFile, caldb: Any) -> list[Header]:
+    """The header in which xpobssim names its responses, which need not be those of its date."""
+    if caldb is None or "xpobssim" not in str(keyword(file.headers, "CREATOR")):
+        return []
+    return [header for header in read_headers(file.path, 3) if "IRFNAME" in header]
 
 
 def as_observation(observation: Any) -> Observation:

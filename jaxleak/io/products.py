@@ -66,7 +66,8 @@ def write_product(
     hdus += [_table_hdu(name, t, units) for name, t in (tables or {}).items() if t is not None]
     place = sky and {"shape": sky.shape, "pixel": sky.pixel, "ra": sky.ra, "dec": sky.dec}
     text = json.dumps({"meta": meta, "units": units, "sky": place}, indent=1, default=_plain)
-    hdus.append(fits.BinTableHDU(np.rec.fromarrays([text.splitlines()], names="JSON"), name=_META))
+    lines = np.array(text.splitlines(), "S")
+    hdus.append(fits.BinTableHDU(lines.view([("JSON", lines.dtype)]), name=_META))
     names = [hdu.name for hdu in hdus]
     if len(set(names)) < len(names):
         raise InputError(f"extension names must differ in more than case: {', '.join(names)}")
