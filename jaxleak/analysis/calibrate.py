@@ -16,7 +16,7 @@ from jaxleak.analysis.summary import plain
 from jaxleak.errors import InputError
 from jaxleak.fit.calibration import CalibrationFit, Settings, SourceMap, fit_calibration
 from jaxleak.fit.scales import PRIOR, RADIUS
-from jaxleak.fit.stamps import BACKGROUND, FLUX, OFFSET, POLARIZATION, SCALE, locate
+from jaxleak.fit.stamps import BACKGROUND, FLUX, OFFSET, locate, source_stokes
 from jaxleak.fit.view import window
 from jaxleak.fit.wings import encircled_energy, encircled_sum
 from jaxleak.io.binning import StokesMaps
@@ -28,7 +28,6 @@ from jaxleak.io.psf_scale import resolve_scale
 from jaxleak.io.sky import SkyGrid
 from jaxleak.model.params import LeakageParams, Scale
 from jaxleak.model.psf import PSF
-from jaxleak.model.response import predict_point
 from jaxleak.progress import stage
 from jaxleak.stats.maps import brightest, deviance, ratio, stokes_chi2
 
@@ -52,6 +51,7 @@ def calibrate_psfs(
     penalty_weight: float | None = None,
     core_radius: float = 40.0,
     wings: Any = None,
+    wing_radius: float = 140.0,
     seed: int = 0,
 ) -> Calibration:
     """Fit each detector's mirror PSF, and the scales (a, b), to point sources.
@@ -76,9 +76,13 @@ def calibrate_psfs(
         core_radius: Where the wings take over, in arcsec.
         wings: The PSF whose radial profile they follow, such as a folder of ground images. By
             default, `psf`.
+        wing_radius: How far out, in arcsec, the counts then correct the wings. With 0 they stay
+            as the paper extends them.
         seed: For the folds of the cross-validation.
     """
-    settings = Settings(fit, family, statistic, penalty, penalty_weight, core_radius, model, seed)
+    settings = Settings(
+        fit, family, statistic, penalty, penalty_weight, core_radius, wing_radius, model, seed
+    )
     if psf is None:
         psf = "compact" if fit == "scale" else "symmetric"
     observations = [part for whole in _observations(observation) for part in _pointings(whole)]
@@ -225,10 +229,8 @@ def _assess(
     one: SourceMap, sky: SkyGrid, source: np.ndarray, psf: PSF, model: str
 ) -> tuple[Row, np.ndarray, np.ndarray]:
     """One map against the finished PSF: its row of the table, residuals and curves of growth."""
-    grid, offset, flux, (q, u) = sky.grid, source[OFFSET], source[FLUX], source[POLARIZATION]
-    params = one.params.scaled(*source[SCALE])
-    unit = predict_point(psf, params, grid, q, u, roll=one.roll, offset=offset, model=model)
-    stokes = flux * np.asarray(unit, float)
+    grid, offset, flux = sky.grid, source[OFFSET], source[FLUX]
+    stokes = source_stokes(source, psf, one.params, grid, one.roll, model)
     level = max(source[BACKGROUND], 0.0) * one.exposure
     images = (one.stokes[0] - level, stokes[0] * one.exposure, stokes[0])
     curves = [encircled_sum(image, grid, _RADII, offset) for image in images]

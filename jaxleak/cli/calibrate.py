@@ -10,7 +10,7 @@ from jaxleak.errors import InputError
 
 HELP = "fit the mirror PSFs and the leakage scales (a, b) to observations of point sources"
 FIGURE = "report.png"
-_KEYWORDS = "band fit family statistic penalty penalty_weight core_radius wings seed"
+_KEYWORDS = "band fit family statistic penalty penalty_weight core_radius wings wing_radius seed"
 _CHOICES = {
     "--fit": (("both", "psf", "scale"), "what to fit: the PSFs, the scales, or both"),
     "--family": (("pixels", "compact"), "an image, or Gaussians and wings for few counts"),
@@ -42,6 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--wings", metavar="PSF", help="whose radial profile they follow, such as ground PSFs"
+    )
+    group.add_argument(
+        "--wing-radius",
+        type=options.number,
+        metavar="ARCSEC",
+        help="how far the counts correct them; 0 for not at all (140)",
     )
     group.add_argument("--seed", type=options.whole, help="of the cross-validation's folds (0)")
     options.add_checkpoint(options.add_output(parser, folder=True, figure=False))

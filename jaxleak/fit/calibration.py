@@ -10,10 +10,22 @@ from jaxtyping import Float
 
 from jaxleak.errors import InputError
 from jaxleak.fit.compact import normalise_compact
+from jaxleak.fit.halo import Halo, correct_wings
 from jaxleak.fit.psf_families import CompactFamily, make_family
 from jaxleak.fit.psf_fit import FIRST_WEIGHT, PSFFit, cross_validate, fit_psf
 from jaxleak.fit.scales import RADIUS, ScaleFit, fit_scales
-from jaxleak.fit.stamps import FLUX, OFFSET, SCALE, Sources, Stamps, cut_stamp, stack
+from jaxleak.fit.stamps import (
+    BACKGROUND,
+    FLUX,
+    OFFSET,
+    SCALE,
+    Sources,
+    Stamps,
+    cut_stamp,
+    outskirts,
+    source_stokes,
+    stack,
+)
 from jaxleak.fit.wings import as_image, extend_wings, pixel_image, square_grid
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import LeakageParams, check_model
@@ -57,6 +69,7 @@ class Settings:
     penalty: str = "log"
     penalty_weight: float | None = None
     core_radius: float = 40.0
+    wing_radius: float = 140.0
     model: str = "taylor"
     seed: int = 0
 
@@ -69,6 +82,10 @@ class Settings:
                 )
         if self.penalty_weight is not None and not 0 < self.penalty_weight < np.inf:
             raise InputError("the penalty's weight must be positive: or leave it to be chosen")
+        if not 0 <= self.wing_radius < np.inf:
+            raise InputError(f"the wings cannot end at {self.wing_radius}: give arcsec, or 0")
+        if not isinstance(self.seed, int | np.integer) or self.seed < 0:
+            raise InputError(f"cannot use {self.seed!r:.40} as seed: give a whole number")
         if not CORE_RADII[0] <= self.core_radius <= CORE_RADII[1]:
             raise InputError(
                 f"a core of radius {self.core_radius} cannot be fitted: "
@@ -134,8 +151,11 @@ def fit_calibration(
     sources = result.sources.copy()
     sources[:, OFFSET] += centres
     for du, fit in fits.items():
+        own = job.du == du
         psfs[du], factor = _whole_psf(fit, images[du], (wings or {}).get(du), settings)
-        sources[job.du == du, FLUX] /= factor
+        sources[own, FLUX] /= factor
+        seen = [m for m in maps if m.du == du]
+        psfs[du], sources[own] = _seen_wings(psfs[du], seen, sources[own], grid, settings)
 
     # Where the model does not fit, the scatter of the residuals sets the errors.
     covariance = result.covariance * (np.nan if settings.fit == "psf" else max(result.chi2, 1.0))
@@ -272,3 +292,26 @@ def _whole_psf(fit: PSFFit, start: PSF, wings: PSF | None, settings: Settings) -
         whole = normalise_compact(fitted)
         return whole, float(whole.gaussians[0, 0] / fitted.gaussians[0, 0])
     return extend_wings(fit.psf, wings or start, settings.core_radius)
+
+
+def _seen_wings(
+    psf: PSF, maps: list[SourceMap], sources: Sources, grid: Grid, settings: Settings
+) -> tuple[PSF, Sources]:
+    """An image's wings, corrected as far as the maps show them, and the sources to match."""
+    if not isinstance(psf, ImagePSF) or settings.wing_radius <= settings.core_radius:
+        return psf, sources
+    halos, (x, y) = [], grid.coordinates()
+    for one, source in zip(maps, sources, strict=True):
+        position = (x + 1j * y - complex(*source[OFFSET])) * np.exp(-1j * one.roll)
+        exposure = np.broadcast_to(one.exposure, grid.shape)
+        counts = source_stokes(source, psf, one.params, grid, one.roll, settings.model)[0]
+        outer = outskirts(abs(position), exposure)
+        planes = position, one.stokes[0], counts * exposure, exposure, outer
+        halos.append(Halo(*(plane[exposure > 0] for plane in planes)))
+    reach = min(settings.wing_radius, *(0.8 * abs(h.position[h.outer]).min() for h in halos))
+    if reach <= settings.core_radius:
+        return psf, sources
+    sources = sources.copy()
+    psf, factor, sources[:, BACKGROUND] = correct_wings(psf, halos, settings.core_radius, reach)
+    sources[:, FLUX] /= factor
+    return psf, sources

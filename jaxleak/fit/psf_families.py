@@ -98,7 +98,7 @@ def make_family(start: PSF, stamp: Grid, family: str, penalty: str) -> Family:
 
 
 def _split(psf: CompactPSF) -> CompactPSF:
-    """Nearly the same PSF, with each Gaussian as three rings of smaller ones that can move apart."""
+    """Nearly the same PSF, with each Gaussian as three rings of smaller ones."""
     rows = []
     for flux, x, y, major, minor, _ in np.asarray(psf.gaussians, float):
         sigma = np.sqrt(major * minor)

@@ -74,7 +74,7 @@ class PSFFit:
         return np.asarray(self._counts()[1], float) * self.stamps.exposure
 
     def variance(self, slopes: Float[np.ndarray, "n side side"]) -> Float[np.ndarray, "n n"]:
-        """The covariance that the PSF's errors give to quantities with these slopes on its image."""
+        """The covariance, from the PSF's errors, of quantities with these slopes on its image."""
         assert self.basis is not None
         jacobian = np.asarray(_jacobians(self.family, self.vector)[0])
         whitened = slopes.reshape(len(slopes), -1) @ jacobian @ self.basis[: len(self.vector)]

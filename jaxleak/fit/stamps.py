@@ -92,7 +92,7 @@ def cut_stamp(
     distance = np.hypot(grid.x - position[0], grid.y[:, None] - position[1])
     shape = radial_profile(psf, distance) * grid.pixel**2 * exposure
     inner = distance < 30.0
-    outer = distance >= np.quantile(distance[exposure > 0], 0.6)
+    outer = outskirts(distance, exposure)
     design = np.array([[shape[zone].sum(), exposure[zone].sum()] for zone in (inner, outer)])
     counts = np.array([stokes[0][zone].sum() for zone in (inner, outer)])
     flux, level = np.linalg.lstsq(design, counts)[0]
@@ -112,6 +112,20 @@ def cut_stamp(
     prior = np.array([level, error])
     stamp = Stamps(planes[:3], planes[3], np.float64(roll), condense(params), prior, small, model)
     return stamp, np.array([*position - centre, flux, level, 0.0, 0.0, 1.0, 1.0]), centre
+
+
+def outskirts(distance: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """The exposed pixels furthest from a source, which give the background."""
+    return (distance >= np.quantile(distance[exposure > 0], 0.6)) & (exposure > 0)
+
+
+def source_stokes(
+    source: np.ndarray, psf: PSF, params: LeakageParams, grid: Grid, roll: float, model: str
+) -> Float[np.ndarray, "3 ny nx"]:
+    """A fitted source's I, Q and U on a whole map, at unit exposure and with no background."""
+    (q, u), scaled = source[POLARIZATION], condense(params).scaled(*source[SCALE])
+    unit = point_stokes(psf, scaled, grid, q, u, float(roll), source[OFFSET], 0.0, model)
+    return source[FLUX] * np.asarray(unit, float)
 
 
 def locate(counts: np.ndarray, exposure: np.ndarray, grid: Grid) -> Float[np.ndarray, " 2"]:

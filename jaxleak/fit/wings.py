@@ -81,6 +81,11 @@ def radial_profile(psf: PSF, radius: np.ndarray) -> np.ndarray:
     return np.exp(np.interp(wanted, x, y) + slope * np.maximum(wanted - x[-1], 0))
 
 
+def joint_blend(distance: np.ndarray, radius: float) -> np.ndarray:
+    """The wings' share: it rises smoothly from zero to one across the joint."""
+    return np.sin(np.pi / 2 * np.clip((distance - radius) / JOINT + 1, 0, 1)) ** 2
+
+
 def extend_wings(core: ImagePSF, wings: PSF, radius: float = 40.0) -> tuple[ImagePSF, float]:
     """A whole PSF of unit flux, and the factor by which that multiplied `core`.
 
@@ -101,7 +106,7 @@ def extend_wings(core: ImagePSF, wings: PSF, radius: float = 40.0) -> tuple[Imag
     sectors = ndimage.gaussian_filter1d(sectors, _SECTOR, mode="wrap")
     outer = np.interp(np.arctan2(y, x), angle, sectors, period=2 * np.pi)
 
-    blend = np.sin(np.pi / 2 * np.clip((distance - radius) / JOINT + 1, 0, 1)) ** 2
+    blend = joint_blend(distance, radius)
     ratio += blend * (outer - ratio)
     # Smoothing the image itself would raise its steep slope; the ratio is nearly level.
     ratio += blend * (ndimage.gaussian_filter(ratio, 0.7) - ratio)
