@@ -21,7 +21,7 @@ def pack(segments: Sequence[Block], blanks: Block) -> tuple[Block, np.ndarray]:
         raise InputError("the processes have different numbers of devices: give each as many")
     lengths = collect([len(block.x) for block in segments]).max(0)
     # A block that fits the cache is fastest on a CPU; an accelerator needs much work in each.
-    largest = 2**14 if jax.default_backend() == "cpu" else 2**20
+    largest = 2**14 if jax.default_backend() == "cpu" else 2**18
     width = devices * int(
         np.clip(4 ** round(math.log(lengths.mean() / devices / 8, 4)), 1024, largest)
     )

@@ -142,7 +142,8 @@ def prepare(
 
     with stage("Locating the sources"):
         energy = channel_energies(observation.cuts.band)  # type: ignore[arg-type]
-        sky, sources = selection.sky, emissions(field, selection.sky, point_radius)
+        sky, frame = selection.sky, observation.segments[0].source.frame
+        sources = emissions(field, sky, point_radius, frame)
         variants = tuple(
             (
                 s.recon,
@@ -230,10 +231,8 @@ def _default_field(
 ) -> tuple[Center | None, float | None, float | None]:
     """The centre, the radius, and the radius to aim for without one."""
     if images := [c.intensity for c in field if isinstance(c, ImageSource)]:
-        from astropy.wcs.utils import proj_plane_pixel_scales
-
-        sides = proj_plane_pixel_scales(images[0].wcs) * 3600 * images[0].data.shape[::-1]
-        return center or images[0].center, radius, max(60.0, float(sides.max()) / 2)
+        side = images[0].pixel * max(images[0].data.shape)
+        return center or images[0].center, radius, max(60.0, side / 2)
     points = [c for c in field if isinstance(c, PointSource)]
     if center is None and points and all(point.ra is not None for point in points):
         center = points[0].ra, points[0].dec  # type: ignore[assignment]

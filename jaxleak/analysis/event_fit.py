@@ -281,7 +281,7 @@ def _warn(fit: EventFit, sources: Sequence[Component], labels: Sequence[str]) ->
     for source in sources:
         if names := _names(f"{source.name}.counts", source.counts, labels):
             counts = sum(fit.values[name] for name in names)
-            if not counts > 4 * math.sqrt(abs(fit.covariance_of(*names).sum())):
+            if not counts > 6 * math.sqrt(abs(fit.covariance_of(*names).sum())):
                 notes.append(f"{source.name} is not clearly detected: check its position")
     for note in notes:
         warnings.warn(note, JaxleakWarning, stacklevel=4)

@@ -14,7 +14,8 @@ from jaxleak.fit.devices import total
 from jaxleak.io.images import as_image
 from jaxleak.io.observation import TYPICAL_ENERGY
 from jaxleak.io.regions import as_region
-from jaxleak.io.sky import SkyGrid
+from jaxleak.io.sky import PixelFrame, SkyGrid
+from jaxleak.model.grid import Grid
 from jaxleak.model.params import CHANNEL
 from jaxleak.model.psf import PSF, STENCIL
 from jaxleak.stats.components import (
@@ -44,9 +45,9 @@ class Emission(NamedTuple):
 
 
 def emissions(
-    components: Sequence[Component], sky: SkyGrid, point_radius: float
+    components: Sequence[Component], sky: SkyGrid, point_radius: float, frame: PixelFrame
 ) -> dict[str, Emission]:
-    """Each source's, by name."""
+    """Each source's, by name. `frame` has the pixels in which a region may be given."""
     found = {}
     for point in (c for c in components if isinstance(c, PointSource)):
         west, north = (0, 0) if point.ra is None else sky.to_offsets(point.ra, point.dec)  # type: ignore[arg-type]
@@ -61,7 +62,7 @@ def emissions(
         image = _without_points(image, sky, places, point_radius)
         if not image.sum() > 0:
             raise InputError(f"the image of {source.name} is empty in the field: check its WCS")
-        found[source.name] = Emission((0.0, 0.0), _layers(source, image / image.sum(), sky))
+        found[source.name] = Emission((0.0, 0.0), _layers(source, image / image.sum(), sky, frame))
     return {c.name: found[c.name] for c in components if is_source(c)}
 
 
@@ -77,15 +78,15 @@ def _without_points(
     return image
 
 
-def _layers(source: ImageSource, image: np.ndarray, sky: SkyGrid) -> np.ndarray:
+def _layers(source: ImageSource, image: np.ndarray, sky: SkyGrid, frame: PixelFrame) -> np.ndarray:
     """What is outside all regions, then each region's part. A pixel on an edge is shared."""
     if not source.regions:
         return image[None]
-    fine = type(sky.grid)((3 * sky.shape[0], 3 * sky.shape[1]), sky.pixel / 3)
+    fine = Grid((3 * sky.shape[0], 3 * sky.shape[1]), sky.pixel / 3)
     ra, dec = sky.to_sky(*fine.coordinates())
     left, parts = np.ones(fine.shape, bool), []
     for name, (region, _) in source.regions.items():
-        inside = left & as_region(region).contains(ra, dec)
+        inside = left & as_region(region).in_frame(frame).contains(ra, dec)
         left &= ~inside
         parts.append(image * inside.reshape(sky.shape[0], 3, -1, 3).mean((1, 3)))
         if not parts[-1].any():

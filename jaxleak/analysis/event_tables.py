@@ -48,7 +48,9 @@ def segment_tables(
             time = _nodes(view.sample.segment.gti - epoch, 512 if both else 4096)
         if "phase" in used:
             phase = _nodes(np.array(phases or [(0.0, 1.0)]), 128 if both else 512)
-        each.append(SegmentTables(tables, channels, time, phase, view.counts.sum(), census.level))  # type: ignore[arg-type]
+        each.append(
+            SegmentTables(tables, channels, time, phase, view.counts.sum(), np.exp(-census.level))
+        )  # type: ignore[arg-type]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
 

@@ -1,9 +1,4 @@
-"""The maximum of the unbinned likelihood, with as few passes over the events as it can take.
-
-Looking up the PSF is most of a pass. So it is looked up once, as a series in each source's shift,
-and again only when a source has moved. Segments share few parameters, so all their Hessians come
-from one set of directional derivatives.
-"""
+"""The maximum of the unbinned likelihood, in as few passes over the events as it takes."""
 
 from dataclasses import replace
 
@@ -12,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxleak.fit.maximum import LikelihoodFit, Local, Matrix, Vector, maximize
-from jaxleak.stats.event_tables import Expansion, Problem, Slot
-from jaxleak.stats.events import EventData, expand, log_likelihood
+from jaxleak.fit.devices import to_host
+from jaxleak.fit.maximum import LikelihoodFit, Local, Matrix, Vector, fit_likelihood, maximize
+from jaxleak.stats.event_tables import Problem, Slot
+from jaxleak.stats.events import EventData, event_log_likelihood
+from jaxleak.stats.expansion import Expansion, block_derivatives, expand, expanded_likelihood
 
 _STALE = 0.25  # arcsec from its centre at which a series is taken anew
 _REACH = 1.5  # arcsec that a source may move in one round
@@ -22,17 +19,19 @@ _REACH = 1.5  # arcsec that a source may move in one round
 
 def fit_event_data(data: EventData) -> LikelihoodFit:
     """The maximum of `event_log_likelihood`, with `data.constant` added back."""
-    parameters = data.parameters
-    surface = _Surface(data.problem, len(parameters))
-    events = float(np.asarray(data.problem.segments.count).sum())
-    fit = maximize(surface.near, parameters, events)
+    parameters, segments = data.parameters, data.problem.segments
+    if any(tables.canvas is not None for tables in segments.tables):
+        fit = fit_likelihood(event_log_likelihood, parameters, data)
+    else:
+        surface = _Surface(data.problem, len(parameters))
+        fit = maximize(surface.near, parameters, float(np.asarray(segments.count).sum()))
     return replace(
         fit, log_likelihood=fit.log_likelihood + data.constant, history=fit.history - data.constant
     )
 
 
 class _Surface:
-    """The likelihood of one problem, which remembers its last expansion."""
+    """The likelihood of one problem, which keeps its expansion until a source has moved."""
 
     def __init__(self, problem: Problem, size: int) -> None:
         self.problem, self.index = problem, np.asarray(problem.index)
@@ -45,38 +44,28 @@ class _Surface:
         self.expansion: Expansion | None = None
 
     def near(self, theta: Vector) -> Local:
-        own = np.append(theta, 0.0)[self.index]
+        own, problem = np.append(theta, 0.0)[self.index], self.problem
         if self.expansion is None or np.any(np.abs(theta - self.centre)[self.moves] > _STALE):
             self.expansion = None  # free it first
-            self.centre, self.expansion = theta, expand(own, self.problem)
-        args = self.problem, self.expansion
+            self.centre, self.expansion = theta, expand(own, problem)
+        args = problem, self.expansion
 
         def derivatives() -> tuple[float, Vector, Matrix]:
-            value, slopes, blocks = jax.device_get(segment_derivatives(own, *args))
-            gradient, hessian = np.zeros(len(theta) + 1), np.zeros((len(theta) + 1,) * 2)
-            np.add.at(gradient, self.index, slopes)
-            np.add.at(hessian, (self.index[:, :, None], self.index[:, None, :]), blocks)
-            return float(value), gradient[:-1], hessian[:-1, :-1]
+            values, slopes, bends = (
+                to_host(a).astype(float) for a in block_derivatives(own, *args)
+            )
+            index, size = self.index[np.asarray(problem.owner)], len(theta) + 1
+            i, j = np.triu_indices(index.shape[1])
+            gradient, hessian = np.zeros(size), np.zeros((size, size))
+            np.add.at(gradient, index, slopes[:, i == j])
+            np.add.at(hessian, (index[:, i], index[:, j]), bends * np.where(i == j, 0.5, 1.0))
+            return values.sum(), gradient[:-1], (hessian + hessian.T)[:-1, :-1]
 
-        return Local(expanded_likelihood, args, derivatives, np.where(self.moves, _REACH, np.inf))
+        return Local(near_likelihood, args, derivatives, np.where(self.moves, _REACH, np.inf))
 
 
 @jax.jit
-def expanded_likelihood(theta: Float[Array, " free"], args: tuple[Problem, Expansion]) -> Array:
+def near_likelihood(theta: Float[Array, " free"], args: tuple[Problem, Expansion]) -> Array:
+    """`expanded_likelihood`, of the vector of all free parameters."""
     problem, expansion = args
-    return log_likelihood(jnp.append(theta, 0.0)[problem.index], problem, expansion)
-
-
-@jax.jit
-def segment_derivatives(
-    theta: Float[Array, "segments slots"], problem: Problem, expansion: Expansion
-) -> tuple[Array, Float[Array, "segments slots"], Float[Array, "segments slots slots"]]:
-    """The log-likelihood, and each segment's gradient and Hessian in its own parameters."""
-    slope = jax.value_and_grad(lambda own: log_likelihood(own, problem, expansion))
-
-    def along(direction: Array) -> tuple[Array, Array, Array]:
-        tangent = jnp.broadcast_to(direction, theta.shape)
-        (value, gradient), (_, rows) = jax.jvp(slope, (theta,), (tangent,))
-        return value, gradient, rows
-
-    return jax.vmap(along, out_axes=(None, None, 1))(jnp.eye(theta.shape[1], dtype=theta.dtype))
+    return expanded_likelihood(jnp.append(theta, 0.0)[problem.index], problem, expansion)

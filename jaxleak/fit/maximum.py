@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError
-from jaxleak.fit.driver import minimize
+from jaxleak.fit.driver import Solution, advance, minimize
+from jaxleak.stats.compiling import event_jit
 from jaxleak.stats.formula import Parameter, Value, check_value
 
 _ROUNDS = 40
@@ -23,6 +25,8 @@ _STEPS = 30
 _TOLERANCE = 0.02  # the longest step, in standard deviations, that a finished fit may have left
 _SINGULAR = 1e-5  # the least eigenvalue of a Hessian with ones on its diagonal
 _TRIALS, _STARTS = 192, 4
+_NEWTON = optax.sgd(1.0)
+_LOOP = event_jit(advance.__wrapped__, static_argnums=(0, 1))  # type: ignore[attr-defined]
 
 Vector = Float[np.ndarray, " n"]
 Matrix = Float[np.ndarray, "n n"]
@@ -202,7 +206,8 @@ def _climb(
         basis = _whiten(information, scale, ~held)
         # The parameters themselves are rounded, which no step can mend.
         rounding = 2 * epsilon * np.linalg.norm(theta * np.sqrt(np.abs(np.diag(information))))
-        converged = bool(np.linalg.norm(gradient @ basis) < _TOLERANCE + rounding)
+        steps = gradient @ basis
+        converged = bool(np.linalg.norm(steps) < _TOLERANCE + rounding)
         if converged or attempt == _ROUNDS:
             break
         box = np.array(
@@ -210,13 +215,9 @@ def _climb(
         )
         # The driver allows for round-off in proportion to the loss, so lift that to match.
         lift = 4 * epsilon**0.5 * max(terms, abs(value))
-        solution = minimize(
-            _whitened(local.function),
-            np.zeros(len(theta)),
-            *(theta, basis, box, np.array(value + lift), local.args),
-            tolerance=(_TOLERANCE / 4 + rounding / 2) / len(theta) ** 0.5,
-            max_steps=_STEPS,
-        )
+        inputs = (theta, basis, box, np.array(value + lift), local.args)
+        tolerance = (_TOLERANCE / 4 + rounding / 2) / len(theta) ** 0.5
+        solution = _descend(_whitened(local.function), inputs, tolerance, lift, steps)
         history.extend(solution.history - value - lift)
         moved = np.clip(theta + basis @ np.asarray(solution.params, float), *box)
         if np.array_equal(moved, theta):
@@ -239,6 +240,27 @@ def _climb(
         definite,
         np.array(history),
     )
+
+
+def _descend(
+    loss: Callable[..., Array],
+    inputs: tuple[Any, ...],
+    tolerance: float,
+    top: float,
+    newton: Vector,
+) -> Solution:
+    """Minimize a whitened loss, which is `top` at zero, and whose Newton step from there is known.
+
+    Plain gradient steps are then Newton's, and compile in no time. L-BFGS takes over if they fail.
+    """
+    options: dict[str, Any] = {"tolerance": tolerance, "loop": _LOOP}
+    solution = minimize(loss, newton, *inputs, optimizer=_NEWTON, max_steps=6, **options)
+    expected = newton @ newton / 2
+    # Where the expected gain is below the round-off of the loss, only the gradient can tell.
+    hidden = top * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+    if solution.loss < top - expected / 4 or (solution.converged and solution.loss < top + hidden):
+        return solution
+    return minimize(loss, 0 * newton, *inputs, max_steps=_STEPS, **options)
 
 
 @lru_cache(maxsize=16)

@@ -10,12 +10,15 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import fft, ndimage
 
+from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
 from jaxleak.stats.planes import moved
 
 MAX_OFFSET = 50.0
 """Arcsec along each axis by which a segment's events may lie from the sky."""
 
+_CORE = 9.0  # arcsec, σ of the filter that finds a source
+_EXPECTED = 4.0  # the log-odds in favour of a source near the centre
 _MAX_BLUR = 10.0  # arcsec
 _BLUR_EVIDENCE = 4.5  # the gain in log-likelihood, 3σ, at which a blur is believed
 _SCATTER, _OUTLIER = 5.0, 7.0  # arcsec between segments; the log-odds against any more
@@ -25,7 +28,10 @@ Image = Float[np.ndarray, "n n"]
 
 
 def find_peak(counts: Image, pixel: float) -> tuple[int, int]:
-    """The (row, column) of the most significant point source in a map of `pixel` arcsec."""
+    """The (row, column) of the most significant point source in a map of `pixel` arcsec.
+
+    One near the centre, where the target should be, needs less evidence to beat a chance peak.
+    """
 
     def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
         return ndimage.gaussian_filter(image.astype(np.float32), sigma / pixel, mode="constant")
@@ -34,11 +40,12 @@ def find_peak(counts: Image, pixel: float) -> tuple[int, int]:
     gap = max(3, round(40 / pixel)) | 1
     filled = ndimage.minimum_filter(ndimage.maximum_filter(counts > 0, gap), gap)
     level = smooth(counts, 40.0) / np.maximum(smooth(filled, 40.0), 0.25)
-    level = np.maximum(level, counts.sum() / counts.size) * smooth(filled, 9.0).clip(0.5)
-    seen = np.maximum(smooth(counts, 9.0), level)
-    row, column = np.unravel_index(
-        np.argmax(seen * np.log(seen / level) - seen + level), seen.shape
-    )
+    level = np.maximum(level, counts.sum() / counts.size) * smooth(filled, _CORE).clip(0.5)
+    seen = np.maximum(smooth(counts, _CORE), level)
+    evidence = (seen * np.log(seen / level) - seen + level) * 4 * np.pi * (_CORE / pixel) ** 2
+    distance = np.hypot(*Grid(counts.shape, pixel).coordinates())
+    evidence += _EXPECTED * (distance < MAX_OFFSET) * (evidence > 0)
+    row, column = np.unravel_index(np.argmax(evidence), seen.shape)
     return int(row), int(column)
 
 

@@ -41,6 +41,10 @@ class Model(NamedTuple):
     terms: tuple[Term, ...]
     offset: tuple[Any, Any]
 
+    def place(self, term: Term) -> tuple[Any, Any]:
+        """Where the events of a source lie, once numbers stand in the slots."""
+        return term.position[0] + self.offset[0], term.position[1] + self.offset[1]
+
 
 class Block(NamedTuple):
     """Events, of shape (blocks, events) when stored. Unused columns are None."""
@@ -108,8 +112,8 @@ class SegmentTables(NamedTuple):
     time: Float[Array, " times"] | None
     phase: Float[Array, " phases"] | None
     count: Array
-    level: Array
-    """A typical log density, which centres the sum over events."""
+    scale: Array
+    """One over a typical density, which centres the sum of the logs."""
 
 
 @jax.tree_util.register_dataclass
@@ -132,13 +136,3 @@ class Problem:
     owner: Int[Array, " blocks"]
     segments: SegmentTables
     waves: tuple[int, ...] = field(metadata=STATIC)
-
-
-class Expansion(NamedTuple):
-    """Each source's density at each event, as a series in its shift. It spares a fit the look-ups.
-
-    Both fields have one entry per term, which is None if the term has no series.
-    """
-
-    about: tuple[Float[Array, "segments 2"] | None, ...]
-    series: tuple[tuple[Float[Array, "blocks 6 events"], ...] | None, ...]

@@ -23,7 +23,8 @@ from scipy.interpolate import make_interp_spline
 from jaxleak.model.grid import Grid
 from jaxleak.model.harmonics import transfer_functions
 from jaxleak.model.params import LeakageParams
-from jaxleak.model.psf import PSF, STENCIL, rotate
+from jaxleak.model.psf import PSF, STENCIL, CompactPSF, rotate
+from jaxleak.stats.compiling import event_jit
 
 REACH = 60.0
 """How far, in arcsec along each axis, a source can move from where its planes were drawn."""
@@ -37,6 +38,10 @@ _REACH_PIXELS = math.ceil(REACH / STENCIL) + 2
 _ORDER_OF_WAVE = (0, 1, 1, 2, 2)
 # Row n: the coefficients of tⁿ in the weights of a cubic B-spline's four knots.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+_SERIES = (
+    (0, 0, 0, 1, 1, 2),
+    (0, 1, 2, 1, 0, 0),
+)  # the powers of y and of x in a second-order series
 
 
 class Basis(NamedTuple):
@@ -107,7 +112,7 @@ def _decompose(
     return factors, [v[:, ::-1] for _, v in pairs], [int(np.sum(w > least)) for w, _ in pairs]
 
 
-@partial(jax.jit, static_argnames=("model", "includes_blur"))
+@partial(event_jit, static_argnums=(1, 2))
 def _factors(
     nodes: Float[Array, "channels 3"], model: str, includes_blur: bool
 ) -> Float[Array, "channels 5 ky kx"]:
@@ -154,9 +159,11 @@ def counts_transfer(basis: Basis) -> Float[np.ndarray, "isotropic ky kx"]:
     return basis.transfer[: basis.waves.count(0)] * window
 
 
-@jax.jit
+@event_jit
 def sample_psf(psf: PSF, roll: ArrayLike, x: Array, y: Array) -> Float[Array, "ny nx"]:
     """Photons per arcsec² at the columns `x` and rows `y`, counted from the source."""
+    if isinstance(psf, CompactPSF):  # row by row, the terms of its sum stay in the cache
+        return lax.map(lambda row: psf.density(*rotate(x, row, -roll)), y)
     return psf.density(*rotate(x[None, :], y[:, None], -roll))
 
 
@@ -203,6 +210,19 @@ def inside_at(planes: Planes, shift: Float[Array, " 2"]) -> Float[Array, " plane
     return jnp.einsum("byx,y,x->b", planes.inside, wy, wx, precision="highest")
 
 
+def inside_series(inside: np.ndarray, shift: np.ndarray) -> Float[np.ndarray, "6 planes"]:
+    """The series of `inside_at` about `shift`, for `series_value`; on the host."""
+    cell, t = np.divmod(shift / STENCIL + _REACH_PIXELS, 1)
+    # Rows: the value, the slope and half the curvature. `series_value` steps the other way.
+    wx, wy = (
+        np.array([[1, a, a**2, a**3], [0, -1, -2 * a, -3 * a**2], [0, 0, 1, 3 * a]]) @ _POWERS
+        for a in t
+    )
+    i, j = cell.astype(int)
+    f = np.einsum("byx,my,nx->mnb", inside[:, j - 1 : j + 3, i - 1 : i + 3], wy, wx)
+    return f[_SERIES]
+
+
 class Patch(NamedTuple):
     """The bicubic polynomial round each event, and the event's place in it, in pixels."""
 
@@ -216,7 +236,7 @@ class Patch(NamedTuple):
     def series(self) -> Float[Array, "6 events"]:
         """The second-order series of the value in the source's shift, for `series_value`."""
         f = _series(_series(self.powers, self.y), self.x)
-        return jnp.stack([f[0, 0], f[0, 1], f[0, 2], f[1, 1], f[1, 0], f[2, 0]])
+        return jnp.stack([f[y, x] for y, x in zip(*_SERIES, strict=True)])
 
 
 def look_up(
@@ -243,9 +263,9 @@ def look_up(
     return Patch(powers.reshape(4, 4, -1), column - left, row - low)
 
 
-def series_value(f: Float[Array, "6 events"], step: Float[Array, " 2"]) -> Float[Array, " events"]:
+def series_value(f: Float[Array, "6 events"], step: Any) -> Float[Array, " events"]:
     """The value once the source has moved by `step` arcsec from where the series was taken."""
-    dx, dy = -step / STENCIL
+    dx, dy = (part * (-1 / STENCIL) for part in step)
     return f[0] + dx * f[1] + dx**2 * f[2] + dx * dy * f[3] + dy * f[4] + dy**2 * f[5]
 
 
