@@ -29,8 +29,8 @@ def tidy(gaussians):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=40, help="steps per batch of Gaussians")
-    parser.add_argument("--rounds", type=int, default=20, help="attempts to move weak Gaussians")
+    parser.add_argument("--steps", type=int, default=30, help="steps per batch of Gaussians")
+    parser.add_argument("--rounds", type=int, default=4, help="attempts to move weak Gaussians")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
