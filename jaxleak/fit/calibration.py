@@ -12,7 +12,7 @@ from jaxleak.errors import InputError
 from jaxleak.fit.compact import normalise_compact
 from jaxleak.fit.halo import Halo, correct_wings
 from jaxleak.fit.psf_families import CompactFamily, make_family
-from jaxleak.fit.psf_fit import FIRST_WEIGHT, PSFFit, cross_validate, fit_psf
+from jaxleak.fit.psf_fit import FIRST_WEIGHT, PSFFit, cross_validate, fit_psf, for_any_roll
 from jaxleak.fit.scales import RADIUS, ScaleFit, fit_scales
 from jaxleak.fit.stamps import (
     BACKGROUND,
@@ -291,7 +291,7 @@ def _whole_psf(fit: PSFFit, start: PSF, wings: PSF | None, settings: Settings) -
         fitted = fit.family.psf(fit.vector)
         whole = normalise_compact(fitted)
         return whole, float(whole.gaussians[0, 0] / fitted.gaussians[0, 0])
-    return extend_wings(fit.psf, wings or start, settings.core_radius)
+    return extend_wings(for_any_roll(fit), wings or start, settings.core_radius)
 
 
 def _seen_wings(

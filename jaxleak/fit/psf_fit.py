@@ -29,7 +29,7 @@ from jaxleak.fit.wings import radii
 from jaxleak.model.fourier import wavenumbers
 from jaxleak.model.grid import Grid
 from jaxleak.model.harmonics import transfer_functions
-from jaxleak.model.psf import ImagePSF
+from jaxleak.model.psf import ImagePSF, rotate
 from jaxleak.stats.noise import cash
 
 FOLDS = 4
@@ -39,6 +39,7 @@ _WEIGHTS, _WEIGHT_STEP = (0.3, 1e6), 3.0  # range and spacing of the cross-valid
 _RIDGE = 0.1  # holds what neither the counts nor the penalty reach
 _CENTRE = (25.0, 35.0)  # arcsec over which the window that defines the centre falls to zero
 _GAUGE_ERRORS = np.array([0.01, 0.01, 1e-3])  # centroid in arcsec, and flux in that window
+_DAMPING = 0.1
 _FREE = 4  # offset, flux and background: the first columns of a source
 
 
@@ -204,16 +205,37 @@ def _jacobians(family: Family, vector: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def blur_spectra(stamps: Stamps, scales: Array, grid: Grid) -> tuple[Array, Array]:
-    """Each stamp's isotropic blur in Fourier space, and its slopes in (a, b) on the last axis."""
+    """The factor from a PSF's transform to each stamp's I, and its slopes in (a, b)."""
 
     def blur(scale: Array, stamp: Stamps) -> tuple[Array, Array]:
-        kx, ky = wavenumbers(grid.shape, grid.pixel)
+        kx, ky = rotate(*wavenumbers(grid.shape, grid.pixel), stamp.roll)
         params, k_max = stamp.params.scaled(*scale), 2**0.5 * np.pi / grid.pixel
         factor = transfer_functions(params, kx, ky, model=stamp.model, k_max=k_max)[0].i
         return factor, factor
 
     slopes, factors = jax.vmap(jax.jacfwd(blur, has_aux=True))(scales, stamps)
     return factors, slopes
+
+
+def for_any_roll(fit: PSFFit) -> ImagePSF:
+    """The fitted image, without what it took up of the Taylor model's square stencil.
+
+    The stencil lies along the sky's axes, where the true blur has none. Rolls that are alike but
+    for quarter turns leave its inverse in the PSF, which would double the error 45° further on.
+    """
+    psf, grid, flux = fit.psf, fit.family.grid, fit.sources[:, FLUX]
+    turned = replace(fit.stamps, roll=fit.stamps.roll + np.pi / 4)
+    seen, between = (
+        np.average(blur_spectra(stamps, fit.sources[:, SCALE], grid)[0], 0, flux)
+        for stamps in (fit.stamps, turned)
+    )
+    change = fft.rfft2(psf.image) * (seen - between) / 2 * undo((seen + between) / 2)
+    return replace(psf, image=np.maximum(psf.image + fft.irfft2(change, grid.shape), psf.image / 2))
+
+
+def undo(blur: np.ndarray) -> np.ndarray:
+    """The inverse of a blur's Fourier factor, damped where the blur passes next to nothing."""
+    return blur / (blur**2 + _DAMPING**2 * (1 - blur) ** 2)
 
 
 def curvature(fit: PSFFit) -> Curvature:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from scipy import fft, linalg, ndimage
 
 from jaxleak.fit.driver import Solution, minimize
-from jaxleak.fit.psf_fit import TOLERANCE, blur_spectra
+from jaxleak.fit.psf_fit import TOLERANCE, blur_spectra, undo
 from jaxleak.fit.stamps import (
     BACKGROUND,
     FLUX,
@@ -38,7 +38,6 @@ from jaxleak.stats.noise import cash
 RADIUS = 30.0  # arcsec
 PRIOR = 0.25  # σ of (a, b) about their start: it holds them where there are too few counts
 _SMOOTHING = 3.0  # arcsec
-_DAMPING = 0.1  # where the blur passes less than this, the PSF cannot follow it
 
 
 class _Problem(NamedTuple):
@@ -148,8 +147,8 @@ def _following(stamps: Stamps, psfs: Any, sources: Sources) -> Float[np.ndarray,
     """The changes of the PSFs' images that make up, in I, for changes of a and b."""
     grid = Grid(psfs.image.shape[1:], psfs.pixel)
     blur, slopes = (np.asarray(a, float) for a in blur_spectra(stamps, sources[:, SCALE], grid))
-    undo = -fft.rfft2(psfs.image) * blur / (blur**2 + _DAMPING**2 * (1 - blur) ** 2)
-    return fft.irfft2(undo[..., None] * slopes, grid.shape, axes=(1, 2))
+    sharp = -fft.rfft2(psfs.image) * undo(blur)
+    return fft.irfft2(sharp[..., None] * slopes, grid.shape, axes=(1, 2))
 
 
 def _inverse_noise(stokes: np.ndarray, stamps: Stamps, joint: bool) -> np.ndarray:
