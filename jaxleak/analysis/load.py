@@ -9,6 +9,7 @@ from jaxleak.io.products import product_kind, read_product
 
 # Kind of product: module of this package, and class. A module holds its layout's `VERSION`.
 _RESULTS = {
+    "extraction": ("extraction", "Extraction"),
     "aperture": ("aperture", "ApertureMeasurement"),
     "calibration": ("calibration", "Calibration"),
     "event-fit": ("event_fit", "EventFit"),

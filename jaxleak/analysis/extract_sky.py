@@ -1,0 +1,95 @@
+"""Recover a source's q and u maps from an observation and a sharp image."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import optax
+
+from jaxleak.analysis.extract import Settings, extract_scene
+from jaxleak.analysis.extraction import Extraction
+from jaxleak.analysis.field import Field, prepare_field
+from jaxleak.analysis.summary import plain
+from jaxleak.errors import InputError
+from jaxleak.fit.scene import Scene
+from jaxleak.io.sky import Center
+from jaxleak.model.grid import Grid
+from jaxleak.model.params import Scale
+
+
+def extract_polarization(
+    observation: Any,
+    *,
+    intensity: Any,
+    prior: str = "gp",
+    weight: float | None = None,
+    length: float | None = None,
+    method: str = "chi2",
+    optimizer: optax.GradientTransformation | None = None,
+    samples: int = 48,
+    seed: int = 0,
+    point_sources: Any = (),
+    point_radius: float = 4.0,
+    psf: Any = "compact",
+    model: str = "taylor",
+    scale: Scale = None,
+    band: tuple[float, float] | None = None,
+    weights: str | None = None,
+    pixel: float | None = None,
+    size: float | None = None,
+    center: Center | None = None,
+    fit_roll: bool = False,
+) -> Extraction:
+    """The source's q and u maps with errors, in the astrometric frame of `intensity`.
+
+    Each segment's offset, blur, flux and background are fitted to its counts first. The keywords
+    from `prior` to `seed` are those of `extract`, and the others those of `correct_leakage`.
+    """
+    settings = Settings(prior, weight, length, method, optimizer, samples, seed)
+    if intensity is None:
+        raise InputError("extraction needs a sharp image of the source: give intensity")
+    source = {"intensity": intensity, "point_sources": point_sources, "point_radius": point_radius}
+    grid = {"band": band, "weights": weights, "pixel": pixel, "size": size, "center": center}
+    field = prepare_field(
+        observation, psf=psf, model=model, scale=scale, fit_roll=fit_roll, **source, **grid
+    )
+    if not field.maps.polarized:
+        raise InputError("counts images (CMAP) hold no Q and U: give event files or PMAP files")
+
+    scene = _scene(field)
+    shape = tuple(np.minimum(field.sky.shape, scene.intensity.shape))
+    places: Any = [field.sky.to_offsets(*position) for position in field.point_sources]
+    result = extract_scene(scene, settings, shape, places)
+    for row in result.point_sources:
+        row["ra"], row["dec"] = map(float, field.sky.to_sky(row.pop("west"), row.pop("north")))
+    rows = zip(field.segments(), result.detectors, strict=True)
+    failed = result.converged and not field.converged
+    return replace(
+        result,
+        converged=result.converged and field.converged,
+        status="the fit to the counts did not converge" if failed else result.status,
+        detectors=plain([row | {"chi2_qu": fitted["chi2_qu"]} for row, fitted in rows]),
+        mismatch=field.mismatch,
+        sky=replace(field.sky, grid=Grid(shape, field.sky.pixel)),  # type: ignore[arg-type]
+        provenance=plain(field.provenance | result.provenance),
+    )
+
+
+def _scene(field: Field) -> Scene:
+    """The field, with each segment's components in units of its whole flux."""
+    assert field.response is not None and field.intensity is not None
+    maps, total = field.maps, field.fluxes.sum(1) + 1e-30
+    mueller = np.asarray(field.response.mueller)
+    mueller = mueller * (field.flux / total).astype(mueller.real.dtype)[:, None, None, None, None]
+    shares = field.point_flux / total[:, None]
+    return Scene(
+        observed=maps.stokes,
+        counts=maps.counts,
+        w2=maps.w2 * (maps.exposure > 0),
+        exposure=maps.exposure,
+        response=replace(field.response, mueller=mueller),  # type: ignore[arg-type]
+        intensity=field.intensity,
+        spikes=np.zeros((0, *field.intensity.shape)),
+        points=field.point_responses * shares[:, :, None, None, None, None],
+        background=field.background / total,
+    )

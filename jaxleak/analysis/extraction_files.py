@@ -1,0 +1,75 @@
+"""An `Extraction` as a FITS product: its maps, and the posterior behind them."""
+
+import numpy as np
+
+from jaxleak.analysis.extraction import VERSION, Extraction
+from jaxleak.fit.conditioning import Information
+from jaxleak.fit.posterior import Posterior
+from jaxleak.fit.uncertainty import Errors
+from jaxleak.io.output import PathLike
+from jaxleak.io.products import Product, write_product
+from jaxleak.model.grid import Grid
+from jaxleak.stats.map_model import MapData, Polarization
+
+_MAPS = {
+    "QN": "q",
+    "UN": "u",
+    "QN_ERR": "q_err",
+    "UN_ERR": "u_err",
+    "QUN_COV": "qu_cov",
+    "INTENSITY": "intensity",
+    "RESOLUTION": "resolution",
+    "RESIDUALS": "residuals",
+    "I_MISMATCH": "mismatch",
+}
+_DERIVED = {
+    "PD": "degree",
+    "PD_ERR": "degree_err",
+    "PD_DEBIASED": "degree_debiased",
+    "SIGNIF": "significance",
+}
+_FACTS = "chi2 converged status prior weight length point_sources detectors pixel provenance"
+
+
+def write_extraction(result: Extraction, path: PathLike, overwrite: bool) -> None:
+    errors, data = result._errors, result._errors.posterior.data
+    images = {name: getattr(result, attribute) for name, attribute in (_MAPS | _DERIVED).items()}
+    images |= {"PA": np.degrees(result.angle), "PA_ERR": np.degrees(result.angle_err)}
+    posterior = {
+        "KERNELS": np.array([data.kernels.real, data.kernels.imag]),
+        "POINTS": np.asarray(data.points, data.kernels.real.dtype),
+        "GAIN": np.asarray(data.gain, data.kernels.real.dtype),
+        "EXTENDED": data.intensity,
+        "SPIKES": errors.spikes,
+        "POWER": errors.posterior.power,
+        "FIELD": np.array([errors.source.field, errors.offset.field]),
+        "POINT_QU": np.array([errors.source.points, errors.offset.points]),
+    }
+    write_product(
+        path,
+        "extraction",
+        VERSION,
+        images=images,
+        arrays={"LOSS": result.history} | {f"POST_{k}": v for k, v in posterior.items()},
+        units=dict.fromkeys(images, "") | {"PA": "deg", "PA_ERR": "deg", "RESOLUTION": "arcsec"},
+        meta={name: getattr(result, name) for name in _FACTS.split()},
+        sky=result.sky,
+        overwrite=overwrite,
+    )
+
+
+def read_extraction(product: Product) -> Extraction:
+    stored = {name.removeprefix("POST_"): array for name, array in product.arrays.items()}
+    gain, (real, imaginary) = stored["GAIN"], stored["KERNELS"]
+    grid = Grid(gain.shape[-2:], product.meta["pixel"])  # type: ignore[arg-type]
+    target = product.images["RESIDUALS"]  # only its shape matters from here on
+    data = MapData(real + 1j * imaginary, stored["POINTS"], gain, target, stored["EXTENDED"], grid)
+    source, offset = map(Polarization, stored["FIELD"], stored["POINT_QU"])
+    posterior = Posterior(data, Information.of(data), stored["POWER"])
+    return Extraction(
+        **{attribute: product.images[name] for name, attribute in _MAPS.items()},  # type: ignore[arg-type]
+        **{name: product.meta[name] for name in _FACTS.split()},
+        history=stored["LOSS"],
+        _errors=Errors(posterior, source, offset, stored["SPIKES"]),
+        sky=product.sky,
+    )

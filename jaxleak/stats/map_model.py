@@ -1,0 +1,60 @@
+"""The χ² of observed Q and U sums, for a source with a known intensity and free q and u maps.
+
+Given the counts in a pixel, its sums are ``I_obs · (Q, U)_pred / I_pred``. With I_pred held at a
+recent estimate that is linear in the source's polarization, and exposure cancels.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxleak.model.grid import Grid
+from jaxleak.model.response import convolve
+
+AnyArray = Array | np.ndarray
+
+
+class Polarization(NamedTuple):
+    """The unknowns of an extraction."""
+
+    field: Float[AnyArray, "2 ly lx"]
+    """q and u of the extended source, on a periodic lattice that holds it in its first corner."""
+    points: Float[AnyArray, "points 2"]
+    """q and u of each point source."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class MapData:
+    """Observed maps, and how they depend on the source's polarization.
+
+    Attributes:
+        kernels: The block of the Mueller matrix that takes the source's Q and U to the observed.
+        points: The same block in real space for each point source, times its flux.
+        gain: From predicted (Q, U) to observed ones in units of their noise; zero where empty.
+        target: The observed (Q, U) in those units, less the leakage of the intensity.
+        intensity: The extended source.
+    """
+
+    kernels: Complex[AnyArray, "segments 2 2 ky kx"]
+    points: Float[AnyArray, "segments points 2 2 ny nx"]
+    gain: Float[AnyArray, "segments 2 2 ny nx"]
+    target: Float[AnyArray, "segments 2 ny nx"]
+    intensity: Float[AnyArray, "sy sx"]
+    grid: Grid = field(metadata={"static": True})
+
+
+def whitened_model(source: Polarization, data: MapData) -> Float[Array, "segments 2 ny nx"]:
+    """What the source's polarization adds to the observed Q and U, in units of their noise."""
+    sy, sx = data.intensity.shape
+    sums = convolve(data.kernels, data.intensity * source.field[:, :sy, :sx], data.grid)
+    sums += (data.points * source.points[:, None, :, None, None]).sum((1, 3))
+    return data.gain[:, :, 0] * sums[:, None, 0] + data.gain[:, :, 1] * sums[:, None, 1]
+
+
+def map_chi2(source: Polarization, data: MapData) -> Float[Array, ""]:
+    """χ² of Q and U over all pixels and segments."""
+    return ((whitened_model(source, data) - data.target) ** 2).sum()
