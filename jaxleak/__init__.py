@@ -21,6 +21,7 @@ _MODULES = {
     "io.sky": "SkyGrid",
     "io.observation": "Observation read_observation",
     "io.binning": "StokesMaps bin_events",
+    "io.binned_files": "read_binned",
     "io.images": "SkyImage read_image",
     "io.regions": "Region read_region",
     "io.psf_files": "load_psf read_psf write_psf",
