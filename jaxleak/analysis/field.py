@@ -12,7 +12,7 @@ from jaxleak.analysis.framing import Frame, frame_observation
 from jaxleak.analysis.grids import whole_pixels
 from jaxleak.analysis.provenance import model_settings
 from jaxleak.analysis.rolls import known_rolls
-from jaxleak.analysis.spectra import background_weight, source_spectrum
+from jaxleak.analysis.spectra import split_spectrum
 from jaxleak.fit.alignment import MAX_BLUR, Alignment
 from jaxleak.fit.view import Shift, View, refine, search, window
 from jaxleak.io.binning import StokesMaps
@@ -169,9 +169,8 @@ def fit_field(
             data = wide.counts[index], wide.exposure[index]
             fit, found_at = search(view, *data)
             shift = shifts[index] if shifts else _shift(frame, fit)
-            if (spectrum := source_spectrum(wide, index, found_at, fit)) is not None:
-                alone.spectrum[index] = spectrum
-                view = replace(view, params=alone.params(index, scales[index]))
+            alone.spectrum[index], flat = split_spectrum(wide, index, found_at, fit)
+            view = replace(view, params=alone.params(index, scales[index]))
             fit = refine(view, *data, shift, fit)
 
             rest, kernel = fit.offset - np.multiply(shift, frame.sky.pixel), None
@@ -182,7 +181,7 @@ def fit_field(
             _check_fit(fit, wide.du[index])
             fits.append(fit)
             moved.append(shift)
-            levels.append(fit.background * background_weight(wide, index, spectrum))
+            levels.append(fit.background * np.average(wide.i_weight[index], weights=flat))
             bar.update()
 
     response = None

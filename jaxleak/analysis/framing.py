@@ -25,7 +25,7 @@ from jaxleak.io.binning import StokesMaps, bin_events
 from jaxleak.io.events import as_band
 from jaxleak.io.images import SkyImage
 from jaxleak.io.observation import Observation, as_observation
-from jaxleak.io.sky import Center, SkyGrid, as_center, to_offsets, to_sky
+from jaxleak.io.sky import IXPE_PIXEL, IXPE_SIDE, Center, SkyGrid, as_center, to_offsets, to_sky
 from jaxleak.io.weights import weight_name
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import CHANNEL
@@ -181,10 +181,9 @@ def _peak(counts: np.ndarray, grid: Grid) -> tuple[float, float]:
 
 def _check_overlap(observation: Observation, sky: SkyGrid, image: SkyImage | None) -> None:
     """Refuse a map that lies off every detector, before any event is read."""
-    ny, nx = padded(sky.grid).shape
-    x, y = np.meshgrid(*(np.linspace(-0.5, 0.5, 41) * n * sky.pixel for n in (nx, ny)))
-    whole = replace(observation, cuts=replace(observation.cuts, regions=()))
-    if not any(whole.exposure(s, *sky.to_sky(x, y)).any() for s in whole.segments):
+    reach = (IXPE_SIDE * IXPE_PIXEL + max(sky.shape) * sky.pixel) / 2
+    offsets = [sky.to_offsets(*segment.source.frame.center) for segment in observation.segments]
+    if not np.any(np.abs(offsets).max(1) < reach):
         raise _misses(sky, observation.center, image)
 
 

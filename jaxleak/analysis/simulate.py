@@ -105,7 +105,7 @@ def simulate_observation(
     poses = detector_poses(as_detectors(du), roll, offset, blur)
     psfs = {detector: resolve_psf(psf, detector) for detector in poses}
     errors = partial(LeakageParams.from_spectrum, recon=recon, scale=scale)
-    errors([3.0])  # refuses a bad `recon` or `scale` before any work
+    errors(3.0)  # refuses a bad `recon` or `scale` before any work
     keywords: dict[str, Any] = {"SIM_SEED": int(seed), "SIM_CNTS": counts}
     keywords |= {f"PSF_DU{detector}": psf_checksum(one) for detector, one in psfs.items()}
 

@@ -20,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> dict[str, Any]:
     output.check_outputs(args)
     import jaxleak
-    from jaxleak.fit.devices import is_writer
     from jaxleak.io.output import check_output
 
     if args.pmap:
@@ -29,6 +28,6 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         options.events_or_maps(args), **options.field_options(args), **options.model_options(args)
     )
     more = {}
-    if args.pmap and is_writer():  # first, as the folder must be empty and may be that of --out
+    if args.pmap and output.is_writer():  # first, as --out may lie in the same new folder
         more["pmap"] = [str(path) for path in result.save_pmap(args.pmap, args.overwrite)]
     return output.deliver(result, args, lambda found: jaxleak.plot_correction(found)) | more

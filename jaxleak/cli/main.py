@@ -70,7 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = build_parser().parse_args(argv)
         _cache_compiled_code()
         summary, notes = _run(args)
-        output.report(summary, notes, as_json=args.json)
+        if output.is_writer():
+            output.report(summary, notes, as_json=args.json)
     except KeyboardInterrupt:
         output.complain("interrupted; existing outputs are whole")
         return INTERRUPTED

@@ -64,6 +64,13 @@ def held_progress() -> Iterator[None]:
     log.release()
 
 
+def is_writer() -> bool:
+    """Whether this process prints and writes: of several that share a job, only one does."""
+    from jaxleak.fit import devices
+
+    return devices.is_writer()
+
+
 def one_line(text: str) -> str:
     return " ".join(line.strip() for line in text.splitlines() if line.strip())
 
@@ -124,8 +131,6 @@ def deliver(
     result: Any, args: argparse.Namespace, plot: Callable[[Any], Any] | None = None
 ) -> dict[str, Any]:
     """Write `result` to ``--out`` and `plot(result)` to ``--figure``, and return its summary."""
-    from jaxleak.fit.devices import is_writer
-
     summary = dict(result.summary())
     if not is_writer():
         return summary

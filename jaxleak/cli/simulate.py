@@ -33,11 +33,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--psf", default="compact", help=f"{options.PSF_HELP} (compact)")
     group.add_argument("--scale", nargs="+", metavar="A", help="scales A B of the errors (1 1)")
     group.add_argument("--seed", type=options.whole, help="repeat the same events")
-    group.add_argument("--obs-id", metavar="ID", help="the id in the files' names (09000001)")
+    group.add_argument(
+        "--obs-id",
+        metavar="ID",
+        type=_observation_id,
+        default="09000001",
+        help="the id in the files' names (09000001)",
+    )
     options.add_output(parser, required=False, folder=True, figure=False).add_argument(
         "--compress", action="store_true", help="gzip the files"
     )
     parser.set_defaults(out="simulated")
+
+
+def _observation_id(text: str) -> str:
+    if not (text.isascii() and text.isalnum()):
+        raise argparse.ArgumentTypeError(f"{text!r} must be letters and digits")
+    return text
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
@@ -53,9 +65,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         scale=options.parse_scale(args.scale),
         **options.given(args, *names.split()),
     )
-    pattern = (
-        f"event_l2/ixpe{args.obs_id or '09000001'}_det{{}}_evt2_v01.fits{'.gz' * args.compress}"
-    )
+    pattern = f"event_l2/ixpe{args.obs_id}_det{{}}_evt2_v01.fits{'.gz' * args.compress}"
     files = [folder / pattern.format(du) for du in sorted(set(args.du or (1, 2, 3)))]
     written = read_observation(files)
     rows = [segment.describe() for segment in written.segments]
