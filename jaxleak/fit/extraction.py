@@ -24,7 +24,7 @@ TOLERANCE = 0.005
 """A fit has converged when no whitened coordinate has a larger slope: about that many σ."""
 
 # The Gaussian process expects a spread of 0.25 in q and u, on the scale of the source itself.
-_WEIGHT, _WEIGHT_SPREAD, _LENGTH_SPREAD = 16.0, 1.5, 0.55
+_WEIGHT, _WEIGHT_SPREAD, _LENGTH_SPREAD = 16.0, 1.5, 0.5
 # The smooth part under the steps, as factors on the weight and length of the Gaussian process.
 _UNDER_STEPS = {"edge": (1.0, 3.0), "tv": (100.0, 4.0)}
 _STEP_COST = 0.8  # what a step of typical height adds to χ²
@@ -82,8 +82,8 @@ def fit_with_edges(
     """A smooth map plus sharp steps. The fitted Gaussian process sets the scale of both."""
     data, information = smoothing.posterior.data, smoothing.posterior.information
     lattice = information.lattice
-    slope = np.sqrt(np.sum(smoothing.posterior.power * lattice.k2 * lattice.multiplicity))
-    slope /= np.sqrt(lattice.size)
+    rough = lattice.power(priors.matern_power, smoothing.weight, smoothing.length, 1.0)
+    slope = np.sqrt(np.sum(rough * lattice.k2 * lattice.multiplicity) / lattice.size)
     weight = weight or _STEP_COST / slope
     stiffer, longer = _UNDER_STEPS[prior]
     smooth = lattice.power(

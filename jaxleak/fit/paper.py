@@ -1,5 +1,6 @@
 """The extraction of Dinsmore & Romani (2024): unweighted least squares by gradient descent."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxleak.fit.driver import minimize
+from jaxleak.fit.driver import Solution, minimize
 from jaxleak.fit.extraction import Estimate
 from jaxleak.fit.scene import Scene
 from jaxleak.model.response import Response, predict
@@ -19,6 +20,7 @@ PAPER_WEIGHT = 0.4
 """The weight of the Laplacian in the authors' tutorial."""
 
 _BRIGHT = 10.0  # times the mean of the pixels that hold flux
+_ROUNDS, _STEPS, _STATIONARY = 40, 250, 1e-4
 
 
 class _LastStep(NamedTuple):
@@ -98,17 +100,30 @@ def fit_paper(
     bright = _BRIGHT * intensity.mean(where=intensity > 1e-6 * intensity.max())
     points = np.zeros((scene.points.shape[1], 2))
     damping = Polarization(1 / np.sqrt(np.maximum(intensity / bright, 1)), points + 0.1)
-    solution = minimize(
-        damped_objective,
-        Polarization(start / damping.field, points),
-        *(damping, data, weight),
-        optimizer=optimizer or _DESCENT,
-        tolerance=2e-5 * max(weight, 1.0),
-        max_steps=20000,
+    solution = _until_stationary(
+        Polarization(start / damping.field, points), (damping, data, weight), optimizer or _DESCENT
     )
     field, points = jax.tree.map(np.multiply, solution.params, damping)
     source = Polarization(Lattice.around(intensity.shape).embed(field), points)
     return Estimate(source, solution, weight)
+
+
+def _until_stationary(
+    params: Polarization, args: tuple[Any, ...], optimizer: optax.GradientTransformation
+) -> Solution:
+    """Descend until a round of steps leaves the objective as it was. Faint pixels never settle."""
+    history, before = [], np.inf
+    for _ in range(_ROUNDS):
+        solution = minimize(
+            damped_objective, params, *args, optimizer=optimizer, tolerance=1e-7, max_steps=_STEPS
+        )
+        params, change, before = solution.params, abs(before - solution.loss), solution.loss
+        history.append(solution.history)
+        if change < _STATIONARY * solution.loss:
+            solution = replace(solution, status="converged")
+        if solution.converged or solution.steps < _STEPS:
+            break
+    return replace(solution, history=np.concatenate(history))
 
 
 def _concentric(maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

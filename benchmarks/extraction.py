@@ -1,0 +1,146 @@
+"""Accuracy and error bars of the extraction.
+
+    python benchmarks/extraction.py [nebulae events family coverage unpolarized large]
+
+The first two parts need JAXLEAK_REFERENCE.
+"""
+
+import resource
+from itertools import product
+
+import numpy as np
+from astropy.io import fits
+from report import reference, run, show, sky_psfs
+
+import jaxleak
+from jaxleak.simulate.nebulae import FIELDS, SHAPES, draw_maps
+from jaxleak.stats.priors import Lattice, matern_power
+
+GRID = jaxleak.Grid((61, 61), 110 / 37)
+PRIORS = ("gp", "laplacian", "edge", "tv")
+TARGETS = {"torus": ((0.120, 0.158, 0.225), 0.110), "letters": ((0.160, 0.195, 0.265), 0.135)}
+
+
+def built_in(grid):
+    params = jaxleak.LeakageParams.from_power_law(2.0)
+    return [
+        jaxleak.build_response(jaxleak.load_psf(du), params, grid, roll=2.1 * du)
+        for du in (1, 2, 3)
+    ]
+
+
+def reference_nebula(name):
+    """A file of `nebulae/`, and the responses that made it."""
+    data = dict(np.load(reference() / f"nebulae/{name}.npz"))
+    nodes = np.genfromtxt(reference() / "nebulae/params.csv", delimiter=",", names=True)
+    params = jaxleak.LeakageParams(**{key: nodes[key] for key in nodes.dtype.names})
+    grid = jaxleak.Grid(data["intensity"].shape, float(data["pixel"]))
+    rolled = zip(sky_psfs(), data["rolls"], strict=True)
+    return data, [jaxleak.build_response(psf, params, grid, roll=roll) for psf, roll in rolled]
+
+
+def error(fit, q, u, mask):
+    return np.hypot(fit.q - q, fit.u - u)[mask].mean()
+
+
+def covered(fit, q, u, mask):
+    return np.mean([(abs(fit.q - q) < fit.q_err)[mask], (abs(fit.u - u) < fit.u_err)[mask]])
+
+
+def nebulae():
+    """The reference nebulae at 1e7, 1e6 and 1e5 counts per detector"""
+    for name, (targets, best) in TARGETS.items():
+        data, responses = reference_nebula(name)
+        truth = data["q"], data["u"], data["mask"]
+
+        def fit(counts, data=data, responses=responses, **options):
+            maps = data[f"observed_{counts}"]
+            return jaxleak.extract(maps, responses, data["intensity"], **options)
+
+        fits = [fit(counts) for counts in ("1e7", "1e6", "1e5")]
+        errors = np.array([error(found, *truth) for found in fits])
+        show(f"{name}: mean error", errors, f"{targets}", all(errors <= targets), 4)
+        shares = np.array([covered(found, *truth) for found in fits])
+        show(f"{name}: within 1 sigma", shares, "0.55 to 0.85", all(abs(shares - 0.7) <= 0.15))
+        others = [fit("1e7", prior=prior) for prior in PRIORS[1:]] + [fit("1e7", method="paper")]
+        errors = [error(found, *truth) for found in others]
+        show("  1e7: laplacian, edge, tv, paper", errors, f"best <= {best}", min(errors) <= best)
+        show("  within 1 sigma", [covered(found, *truth) for found in others])
+        assert all(found.converged for found in fits + others)
+
+
+def events():
+    """simulated/nebula, from its event files, with the compact and the sky PSFs"""
+    folder = reference() / "simulated/nebula"
+    q, u, mask = (fits.getdata(folder / "truth.fits", name) for name in ("QN", "UN", "MASK"))
+    found = [
+        jaxleak.extract_polarization(folder, intensity=folder / "intensity.fits", psf=psf)
+        for psf in ("compact", reference() / "psf/sky")
+    ]
+    errors = [error(fit, q, u, mask > 0) for fit in found]
+    show("mean error", errors, "<= 0.19", max(errors) <= 0.19)
+    show("within 1 sigma", [covered(fit, q, u, mask > 0) for fit in found])
+
+
+def family():
+    """Our own nebulae, three shapes in each row: gp, laplacian, edge, tv"""
+    responses, table = built_in(GRID), []
+    for row, (field, counts) in enumerate(product(FIELDS, (1e7, 1e6, 1e5))):
+        scores = []
+        for seed, shape in enumerate(SHAPES, start=100 + 3 * row):
+            source = jaxleak.make_nebula(GRID, seed, shape=shape, field=field)
+            truth = source.q, source.u, source.mask
+            expected = jaxleak.predict(responses, counts * source.intensity, source.q, source.u)
+            maps = draw_maps(expected, seed), responses, source.intensity
+            found = [jaxleak.extract(*maps, prior=p, samples=16 * (p == "gp")) for p in PRIORS]
+            scores.append([error(fit, *truth) for fit in found] + [covered(found[0], *truth)])
+        table.append(np.mean(scores, axis=0))
+        show(f"{field}, {counts:.0e}", table[-1][:4], f"gp covers {table[-1][4]:.2f}")
+    means = np.mean(table, axis=0)
+    show("mean error", means[:4], "the default is best", means[:4].argmin() == 0)
+
+
+def coverage():
+    """Truth drawn from the prior, 1e6 counts: with the true weight, and with the evidence's"""
+    responses, source = built_in(GRID), jaxleak.make_nebula(GRID, 1)
+    lattice, rng = Lattice.around(GRID.shape), np.random.default_rng(7)
+    amplitude = np.sqrt(lattice.power(matern_power, 30.0, 8.0))
+    shares = []
+    for _ in range(20):
+        white = np.fft.rfft2(rng.standard_normal((2, *lattice.shape)))
+        q, u = np.fft.irfft2(white * amplitude, lattice.shape)[:, :61, :61]
+        maps = draw_maps(jaxleak.predict(responses, 1e6 * source.intensity, q, u), rng)
+        choices = {"weight": 30.0, "length": 8.0 * GRID.pixel}, {}
+        fits = [jaxleak.extract(maps, responses, source.intensity, **known) for known in choices]
+        shares.append([covered(fit, q, u, source.mask) for fit in fits])
+    mean = np.mean(shares, axis=0)
+    show("within 1 sigma", mean, "0.68 +- 0.03", all(abs(mean - 0.68) <= 0.03))
+    show("  standard error", np.std(shares, axis=0) / np.sqrt(len(shares)))
+
+
+def unpolarized():
+    """An unpolarized nebula and point source of equal flux, at 1e7, 1e6 and 1e5 counts"""
+    responses, shares = built_in(GRID), []
+    for counts, seed in product((1e7, 1e6, 1e5), range(6)):
+        source = jaxleak.make_nebula(GRID, seed, shape=SHAPES[seed % 3])
+        maps = draw_maps(jaxleak.predict(responses, counts * source.intensity), seed + int(counts))
+        fit = jaxleak.extract(maps, responses, source.intensity)
+        shares.append(np.mean(fit.significance[source.mask] > 3))
+    percent = 100 * np.reshape(shares, (3, -1)).mean(1)
+    show("pixels above 3 sigma, percent", percent, "<= 0.27", all(percent <= 0.27))
+
+
+def large():
+    """A field of 256 x 256 pixels"""
+    grid = jaxleak.Grid((256, 256), GRID.pixel)
+    responses, source = built_in(grid), jaxleak.make_nebula(grid, 3)
+    maps = draw_maps(jaxleak.predict(responses, 1e7 * source.intensity, source.q, source.u), 3)
+    fit = jaxleak.extract(maps, responses, source.intensity)
+    truth = source.q, source.u, source.mask
+    show("mean error, within 1 sigma", [error(fit, *truth), covered(fit, *truth)], fit.status)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    show("peak memory of this process, GB", peak, "<= 4", peak <= 4)
+
+
+if __name__ == "__main__":
+    run([nebulae, events, family, coverage, unpolarized, large])
