@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,9 +40,10 @@ class _Attitude:
 
 def _candidates(path: Path, obs_id: str | None, subfolder: str, pattern: str) -> list[Path]:
     found = beside(path, subfolder, pattern)
-    if obs_id and obs_id.endswith("99") and obs_id.isdigit():
-        archive = path.absolute().parent.parent.parent
-        for folder in sorted(archive.glob(f"{obs_id[:-2]}[0-9][0-9]")):
+    archive = path.absolute().parent.parent.parent
+    for name in {obs_id, mission.observation_id([], path)}:
+        merged = re.fullmatch(r"(\d+)99", str(name))
+        for folder in sorted(archive.glob(f"{merged[1]}[0-9][0-9]")) if merged else ():
             found += fits_in(folder / subfolder, pattern)
     return found
 

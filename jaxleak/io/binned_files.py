@@ -236,19 +236,23 @@ def _polarized(
     if by_track:
         mission.warn(
             f"{path.name} is weighted by {options.get('weightcol', 'a column')}, for which the "
-            "leakage has not been calibrated: compare with an unweighted map"
+            "leakage is not calibrated and the errors are rough: compare with an unweighted map"
         )
     responses = _responses(path, header, options, *instrument)
     energy = _energies(band)
     area = np.maximum(responses.area(energy), 1e-6)
     mu = np.maximum(responses.mu(energy, weighted=by_track), 1e-3)
     weight = 1 / area if by_area else np.ones_like(area)
+    # xpbin divides by the area times ⟨W_MOM⟩, and the weighted area is that times ⟨W⟩/⟨W²⟩.
+    spread = 1 / np.maximum(responses.area(energy, weighted=True), 1e-6) if by_area else weight
 
     spectrum, variance = np.zeros_like(energy), np.zeros(sky.shape)
     sums = np.stack([counts, i, w2, mean_mu * i, mean_energy * i], axis=1)
     for layer, totals in zip(bounds[layers], sums, strict=True):
         own = intervals.contains(layer, energy)
-        model = model_layer(totals, energy[own], area[own], mu[own], weight[own], by_track)
+        model = model_layer(
+            totals, energy[own], area[own], mu[own], weight[own], spread[own] if by_track else None
+        )
         spectrum[own], mu[own], weight[own] = model[:3]
         variance += model.w2
     if not spectrum.any():

@@ -33,11 +33,12 @@ def model_layer(
     area: np.ndarray,
     mu: np.ndarray,
     weight: np.ndarray,
-    by_track: bool,
+    spread: np.ndarray | None,
 ) -> Layer:
     """Fit a log-parabola to the five `sums`, shape (5, ny, nx).
 
-    `by_track` says that the weights have a factor such as W_MOM, which varies at fixed energy.
+    Where the weights have a factor such as W_MOM, which varies at fixed energy, `spread` is
+    ⟨w²⟩/⟨w⟩ in each channel, up to a constant.
     """
     from scipy.optimize import least_squares
 
@@ -52,7 +53,7 @@ def model_layer(
     if not totals[1] > 0:
         return Layer(np.zeros_like(energy), mu, weight, np.zeros(sums.shape[1:]))
     # The mean energy is exact. The others also depend on the response files that were used.
-    tolerance = np.array([0.002, 0.02, np.inf if by_track else 0.03])
+    tolerance = np.array([0.002, 0.02, 0.03 if spread is None else np.inf])
 
     def misfit(shape: np.ndarray) -> np.ndarray:
         model = ratios(features(mu, weight) @ power_law(energy, area, *shape))
@@ -62,12 +63,14 @@ def model_layer(
     weight = weight * totals[1] / (counts @ weight)
     mu = mu * totals[3] / (counts @ (weight * mu))
     wanted = (weight / mu) ** 2
-    if by_track:
-        return Layer(counts, mu, weight, sums[2] * (counts @ wanted) / (counts @ weight**2))
+    if spread is not None:
+        return Layer(
+            counts, mu, weight, sums[2] * np.average(mu**-2, weights=counts * weight * spread)
+        )
     # (w/μ)² is close to a linear function of the five, whose sums in each pixel are known.
-    scale = np.sqrt(counts) / wanted
+    scale = np.sqrt(counts / wanted)
     basis = features(mu, weight) * scale
     norm = np.linalg.norm(basis, axis=1)
-    factors = np.linalg.lstsq(basis.T / norm, wanted * scale, rcond=1e-3)[0] / norm
+    factors = np.linalg.lstsq(basis.T / norm, wanted * scale, rcond=1e-4)[0] / norm
     w2 = np.clip(np.tensordot(factors, sums, 1), sums[2] / mu.max() ** 2, sums[2] / mu.min() ** 2)
     return Layer(counts, mu, weight, w2 * (counts @ wanted) / w2.sum())

@@ -181,7 +181,8 @@ def find_responses(caldb: Any, du: int, recon: str, headers: Sequence[Header] = 
             "others get the built-in modulation factor"
         )
     files = {"area": area, "mu": mu_file, "mu_weighted": weighted_file}
-    files |= {"vignetting": vignetting, "rmf": rmf}
+    weighted_area = choose("arf", True)
+    files |= {"vignetting": vignetting, "rmf": rmf, "area_weighted": weighted_area}
     return Responses(
         recon,
         read_curve(area) if area else None,
@@ -189,6 +190,7 @@ def find_responses(caldb: Any, du: int, recon: str, headers: Sequence[Header] = 
         weighted_mu,
         read_vignetting(vignetting) if vignetting else None,
         read_rmf(rmf) if rmf else None,
+        read_curve(weighted_area) if weighted_area else None,
         {name: str(path) for name, path in files.items() if path},
     )
 

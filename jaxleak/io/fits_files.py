@@ -119,6 +119,9 @@ def _walk(stream: IO[bytes]) -> Iterator[fits.Header]:
         start = stream.tell()
         yield header
         _skip(stream, start, _data_bytes(header))
+    # A compressed file's checksum lies at its very end, past anything that is not FITS.
+    while stream.read(limits.CHUNK_BYTES):
+        pass
 
 
 def read_headers(path: Path, count: int | None = None) -> list[fits.Header]:
@@ -219,7 +222,7 @@ class Table:
                 data = np.frombuffer(stream.read(count * row.itemsize), row, count)
                 yield {name: self._values(data[name], n) for name, n in columns.items()}
             if stop == self.rows:
-                # A compressed file's checksum lies at its very end.
+                # Damage may show only at the end of the file.
                 for _ in walk:
                     pass
 

@@ -56,11 +56,13 @@ class SkyImage:
     def __post_init__(self) -> None:
         data = np.asarray(self.data)
         if data.ndim != 2 or not data.size or data.dtype.kind not in "biuf":
-            raise InputError(f"an image has shape (ny, nx) and real values, not shape {data.shape}")
+            raise InputError(
+                f"the image has shape {data.shape}: give real values of shape (ny, nx)"
+            )
         if not np.isfinite(data).all():
             raise InputError("the image holds NaN or infinity: replace those pixels")
         if not isinstance(self.wcs, WCS) or not self.wcs.is_celestial:
-            raise InputError("an image needs an astropy WCS of two sky axes, such as SkyGrid.wcs")
+            raise InputError("the image has no WCS of two sky axes: give one, such as SkyGrid.wcs")
         object.__setattr__(self, "data", data.astype(float, copy=False))
 
     @cached_property

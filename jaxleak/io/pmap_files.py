@@ -30,14 +30,14 @@ def write_pmap(
     """Write segment `index` of `maps`, with leakage-corrected sums `stokes` (3, ny, nx) if given.
 
     Q and U of any weighting are scaled so that Q/I is the source's q, as it is in ixpeobssim's
-    files. MU and E_MEAN are the means over the map. `meta` goes into the header with the inputs.
+    files. `meta` goes into the header with the inputs.
     """
     sums = np.asarray(maps.stokes[index] if stokes is None else stokes, float)
     if not maps.polarized or sums.shape != (3, *maps.sky.shape) or not np.isfinite(sums).all():
         raise InputError(f"a PMAP needs finite maps of I, Q and U, of shape {(3, *maps.sky.shape)}")
     weight = maps.spectrum[index] * maps.i_weight[index]
     scale = weight.sum() / (maps.spectrum[index] @ (maps.qu_weight[index] * maps.mu[index]))
-    mu, energy = (np.average(values, weights=weight) for values in (maps.mu[index], maps.energy))
+    mu, energy = (_mean_map(maps, index, values) for values in (maps.mu[index], maps.energy))
     i, q, u = sums[0], scale * sums[1], scale * sums[2]
     planes = _planes(i, q, u, maps.counts[index], maps.w2_i[index], scale**2 * maps.w2[index], mu)
     planes = {"E_MEAN": energy * (i > 0)} | planes
@@ -62,6 +62,20 @@ def write_pmap(
     write_fits(path, [*hdus, fits.BinTableHDU.from_columns(columns, name="EBOUNDS")], overwrite)
 
 
+def _mean_map(maps: StokesMaps, index: int, values: np.ndarray) -> np.ndarray:
+    """Each pixel's weighted mean of a value per channel, from its counts in groups of channels."""
+    counts, weight = maps.spectrum[index], maps.i_weight[index]
+    overall = np.full(maps.sky.shape, np.average(values, weights=counts * weight))
+    if maps.bands is None:
+        return overall
+    number, *sums = (
+        np.bincount(maps.band_of_channel, counts * term, len(maps.bands[index]))
+        for term in (1, weight * values, weight)
+    )
+    top, bottom = (np.tensordot(_ratio(total, number), maps.bands[index], 1) for total in sums)
+    return np.where(bottom > 0, _ratio(top, bottom), overall)
+
+
 def _ratio(top: Any, bottom: np.ndarray, undefined: float = 0.0) -> np.ndarray:
     return np.divide(top, bottom, out=np.full(bottom.shape, undefined), where=bottom > 0)
 
@@ -73,7 +87,7 @@ def _planes(
     counts: np.ndarray,
     w2_i: np.ndarray,
     w2: np.ndarray,
-    mu: float,
+    mu: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """The planes after E_MEAN, in ixpeobssim's order, with its values for undefined pixels."""
     from scipy.special import ndtri_exp

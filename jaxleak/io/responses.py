@@ -53,6 +53,7 @@ class Responses:
     weighted_mu_curve: Curve | None = None
     vignetting_table: Vignetting | None = None
     rmf: Rmf | None = None
+    weighted_area_curve: Curve | None = None
     files: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -60,9 +61,10 @@ class Responses:
         """Where each response came from."""
         return {"area": BUILT_IN, "mu": BUILT_IN, "vignetting": None, "rmf": None} | self.files
 
-    def area(self, energy: ArrayLike) -> np.ndarray:
-        """On-axis effective area in cm²."""
-        return (self.area_curve or effective_area)(np.asarray(energy))
+    def area(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
+        """On-axis effective area in cm²; `weighted` asks for that of ``W_MOM``, if it is known."""
+        curve = (weighted and self.weighted_area_curve) or self.area_curve or effective_area
+        return curve(np.asarray(energy))
 
     def mu(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
         """Modulation factor; `weighted` is for events weighted by ``W_MOM``."""

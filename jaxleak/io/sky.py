@@ -108,7 +108,8 @@ class PixelFrame:
             header[f"CUNIT{axis + 1}"] = "deg"
             header[f"CRVAL{axis + 1}"] = self.center[axis]
             header[f"CRPIX{axis + 1}"] = self.reference[axis]
-            header[f"CDELT{axis + 1}"] = step / 3600
+            # Few enough digits that a minus sign costs none: ixpeobssim compares the two exactly.
+            header[f"CDELT{axis + 1}"] = float(f"{step / 3600:.13g}")
         header["LONPOLE"] = 180.0
         header["RADESYS"] = "ICRS"
         return header

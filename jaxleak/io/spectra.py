@@ -26,6 +26,8 @@ _ROLES = {
 _UNIT = r"[ _]*(\(.*\)|\[.*\]|/.*|(?<=[ _])k?ev)$"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I)
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's error values start with # too, and must not pass for remarks.
+_REMARK = re.compile(r"#(?!N/A|NAME\?|[A-Z/0]+!)|^sep=")
 _CURE = "give the columns energy (keV) and counts"
 
 
@@ -98,7 +100,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 def _from_text(path: Path) -> tuple[list[str], list[np.ndarray]]:
     lines = [(n, line) for n, line in enumerate(read_lines(path), 1) if line.strip(',;\t"| ')]
-    data = [(n, line.partition("#")[0]) for n, line in lines if not line.startswith("#")]
+    data = [(n, _REMARK.split(line)[0]) for n, line in lines if not _REMARK.match(line)]
     sample = next((line for _, line in data[::-1] if re.search(r"\d", line)), "").strip()
     delimiter = next((mark for mark in ";\t|" if mark in sample), None)
     if (
@@ -140,13 +142,13 @@ def _numbers(path: Path, table: dict[int, list[str]], delimiter: str | None) -> 
     """The cells as numbers, with one decimal mark throughout, and no marks between thousands."""
     cells = [cell for row in table.values() for cell in row]
     marks = {m for cell in cells for m in ".," if m in cell and not _GROUPED.fullmatch(cell)}
-    comma = marks == {","} or (not marks and delimiter != "," and not any("." in c for c in cells))
+    comma = marks == {","}
+    # With nothing else to go by, 1.200 between semicolons may be twelve hundred.
+    barred = "." if comma or (not marks and delimiter == ";") else ","
     rows = []
     for n, row in table.items():
         for cell in row:
-            if not _NUMBER.fullmatch(cell.replace(",", ".") if comma else cell) or (
-                comma and "." in cell
-            ):
+            if barred in cell or not _NUMBER.fullmatch(cell.replace(",", ".") if comma else cell):
                 raise InputError(
                     f"{path}, line {n}: cannot read {cell!r:.30} as a number: use a point for "
                     "decimals, and no mark between thousands"

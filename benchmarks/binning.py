@@ -1,0 +1,92 @@
+"""Time and peak memory of reading and binning one event file onto the full field.
+
+    python benchmarks/binning.py [EVENTS ...]
+
+Each file is written to the temporary folder (48 bytes an event), and binned in a fresh process.
+"""
+
+import io
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+import jaxleak
+from jaxleak.io.event_files import write_observation
+
+CENTER = (83.633, 22.0145)
+BLOCK = 1_000_000
+MEMORY_TARGET = 1.5  # GB
+SLOPE_TARGET = 1.1
+
+
+def template(folder):
+    """The headers and the rows of a file of `BLOCK` events."""
+    rng = np.random.default_rng(0)
+    (x, y), psi = rng.normal(0, 100, (2, BLOCK)), rng.uniform(0, np.pi, BLOCK)
+    events = {"x": x, "y": y, "energy": rng.uniform(2, 8, BLOCK)}
+    events |= {"q": 2 * np.cos(2 * psi), "u": 2 * np.sin(2 * psi)}
+    write_observation(folder, {1: events}, center=CENTER, rolls=0.0)
+    (path,) = folder.glob("event_l2/*")
+    with fits.open(path) as hdus:
+        primary, table, start = hdus[0].header, hdus[1].header, hdus.fileinfo(1)["datLoc"]
+    return primary, table, path.read_bytes()[start : start + table["NAXIS1"] * table["NAXIS2"]]
+
+
+def write(path, blocks, primary, table, rows):
+    table["NAXIS2"] = blocks * BLOCK
+    with path.open("wb") as file:
+        file.write((primary.tostring() + table.tostring()).encode())
+        for _ in range(blocks):
+            file.write(rows)
+        file.write(bytes(-file.seek(0, io.SEEK_CUR) % 2880))
+
+
+def peak_memory():
+    """In GB. On Linux, ru_maxrss would start from the parent's size."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def measure(path):
+    sky, bin_events = jaxleak.SkyGrid(jaxleak.Grid((600, 600), 2.6), *CENTER), jaxleak.bin_events
+    # The rows repeat, so the counts are not Poisson, and look as if they had an edge.
+    warnings.filterwarnings("ignore", "the events of DU1 stop")
+    start = time.process_time()
+    counts = bin_events(path, sky).counts.sum()
+    print(json.dumps([counts, time.process_time() - start, peak_memory()]))
+
+
+def main(sizes):
+    print(f"{'events':>12}{'CPU s':>9}{'ns/event':>10}{'peak GB':>9}")
+    results = []
+    with tempfile.TemporaryDirectory() as scratch:
+        parts, path = template(Path(scratch) / "template"), Path(scratch) / "events.fits"
+        for size in sizes:
+            write(path, max(1, round(size / BLOCK)), *parts)
+            output = subprocess.check_output([sys.executable, __file__, "--measure", path])
+            counts, seconds, peak = json.loads(output)
+            results.append((counts, seconds, peak))
+            print(f"{counts:12,.0f}{seconds:9.2f}{1e9 * seconds / counts:10.0f}{peak:9.2f}")
+    counts, seconds, peak = np.transpose(results)
+    slope = np.polyfit(np.log(counts), np.log(seconds), 1)[0]
+    for name, value, target in (
+        ("exponent of time against events", slope, SLOPE_TARGET),
+        ("peak memory in GB", peak.max(), MEMORY_TARGET),
+    ):
+        print(f"{name}: {value:.2f} (at most {target}: {'met' if value <= target else 'MISSED'})")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--measure"]:
+        measure(sys.argv[2])
+    else:
+        main([float(size) for size in sys.argv[1:]] or [3e6, 1e7, 3e7])
