@@ -41,7 +41,7 @@ from jaxleak.stats.events import EventData
 from jaxleak.stats.formula import Parameter, Value
 from jaxleak.stats.laws import constant_polarization
 from jaxleak.stats.planes import REACH, make_bases
-from jaxleak.stats.slots import Layout, all_move, coordinates_used, lay_out
+from jaxleak.stats.slots import Layout, all_move, formulas, lay_out
 
 _OFFSET = Parameter(None, -MAX_OFFSET - 5, MAX_OFFSET + 5, per_segment=True)
 _POLARIZED_PARTICLES = 500  # likely particles, from which on their polarization can be measured
@@ -135,7 +135,7 @@ def prepare(
     if components is None or add_particles:
         field = _checked(field + _default_particles(selection), None)
     layout = lay_out(field, offset, [sample.label for sample in selection.samples])
-    used = coordinates_used(layout.model)
+    used = {name for formula in formulas(layout.model) for name in formula.coordinates}
     _check_columns(selection, used)
     if epoch is None and "time" in used:
         epoch = min(float(sample.segment.gti.min(initial=np.inf)) for sample in selection.samples)

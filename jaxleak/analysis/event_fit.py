@@ -4,12 +4,11 @@ import html
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri_exp
 
 from jaxleak.analysis.event_data import Prepared, prepare
 from jaxleak.analysis.summary import format_summary, plain
@@ -22,6 +21,7 @@ from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import Center, to_offsets, to_sky
 from jaxleak.progress import stage
 from jaxleak.stats.components import Component, PointSource, is_source
+from jaxleak.stats.ellipses import Ellipse
 from jaxleak.stats.events import EventData
 from jaxleak.stats.formula import Parameter
 from jaxleak.stats.laws import angle_keywords
@@ -29,6 +29,8 @@ from jaxleak.stats.slots import polarization_laws
 
 KIND, VERSION = "event-fit", 1
 
+_OPEN = 1000.0  # the error of a q or u that the data leave open
+_MOVED = 1.0  # arcsec
 _ARRAYS = ("covariance", "history")
 
 
@@ -49,8 +51,8 @@ class Polarization(NamedTuple):
     degree_err: float
     angle: float
     angle_err: float
-    mdp99: float
     significance: float
+    mdp99: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,25 +80,10 @@ class EventFit(LikelihoodFit):
 
     def polarization(self, name: str | None = None) -> Polarization:
         """The polarization of a component, or a region ``"component.region"``; else the first."""
-        (q, u), covariance = self._gaussian(name)
-        degree, turn = math.hypot(q, u), math.atan2(u, q)
-        along = np.array([math.cos(turn), math.sin(turn)])
-        across = np.array([-along[1], along[0]])
-        q_err, u_err = np.sqrt(np.diag(covariance)).tolist()
-        if not np.isfinite(covariance).all():
-            unknown = (degree, math.inf, turn / 2, math.inf, math.inf, 0.0)
-            return Polarization(q, q_err, u, u_err, 0.0, *unknown)
-        sideways = math.sqrt(across @ covariance @ across)
-        chi2 = degree**2 * along @ np.linalg.solve(covariance, along)
-        return Polarization(
-            q, q_err, u, u_err, float(covariance[0, 1]),
-            degree=degree,
-            degree_err=math.sqrt(along @ covariance @ along),
-            angle=turn / 2,
-            angle_err=min(sideways / (2 * degree + 1e-30), math.pi / 2),
-            mdp99=math.sqrt(math.log(100) * np.trace(covariance)),
-            significance=abs(float(ndtri_exp(-chi2 / 2 - math.log(2)))),
-        )  # fmt: skip
+        ellipse = self._ellipse(name)
+        values = {key: float(getattr(ellipse, key)) for key in Polarization._fields[:-1]}
+        variance = ellipse.q_err**2 + ellipse.u_err**2
+        return Polarization(**values, mdp99=math.sqrt(math.log(100) * variance))
 
     @property
     def q(self) -> float:
@@ -128,6 +115,11 @@ class EventFit(LikelihoodFit):
         q, u = np.array(best)[:, None] + np.linalg.cholesky(covariance) @ circle
         return np.hypot(q, u), np.arctan2(u, q) / 2
 
+    def _ellipse(self, name: str | None) -> Ellipse:
+        best, covariance = self._gaussian(name)
+        # An infinite error would make NaN of what is derived from it.
+        return Ellipse.of(np.array(best), np.minimum(covariance, _OPEN**2))
+
     def _gaussian(self, name: str | None) -> tuple[list[float], np.ndarray]:
         name = next(iter(self.stokes), "any component") if name is None else name
         if name not in self.stokes:
@@ -144,14 +136,10 @@ class EventFit(LikelihoodFit):
         ]
 
     def _polarization_rows(self) -> list[dict[str, Any]]:
-        rows = []
-        for name in self.stokes:
-            row = self.polarization(name)._asdict()
-            degrees = {k: math.degrees(row.pop(k)) for k in ("angle", "angle_err")}
-            ends = {k: row.pop(k) for k in ("mdp99", "significance")}
-            angle = {"angle_deg": degrees["angle"], "angle_deg_err": degrees["angle_err"]}
-            rows.append({"name": name} | row | angle | ends)
-        return rows
+        return [
+            {"name": name} | self._ellipse(name).row() | {"mdp99": self.polarization(name).mdp99}
+            for name in self.stokes
+        ]
 
     def summary(self) -> dict[str, Any]:
         """The result as JSON can hold it. `q` and `u` repeat the first row of polarization."""
@@ -219,12 +207,35 @@ def fit_events(
 
     The arguments are those of `prepare_events`.
     """
-    return fit_prepared(prepare(observation, components, **options))
-
-
-def fit_prepared(prepared: Prepared) -> EventFit:
+    prepared = prepare(observation, components, **options)
     with stage("Fitting"):
         best = fit_event_data(prepared.data)
+    # Spectra and blur were measured with each source at its start: if that was off, do it again.
+    if field := _moved(prepared, best):
+        circle = {"center": prepared.center, "radius": prepared.radius, "add_particles": False}
+        prepared = prepare(observation, field, **options | circle)
+        with stage("Fitting"):
+            best = fit_event_data(prepared.data)
+    return _result(prepared, best)
+
+
+def _moved(prepared: Prepared, best: LikelihoodFit) -> list[Component] | None:
+    """The components with their positions starting where the fit ended, if that is far."""
+    field, steps = [], [0.0]
+    for component in prepared.components:
+        if isinstance(component, PointSource):
+            position: Any = list(component.position)
+            for axis, value in enumerate(component.position):
+                name = getattr(value, "name", None) or f"{component.name}.{('west', 'north')[axis]}"
+                if isinstance(value, Parameter) and name in best.values:
+                    steps.append(best.values[name] - prepared.data.start[name])
+                    position[axis] = value.starting_at(value.guess + steps[-1])
+            component = replace(component, position=position)
+        field.append(component)
+    return field if np.abs(steps).max() > _MOVED else None
+
+
+def _result(prepared: Prepared, best: LikelihoodFit) -> EventFit:
     labels = [segment["label"] for segment in prepared.segments]
     stokes, angles = {}, list[str]()
     for component in sorted(prepared.components, key=lambda c: not is_source(c)):

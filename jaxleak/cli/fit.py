@@ -1,6 +1,7 @@
 """``jaxleak fit``: the unbinned fit of a point source or an image."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
@@ -67,15 +68,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
     cluster = args.coordinator, args.processes, args.process_index
-    if args.cluster or any(value is not None for value in cluster):
-        from jaxleak.fit.devices import join_cluster
+    if not args.cluster and cluster == (None, None, None):
+        return _fit(args)
+    from jaxleak.fit.devices import is_writer, join_cluster
 
-        join_cluster(*cluster)
+    join_cluster(*cluster)
+    # The library that links CPUs reports on standard output, which is for the summary alone.
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        return _fit(args)
+    finally:
+        os.dup2(kept if is_writer() else os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def _fit(args: argparse.Namespace) -> dict[str, Any]:
     if args.figure and args.polarization == "rvm":
         raise InputError("--figure draws q and u, which a rotating vector lacks: leave it out")
     output.check_outputs(args)
-    from jaxleak.analysis.event_data import prepare
-    from jaxleak.analysis.event_fit import fit_prepared
+    from jaxleak.analysis.event_fit import fit_events
     from jaxleak.stats.components import Background
     from jaxleak.stats.laws import constant_polarization
 
@@ -83,14 +94,14 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     background = Background(
         polarization=constant_polarization() if args.polarized_background else None
     )
-    prepared = prepare(
+    fit = fit_events(
         observation,
         [*_sources(args), background],
         add_particles=True,
         **options.given(args, "center", "radius", "band", "blur", "point_radius"),
         **options.model_options(args),
     )
-    return output.deliver(fit_prepared(prepared), args, _plot)
+    return output.deliver(fit, args, _plot)
 
 
 def _sources(args: argparse.Namespace) -> list[Any]:

@@ -3,6 +3,7 @@
 With one device and one process, everything here does nothing special.
 """
 
+import os
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxleak.errors import InputError
 
 T = TypeVar("T")
+
+_LAUNCHERS = ("SLURM_JOB_ID", "OMPI_COMM_WORLD_SIZE")
 
 
 def join_cluster(
@@ -37,6 +40,12 @@ def join_cluster(
     host, _, port = (coordinator or "host:1").rpartition(":")
     if not (host and port.isdigit() and 0 < int(port) < 65536):
         raise InputError(f"the coordinator is {coordinator!r}: give it as host:port")
+    given = None not in (coordinator, processes, index)
+    if not given and not any(name in os.environ for name in _LAUNCHERS):
+        raise InputError(
+            "cannot tell where the other processes are: start them all with srun or mpirun, or "
+            "give the coordinator, the number of processes and this one's index"
+        )
     # JAX listens on every interface by default; processes on one machine need only loopback.
     local = host in ("localhost", "127.0.0.1", "[::1]")
     try:
@@ -44,15 +53,11 @@ def join_cluster(
             coordinator,
             processes,
             index,
+            cluster_detection_method="deactivate" if given else None,
             initialization_timeout=max(1, round(timeout)),
             coordinator_bind_address=coordinator if local else None,
         )
-    except ValueError as error:
-        raise InputError(
-            f"cannot join a cluster ({error}): start the processes with srun or mpirun, or give "
-            "the coordinator, the number of processes and this one's index"
-        ) from None
-    except RuntimeError as error:
+    except (RuntimeError, ValueError) as error:
         raise InputError(
             f"cannot join a cluster ({str(error).splitlines()[0]}): join once, before any other "
             "use of JAX, and check that every process can reach the coordinator"

@@ -12,6 +12,7 @@ from jaxleak.fit.maximum import LikelihoodFit, Local, Matrix, Vector, fit_likeli
 from jaxleak.stats.event_tables import Problem, Slot
 from jaxleak.stats.events import EventData, event_log_likelihood
 from jaxleak.stats.expansion import Expansion, block_derivatives, expand, expanded_likelihood
+from jaxleak.stats.slots import formulas
 
 _STALE = 0.25  # arcsec from its centre at which a series is taken anew
 _REACH = 1.5  # arcsec that a source may move in one round
@@ -24,10 +25,22 @@ def fit_event_data(data: EventData) -> LikelihoodFit:
         fit = fit_likelihood(event_log_likelihood, parameters, data)
     else:
         surface = _Surface(data.problem, len(parameters))
-        fit = maximize(surface.near, parameters, float(np.asarray(segments.count).sum()))
+        events = float(np.asarray(segments.count).sum())
+        fit = maximize(surface.near, parameters, events, _by_formula(data.problem))
     return replace(
         fit, log_likelihood=fit.log_likelihood + data.constant, history=fit.history - data.constant
     )
+
+
+def _by_formula(problem: Problem) -> list[list[int]]:
+    """The places of each formula's parameters."""
+    index = np.asarray(problem.index)
+    return [
+        np.unique(
+            index[:, [v.index for v in f.parameters.values() if isinstance(v, Slot)]]
+        ).tolist()
+        for f in formulas(problem.model)
+    ]
 
 
 class _Surface:

@@ -4,7 +4,7 @@ Each round takes the autodiff Hessian, holds the parameters that press on a boun
 others, and hands them to the optax driver.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -24,7 +24,8 @@ _ROUNDS = 40
 _STEPS = 30
 _TOLERANCE = 0.02  # the longest step, in standard deviations, that a finished fit may have left
 _SINGULAR = 1e-5  # the least eigenvalue of a Hessian with ones on its diagonal
-_TRIALS, _STARTS = 192, 4
+_TRIALS, _STARTS = 64, 4
+_STRIDE = 0.08  # of a searched range, in one round
 _NEWTON = optax.sgd(1.0)
 _LOOP = event_jit(advance.__wrapped__, static_argnums=(0, 1))  # type: ignore[attr-defined]
 
@@ -157,28 +158,47 @@ def _compiled(log_likelihood: Callable[..., Array], names: tuple[str, ...]) -> t
 
 
 def maximize(
-    near: Callable[[Vector], Local], parameters: Mapping[str, Parameter], terms: float = 0.0
+    near: Callable[[Vector], Local],
+    parameters: Mapping[str, Parameter],
+    terms: float = 0.0,
+    groups: Sequence[Sequence[int]] | None = None,
 ) -> LikelihoodFit:
-    """The highest maximum found. `terms` is the length of the sum, which sets its round-off."""
-    fits = [_climb(near, parameters, start, terms) for start in _starts(near, parameters)]
+    """The highest maximum found.
+
+    `terms` is the length of the likelihood's sum, which sets its round-off. `groups` are the places
+    of parameters that must be searched together; by default, all.
+    """
+    starts = _starts(near, list(parameters.values()), groups or [range(len(parameters))])
+    fits = [_climb(near, parameters, start, terms) for start in starts]
     # Of two that are as high as each other, take the one that converged.
     return max(fits, key=lambda fit: fit.log_likelihood + 0.1 * fit.converged)
 
 
-def _starts(near: Callable[[Vector], Local], parameters: Mapping[str, Parameter]) -> list[Vector]:
+def _starts(
+    near: Callable[[Vector], Local], parameters: list[Parameter], groups: Sequence[Sequence[int]]
+) -> list[Vector]:
     """The given start, or the best few of many points spread over the ranges to be searched."""
-    guess = np.array([p.guess for p in parameters.values()])
-    searched = np.array([p.searched for p in parameters.values()])
-    if not searched.any():
-        return [guess]
+    best = np.array([p.guess for p in parameters])
+    groups = [own for group in groups if (own := [i for i in group if parameters[i].searched])]
+    if not groups:
+        return [best]
     from scipy.stats import qmc
 
-    lower, upper = np.array([(p.lower, p.upper) for p in parameters.values() if p.searched]).T
-    trials = np.tile(guess, (_TRIALS, 1))
-    shares = qmc.Halton(int(searched.sum()), scramble=False).random(_TRIALS + 1)[1:]
-    trials[:, searched] = lower + (upper - lower) * shares
-    values = [float(local.function(t, local.args)) for t in trials for local in [near(t)]]
-    return list(trials[np.argsort(-np.nan_to_num(values, nan=-np.inf))[:_STARTS]])
+    local, leaders = near(best), {}
+    # One group at a time, or the one that matters most would decide for all.
+    for group in groups * min(len(groups), 2):
+        lower, upper = np.array([(parameters[i].lower, parameters[i].upper) for i in group]).T
+        count = _TRIALS * min(len(group), 4)
+        trials = np.tile(best, (count, 1))
+        shares = qmc.Halton(len(group), scramble=False).random(count + 1)[1:]
+        trials[:, group] = lower + (upper - lower) * shares
+        values = [float(local.function(trial, local.args)) for trial in trials]
+        order = np.argsort(-np.nan_to_num(values, nan=-np.inf))
+        best, leaders[group[0]] = trials[order[0]], trials[order[:_STARTS]][:, group]
+    starts = np.tile(best, (_STARTS, 1))
+    for group in groups:
+        starts[:, group] = leaders[group[0]]
+    return list(starts)
 
 
 def _climb(
@@ -190,6 +210,7 @@ def _climb(
     lower, upper = np.array([p.limits for p in parameters.values()]).T
     width = np.array([p.upper - p.lower for p in parameters.values()])
     epsilon = float(jnp.finfo(jnp.result_type(float)).eps)
+    searched = np.array([p.searched for p in parameters.values()])
     history: list[float] = []
     for attempt in range(_ROUNDS + 1):
         local = near(theta)
@@ -210,9 +231,9 @@ def _climb(
         converged = bool(np.linalg.norm(steps) < _TOLERANCE + rounding)
         if converged or attempt == _ROUNDS:
             break
-        box = np.array(
-            [np.maximum(lower, theta - local.reach), np.minimum(upper, theta + local.reach)]
-        )
+        # A range is searched since it has several maxima: a long step would leave the one found.
+        reach = np.minimum(local.reach, np.where(searched, _STRIDE * width, np.inf))
+        box = np.array([np.maximum(lower, theta - reach), np.minimum(upper, theta + reach)])
         # The driver allows for round-off in proportion to the loss, so lift that to match.
         lift = 4 * epsilon**0.5 * max(terms, abs(value))
         inputs = (theta, basis, box, np.array(value + lift), local.args)

@@ -3,8 +3,8 @@
 All of it comes from histograms, on the host. Histograms add across processes, and compile nothing.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -93,33 +93,35 @@ def _scores(scene: Scene, steps: np.ndarray) -> np.ndarray:
         return np.max(each, axis=0)
 
     images = _images(scene)
+    images /= np.maximum((images * scene.exposure).sum((1, 2), keepdims=True), 1e-20)
     if len(images) == 1:
         return scores(images[0], (0.9, 0.2, 0.02))
-    # Any one source may be the bright one: fit the fluxes where each would put the field.
+    # Any one source may be the bright one: try the field where each of them would put it.
     found = []
     for mix in np.vstack([np.eye(len(images)), np.full(len(images), 1 / len(images))]):
         first = scores(np.tensordot(mix.astype(np.float32), images, 1), (0.9, 0.1))
         row, column = np.unravel_index(first.argmax(), first.shape)
-        shares = _shares(scene, np.roll(images, (steps[row], steps[column]), (1, 2)))
-        lit = float(np.clip(shares[:-1].sum(), 1e-3, 0.999))
-        found.append(scores(np.tensordot(np.float32(shares[:-1] / lit), images, 1), (lit,)))
+        # Half a pixel costs a bright source more than a faint one can gain: compare between them.
+        point = np.array([steps[column] * STENCIL, steps[row] * STENCIL, 0.0])
+        for _ in range(2):
+            score = _likelihood(scene, point[:2])
+            point = _climb(score, _climb(score, point, 0, 0.7), 1, 0.7)
+        found.append(first - first.max() + score(point))
     return np.max(found, axis=0)
 
 
 def _images(scene: Scene, shift: Sequence[float] = (0.0, 0.0)) -> np.ndarray:
-    """Each source's counts, as shares of its total in the selection."""
+    """Each source's counts, in any unit."""
     side = len(scene.counts)
-    images = np.maximum(fft.irfft2(scene.sources * moved(side, shift), (side, side)), 0)
-    return images / np.maximum((images * scene.exposure).sum((1, 2), keepdims=True), 1e-20)
+    return np.maximum(fft.irfft2(scene.sources * moved(side, shift), (side, side)), 0)
 
 
 def _shares(scene: Scene, images: np.ndarray) -> np.ndarray:
-    """The shares of the counts of each image, and last of a flat background."""
+    """The shares of the counts of each image, which sums to 1, and last of a flat background."""
     lit = scene.counts > 0
     counts = scene.counts[lit]
-    inside = np.maximum((images * scene.exposure).sum((1, 2)), 1e-20)
     flat = np.full(len(counts), 1 / scene.exposure.sum(), np.float32)
-    densities = np.vstack([images[:, lit] / inside[:, None], flat])
+    densities = np.vstack([images[:, lit], flat])
     shares = np.full(len(densities), 1 / len(densities), np.float32)
     for _ in range(40):
         shares = shares * (densities @ (counts / (shares @ densities))) / max(counts.sum(), 1)
@@ -127,16 +129,14 @@ def _shares(scene: Scene, images: np.ndarray) -> np.ndarray:
     return shares
 
 
-def refine(
-    scene: Scene, offset: Sequence[float], blur: float | None, free: Sequence[bool]
-) -> tuple[np.ndarray, float]:
-    """The offset in arcsec, along its `free` axes; and the blur's σ, measured if it is None."""
+def _likelihood(scene: Scene, offset: Any) -> Callable[[np.ndarray], float]:
+    """The log-likelihood against (west, north, blur²), with the best fluxes at `offset`."""
     side, lit = len(scene.counts), np.flatnonzero(scene.counts)
     counts = scene.counts.ravel()[lit].astype(float)
-    shares = _shares(scene, _images(scene, offset))
-    raw = fft.irfft2(scene.sources * moved(side, offset), (side, side))
-    weights = shares[:-1] / np.maximum((raw * scene.exposure).sum((1, 2)), 1e-20)
-    source = np.tensordot(weights.astype(np.complex64), scene.sources, 1)
+    images = _images(scene, offset)
+    inside = np.maximum((images * scene.exposure).sum((1, 2)), 1e-20)
+    shares = _shares(scene, images / inside[:, None, None])
+    source = np.tensordot((shares[:-1] / inside).astype(np.complex64), scene.sources, 1)
     flat = np.float32(max(shares[-1], 1e-3) / scene.exposure.sum())
 
     def score(point: np.ndarray) -> float:
@@ -145,20 +145,33 @@ def refine(
         total = (rate * scene.exposure).sum(dtype=float)
         return float(counts @ np.log(rate.ravel()[lit]) - counts.sum() * np.log(total))
 
-    def climb(point: np.ndarray, axis: int, step: float) -> np.ndarray:
-        """To the top of the parabola through three points, but no more than three steps."""
-        move = step * np.eye(3)[axis]
-        before, here, after = score(point - move), score(point), score(point + move)
-        bend = max(2 * here - before - after, 1e-6)
-        return point + move * np.clip((after - before) / (2 * bend), -3, 3)
+    return score
 
+
+def _climb(
+    score: Callable[[np.ndarray], float], point: np.ndarray, axis: int, step: float
+) -> np.ndarray:
+    """To the top of the parabola through three points, but no more than three steps."""
+    move = step * np.eye(3)[axis]
+    before, here, after = score(point - move), score(point), score(point + move)
+    bend = max(2 * here - before - after, 1e-6)
+    return point + move * np.clip((after - before) / (2 * bend), -3, 3)
+
+
+def refine(
+    scene: Scene, offset: Sequence[float], blur: float | None, free: Sequence[bool]
+) -> tuple[np.ndarray, float]:
+    """The offset in arcsec, along its `free` axes; and the blur's σ, measured if it is None."""
     point = np.array([*offset, (blur or 0.0) ** 2])
-    for axis in np.flatnonzero(free):
-        point = climb(point, axis, 0.7)
+    # The fluxes of several sources depend on the offset, and that on them.
+    for _ in range(1 if len(scene.sources) == 1 else 3):
+        score = _likelihood(scene, point[:2])
+        for axis in np.flatnonzero(free):
+            point = _climb(score, point, int(axis), 0.7)
     if blur is None and score(point + [0, 0, 0.5]) > (sharp := score(point)):
         wide = point + [0, 0, 3.0]
         for step in (3.0, 8.0, 8.0, 8.0, 1.0):
-            last, wide = wide, climb(wide, 2, min(step, max(wide[2], 0.5)))
+            last, wide = wide, _climb(score, wide, 2, min(step, max(wide[2], 0.5)))
             wide[2] = np.clip(wide[2], 0, _MAX_BLUR**2)
             if abs(wide[2] - last[2]) < 0.3 * step:
                 break

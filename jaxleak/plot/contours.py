@@ -18,7 +18,7 @@ def plot_contours(
     fit: "EventFit", confidence: Sequence[float] = (0.6827, 0.9545, 0.9973)
 ) -> Figure:
     """The joint confidence regions of every fitted (q, u), with north up and east to the left."""
-    names = [name for name in fit.stokes if np.isfinite(fit.polarization(name).mdp99)]
+    names = [name for name in fit.stokes if np.isfinite(fit.covariance_of(*fit.stokes[name])).all()]
     if not names:
         raise InputError("the fit has no measured q and u to draw: plot its own law instead")
     figure = new_figure(6.4, 4.4)

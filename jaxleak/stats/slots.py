@@ -116,7 +116,7 @@ def _term(component: Any, slots: _Slots) -> Term:
     )
 
 
-def coordinates_used(model: Model) -> set[str]:
-    """The event coordinates on which any formula depends."""
+def formulas(model: Model) -> list[Formula]:
+    """All spectra, light curves and polarization laws."""
     leaves = jax.tree.leaves(model, is_leaf=lambda leaf: isinstance(leaf, Formula))
-    return {name for leaf in leaves if isinstance(leaf, Formula) for name in leaf.coordinates}
+    return [leaf for leaf in leaves if isinstance(leaf, Formula)]
