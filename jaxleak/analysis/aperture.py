@@ -28,9 +28,10 @@ from jaxleak.io.regions import Region, as_region
 from jaxleak.io.sky import Center, as_center
 from jaxleak.model.params import Scale, check_model
 from jaxleak.progress import stage
+from jaxleak.stats.ellipses import Ellipse
 
 VERSION = 1
-_SHOWN = "low high counts q q_err u u_err pd pd_err pa pa_err mdp99 q_raw u_raw"
+_SHOWN = "low high counts q q_err u u_err pd pd_err pa pa_err significance mdp99 q_raw u_raw"
 _UNITS = {"low": "keV", "high": "keV", "energy": "keV", "pa": "deg", "pa_err": "deg"}
 _MDP99 = math.sqrt(-2 * math.log(0.01))
 
@@ -41,9 +42,9 @@ class ApertureMeasurement:
 
     Attributes:
         table: `low` and `high` (keV); `counts` in the aperture and the `background` among them;
-            `q`, `u`, `pd` and `pa` (degrees) with their errors, `qu_cov` and `mdp99`; `q_raw` and
-            `u_raw`, with the leakage left in; and PCUBE's `energy`, `mu`, `w2` and sums
-            `stokes_i`, `stokes_q` and `stokes_u`, less the background.
+            `q`, `u`, `pd` and `pa` (degrees) with their errors, `qu_cov`, `significance` and
+            `mdp99`; `q_raw` and `u_raw`, with the leakage left in; and PCUBE's `energy`, `mu`, `w2`
+            and sums `stokes_i`, `stokes_q` and `stokes_u`, less the background.
         converged: Whether the fit of the source's position converged.
         provenance: Files, cuts, regions and settings.
     """
@@ -210,24 +211,13 @@ def _band_row(sums: list[Sums], low: float, high: float, mueller: np.ndarray) ->
     own = inverse @ stokes
     q, u = own[1:] / own[0]
     slopes = np.array([[-q, 1, 0], [-u, 0, 1]]) / own[0] @ inverse
-    errors = slopes @ covariance @ slopes.T
-    degree, angle = math.hypot(q, u), math.atan2(u, q)
-    along = np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
-    radial, across = np.sqrt(np.diag(along @ errors @ along.T))
+    measured = Ellipse.of(np.array([q, u]), slopes @ covariance @ slopes.T)
     return {
         "low": low,
         "high": high,
         "counts": round(total([s.counts for s in sums])),
         "background": total([s.counts - s.net for s in sums]),
-        "q": q,
-        "q_err": math.sqrt(errors[0, 0]),
-        "u": u,
-        "u_err": math.sqrt(errors[1, 1]),
-        "qu_cov": errors[0, 1],
-        "pd": degree,
-        "pd_err": radial,
-        "pa": math.degrees(angle / 2),
-        "pa_err": min(math.degrees(across / 2 / max(degree, 1e-30)), 90.0),
+        **measured.row(),
         "mdp99": _MDP99 * math.sqrt((covariance[1, 1] + covariance[2, 2]) / 2) / i,
         "q_raw": stokes[1] / i,
         "u_raw": stokes[2] / i,

@@ -1,6 +1,6 @@
 """The Mueller matrix of an aperture, for the sources that were fitted to an observation."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -36,7 +36,8 @@ class ApertureModel:
     observation: Observation
     frame: Frame
     field: Field
-    counts: np.ndarray = field(default_factory=lambda: np.zeros(2))  # observed and predicted
+    observed: float = 0.0
+    predicted: float = 0.0
 
     def position(self, segment: Segment) -> Center:
         """Where the segment sees the image's centre, or the first point source."""
@@ -71,12 +72,13 @@ class ApertureModel:
                 found[band] = np.sum(mueller * (cover - background), axis=(2, 3))
         if sums.counts.any():
             counts = images(sums.counts, np.ones_like(sums.mu), np.ones_like(sums.mu))[0, 0]
-            self.counts += sums.counts.sum(), np.sum((counts + fit.background) * cover)
+            self.observed += sums.counts.sum()
+            self.predicted += np.sum((counts + fit.background) * cover)
         return found
 
     def check(self) -> None:
         """Warn if the apertures so far hold something that the model lacks."""
-        observed, predicted = self.counts
+        observed, predicted = self.observed, self.predicted
         if abs(observed - predicted) > max(_MISMATCH * observed, 5 * observed**0.5):
             warn(
                 f"the aperture holds {observed:.0f} counts where the model has {predicted:.0f}, so "

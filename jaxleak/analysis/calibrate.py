@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxleak.analysis.calibration import Calibration, Row
 from jaxleak.analysis.framing import frame_observation
+from jaxleak.analysis.grids import positive_number
 from jaxleak.analysis.provenance import model_settings, psf_name
 from jaxleak.analysis.summary import plain
 from jaxleak.errors import InputError
@@ -26,7 +27,7 @@ from jaxleak.io.observation import Observation, as_observation
 from jaxleak.io.psf_files import resolve_psf
 from jaxleak.io.psf_scale import resolve_scale
 from jaxleak.io.sky import SkyGrid
-from jaxleak.model.params import LeakageParams, Scale
+from jaxleak.model.params import LeakageParams, Scale, reconstruction_errors
 from jaxleak.model.psf import PSF
 from jaxleak.progress import stage
 from jaxleak.stats.maps import brightest, deviance, ratio, stokes_chi2
@@ -141,18 +142,15 @@ def _pointings(observation: Observation) -> Iterator[Observation]:
         yield replace(observation, segments=tuple(segments), center=center, object=name)
 
 
-def _factors(scale: Scale, recon: str, model: str) -> tuple[float, float]:
+def _factors(scale: Any, recon: str, model: str) -> tuple[float, float]:
     """The (a, b) that `scale` stands for."""
-    if not (scale is None or isinstance(scale, str)) and (
-        np.shape(scale) != (2,) or not all(0 < value < math.inf for value in np.ravel(scale))
-    ):
-        raise InputError(f"cannot use {scale!r:.40} as scale: give two positive numbers")
-    given, unit = (
-        LeakageParams.from_spectrum(3.0, recon=recon, scale=one).for_model(model)
-        for one in (scale, (1.0, 1.0))
-    )
-    a, b = np.divide([given.sigma_par, given.k_par], [unit.sigma_par, unit.k_par]).ravel()
-    return float(a), float(b)
+    if scale is not None and not isinstance(scale, str):
+        if np.shape(scale) != (2,):
+            raise InputError(f"cannot use {scale!r:.40} as scale: give (a, b)")
+        return positive_number("a", scale[0]), positive_number("b", scale[1])
+    named = LeakageParams.from_spectrum(3.0, recon=recon, scale=scale).for_model(model)  # type: ignore[arg-type]
+    sigma, _, k = reconstruction_errors(3.0, recon)
+    return float(np.sum(named.sigma_par / sigma)), float(np.sum(named.k_par / k))
 
 
 def _source_maps(maps: StokesMaps, target: str) -> Iterator[SourceMap]:

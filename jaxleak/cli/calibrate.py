@@ -82,7 +82,8 @@ def _observations(args: argparse.Namespace) -> list[Any]:
     if args.roll or len(args.rolls) != len(args.observation):
         raise InputError(f"give --rolls {len(args.observation)} angles, one per OBS, and no --roll")
     reader, cuts = options.reader_options(args), options.cut_options(args)
+    del reader["roll"]
     return [
-        read_observation(path, **reader | {"roll": math.radians(angle)}).select(**cuts)
+        read_observation(path, roll=math.radians(angle), **reader).select(**cuts)
         for path, angle in zip(args.observation, args.rolls, strict=True)
     ]

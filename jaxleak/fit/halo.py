@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from jaxleak.fit.wings import JOINT, joint_blend
-from jaxleak.model.grid import Grid
+from jaxleak.fit.wings import JOINT, image_grid, joint_blend
 from jaxleak.model.psf import ImagePSF
 from jaxleak.stats.maps import ratio
 
@@ -65,13 +64,11 @@ def correct_wings(
             background = level * halo.exposure
             # The second factor distrusts pixels in which a slightly uneven background would rule.
             weight = ratio(source, source + background) * ratio(source, source + background / 5)
-            for total, values in zip(
-                sums, (halo.counts - background - source, source), strict=True
-            ):
-                limits = [(0, size) for size in _CELLS]
-                total += np.histogram2d(
-                    *cell(halo.position), _CELLS, limits, weights=weight * values
-                )[0]
+            ring, sector = np.floor(cell(halo.position)).astype(int)
+            used = (ring >= 0) & (ring < _CELLS[0])
+            terms = weight * np.array([halo.counts - background - source, source])
+            for total, values in zip(sums, terms[:, used], strict=True):
+                np.add.at(total, (ring[used], sector[used] % _CELLS[1]), values)
         widths = radial / span * _CELLS[0], azimuthal / 360 * _CELLS[1]
         area = 2 * np.pi * widths[0] * min(widths[1], _CELLS[1] / 2.5)
         excess, information = (
@@ -80,7 +77,7 @@ def correct_wings(
         )
         correction *= np.clip(1 + excess / (information + spread**-2), 0.3, 3.0)
 
-    x, y = Grid(psf.image.shape, psf.pixel).coordinates()
+    x, y = image_grid(psf).coordinates()
     image = psf.image * factor(x + 1j * y)
     levels = np.array([fitted(halo)[1] for halo in halos])
     return ImagePSF(image / image.sum(), psf.pixel), float(1 / image.sum()), levels

@@ -30,7 +30,7 @@ from jaxleak.fit.stamps import (
     Stamps,
     stamp_stokes,
 )
-from jaxleak.model.grid import Grid
+from jaxleak.fit.wings import image_grid
 from jaxleak.model.psf import PSF, ImagePSF
 from jaxleak.stats.maps import ratio
 from jaxleak.stats.noise import cash
@@ -145,7 +145,7 @@ def _ties(groups: np.ndarray, joint: bool, hold: bool) -> Float[np.ndarray, "map
 
 def _following(stamps: Stamps, psfs: Any, sources: Sources) -> Float[np.ndarray, "map y x 2"]:
     """The changes of the PSFs' images that make up, in I, for changes of a and b."""
-    grid = Grid(psfs.image.shape[1:], psfs.pixel)
+    grid = image_grid(psfs)
     blur, slopes = (np.asarray(a, float) for a in blur_spectra(stamps, sources[:, SCALE], grid))
     sharp = -fft.rfft2(psfs.image) * undo(blur)
     return fft.irfft2(sharp[..., None] * slopes, grid.shape, axes=(1, 2))

@@ -1,7 +1,7 @@
 """Small maps cut round point sources, and the counts that a PSF predicts in them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -96,7 +96,10 @@ def cut_stamp(
     design = np.array([[shape[zone].sum(), exposure[zone].sum()] for zone in (inner, outer)])
     counts = np.array([stokes[0][zone].sum() for zone in (inner, outer)])
     flux, level = np.linalg.lstsq(design, counts)[0]
-    if not flux * design[0, 0] > _MIN_SIGNIFICANCE * np.sqrt(counts[0] + 1):
+    core, ring = distance < 15.0, inner != (distance < 50.0)
+    share = exposure[core].sum() / max(exposure[ring].sum(), 1e-30)
+    on, off = stokes[0][core].sum(), stokes[0][ring].sum()
+    if flux <= 0 or on - share * off < _MIN_SIGNIFICANCE * np.sqrt(on + share**2 * off + 1):
         raise InputError("no point source stands out of the background: give a brighter one")
     # The wings of `psf` may be wrong by their own size.
     error = np.hypot(flux * design[1, 0], np.sqrt(counts[1] + 1)) / design[1, 1]
@@ -152,10 +155,10 @@ def condense(params: LeakageParams) -> LeakageParams:
     group = np.arange(len(weight)) * min(_NODES, len(weight)) // len(weight)
     share = np.bincount(group, weight)
     spare = (0, _NODES - len(share))
-    nodes = {
+    nodes: dict[str, Any] = {
         name: np.pad(
             (np.bincount(group, weight * column**power) / share) ** (1 / power), spare, "edge"
         )
         for (name, power), column in zip(names.items(), columns, strict=True)
     }
-    return replace(LeakageParams(**nodes), weight=np.pad(share / share.sum(), spare))
+    return LeakageParams(**nodes, weight=np.pad(share / share.sum(), spare))

@@ -1,5 +1,7 @@
 """Radial profiles of PSFs, and the wings that extend a calibrated core."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -8,6 +10,7 @@ from scipy import ndimage
 from jaxleak.errors import InputError
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import PSF, ImagePSF
+from jaxleak.model.render import Offset
 
 REACH = 614.0  # arcsec from the centre to the edge of a published PSF image
 JOINT = 5.0  # arcsec: width of the annulus in which the wings are scaled to the core
@@ -21,6 +24,10 @@ def square_grid(reach: float, pixel: float) -> Grid:
     return Grid((side, side), pixel)
 
 
+def image_grid(psf: ImagePSF) -> Grid:
+    return Grid((psf.image.shape[-2], psf.image.shape[-1]), psf.pixel)
+
+
 def radii(grid: Grid) -> Float[np.ndarray, "ny nx"]:
     return np.hypot(*grid.coordinates())
 
@@ -29,7 +36,12 @@ def radii(grid: Grid) -> Float[np.ndarray, "ny nx"]:
 def pixel_image(psf: PSF, grid: Grid) -> Float[Array, "ny nx"]:
     """The share of photons in each pixel, by a quadrature that keeps a positive PSF positive."""
     west, north = grid.pixel * GAUSS_NODES[..., None, None]
-    return psf.density(grid.x + west, grid.y[:, None] + north).mean(0) * grid.pixel**2
+
+    def rows(y: Any) -> Array:
+        return psf.density(grid.x + west, y + north).mean(0) * grid.pixel**2
+
+    # Row by row, the many terms of a formula stay in the cache.
+    return rows(grid.y[:, None]) if isinstance(psf, ImagePSF) else jax.lax.map(rows, grid.y)[:, 0]
 
 
 def as_image(psf: PSF) -> ImagePSF:
@@ -43,11 +55,11 @@ def as_image(psf: PSF) -> ImagePSF:
 def encircled_energy(psf: PSF, radius: ArrayLike) -> np.ndarray:
     """The share of all photons within each `radius` of the centre, before reconstruction."""
     image = as_image(psf)
-    return encircled_sum(np.asarray(image.image), Grid(image.image.shape, image.pixel), radius)
+    return encircled_sum(np.asarray(image.image), image_grid(image), radius)
 
 
 def encircled_sum(
-    image: np.ndarray, grid: Grid, radius: ArrayLike, offset: ArrayLike = (0.0, 0.0)
+    image: np.ndarray, grid: Grid, radius: ArrayLike, offset: Offset = (0.0, 0.0)
 ) -> np.ndarray:
     """The sum of a map within each `radius` of `offset`; pixels on the edge count in part."""
     west, north = np.asarray(offset)
@@ -62,7 +74,7 @@ def encircled_sum(
 def radial_profile(psf: PSF, radius: np.ndarray) -> np.ndarray:
     """The azimuthal mean per arcsec². Beyond the image's edge it goes on as a power law."""
     image = as_image(psf)
-    grid = Grid(image.image.shape, image.pixel)
+    grid = image_grid(image)
     distance = radii(grid).ravel()
     edge = min(grid.shape) * grid.pixel / 2
     # Rings are a pixel wide at the centre, and widen outwards to hold enough photons.
@@ -111,4 +123,4 @@ def extend_wings(core: ImagePSF, wings: PSF, radius: float = 40.0) -> tuple[Imag
     # Smoothing the image itself would raise its steep slope; the ratio is nearly level.
     ratio += blend * (ndimage.gaussian_filter(ratio, 0.7) - ratio)
     image = ratio * profile
-    return ImagePSF(image / image.sum(), grid.pixel), 1 / image.sum()
+    return ImagePSF(image / image.sum(), grid.pixel), float(1 / image.sum())

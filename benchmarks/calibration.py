@@ -1,0 +1,238 @@
+"""Accuracy of the built-in PSFs, the exact model, aperture leakage and sky calibration.
+
+    python benchmarks/calibration.py [compact exact apertures holdout scales faint]
+
+Three figures on a line are DU1, DU2 and DU3. All photons come from the published sky PSFs.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from report import reference, run, show, sky_psfs
+
+import jaxleak
+from jaxleak import Grid, LeakageParams, predict_point
+from jaxleak.fit.calibration import Settings, SourceMap, fit_calibration
+from jaxleak.fit.stamps import condense
+from jaxleak.fit.wings import encircled_energy
+from jaxleak.model.psf import STENCIL
+from jaxleak.stats.maps import brightest
+
+GRID = Grid((61, 61), STENCIL)
+MIRROR = LeakageParams(0.0, 0.0, 0.0, 0.3)
+COMMAND = [sys.executable, "-c", "import sys, jaxleak.cli.main as m; sys.exit(m.main())"]
+# Spurious degree in percent at 20, 35, 50, 70 and 120 arcsec, from the reference data's notes.
+APERTURES = [
+    [0.70, 0.02, 0.05, 0.02, 0.01],
+    [0.47, 0.07, 0.11, 0.03, 0.00],
+    [0.23, 0.43, 0.14, 0.09, 0.01],
+]
+
+
+def chi2(observed, expected):
+    """χ² per pixel of I, Q and U, within the 80% contour."""
+    bright = brightest(expected[0])
+    return np.mean((observed - expected)[:, bright] ** 2 / expected[0][bright], 1) / [1, 2, 2]
+
+
+def stokes(psf, params, counts=1e6, grid=GRID, **options):
+    return counts * np.asarray(predict_point(psf, params, grid, **options), float)
+
+
+def compact():
+    """Built-in against published PSFs: excess chi2/pixel at 1e6 counts, worst of three rolls"""
+    pairs = [(jaxleak.load_psf(du), sky) for du, sky in enumerate(sky_psfs(), start=1)]
+    for name, params in (("mirror alone", MIRROR), ("Moments", LeakageParams.from_power_law(2.0))):
+        worst = [
+            np.max([chi2(*(stokes(p, params, roll=r) for p in pair)) for r in (0.0, 0.7, 2.0)])
+            for pair in pairs
+        ]
+        show(name, worst, "<= 0.3", max(worst) <= 0.3)
+    radii = np.arange(5.0, 241, 5)
+    errors = [
+        100 * np.abs(encircled_energy(ours, radii) / encircled_energy(sky, radii) - 1).max()
+        for ours, sky in pairs
+    ]
+    show("encircled energy to 4', worst (%)", errors, "<= 1", max(errors) <= 1)
+
+
+def exact():
+    """chi2/pixel of 5e6 photons per detector against each model, with nothing fitted"""
+    cases = {
+        "exact": ("exact", None),
+        "taylor": ("taylor", None),
+        "taylor (1, 1)": ("taylor", (1, 1)),
+    }
+    found = {name: [] for name in cases}
+    for du, sky in enumerate(sky_psfs()):
+        rng, roll = np.random.default_rng(du), 0.7 + 2.094 * du
+        observed = sum(
+            jaxleak.draw_photons(sky, 10**6, rng, roll=roll).stokes(GRID) for _ in range(5)
+        )
+        for name, (model, scale) in cases.items():
+            params = LeakageParams.from_power_law(2.0, scale=scale)
+            found[name].append(chi2(observed, stokes(sky, params, 5e6, roll=roll, model=model)))
+    for name, values in found.items():
+        for letter, row in zip("IQU", np.transpose(values), strict=True):
+            check = ("<= 1.15", row.max() <= 1.15) if name == "exact" else ()
+            show(f"{name}, {letter}", row, *check)
+
+
+def apertures():
+    """Spurious degree (%) in centred circles of 20, 35, 50, 70 and 120 arcsec"""
+    table = np.genfromtxt(reference() / "nebulae/params.csv", delimiter=",", names=True)
+    params = LeakageParams(**{name: table[name] for name in table.dtype.names})
+    for du, (sky, wanted) in enumerate(zip(sky_psfs(), np.array(APERTURES), strict=True), start=1):
+        show(f"DU{du} reference", wanted, digits=2)
+        for name, psf in (("sky", sky), ("compact", jaxleak.load_psf(du))):
+            found = 100 * jaxleak.aperture_leakage(psf, params, [20, 35, 50, 70, 120]).degree
+            met = np.all(np.abs(found - wanted) <= np.maximum(0.03, wanted / 4))
+            show(f"DU{du} {name}", found, " 0.03 or a quarter", met, digits=2)
+
+
+def command(folder, line):
+    """The JSON summary of a command that runs in a fresh process, with nothing compiled yet."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        words = [*COMMAND, *line.split(), "--json", "--quiet"]
+        return json.loads(subprocess.check_output(words, cwd=folder, env=environment))
+
+
+def holdout():
+    """`jaxleak calibrate` on four sources of 1e6 photons per detector, and its fit to a fifth"""
+    rng, truth = np.random.default_rng(5), dict(enumerate(sky_psfs(), start=1))
+    with tempfile.TemporaryDirectory() as folder:
+        for n in range(5):
+            jaxleak.simulate_observation(
+                Path(folder, f"obs{n}"),
+                counts=1e6,
+                psf=truth,
+                roll=rng.uniform(0, 2 * np.pi),
+                offset=rng.uniform(-20, 20, 2),
+                center=(rng.uniform(0, 360), rng.uniform(-80, 80)),
+                index=rng.uniform(1.5, 2.5),
+                background=rng.uniform(0, 100),
+                obs_id=f"0900000{n}",
+                seed=n,
+            )
+        for model in ("taylor", "exact"):
+            start, before = time.perf_counter(), sum(os.times()[2:4])
+            fit = command(folder, f"calibrate obs0 obs1 obs2 obs3 --model {model} --out {model}")
+            seconds = time.perf_counter() - start, sum(os.times()[2:4]) - before
+            show(f"{model}: seconds, wall and CPU", seconds, "about 60", digits=0)
+            show(f"{model}: a, error, b, error", [fit[key] for key in ("a", "a_err", "b", "b_err")])
+            rows = command(folder, f"compare obs4 --model {model} --psf {model}")["rows"]
+            for key, limit in (("chi2_i", 1.5), ("chi2_qu", 1.2)):
+                values = [row[key] for row in rows]
+                show(
+                    f"{model}: {key}",
+                    values,
+                    f"<= {limit}",
+                    fit["converged"] and max(values) <= limit,
+                )
+        psfs = jaxleak.load(Path(folder, "taylor/calibration.fits")).psfs
+        for radius in (30, 120):
+            ratios = [
+                encircled_energy(psfs[du], radius) / encircled_energy(truth[du], radius)
+                for du in truth
+            ]
+            show(f'encircled energy at {radius}" / truth', ratios)
+        if find_spec("leakagelib"):
+            read_by_leakagelib(Path(folder, "taylor"), psfs)
+
+
+def read_by_leakagelib(folder, psfs):
+    import leakagelib
+    from leakagelib.settings import LEAKAGE_DATA_DIRECTORY
+
+    origin = os.path.relpath(folder, Path(LEAKAGE_DATA_DIRECTORY, "sky-psfs").resolve())
+    source, errors = leakagelib.Source.delta(61, STENCIL), []
+    for du, psf in psfs.items():
+        theirs = leakagelib.PSF.sky_cal(du, source, 0.7, psf_origin=origin).psf
+        ours = stokes(psf, MIRROR, grid=Grid(theirs.shape, STENCIL), roll=0.7)[0]
+        errors.append(100 * np.abs(theirs / theirs.sum() - ours / ours.sum()).max() / theirs.max())
+    show("as LeakageLib loads them (% of peak)", errors, "<= 1", max(errors) <= 1)
+
+
+def noisy_maps(expected, rng):
+    """Poisson counts, and the Q and U that go with them."""
+    counts = rng.poisson(expected[0])
+    mean = expected[1:] / expected[0] * counts
+    return np.array([counts, *rng.normal(mean, np.sqrt(2 * counts))])
+
+
+def sources(du, psf, counts, scale, model):
+    """Four sources' maps, with the expected sums in place of observed ones."""
+    params, grid = LeakageParams.from_power_law(2.0, scale=(1, 1)), Grid((121, 121), STENCIL)
+    maps = []
+    for n, roll in enumerate((0.3, 1.6, 2.2, 4.9)):
+        place = {"roll": roll, "offset": (3.3 * n - 5, 1.7 * n), "model": model, "q": 0.02 * n}
+        expected = stokes(psf, condense(params).scaled(*scale), counts, grid, **place)
+        expected[0] += 3e-7 * counts
+        maps.append(SourceMap(expected, du, roll, params))
+    return maps, grid
+
+
+def scales(trials=30):
+    """Pulls of injected (a, b) = (1.12, 0.95) in DU3: mean and spread of a, then of b"""
+    truth, sky, rng = np.array([1.12, 0.95]), sky_psfs()[2], np.random.default_rng(0)
+    for fit, counts in (("both", 1e6), ("both", 1e5), ("scale", 1e6)):
+        maps, grid = sources(3, sky, counts, truth, "taylor")
+        start = {3: sky if fit == "scale" else jaxleak.load_psf(3, "symmetric")}
+        pulls, weight = [], None
+        for _ in range(trials):
+            drawn = [one._replace(stokes=noisy_maps(one.stokes, rng)) for one in maps]
+            settings = Settings(fit=fit, penalty_weight=weight, wing_radius=0)
+            found = fit_calibration(drawn, grid, start, {"mom": (1.0, 1.0)}, settings)
+            weight = found.weights.get(3)  # cross-validated in the first trial
+            errors = np.sqrt(np.diag(found.covariance["mom"]))
+            pulls.append(
+                (found.scales["mom"] - truth) / errors if found.converged else [np.nan] * 2
+            )
+        mean, spread = np.mean(pulls, 0), np.std(pulls, 0, ddof=1)
+        met = np.all(np.abs(mean) < 0.5) and np.all(np.abs(spread - 1) < 0.3)
+        show(
+            f"fit={fit}, {counts:.0e} counts",
+            np.ravel([mean, spread], "F"),
+            "0 +- 0.5, 1 +- 0.3",
+            met,
+            2,
+        )
+        show("  errors of a and b", errors, digits=4)
+
+
+def faint():
+    """Excess chi2/pixel in I at 1e6 counts after four sources of 2e3 and 3e4 counts, DU2"""
+    sky, start = sky_psfs()[1], {2: jaxleak.load_psf(2, "symmetric")}
+    params, rng = LeakageParams.from_power_law(2.0, scale=(1, 1)), np.random.default_rng(0)
+    true = stokes(sky, params, roll=1.0)[0]
+    bright = brightest(true)
+
+    def excess(psf):
+        found = stokes(psf, params, roll=1.0)[0]
+        free = np.array([found, *np.gradient(found)])[:, bright] / np.sqrt(true[bright])
+        return np.linalg.lstsq(free.T, np.sqrt(true[bright]))[1][0] / bright.sum()
+
+    found = {"pixels": [], "compact": []}
+    for counts in (2e3, 3e4):
+        maps, grid = sources(2, sky, counts, (1, 1), "taylor")
+        drawn = [one._replace(stokes=noisy_maps(one.stokes, rng)) for one in maps]
+        for family, values in found.items():
+            settings = Settings(fit="psf", family=family)
+            values.append(
+                excess(fit_calibration(drawn, grid, start, {"mom": (1, 1)}, settings).psfs[2])
+            )
+    show("symmetric start", excess(start[2]), digits=1)
+    for family, values in found.items():
+        show(f"family={family}", values, digits=1)
+
+
+if __name__ == "__main__":
+    run([compact, exact, apertures, holdout, scales, faint])
