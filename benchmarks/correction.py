@@ -1,0 +1,114 @@
+"""The jobs `correct`, `compare` and `predict` on reference data, and the pulls of `correct`.
+
+    JAXLEAK_REFERENCE=FOLDER python benchmarks/correction.py
+
+The pulls need no outside file. The Crab needs ixpeobssim, whose package holds its image.
+"""
+
+import os
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+import jaxleak
+from jaxleak.io.sky import to_offsets
+
+TRIALS = 200
+CENTER = (83.633, 22.0145)
+
+
+def show(name, values, target="", met=None):
+    verdict = "" if met is None else "met" if met else "MISSED"
+    figures = " ".join(f"{value:8.3f}" for value in np.atleast_1d(values))
+    print(f"  {name:<38}{figures:<38}{target:<16}{verdict}", flush=True)
+
+
+def column(rows, name):
+    return np.array([row[name] for row in rows])
+
+
+def distance(rows, center, truth):
+    found = to_offsets(column(rows, "ra"), column(rows, "dec"), center)
+    return np.hypot(found[0] - truth[0], found[1] - truth[1])
+
+
+def point(reference, psf, name):
+    print(f"simulated/point, {name} PSFs (DU1, DU2, DU3)")
+    observation = jaxleak.read_observation(reference / "simulated/point")
+    result = jaxleak.correct_leakage(observation, psf=psf)
+    rows = result.summary()["detectors"]
+    chi2, missed = column(rows, "chi2_qu"), distance(rows, observation.center, (14.3, -9.1))
+    show("chi2(Q, U)", chi2, "<= 1.15", chi2.max() <= 1.15)
+    show("chi2(Q, U) without leakage", column(rows, "chi2_qu_uncorrected"), "about 2")
+    show("chi2(I)", column(rows, "chi2_i"))
+    show("error of the position (arcsec)", missed, "<= 0.3", missed.max() <= 0.3)
+    show("q, u, their error", [result.q, result.u, result.q_err], "0.05, 0.0866")
+
+
+def nebula(reference, psf):
+    print("simulated/nebula, sky PSFs")
+    folder = reference / "simulated/nebula"
+    image = jaxleak.read_image(folder / "intensity.fits")
+    rows = jaxleak.correct_leakage(folder, intensity=image, psf=psf).summary()["detectors"]
+    show("error of the offset (arcsec)", distance(rows, image.center, (7.4, -4.2)))
+    show("chi2(I)", column(rows, "chi2_i"))
+
+
+def flight(reference, psf):
+    print("SMC X-1, flight counts maps, 120 arcsec wide")
+    folder, psfs = reference / "flight/smc-x1", {"sky": psf, "symmetric": "symmetric"}
+    maps = jaxleak.read_binned(folder, roll=dict(enumerate(np.radians([157.4, 37.4, 277.4]), 1)))
+    cash = column(jaxleak.compare_psfs(maps, psf=psfs, size=120).rows, "cash").reshape(2, 3)
+    show("Cash, symmetric less sky", cash[1] - cash[0], "> 0", np.all(cash[1] > cash[0]))
+    rows = jaxleak.compare_psfs(folder, psf=[psf], size=120, fit_roll=True).rows
+    show("fitted rolls (degrees)", column(rows, "roll"), "157, 37, 277")
+
+
+def crab(package):
+    print("Chandra image of the Crab")
+    result = jaxleak.predict_leakage(package / "config/fits/crab_0p3_10p0_keV.fits", roll=0.0)
+    rows = result.summary()["detectors"]
+    show("share of the flux on the map", column(rows, "counts"))
+    show("largest spurious degree", column(rows, "max_spurious_pd"))
+
+
+def pulls(counts, background, weights):
+    print(f"Pulls of q, u, west, north: {counts} counts, {background}/arcmin2, weights {weights}")
+    truth = {"q": 0.6, "u": -0.3, "offset": (70, -40), "blur": 1.5, "center": CENTER, "du": 1}
+    found = []
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(TRIALS):
+            jaxleak.simulate_observation(
+                folder, counts=counts, background=background, seed=seed, overwrite=True, **truth
+            )
+            result = jaxleak.correct_leakage(folder, weights=weights)
+            (row,) = result.summary()["segments"]
+            values = result.q, result.u, *to_offsets(row["ra"], row["dec"], CENTER)
+            errors = result.q_err, result.u_err, row["west_err"], row["north_err"]
+            found.append(np.subtract(values, (0.6, -0.3, 70, -40)) / errors)
+    mean, width, noise = np.mean(found, 0), np.std(found, 0), TRIALS**-0.5
+    show("mean", mean, f"0 +- {noise:.2f}", np.abs(mean).max() < 3 * noise)
+    show("width", width, f"1 +- {noise / 2**0.5:.2f}", np.abs(width - 1).max() < 3 * noise / 2**0.5)
+
+
+def main():
+    if folder := os.environ.get("JAXLEAK_REFERENCE"):
+        reference = Path(folder)
+        sky = reference / "psf/sky"
+        point(reference, sky, "sky")
+        point(reference, "compact", "compact")
+        nebula(reference, sky)
+        flight(reference, sky)
+    else:
+        print("JAXLEAK_REFERENCE is not set: the reference data are left out")
+    if package := find_spec("ixpeobssim"):
+        crab(Path(package.origin).parent)
+    pulls(300, 30, None)
+    pulls(10_000, 300, "pmap")
+    pulls(100_000, 30, None)
+
+
+if __name__ == "__main__":
+    main()
