@@ -17,6 +17,7 @@ from typing import Any, NoReturn
 
 from jaxleak import __version__
 from jaxleak.cli import output
+from jaxleak.cli.interrupts import reliable_interrupts
 from jaxleak.errors import InputError, JaxleakError, JaxleakWarning
 from jaxleak.progress import show_progress
 
@@ -67,9 +68,10 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The exit status is 0, 1 (a check failed), 2 (a mistake) or 130 (Ctrl-C)."""
     try:
-        args = build_parser().parse_args(argv)
-        _cache_compiled_code()
-        summary, notes = _run(args)
+        with reliable_interrupts():
+            args = build_parser().parse_args(argv)
+            _cache_compiled_code()
+            summary, notes = _run(args)
         if output.is_writer():
             output.report(summary, notes, as_json=args.json)
     except KeyboardInterrupt:

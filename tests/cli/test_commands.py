@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from astropy.io import fits
 import jaxleak
 from jaxleak.analysis.summary import format_summary
 from jaxleak.cli import main, options
+from jaxleak.cli.interrupts import reliable_interrupts
 from jaxleak.io.images import write_image
 
 # A test runner in the background passes on an ignored SIGINT, which a terminal does not.
@@ -125,7 +127,7 @@ def test_a_mistake_is_one_line_and_writes_nothing(run, inputs, tmp_path, line, c
     assert err.startswith("jaxleak: error: ")
     assert cause in err
     assert not list(tmp_path.iterdir())
-    assert all(file.stat().st_mtime_ns == time for file, time in before.items() if file.is_file())
+    assert all(file.stat().st_mtime_ns == old for file, old in before.items() if file.is_file())
 
 
 def test_python_raises_the_text_of_the_command(run):
@@ -144,6 +146,23 @@ def test_an_interrupt_while_writing_leaves_the_old_output(run, tmp_path, monkeyp
     status, _, err = run("predict --roll 0 --out OUT/a.fits --overwrite --quiet")
     assert (status, len(err.splitlines())) == (130, 1)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_an_interrupt_that_python_discards_comes_back(tmp_path, monkeypatch):
+    class Doomed:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    (tmp_path / "interrupting.py").write_text("import signal\nsignal.raise_signal(2)\nWHOLE = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    old = signal.signal(signal.SIGINT, signal.default_int_handler)
+    for action in (Doomed, lambda: __import__("interrupting")):
+        with pytest.raises(KeyboardInterrupt), reliable_interrupts():
+            action()
+            for _ in range(3000):
+                time.sleep(0.01)
+    signal.signal(signal.SIGINT, old)
+    assert sys.modules.pop("interrupting").WHOLE
 
 
 @pytest.mark.slow
