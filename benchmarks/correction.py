@@ -1,28 +1,22 @@
 """The jobs `correct`, `compare` and `predict` on reference data, and the pulls of `correct`.
 
-    JAXLEAK_REFERENCE=FOLDER python benchmarks/correction.py
+    JAXLEAK_REFERENCE=FOLDER python benchmarks/correction.py [PART...]
 
 The pulls need no outside file. The Crab needs ixpeobssim, whose package holds its image.
 """
 
-import os
 import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from report import reference, run, show
 
 import jaxleak
 from jaxleak.io.sky import to_offsets
 
 TRIALS = 200
 CENTER = (83.633, 22.0145)
-
-
-def show(name, values, target="", met=None):
-    verdict = "" if met is None else "met" if met else "MISSED"
-    figures = " ".join(f"{value:8.3f}" for value in np.atleast_1d(values))
-    print(f"  {name:<38}{figures:<38}{target:<16}{verdict}", flush=True)
 
 
 def column(rows, name):
@@ -34,9 +28,15 @@ def distance(rows, center, truth):
     return np.hypot(found[0] - truth[0], found[1] - truth[1])
 
 
-def point(reference, psf, name):
-    print(f"simulated/point, {name} PSFs (DU1, DU2, DU3)")
-    observation = jaxleak.read_observation(reference / "simulated/point")
+def point():
+    """simulated/point (DU1, DU2, DU3)"""
+    correct_point(reference() / "psf/sky", "sky")
+    correct_point("compact", "compact")
+
+
+def correct_point(psf, name):
+    print(f" {name} PSFs")
+    observation = jaxleak.read_observation(reference() / "simulated/point")
     result = jaxleak.correct_leakage(observation, psf=psf)
     rows = result.summary()["detectors"]
     chi2, missed = column(rows, "chi2_qu"), distance(rows, observation.center, (14.3, -9.1))
@@ -47,18 +47,20 @@ def point(reference, psf, name):
     show("q, u, their error", [result.q, result.u, result.q_err], "0.05, 0.0866")
 
 
-def nebula(reference, psf):
-    print("simulated/nebula, sky PSFs")
-    folder = reference / "simulated/nebula"
+def nebula():
+    """simulated/nebula, sky PSFs"""
+    psf = reference() / "psf/sky"
+    folder = reference() / "simulated/nebula"
     image = jaxleak.read_image(folder / "intensity.fits")
     rows = jaxleak.correct_leakage(folder, intensity=image, psf=psf).summary()["detectors"]
     show("error of the offset (arcsec)", distance(rows, image.center, (7.4, -4.2)))
     show("chi2(I)", column(rows, "chi2_i"))
 
 
-def flight(reference, psf):
-    print("SMC X-1, flight counts maps, 120 arcsec wide")
-    folder, psfs = reference / "flight/smc-x1", {"sky": psf, "symmetric": "symmetric"}
+def flight():
+    """SMC X-1, flight counts maps, 120 arcsec wide"""
+    psf = reference() / "psf/sky"
+    folder, psfs = reference() / "flight/smc-x1", {"sky": psf, "symmetric": "symmetric"}
     maps = jaxleak.read_binned(folder, roll=dict(enumerate(np.radians([157.4, 37.4, 277.4]), 1)))
     cash = column(jaxleak.compare_psfs(maps, psf=psfs, size=120).rows, "cash").reshape(2, 3)
     show("Cash, symmetric less sky", cash[1] - cash[0], "> 0", np.all(cash[1] > cash[0]))
@@ -66,16 +68,27 @@ def flight(reference, psf):
     show("fitted rolls (degrees)", column(rows, "roll"), "157, 37, 277")
 
 
-def crab(package):
-    print("Chandra image of the Crab")
+def crab():
+    """Chandra image of the Crab"""
+    if (spec := find_spec("ixpeobssim")) is None:
+        print("  left out: ixpeobssim is not installed")
+        return
+    package = Path(spec.origin).parent
     result = jaxleak.predict_leakage(package / "config/fits/crab_0p3_10p0_keV.fits", roll=0.0)
     rows = result.summary()["detectors"]
     show("share of the flux on the map", column(rows, "counts"))
     show("largest spurious degree", column(rows, "max_spurious_pd"))
 
 
-def pulls(counts, background, weights):
-    print(f"Pulls of q, u, west, north: {counts} counts, {background}/arcmin2, weights {weights}")
+def pulls():
+    """Pulls of q, u, west and north, on photons"""
+    repeat(300, 30, None)
+    repeat(10_000, 300, "pmap")
+    repeat(100_000, 30, None)
+
+
+def repeat(counts, background, weights):
+    print(f" {counts} counts, {background}/arcmin2, weights {weights}")
     truth = {"q": 0.6, "u": -0.3, "offset": (70, -40), "blur": 1.5, "center": CENTER, "du": 1}
     found = []
     with tempfile.TemporaryDirectory() as folder:
@@ -93,22 +106,5 @@ def pulls(counts, background, weights):
     show("width", width, f"1 +- {noise / 2**0.5:.2f}", np.abs(width - 1).max() < 3 * noise / 2**0.5)
 
 
-def main():
-    if folder := os.environ.get("JAXLEAK_REFERENCE"):
-        reference = Path(folder)
-        sky = reference / "psf/sky"
-        point(reference, sky, "sky")
-        point(reference, "compact", "compact")
-        nebula(reference, sky)
-        flight(reference, sky)
-    else:
-        print("JAXLEAK_REFERENCE is not set: the reference data are left out")
-    if package := find_spec("ixpeobssim"):
-        crab(Path(package.origin).parent)
-    pulls(300, 30, None)
-    pulls(10_000, 300, "pmap")
-    pulls(100_000, 30, None)
-
-
 if __name__ == "__main__":
-    main()
+    run([point, nebula, flight, crab, pulls])

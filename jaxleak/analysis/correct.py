@@ -7,12 +7,13 @@ import numpy as np
 from jaxleak.analysis.correction import Correction
 from jaxleak.analysis.field import Field, fit_field
 from jaxleak.analysis.framing import frame_observation
-from jaxleak.analysis.goodness import WholeModel, degree_and_angle, whole_model
+from jaxleak.analysis.goodness import WholeModel, whole_model
 from jaxleak.analysis.summary import plain
 from jaxleak.errors import InputError
 from jaxleak.io.mission import warn
 from jaxleak.io.sky import Center
 from jaxleak.model.params import Scale, check_model
+from jaxleak.stats.ellipses import Ellipse
 from jaxleak.stats.maps import brightest
 
 _MISFIT = 0.2  # RMS share by which a model may miss I before its leakage is in doubt
@@ -101,24 +102,28 @@ def _summary(field: Field, whole: WholeModel, detectors: tuple[int, ...]) -> dic
         errors = np.array([[fit.offset, fit.offset_err] for fit in field.alignments])[own]
         offset = np.average(errors[:, 0], 0, errors[:, 1] ** -2.0)
         ra, dec = field.sky.to_sky(*(field.sky.to_offsets(*field.reference) + offset))
-        alone = whole_model(field, du).mean(field.fluxes[own].sum(0))
+        alone = _stokes(whole_model(field, du).mean(field.fluxes[own].sum(0)))
         goodness = whole.goodness(du)
-        del alone["qu_cov"], goodness["pixels"]
+        del goodness["pixels"]
         counts = sum(row["counts"] for row in mine)
         rows.append({"du": du, "counts": counts, "ra": ra, "dec": dec} | alone | goodness)
 
     fluxes = field.fluxes.sum(0)
     net = whole.mean(fluxes)
-    summary: dict[str, Any] = {"converged": field.converged, **net, **degree_and_angle(net)}
+    summary: dict[str, Any] = {"converged": field.converged, **net.row()}
     summary |= {"detectors": rows, "segments": segments}
     if len(fluxes) > 1:
         names = ["image"] * (field.intensity is not None)
         names += [f"point {n}" for n in range(1, len(field.point_sources) + 1)]
         summary["components"] = [
-            {"name": name, "flux": flux} | whole.mean(one)
+            {"name": name, "flux": flux} | whole.mean(one).row()
             for name, flux, one in zip(names, fluxes, np.eye(len(fluxes)), strict=True)
         ]
     return summary
+
+
+def _stokes(found: Ellipse) -> dict[str, float]:
+    return {name: found.row()[name] for name in ("q", "q_err", "u", "u_err")}
 
 
 def _check_misfit(counts: np.ndarray, expected: np.ndarray) -> None:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from jaxleak.analysis.footprint import with_footprint
 from jaxleak.analysis.grids import (
     choose_sky,
     image_on_grid,
@@ -33,7 +33,6 @@ from jaxleak.progress import stage
 
 BAND = (2.0, 8.0)
 _MAPS = ("stokes", "counts", "w2", "w2_i", "exposure", "bands")
-_DENSE = 0.05  # share of pixels with events
 _FINDER = Grid((400, 400), 4.0)  # 27' wide, as IXPE's sky pixels are
 _CORE, _SURROUNDINGS = 6.0, 40.0  # arcsec: the two Gaussians of the filter that finds a source
 
@@ -93,7 +92,7 @@ def frame_observation(
         center = points[0] if points else _brightest(data)
     sky = choose_sky(image, data.sky.pixel if isinstance(data, StokesMaps) else pixel, size, center)
     if isinstance(data, StokesMaps):
-        sky, wide = _cut_out(data if data.segments else _with_footprint(data), sky)
+        sky, wide = _cut_out(with_footprint(data), sky)
     else:
         _check_overlap(data, sky, image)
         wide = bin_events(data, replace(sky, grid=padded(sky.grid)), band=band, weights=weights)
@@ -193,23 +192,6 @@ def _misses(sky: SkyGrid, target: Center, image: SkyImage | None = None) -> Inpu
         f"{name} at ({sky.ra:.4f}, {sky.dec:.4f}) misses the observed field at "
         f"({target[0]:.4f}, {target[1]:.4f}): check {cure}, and that it is of this target"
     )
-
-
-def _with_footprint(maps: StokesMaps) -> StokesMaps:
-    """Binned files do not say where the detector, or a region cut, ends. Both are convex as a
-    rule, so the exposure is taken to end a pixel inside the hull of the events."""
-    from scipy.spatial import ConvexHull, QhullError
-
-    exposure, (y, x) = maps.exposure.copy(), np.indices(maps.sky.shape)
-    for counts, lit in zip(maps.counts, exposure, strict=True):
-        inside = np.ones(counts.shape, bool)
-        with suppress(QhullError):  # too few events to say
-            for along_y, along_x, constant in ConvexHull(np.argwhere(counts)).equations:
-                inside &= along_y * y + along_x * x + constant < 1e-6
-        # The hull of a sparse map says little.
-        dense = np.count_nonzero(counts) > _DENSE * inside.sum()
-        lit *= ndimage.binary_erosion(inside, np.ones((3, 3)), border_value=1) if dense else 1
-    return replace(maps, exposure=exposure)
 
 
 def _cut_out(maps: StokesMaps, wanted: SkyGrid) -> tuple[SkyGrid, StokesMaps]:

@@ -1,6 +1,5 @@
 """The whole model of a field, with its net polarization, and how well that model fits."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ from jaxtyping import Float
 
 from jaxleak.analysis.field import Field
 from jaxleak.fit.polarization import fit_uniform
+from jaxleak.stats.ellipses import Ellipse
 from jaxleak.stats.maps import brightest, ratio, stokes_chi2
 
 _PASSES = 2  # polarization changes the expected counts by about 1%, which one more pass absorbs
@@ -33,14 +33,11 @@ class WholeModel:
     polarization: Float[np.ndarray, "components 2"]
     covariance: Float[np.ndarray, "2*components 2*components"]
 
-    def mean(self, shares: Float[np.ndarray, " components"]) -> dict[str, float]:
+    def mean(self, shares: Float[np.ndarray, " components"]) -> Ellipse:
         """q, u and their errors, averaged over the components with weights `shares`."""
         shares = shares / shares.sum() if shares.any() else np.full(len(shares), 1 / len(shares))
         mix = np.kron(shares, np.eye(2))
-        (q, u), covariance = mix @ self.polarization.ravel(), mix @ self.covariance @ mix.T
-        q_err, u_err = np.sqrt(np.diag(covariance))
-        found = {"q": q, "q_err": q_err, "u": u, "u_err": u_err, "qu_cov": covariance[0, 1]}
-        return {name: float(value) for name, value in found.items()}
+        return Ellipse.of(mix @ self.polarization.ravel(), mix @ self.covariance @ mix.T)
 
     def goodness(self, du: int) -> dict[str, Any]:
         """χ² per pixel and Stokes parameter, over the brightest 80% of detector `du`'s counts.
@@ -88,17 +85,3 @@ def whole_model(field: Field, du: int | None = None) -> WholeModel:
         stokes = plain + np.tensordot(best, slopes, 1)
         expected = field.expected_counts * np.clip(ratio(stokes[:, 0], plain[:, 0], 1.0), 0.5, 2)
     return WholeModel(field, stokes, plain[:, 1:], expected, best.reshape(-1, 2), covariance)
-
-
-def degree_and_angle(net: dict[str, float]) -> dict[str, float]:
-    """Degree, and angle in degrees, of `WholeModel.mean`, with errors to first order."""
-    degree, turn = math.hypot(net["q"], net["u"]), math.atan2(net["u"], net["q"])
-    cos, sin = math.cos(turn), math.sin(turn)
-    q2, u2, cross = net["q_err"] ** 2, net["u_err"] ** 2, 2 * cos * sin * net["qu_cov"]
-    across = math.sqrt(sin**2 * q2 + cos**2 * u2 - cross)
-    return {
-        "pd": degree,
-        "pd_err": math.sqrt(cos**2 * q2 + sin**2 * u2 + cross),
-        "pa": math.degrees(turn / 2),
-        "pa_err": min(math.degrees(across / max(2 * degree, 1e-30)), 90.0),
-    }
