@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from report import show
 
 import jaxleak
 from jaxleak.io.event_files import write_observation
@@ -78,11 +79,8 @@ def main(sizes):
             print(f"{counts:12,.0f}{seconds:9.2f}{1e9 * seconds / counts:10.0f}{peak:9.2f}")
     counts, seconds, peak = np.transpose(results)
     slope = np.polyfit(np.log(counts), np.log(seconds), 1)[0]
-    for name, value, target in (
-        ("exponent of time against events", slope, SLOPE_TARGET),
-        ("peak memory in GB", peak.max(), MEMORY_TARGET),
-    ):
-        print(f"{name}: {value:.2f} (at most {target}: {'met' if value <= target else 'MISSED'})")
+    show("exponent of time against events", slope, f"<= {SLOPE_TARGET}", slope <= SLOPE_TARGET)
+    show("peak memory, GB", peak.max(), f"<= {MEMORY_TARGET}", peak.max() <= MEMORY_TARGET)
 
 
 if __name__ == "__main__":

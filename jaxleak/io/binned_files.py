@@ -182,7 +182,9 @@ def _read(
     with open_fits(path) as hdus:
         primary = hdus[0].header
         names = ("PRIMARY",) if kind == "CMAP" else (*_PLANES, "EBOUNDS")
-        if lacking := [name for name in names if name not in hdus or hdus[name].data is None]:
+        if lacking := [
+            name for name in names if name not in hdus or getattr(hdus[name], "data", None) is None
+        ]:
             raise InputError(f"{path} has no data in {lacking[0]}: make it again with xpbin")
         planes = np.array([native(hdus[name].data, float) for name in names[: len(_PLANES)]])
         sky = _grid(hdus[names[0]].header, planes.shape, path)

@@ -22,7 +22,7 @@ from jaxleak.progress import stage
 BANDS = 8
 _EMPTY_SQUARE = 27.0  # arcsec
 _EDGE_SAMPLES = 16
-_EDGE_BATCH = 2048
+_BATCH = 1 << 18
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -267,13 +267,13 @@ def _exposure(
     from scipy.ndimage import maximum_filter, minimum_filter
 
     x, y = sky.grid.coordinates()
-    exposure = observation.exposure(segment, *sky.to_sky(x, y), energy)
+    strips = zip(*(np.array_split(axis, 1 + x.size // _BATCH) for axis in (x, y)), strict=True)
+    exposure = np.vstack([observation.exposure(segment, *sky.to_sky(*s), energy) for s in strips])
     lit = exposure > 0
     edge = np.flatnonzero(maximum_filter(lit, 5) != minimum_filter(lit, 5))
     steps = ((np.arange(_EDGE_SAMPLES) + 0.5) / _EDGE_SAMPLES - 0.5) * sky.pixel
     dx, dy = (offsets.ravel() for offsets in np.meshgrid(steps, steps))
-    for first in range(0, edge.size, _EDGE_BATCH):
-        at = edge[first : first + _EDGE_BATCH]
+    for at in np.array_split(edge, 1 + edge.size * dx.size // _BATCH) if edge.size else ():
         points = sky.to_sky(x.ravel()[at, None] + dx, y.ravel()[at, None] + dy)
         exposure.flat[at] = observation.exposure(segment, *points, energy).mean(1)
     return exposure

@@ -89,8 +89,11 @@ def _stream(path: Path) -> Iterator[IO[bytes]]:
 def _data_bytes(header: fits.Header) -> int:
     axes = [header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"])]
     size = abs(header["BITPIX"]) // 8 * (math.prod(axes) + header.get("PCOUNT", 0)) if axes else 0
-    if size < 0:
-        raise ValueError("negative size")
+    forms = [header[f"TFORM{n + 1}"] for n in range(header.get("TFIELDS", 0))]
+    if min(axes, default=0) < 0 or size < 0 or not all(isinstance(form, str) for form in forms):
+        raise ValueError("the header does not describe its data")
+    if header.get("XTENSION") == "BINTABLE" and len(axes) != 2:
+        raise ValueError("a table has two axes")
     return size
 
 
@@ -116,9 +119,9 @@ def _walk(stream: IO[bytes]) -> Iterator[fits.Header]:
             header = fits.Header.fromstring(b"".join(blocks).decode("ascii", "replace"))
             for card in header.cards:
                 card.verify("silentfix+ignore")
-        start = stream.tell()
+        start, size = stream.tell(), _data_bytes(header)
         yield header
-        _skip(stream, start, _data_bytes(header))
+        _skip(stream, start, size)
     # A compressed file's checksum lies at its very end, past anything that is not FITS.
     while stream.read(limits.CHUNK_BYTES):
         pass

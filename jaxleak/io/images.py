@@ -151,7 +151,8 @@ def celestial_wcs(header: fits.Header, path: PathLike, hdus: Any = None) -> WCS:
             wcs = WCS(header, hdus, naxis=2)
             usable = wcs.is_celestial and proj_plane_pixel_scales(wcs).max() * 3600 < _COARSEST
             if usable:
-                wcs.pixel_to_world(0, 0)
+                # A frame that astropy does not know gives bare angles, which cannot be turned.
+                wcs.pixel_to_world(0, 0).transform_to("icrs")
     except (ValueError, KeyError, MemoryError, AttributeError):
         usable = False
     if not usable or not all(f"{key}{n}" in header for key in ("CRVAL", "CRPIX") for n in (1, 2)):

@@ -178,6 +178,14 @@ def test_a_flipped_byte_in_a_gzipped_file(archive, refused):
     refused("damaged", archive.binned, archive.root / "e.fits.gz")
 
 
+@pytest.mark.parametrize("key", [b"NAXIS2", b"TFIELDS", b"TFORM3"])
+def test_a_header_that_does_not_describe_its_table(archive, refused, key):
+    raw = (path := archive.events()).read_bytes()
+    at = raw.index(key.ljust(8) + b"=") + 10
+    path.write_bytes(raw[:at] + b" " * 70 + raw[at + 70 :])
+    refused("damaged", archive.binned, path)
+
+
 def test_files_of_other_kinds(archive, refused):
     columns = archive.columns()
     raw = {"TIME": columns["TIME"], "MIN_CHIPX": columns["X"]}

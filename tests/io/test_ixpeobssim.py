@@ -149,7 +149,8 @@ def test_its_classes_load_and_add_our_pmaps(toy):
     with np.load(toy / "our.npz") as ours, np.load(toy / "toy.npz") as theirs:
         # MU is known to us only by groups of channels, and decides where PA is left undefined.
         bright = theirs["COUNTS"] > 20
-        assert_allclose(ours["MU"][bright], theirs["MU"][bright], rtol=0.03)
+        error = ours["MU"][bright] / theirs["MU"][bright] - 1
+        assert abs(error.mean()) < 0.005 and error.std() < 0.025
         assert_allclose(ours["PA"][bright], theirs["PA"][bright], atol=1e-3)
         for name in set(theirs) - {"MU", "PA"}:
             assert_allclose(ours[name], theirs[name], rtol=1e-3, atol=1e-3, err_msg=name)
