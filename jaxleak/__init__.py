@@ -30,6 +30,7 @@ _MODULES = {
     "analysis.correct": "correct_leakage",
     "analysis.correction": "Correction",
     "analysis.compare": "Comparison compare_psfs",
+    "analysis.checkpoint": "checkpointing",
     "analysis.extract": "extract",
     "analysis.extract_sky": "extract_polarization",
     "analysis.extraction": "Extraction",

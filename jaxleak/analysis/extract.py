@@ -21,6 +21,7 @@ from jaxleak.fit.extraction import (
     choose_smoothing,
     fit_gaussian,
     fit_with_edges,
+    lengthened,
 )
 from jaxleak.fit.paper import fit_paper
 from jaxleak.fit.scene import Scene
@@ -186,7 +187,7 @@ def extract_scene(
         history=estimate.solution.history,
         prior="paper" if paper else settings.prior,
         weight=float(estimate.weight),
-        length=None if paper or math.isnan(smoothing.length) else float(smoothing.length * pixel),
+        length=None if math.isnan(estimate.length) else float(estimate.length * pixel),
         point_sources=plain(list(map(point_row, *_point_places(scene, places), ellipses))),
         pixel=pixel,
         _errors=errors,
@@ -201,7 +202,9 @@ def _estimate(scene: Scene, smoothing: Smoothing, settings: Settings) -> tuple[E
             estimate = fit_paper(scene, settings.weight, settings.optimizer)
             mean = fit_gaussian(scene, smoothing, None).source
         elif settings.prior in ("gp", "laplacian"):
-            estimate = fit_gaussian(scene, smoothing, settings.optimizer)
+            chosen = settings.prior == "gp" and settings.length is None
+            for_maps = lengthened(smoothing) if chosen else smoothing
+            estimate = fit_gaussian(scene, for_maps, settings.optimizer)
             mean = estimate.source
         else:
             options = settings.prior, settings.weight, settings.optimizer

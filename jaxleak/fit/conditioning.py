@@ -4,6 +4,7 @@ Where the source is equally bright all round, the Hessian is diagonal in Fourier
 ``brightness · transfer(k) + 1/power(k)``. A blend of a few such filters fits the whole map.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -73,12 +74,19 @@ class Information(NamedTuple):
         """How many modes of q and u the data fix, rather than the prior."""
         return 2 * float(self._peak(power).sum())
 
+    def variance(self, power: np.ndarray) -> Float[np.ndarray, "ly lx"]:
+        """Roughly, the posterior's variance of q."""
+        return self._local_mean(lambda information: power / (1 + information * power))
+
     def _peak(self, power: np.ndarray) -> Float[np.ndarray, "ly lx"]:
         """The part of a change in one pixel that the estimate of that pixel recovers."""
+        return self._local_mean(lambda information: information / (information + 1 / power))
+
+    def _local_mean(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """In each pixel, the mean over waves of a function of the information on them."""
         levels = np.geomspace(1e-10, 1, 30) * (self.brightness.max() + 1e-30)
-        signal = levels[:, None, None] * self.transfer * power
-        passed = (signal / (1 + signal) * self.lattice.multiplicity).sum((1, 2))
-        logs = np.log(passed / self.lattice.size + 1e-30)
+        values = function(levels[:, None, None] * self.transfer) * self.lattice.multiplicity
+        logs = np.log(values.sum((1, 2)) / self.lattice.size + 1e-30)
         return np.exp(np.interp(np.log(self.brightness + 1e-300), np.log(levels), logs))
 
 

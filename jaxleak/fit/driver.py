@@ -52,10 +52,10 @@ class Solution:
 
 
 class Journal(Protocol):
-    """Keeps the state of each minimization of a job, in order, so that the job can resume."""
+    """Keeps the state of each stage of a job, in order, so that the job can resume."""
 
-    def begin(self, inputs: Any) -> list[np.ndarray] | None:
-        """Announce the next minimization. Returns what was last recorded for it, if anything."""
+    def begin(self, name: str, inputs: Any) -> list[np.ndarray] | None:
+        """Announce the next stage. Returns what was last recorded for it, if anything."""
 
     def record(self, arrays: list[Any]) -> None: ...
 
@@ -89,7 +89,8 @@ def minimize(
     """
     state, history = _initial_state(start, optimizer), np.zeros(0)
     journal = active_journal.get()
-    saved = journal.begin((start, args, tolerance)) if journal else None
+    name = f"{getattr(loss, '__name__', '')} {jax.tree.structure(state.optimizer).num_leaves}"
+    saved = journal.begin(name, (start, args, tolerance)) if journal else None
     if saved:
         history, state = saved[0], jax.tree.unflatten(jax.tree.structure(state), saved[1:])
     if jax.process_count() == 1:

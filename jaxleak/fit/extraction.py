@@ -24,7 +24,10 @@ TOLERANCE = 0.005
 """A fit has converged when no whitened coordinate has a larger slope: about that many σ."""
 
 # The Gaussian process expects a spread of 0.25 in q and u, on the scale of the source itself.
-_WEIGHT, _WEIGHT_SPREAD, _LENGTH_SPREAD = 16.0, 1.5, 0.5
+_WEIGHT, _WEIGHT_SPREAD, _LENGTH_SPREAD = 16.0, 1.5, 0.6
+# A few sharp features pull the evidence's length down. Over our nebulae, a longer one gives maps
+# that lie nearer the truth; the errors stay those of the evidence's, which are the wider.
+_LONGER = 1.3
 # The smooth part under the steps, as factors on the weight and length of the Gaussian process.
 _UNDER_STEPS = {"edge": (1.0, 3.0), "tv": (100.0, 4.0)}
 _STEP_COST = 0.8  # what a step of typical height adds to χ²
@@ -43,6 +46,7 @@ class Estimate(NamedTuple):
     source: Polarization
     solution: Solution
     weight: float
+    length: float = np.nan
 
 
 def choose_smoothing(
@@ -61,6 +65,14 @@ def choose_smoothing(
     return Smoothing(posterior, values[0], np.nan if laplacian else values[1], settled)
 
 
+def lengthened(smoothing: Smoothing) -> Smoothing:
+    """The Gaussian process for the maps, given the one that the evidence chose."""
+    data, information = smoothing.posterior.data, smoothing.posterior.information
+    length = _LONGER * smoothing.length
+    power = information.lattice.power(priors.matern_power, smoothing.weight, length)
+    return smoothing._replace(posterior=Posterior(data, information, power), length=length)
+
+
 def fit_gaussian(
     scene: Scene, smoothing: Smoothing, optimizer: optax.GradientTransformation | None
 ) -> Estimate:
@@ -69,7 +81,7 @@ def fit_gaussian(
     source, solution = _descend(
         gaussian_loss, scene, posterior.data, posterior.conditioner, (), posterior.root, optimizer
     )
-    return Estimate(source, solution, smoothing.weight)
+    return Estimate(source, solution, smoothing.weight, smoothing.length)
 
 
 def fit_with_edges(
@@ -82,8 +94,8 @@ def fit_with_edges(
     """A smooth map plus sharp steps. The fitted Gaussian process sets the scale of both."""
     data, information = smoothing.posterior.data, smoothing.posterior.information
     lattice = information.lattice
-    rough = lattice.power(priors.matern_power, smoothing.weight, smoothing.length, 1.0)
-    slope = np.sqrt(np.sum(rough * lattice.k2 * lattice.multiplicity) / lattice.size)
+    slope = np.sum(smoothing.posterior.power * lattice.k2 * lattice.multiplicity)
+    slope = np.sqrt(slope / lattice.size)
     weight = weight or _STEP_COST / slope
     stiffer, longer = _UNDER_STEPS[prior]
     smooth = lattice.power(
@@ -94,7 +106,7 @@ def fit_with_edges(
     edges = lattice.root(smooth), 1 / lattice.root(1 / (steps + 1 / smooth)), weight, slope
     start = conditioner.origin().waves
     source, solution = _descend(edge_loss, scene, data, conditioner, start, edges, optimizer)
-    return Estimate(source, solution, weight)
+    return Estimate(source, solution, weight, smoothing.length)
 
 
 def _descend(

@@ -19,6 +19,7 @@ from jaxtyping import Array, Complex, Float
 from jaxleak.errors import JaxleakWarning
 from jaxleak.fit.conditioning import Conditioner, Information, Whitened
 from jaxleak.fit.devices import mesh, replicate, shard, to_host
+from jaxleak.fit.driver import active_journal
 from jaxleak.stats.map_model import AnyArray, MapData, Polarization, whitened_model
 from jaxleak.stats.priors import POINT_SPREAD, gaussian_residuals
 
@@ -39,8 +40,8 @@ class Answer(NamedTuple):
     """The minimum, and `Targets.waves` less the prior's residuals there."""
 
     source: Polarization
-    waves: Complex[Array, "2 ky kx"]
-    converged: Array
+    waves: Complex[AnyArray, "2 ky kx"]
+    converged: AnyArray
 
 
 class Posterior:
@@ -90,12 +91,24 @@ class Posterior:
         while batch := list(islice(problems, size)):
             padded = batch + [self.targets()] * (size - len(batch))
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-            answers = jax.tree.map(to_host, solve_batch(*system, tolerance, shard(stacked)))
+            answers = _journaled(*system, tolerance, shard(stacked))
             if not answers.converged.all():
                 message = "the errors did not converge, and may be too small: smooth more strongly"
                 warnings.warn(message, JaxleakWarning, stacklevel=2)
             for index in range(len(batch)):
                 yield jax.tree.map(partial(np.take, indices=index, axis=0), answers)
+
+
+def _journaled(*inputs: Any) -> Answer:
+    """`solve_batch` on the host, or what a checkpoint holds of it."""
+    journal = active_journal.get()
+    arrays = journal.begin("solve", inputs) if journal else None
+    if arrays is None:
+        arrays = [to_host(leaf) for leaf in jax.tree.leaves(solve_batch(*inputs))]
+        if journal:
+            journal.record(arrays)
+    field, points, waves, converged = arrays
+    return Answer(Polarization(field, points), waves, converged)
 
 
 @jax.jit

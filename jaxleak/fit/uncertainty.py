@@ -16,7 +16,7 @@ from jaxleak.stats.map_model import Polarization
 _TOLERANCE = 1e-3  # squared error of a draw, in σ², per constrained mode
 _PAIRS = 4
 _UNITS = np.eye(2)
-_SMOOTHING = 1.5  # pixels: a posterior's variance changes more slowly than that
+_SMOOTHING = 1.2  # pixels, for the ratio of the variance to its local approximation
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +111,9 @@ class Errors:
                 variance += (field**2).mean(0) * (index >= len(first)) / samples
                 bar.update()
         shape = _smooth(paired, 2 * _SMOOTHING)
-        return 2 * shape / (np.trace(shape) + 1e-300) * _smooth(variance, _SMOOTHING)
+        rough = self._crop([self.posterior.information.variance(self.posterior.power)])[0]
+        variance = rough * _smooth(variance / rough, _SMOOTHING)
+        return 2 * variance * shape / (np.trace(shape) + 1e-300)
 
     def _noise(self, seed: int) -> Iterator[Targets]:
         rng = np.random.default_rng([seed, 1])

@@ -61,7 +61,7 @@ class Lattice(NamedTuple):
 
 
 def matern_power(
-    k2: np.ndarray, modes: np.ndarray, weight: np.ndarray, length: np.ndarray, order: float = 1.5
+    k2: np.ndarray, modes: np.ndarray, weight: np.ndarray, length: np.ndarray, order: float = 1.0
 ) -> np.ndarray:
     """Power spectrum of a Matérn process of variance 1/weight about an unknown mean.
 
