@@ -1,4 +1,7 @@
-"""``jax.jit`` for the loops over events, with the code generator that suits them."""
+"""``jax.jit`` with the CPU compiler's options that suit a long loop.
+
+Such a function cannot be called inside another compiled one. Its ``__wrapped__`` can.
+"""
 
 from collections.abc import Callable
 from functools import cache, wraps
@@ -9,18 +12,25 @@ import jax
 F = TypeVar("F", bound=Callable[..., Any])
 
 # XLA's older CPU emitters vectorize long loops with look-ups in them, which its newer ones do not.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_EVENTS = ("xla_cpu_use_fusion_emitters", False)
+# Where FFTs take the time, more optimization of the rest only doubles the time to compile.
+_TRANSFORMS = ("xla_backend_optimization_level", 1)
 
 
 def event_jit(function: F, **options: Any) -> F:
-    """`function`, compiled. It cannot be called inside another compiled function.
+    """`function`, compiled for loops over events."""
+    return _jit(function, _EVENTS, options)
 
-    Its ``__wrapped__`` is the plain function, which can.
-    """
 
+def transform_jit(function: F, **options: Any) -> F:
+    """`function`, compiled for loops over FFTs."""
+    return _jit(function, _TRANSFORMS, options)
+
+
+def _jit(function: F, setting: tuple[str, Any], options: dict[str, Any]) -> F:
     @cache
     def compiled() -> Any:
-        return jax.jit(function, compiler_options=_compiler_options(), **options)
+        return jax.jit(function, compiler_options=_compiler_options(setting), **options)
 
     @wraps(function)
     def call(*args: Any) -> Any:
@@ -30,11 +40,11 @@ def event_jit(function: F, **options: Any) -> F:
 
 
 @cache
-def _compiler_options() -> dict[str, Any] | None:
+def _compiler_options(setting: tuple[str, Any]) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
     try:
-        jax.jit(lambda: (), compiler_options=_CPU_OPTIONS).lower().compile()
+        jax.jit(lambda: (), compiler_options=dict([setting])).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):  # this XLA does not have them
         return None
-    return _CPU_OPTIONS
+    return dict([setting])
