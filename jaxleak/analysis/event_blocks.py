@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -30,7 +31,7 @@ def pack(segments: Sequence[Block], blanks: Block) -> tuple[Block, np.ndarray]:
     starts = np.cumsum([0, *own]) * width
     real = np.dtype(jax.dtypes.canonicalize_dtype(float))
 
-    def column(blank: float, *parts: np.ndarray) -> jax.Array:
+    def column(blank: float, *parts: np.ndarray) -> Any:
         packed = np.empty(count * width, np.int32 if isinstance(blank, int) else real)
         for start, stop, part in zip(starts, [*starts[1:-1], None], parts, strict=False):
             packed[start : start + len(part)] = part

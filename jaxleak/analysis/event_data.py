@@ -166,7 +166,7 @@ def prepare(
         tables = segment_tables(views, censuses, field, sources, *timing)
         columns = [event_columns(view, views, field, used, epoch) for view in views]
         events, owner = pack(columns, blank_event(columns[0], tables))
-        arrays = replicate((layout.model, layout.index, owner, jax.tree.map(_device_type, tables)))
+        arrays = replicate((layout.model, layout.places, owner, jax.tree.map(_device_type, tables)))
     problem = Problem(arrays[0], arrays[1], events, arrays[2], arrays[3], bases[0].waves)  # type: ignore[arg-type]
     start = _start(layout, field, views, censuses)
     declared = tuple(
@@ -267,7 +267,7 @@ def _start(
     names, found = list(layout.parameters), dict[str, list[float]]()
 
     def note(slot: Any, values: Any) -> None:
-        for place, value in zip(layout.index[:, slot.index], values, strict=True):
+        for place, value in zip(layout.places[:, slot.index], values, strict=True):
             if place >= 0:
                 found.setdefault(names[place], []).append(float(value))
 

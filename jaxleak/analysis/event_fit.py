@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -21,6 +22,7 @@ from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import Center, to_offsets, to_sky
 from jaxleak.progress import stage
 from jaxleak.stats.components import Component, PointSource, is_source
+from jaxleak.stats.densities import bind
 from jaxleak.stats.ellipses import Ellipse
 from jaxleak.stats.events import EventData
 from jaxleak.stats.formula import Parameter
@@ -188,7 +190,8 @@ class EventFit(LikelihoodFit):
 
     @classmethod
     def from_product(cls, product: Product) -> Self:
-        kept = product.meta | {name: product.arrays[name.upper()] for name in _ARRAYS}
+        kept: dict[str, Any] = dict(product.meta)
+        kept |= {name: product.arrays[name.upper()] for name in _ARRAYS}
         kept |= {name: tuple(kept[name]) for name in ("at_bound", "angles", "center")}
         kept["stokes"] = {name: tuple(pair) for name, pair in kept["stokes"].items()}
         kept["covariance"] = kept["covariance"] / _in_degrees(kept["values"], kept["angles"])
@@ -212,7 +215,11 @@ def fit_events(
         best = fit_event_data(prepared.data)
     # Spectra and blur were measured with each source at its start: if that was off, do it again.
     if field := _moved(prepared, best):
-        circle = {"center": prepared.center, "radius": prepared.radius, "add_particles": False}
+        circle: dict[str, Any] = {
+            "center": prepared.center,
+            "radius": prepared.radius,
+            "add_particles": False,
+        }
         prepared = prepare(observation, field, **options | circle)
         with stage("Fitting"):
             best = fit_event_data(prepared.data)
@@ -237,7 +244,7 @@ def _moved(prepared: Prepared, best: LikelihoodFit) -> list[Component] | None:
 
 def _result(prepared: Prepared, best: LikelihoodFit) -> EventFit:
     labels = [segment["label"] for segment in prepared.segments]
-    stokes, angles = {}, list[str]()
+    stokes, angles = dict[str, tuple[str, str]](), list[str]()
     for component in sorted(prepared.components, key=lambda c: not is_source(c)):
         for prefix, law in polarization_laws(component).items():
             names = {
@@ -249,8 +256,16 @@ def _result(prepared: Prepared, best: LikelihoodFit) -> EventFit:
                 if (q, u) not in stokes.values():
                     stokes[prefix + "".join(q.partition("[")[1:])] = q, u
     rows = [row | _position(prepared, best, s) for s, row in enumerate(prepared.segments)]
-    place = (prepared.center, prepared.radius, rows, plain(prepared.provenance), prepared.data)
-    fit = EventFit(*vars(best).values(), stokes, tuple(angles), *place)
+    fit = EventFit(
+        **vars(best),
+        stokes=stokes,
+        angles=tuple(angles),
+        center=prepared.center,
+        radius=prepared.radius,
+        segments=rows,
+        provenance=plain(prepared.provenance),
+        data=prepared.data,
+    )
     _warn(fit, [c for c in prepared.components if is_source(c)], labels)
     return fit
 
@@ -268,14 +283,13 @@ def _position(prepared: Prepared, best: LikelihoodFit, segment: int) -> dict[str
     problem, sources = prepared.data.problem, list(map(is_source, prepared.components))
     if not any(sources):
         return {}
-    source, term = (own[sources.index(True)] for own in (prepared.components, problem.model.terms))
+    first = sources.index(True)
     theta = np.append(list(best.values.values()), 0.0)[np.asarray(problem.index)[segment]]
-    place = np.zeros(2)
-    if isinstance(source, PointSource) and source.ra is not None:
-        place += to_offsets(source.ra, source.dec, prepared.center)  # type: ignore[arg-type]
-    for pair in (term.position, problem.model.offset):  # type: ignore[attr-defined]
-        place += [theta[v.index] if hasattr(v, "index") else float(v) for v in pair]
-    ra, dec = to_sky(*place, prepared.center)
+    source, model = prepared.components[first], bind(jax.device_get(problem.model), theta)
+    place = np.array(model.place(model.terms[first]), float)
+    if isinstance(source, PointSource) and source.ra is not None and source.dec is not None:
+        place += to_offsets(source.ra, source.dec, prepared.center)
+    ra, dec = to_sky(place[0], place[1], prepared.center)
     return {"ra": float(ra), "dec": float(dec)}
 
 

@@ -64,7 +64,7 @@ def select_events(
     if not total(sum(map(len, lists))):
         raise observation.no_events()
     overview = [total(histogram(events, _OVERVIEW)) for events in lists]
-    place = (0.0, 0.0) if center is not None else _source(sum(overview), observation)
+    place = (0.0, 0.0) if center is not None else _source(np.sum(overview, 0), observation)
     ra, dec = to_sky(*place, origin)
     center = origin if center is not None else (float(ra), float(dec))
     if radius is None and observation.cuts.regions:

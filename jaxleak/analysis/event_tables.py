@@ -54,7 +54,7 @@ def segment_tables(
     return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
 
-def _nodes(intervals: np.ndarray, count: int) -> np.ndarray:
+def _nodes(intervals: np.ndarray, count: int) -> Any:
     """The middles of `count` equal shares of the intervals."""
     ends = np.cumsum(intervals[:, 1] - intervals[:, 0])
     elapsed = (np.arange(count) + 0.5) / count * ends[-1]

@@ -25,7 +25,7 @@ def fit_event_data(data: EventData) -> LikelihoodFit:
         fit = fit_likelihood(event_log_likelihood, parameters, data)
     else:
         surface = _Surface(data.problem, len(parameters))
-        events = float(np.asarray(segments.count).sum())
+        events = float(np.asarray(segments.events).sum())
         fit = maximize(surface.near, parameters, events, _by_formula(data.problem))
     return replace(
         fit, log_likelihood=fit.log_likelihood + data.constant, history=fit.history - data.constant

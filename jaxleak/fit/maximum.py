@@ -169,7 +169,12 @@ def maximize(
     of parameters that must be searched together; by default, all.
     """
     starts = _starts(near, list(parameters.values()), groups or [range(len(parameters))])
-    fits = [_climb(near, parameters, start, terms) for start in starts]
+    fits: list[LikelihoodFit] = []
+    for start in starts:
+        fits.append(_climb(near, parameters, start, terms))
+        top = max(fit.log_likelihood for fit in fits) - 0.1
+        if sum(fit.converged and fit.hessian_ok and fit.log_likelihood > top for fit in fits) > 1:
+            break  # two starts agree
     # Of two that are as high as each other, take the one that converged.
     return max(fits, key=lambda fit: fit.log_likelihood + 0.1 * fit.converged)
 

@@ -21,7 +21,7 @@ def plot_contours(
     names = [name for name in fit.stokes if np.isfinite(fit.covariance_of(*fit.stokes[name])).all()]
     if not names:
         raise InputError("the fit has no measured q and u to draw: plot its own law instead")
-    figure = new_figure(6.4, 4.4)
+    figure = new_figure(6.0, 5.0)
     ax: Any = figure.add_subplot(projection="polar")
     ax.set_theta_zero_location("N")
     ax.set_thetalim(-np.pi / 2, np.pi / 2)
@@ -39,8 +39,8 @@ def plot_contours(
     ax.set_rlim(0, 110 * top)
     ax.yaxis.set_major_locator(MaxNLocator(5))
     ax.set_thetagrids(range(-90, 91, 30), ["W", "−60°", "−30°", "N", "30°", "60°", "E"])
-    ax.set_xlabel("polarization degree (%)", labelpad=-45)
-    levels = ", ".join(f"{100 * level:.3g}%" for level in sorted(confidence))
+    ax.set_xlabel("polarization degree (%)", labelpad=-55)
+    levels = ", ".join(f"{100 * level:.4g}%" for level in sorted(confidence))
     figure.suptitle(f"Degree and angle, at {levels} confidence")
     figure.legend(loc="outside lower center", ncols=min(len(names), 4), frameon=False)
     return figure

@@ -85,7 +85,7 @@ def normalize(
             return product
         return product.mean((-2, -1)) if product.ndim == 3 else product.mean()
 
-    share = 0.0 if tables.area is None else tables.area * mean(1.0)
+    share: Any = 0.0 if tables.area is None else tables.area * mean(1.0)
     for harmonics, stokes in zip(inside, _layers(term, len(inside)), strict=True):
         i, q, u = map(mean, stokes(**nodes))
         share += i * harmonics[0] + (q * harmonics[1] + u * harmonics[2]) * (mu / 2)
@@ -101,6 +101,7 @@ def log_density(
     for term, rate, own, floor in zip(model.terms, rates, images, block.floors, strict=True):
         at = {"energy": _take(rate.energy, block), "time": block.time, "phase": block.phase}
         mu = _take(rate.mu, block) if block.mu is None else block.mu
+        shape: ArrayLike
         if term.kind == "sky":
             shape = _source(own, _layers(term, len(own)), block, at, mu, floor)
         else:
@@ -110,8 +111,8 @@ def log_density(
 
 
 def deficit(model: Model, segment: SegmentTables) -> Array:
-    """Each event's share of ``count − Σ_c n_c``, which is near zero."""
-    return (segment.count - sum(term.counts for term in model.terms)) * (1 / segment.count)
+    """Each event's share of ``events − Σ_c n_c``, which is near zero."""
+    return (segment.events - sum(term.counts for term in model.terms)) * (1 / segment.events)
 
 
 def _take(table: Array, block: Block) -> Array:

@@ -111,7 +111,7 @@ class SegmentTables(NamedTuple):
     channels: Channels
     time: Float[Array, " times"] | None
     phase: Float[Array, " phases"] | None
-    count: Array
+    events: Array
     scale: Array
     """One over a typical density, which centres the sum of the logs."""
 

@@ -6,6 +6,7 @@ The densities λ_c and the expected counts n_c are those of `stats.densities`.
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -117,7 +118,8 @@ def _normalized(
     model, weights = bind(problem.model, theta), segment.channels.weights
     rates, shifts, painted = [], [], []
     for term, tables in zip(model.terms, segment.tables, strict=True):
-        shift, more = None, _paint(term, tables)
+        shift: Any = None
+        more = _paint(term, tables)
         if tables.anchor is not None:
             shift = jnp.clip(jnp.stack(model.place(term)) - tables.anchor, -REACH, REACH)
         inside = [

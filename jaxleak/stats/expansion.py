@@ -118,11 +118,11 @@ def expanded_likelihood(theta: Theta, problem: Problem, expansion: Expansion) ->
 
 
 def _with_gradient(theta: Theta, problem: Problem, expansion: Expansion) -> tuple[Array, Array]:
-    def work(terms: Callable[[Array], Array], own: Array, live: Array) -> Array:
+    def work(terms: Callable[[Array], Array], own: Array, live: Array) -> tuple[Array, Array]:
         def along(direction: Array) -> tuple[Array, Array]:
             return jax.jvp(terms, (own,), (direction,))
 
-        value, slopes = jax.vmap(along, out_axes=(None, 0))(np.eye(len(own), dtype=own.dtype))
+        value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(own), dtype=own.dtype))
         return _sum(value, live), _sum(slopes, live)
 
     values, slopes = _over_blocks(work, theta, problem, expansion)

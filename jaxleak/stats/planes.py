@@ -103,7 +103,7 @@ def _decompose(
     params = LeakageParams.from_spectrum(np.array(energy), recon=recon, scale=scale)
     params = params.for_model(model)
     nodes = np.array([params.sigma_par, params.sigma_perp, params.k_par]).T
-    factors = np.asarray(_factors(nodes, model, includes_blur), float)
+    factors = np.asarray(_factors(nodes, model, includes_blur)).astype(float)
     # No PSF has more than this share of its power at k.
     damped = factors[..., ::2, ::2] * np.exp(-np.hypot(_KX, _KY[:, None])[::2, ::2] * STENCIL / 2)
     damped = damped.reshape(len(energy), 5, -1)
@@ -114,7 +114,7 @@ def _decompose(
 
 @partial(event_jit, static_argnums=(1, 2))
 def _factors(
-    nodes: Float[Array, "channels 3"], model: str, includes_blur: bool
+    nodes: Float[ArrayLike, "channels 3"], model: str, includes_blur: bool
 ) -> Float[Array, "channels 5 ky kx"]:
     """The five Fourier factors of each channel, on a coarse grid: they are smooth."""
     kx, ky = (jnp.asarray(k) for k in np.meshgrid(_KX, _KY))
@@ -124,7 +124,7 @@ def _factors(
         params = LeakageParams(node[0], node[1], node[2], 1.0)
         return jnp.stack(transfer_functions(params, kx, ky, **options)[0])
 
-    return jax.vmap(factors)(nodes)
+    return jax.vmap(factors)(jnp.asarray(nodes))
 
 
 def wavenumbers(side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +160,7 @@ def counts_transfer(basis: Basis) -> Float[np.ndarray, "isotropic ky kx"]:
 
 
 @event_jit
-def sample_psf(psf: PSF, roll: ArrayLike, x: Array, y: Array) -> Float[Array, "ny nx"]:
+def sample_psf(psf: PSF, roll: float, x: Any, y: Any) -> Float[Array, "ny nx"]:
     """Photons per arcsec² at the columns `x` and rows `y`, counted from the source."""
     if isinstance(psf, CompactPSF):  # row by row, the terms of its sum stay in the cache
         return lax.map(lambda row: psf.density(*rotate(x, row, -roll)), y)

@@ -25,7 +25,7 @@ class Layout(NamedTuple):
 
     model: Model
     parameters: dict[str, Parameter]
-    index: Int[np.ndarray, "segments slots"]
+    places: Int[np.ndarray, "segments slots"]
 
 
 def lay_out(
