@@ -115,14 +115,15 @@ def judge(name, rows):
 
 
 def single():
-    """200 observations of a point source on a harder background, with the defaults"""
-    for name, counts in (("bright", 10_000), ("faint", 1000)):
-        rng = np.random.default_rng(counts)
-        observations = (
-            simulate(rng, [(counts, 2.0, 0.3, -0.2, 0)], 8000) for _ in range(OBSERVATIONS)
-        )
-        fits = (jaxleak.fit_events(observation, radius=150) for observation in observations)
-        judge(name, [pulls_of(fit, "source", (0.3, -0.2)) for fit in fits])
+    """A point source on a harder background, with the defaults"""
+    # The spread of 200 pulls is itself uncertain by 0.05; more of the cheap ones narrow that.
+    for name, counts, number in (("bright", 10_000, OBSERVATIONS), ("faint", 1000, 923)):
+        rng, rows = np.random.default_rng(counts), []
+        for _ in range(number):
+            fit = jaxleak.fit_events(simulate(rng, [(counts, 2.0, 0.3, -0.2, 0)], 8000), radius=150)
+            rows.append(pulls_of(fit, "source", (0.3, -0.2)))
+        for first in sorted({OBSERVATIONS, number}):
+            judge(f"{name}, {first}", rows[:first])
 
 
 def without_leakage(data):
