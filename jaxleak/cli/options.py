@@ -115,6 +115,13 @@ def add_grid(parser: argparse.ArgumentParser) -> None:
     add_pair(group, "--center", "RA DEC", "centre in degrees (the source, or the image's centre)")
 
 
+def add_arf(group: Any) -> None:
+    """``--arf``, which `intensity_options` applies."""
+    group.add_argument(
+        "--arf", metavar="FILE", help="Chandra's effective area, to reweight its event list"
+    )
+
+
 def add_field(parser: argparse.ArgumentParser, *, intensity_required: bool = False) -> None:
     """The source (``--intensity``, ``--point-source``), ``--weights`` and the sky grid."""
     group = parser.add_argument_group("source")
@@ -124,9 +131,7 @@ def add_field(parser: argparse.ArgumentParser, *, intensity_required: bool = Fal
         required=intensity_required,
         help="a sharp image of the source, or a Chandra event list",
     )
-    group.add_argument(
-        "--arf", metavar="FILE", help="Chandra's effective area, to reweight its event list"
-    )
+    add_arf(group)
     add_pair(
         group,
         "--point-source",
@@ -247,17 +252,21 @@ def grid_options(args: argparse.Namespace) -> dict[str, Any]:
     return given(args, "pixel", "size", "center")
 
 
+def intensity_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword `intensity`, if it is given: the file, or its events reweighted by ``--arf``."""
+    if not args.arf:
+        return given(args, "intensity")
+    if not args.intensity:
+        raise InputError("--arf reweights an event list; give that list as the intensity image")
+    from jaxleak.io.images import read_image
+
+    return {"intensity": read_image(args.intensity, **given(args, "band", "arf"))}
+
+
 def field_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `add_field`, with the band and ``--fit-roll``."""
-    names = ("intensity", "point_sources", "point_radius", "weights", "band", "fit_roll")
-    options = given(args, *names) | grid_options(args)
-    if args.arf:
-        from jaxleak.io.images import read_image
-
-        if not args.intensity:
-            raise InputError("--arf reweights an event list; name that list with --intensity")
-        options["intensity"] = read_image(args.intensity, **given(args, "band", "arf"))
-    return options
+    names = ("point_sources", "point_radius", "weights", "band", "fit_roll")
+    return given(args, *names) | grid_options(args) | intensity_options(args)
 
 
 def reader_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -10,9 +10,13 @@ HELP = "predict the leakage maps of a point source or an image"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "intensity", nargs="?", metavar="IMAGE", help="a sharp image (a point source)"
+        "intensity",
+        nargs="?",
+        metavar="IMAGE",
+        help="a sharp image of the source, or a Chandra event list (a point source)",
     )
     source = parser.add_argument_group("source")
+    options.add_arf(source)
     options.add_emission(source)
     source.add_argument(
         "--spectrum", metavar="FILE", help="columns of keV and detected counts, in place of --index"
@@ -30,10 +34,11 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     output.check_outputs(args)
     import jaxleak
 
-    names = "intensity q u index spectrum counts du recon band offset blur"
+    names = "q u index spectrum counts du recon band offset blur"
     result = jaxleak.predict_leakage(
         roll=options.parse_roll(args.roll),
         **options.given(args, *names.split()),
+        **options.intensity_options(args),
         **options.model_options(args),
         **options.grid_options(args),
     )

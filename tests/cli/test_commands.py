@@ -15,6 +15,7 @@ from jaxleak.analysis.summary import format_summary
 from jaxleak.cli import main, options
 from jaxleak.cli.interrupts import reliable_interrupts
 from jaxleak.io.images import write_image
+from jaxleak.model.params import effective_area
 
 # A test runner in the background passes on an ignored SIGINT, which a terminal does not.
 SCRIPT = """
@@ -87,6 +88,29 @@ def test_predict_runs_without_arguments_and_says_what_it_assumed(run, tmp_path):
     assert jaxleak.load(tmp_path / "a.fits").du == (1, 2, 3)
 
 
+def test_predict_reweights_an_event_list_by_its_effective_area(run, tmp_path):
+    def write(name, extension, cards=(), **columns):
+        table = [fits.Column(key, "E", array=values) for key, values in columns.items()]
+        hdu = fits.BinTableHDU.from_columns(table, name=extension)
+        hdu.header.update(cards)
+        hdu.writeto(tmp_path / name)
+
+    cards = {"TCTYP1": "RA---TAN", "TCTYP2": "DEC--TAN", "TCDLT1": -1 / 3600, "TCDLT2": 1 / 3600}
+    cards |= {f"{key}{axis}": 100.0 / axis for key in ("TCRVL", "TCRPX") for axis in (1, 2)}
+    write("evt2.fits", "EVENTS", cards, x=[70, 130], y=[50, 50], energy=[3e3, 6e3])
+    write("a.arf", "SPECRESP", ENERG_LO=[2.5, 5.5], ENERG_HI=[3.5, 6.5], SPECRESP=[400, 200])
+    line = "predict OUT/evt2.fits --du 1 --psf symmetric --out OUT/a.fits --overwrite"
+    shifts = []
+    for more in ("", " --arf OUT/a.arf"):
+        assert run(line + more)[0] == 0
+        found = jaxleak.load(tmp_path / "a.fits")
+        counts = found.stokes[0, 0].sum(0)
+        shifts.append(np.average(found.sky.grid.x, weights=counts))
+    east, west = effective_area([3, 6]) / [400, 200]
+    # Less than in full, as the map cuts off more of the wings on the outer side.
+    assert shifts[1] - shifts[0] == pytest.approx(30 * (west - east) / (west + east), rel=0.15)
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -112,6 +136,8 @@ def test_predict_runs_without_arguments_and_says_what_it_assumed(run, tmp_path):
         ("correct obs --out OUT/a.fits --figure OUT/a.doc", ".png"),
         ("correct obs --out OUT/a.fits --pmap obs", "exists"),
         ("predict far.fits --out far.fits --overwrite", "one of the inputs"),
+        ("predict --arf far.fits --out OUT/a.fits", "--arf reweights"),
+        ("predict far.fits --arf far.fits --out OUT/a.fits", "drop --arf"),
         ("predict obs --out OUT/a.fits", "obs"),
         ("predict --q 2 --out OUT/a.fits", "exceeds 1"),
         ("compare obs --psf compact --psf typo", "typo"),
