@@ -94,7 +94,7 @@ def apertures():
         for name, psf in (("sky", sky), ("compact", jaxleak.load_psf(du))):
             found = 100 * jaxleak.aperture_leakage(psf, params, [20, 35, 50, 70, 120]).degree
             met = np.all(np.abs(found - wanted) <= np.maximum(0.03, wanted / 4))
-            show(f"DU{du} {name}", found, " 0.03 or a quarter", met, digits=2)
+            show(f"DU{du} {name}", found, "  +- 0.03 or 25%", met, digits=2)
 
 
 def command(folder, line):
@@ -180,10 +180,10 @@ def sources(du, psf, counts, scale, model):
     return maps, grid
 
 
-def scales(trials=30):
+def scales(cases=(("both", 1e6, 25), ("both", 1e5, 25), ("scale", 1e6, 100))):
     """Pulls of injected (a, b) = (1.12, 0.95) in DU3: mean and spread of a, then of b"""
     truth, sky, rng = np.array([1.12, 0.95]), sky_psfs()[2], np.random.default_rng(0)
-    for fit, counts in (("both", 1e6), ("both", 1e5), ("scale", 1e6)):
+    for fit, counts, trials in cases:
         maps, grid = sources(3, sky, counts, truth, "taylor")
         start = {3: sky if fit == "scale" else jaxleak.load_psf(3, "symmetric")}
         pulls, weight = [], None

@@ -122,7 +122,8 @@ def calibrate_psfs(
 def _observations(given: Any) -> list[Observation]:
     """Paths are read together, so that the reader can refuse events that are given twice."""
     items = list(given) if isinstance(given, list | tuple) else [given]
-    opened = [item for item in dict.fromkeys(items) if isinstance(item, Observation)]
+    items = [as_observation(item) if isinstance(item, list | tuple) else item for item in items]
+    opened = list(dict.fromkeys(item for item in items if isinstance(item, Observation)))
     paths = [item for item in items if not isinstance(item, Observation)]
     return opened + ([as_observation(paths)] if paths or not opened else [])
 

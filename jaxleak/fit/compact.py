@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy import linalg, ndimage
 
+from jaxleak.errors import InputError
 from jaxleak.model.psf import CompactPSF, ImagePSF
 
 MIN_SIGMA = 2.4  # arcsec: narrower Gaussians alias on the grid that the model samples
@@ -163,6 +164,11 @@ def fit_compact(
     Gaussians enter four at a time where the model falls shortest, with `steps` steps after each
     batch. Each of `rounds` then moves a few to the worst places, and keeps the move if it helps.
     """
+    if min(psf.image.shape) * psf.pixel < 3 * CORE_RADIUS:
+        raise InputError(
+            f"an image under {3 * CORE_RADIUS:g} arcsec wide does not fix the wings of a compact "
+            "PSF: start from a wider one"
+        )
     cells = _cells(psf)
     rows = np.tile([1e-9, 0.0, 0.0, 4.0, 3.0, 0.0], (gaussians, 1))
     rows[0] = 0.3, 0.0, 0.0, 9.0, 8.0, 0.0

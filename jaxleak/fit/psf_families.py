@@ -15,6 +15,12 @@ from jaxleak.model.psf import PSF, CompactPSF
 
 _APRON = 8  # pixels round the fitted ones, from which the blur carries photons in
 _FEWEST_GAUSSIANS = 12
+_FINE = 1.5  # pixels²
+
+
+def _laplacian(image: Array) -> Array:
+    wide = jnp.pad(image, 1, "edge")
+    return wide[2:, 1:-1] + wide[:-2, 1:-1] + wide[1:-1, 2:] + wide[1:-1, :-2] - 4 * image
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +28,9 @@ _FEWEST_GAUSSIANS = 12
 class PixelFamily:
     """A starting image times the exponential of a free map, which keeps it positive.
 
-    The penalty is on the Laplacian of that map or, if `linear`, of the PSF itself.
+    The penalty is on the Laplacian of that map, and grows faster for detail of a few pixels, which
+    the blur hides. If `linear`, it is on the Laplacian of the PSF itself. The factors in
+    `roughness` only bring the best weights near `FIRST_WEIGHT`.
     """
 
     start: Float[Any, "side side"]
@@ -38,12 +46,10 @@ class PixelFamily:
 
     def roughness(self, vector: Array) -> Array:
         if self.linear:
-            rim = _APRON - 1
-            values = 10 * self.image(vector)[rim:-rim, rim:-rim] / self.start.max()
-        else:
-            values = jnp.pad(self._map(vector), 1, "edge")
-        around = values[2:, 1:-1] + values[:-2, 1:-1] + values[1:-1, 2:] + values[1:-1, :-2]
-        return jnp.ravel(around - 4 * values[1:-1, 1:-1])
+            image = self.image(vector)[_APRON:-_APRON, _APRON:-_APRON]
+            return jnp.ravel(10 * _laplacian(image) / self.start.max())
+        curvature = _laplacian(self._map(vector))
+        return jnp.ravel(curvature - _FINE * _laplacian(curvature)) / 5
 
     def _map(self, vector: Array) -> Array:
         return vector.reshape(-1, self.grid.shape[0] - 2 * _APRON)

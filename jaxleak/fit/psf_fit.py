@@ -34,8 +34,8 @@ from jaxleak.stats.noise import cash
 
 FOLDS = 4
 TOLERANCE = 0.03  # standard deviations
-FIRST_WEIGHT = 100.0
-_WEIGHTS, _WEIGHT_STEP = (0.3, 1e6), 3.0  # range and spacing of the cross-validation
+FIRST_WEIGHT = 20.0
+_WEIGHTS, _WEIGHT_STEP = (0.1, 1e6), 3.0  # range and spacing of the cross-validation
 _RIDGE = 0.1  # holds what neither the counts nor the penalty reach
 _CENTRE = (25.0, 35.0)  # arcsec over which the window that defines the centre falls to zero
 _GAUGE_ERRORS = np.array([0.01, 0.01, 1e-3])  # centroid in arcsec, and flux in that window

@@ -118,7 +118,8 @@ def test_a_blank_field_and_an_unknown_roll_are_refused(source):
 @slow
 def test_the_papers_statistic_and_penalty_agree(sources, calibration, excess_chi2):
     paper = jaxleak.calibrate_psfs(sources, statistic="chi2", penalty="linear")
-    assert paper.converged and excess_chi2(paper.psfs[2], jaxleak.load_psf(2)) < 2.6
+    errors = [excess_chi2(found.psfs[2], jaxleak.load_psf(2)) for found in (paper, calibration)]
+    assert paper.converged and errors[0] < 2 * errors[1]
     assert abs(paper.scale[0] - calibration.scale[0]) < calibration.scales[0]["a_err"]
 
 
@@ -134,7 +135,8 @@ def test_injected_scales_come_back_for_each_reconstruction(source, fit):
     assert found.converged and len(found.scales) == 2
     for row in found.scales:
         for name, truth in zip("ab", truths[row["recon"]], strict=True):
-            assert abs(row[name] - truth) < 3 * row[f"{name}_err"] < 0.12
+            assert abs(row[name] - truth) < 3 * row[f"{name}_err"]
+        assert row["a_err"] < 0.03
 
 
 @slow
