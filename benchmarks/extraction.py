@@ -110,7 +110,7 @@ def coverage():
         white = np.fft.rfft2(rng.standard_normal((2, *lattice.shape)))
         q, u = np.fft.irfft2(white * amplitude, lattice.shape)[:, :61, :61]
         maps = draw_maps(jaxleak.predict(responses, 1e6 * source.intensity, q, u), rng)
-        choices = {"weight": 30.0, "length": 8.0 * GRID.pixel}, {}
+        choices = {"prior_weight": 30.0, "length": 8.0 * GRID.pixel}, {}
         fits = [jaxleak.extract(maps, responses, source.intensity, **known) for known in choices]
         shares.append([covered(fit, q, u, source.mask) for fit in fits])
     mean = np.mean(shares, axis=0)

@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "io": {"model", "astropy"},
     "analysis": SCIENCE | {"optax", "astropy"},
     "plot": {"model", "stats", "matplotlib"},
-    "cli": {"analysis", "plot", "io", "fit"},
+    "cli": {"analysis", "plot"} | SCIENCE - {"model", "simulate"},  # only to build arguments
 }
 
 

@@ -41,7 +41,7 @@ class Settings:
     """The keywords that `extract` and `extract_polarization` share."""
 
     prior: str
-    weight: float | None
+    prior_weight: float | None
     length: float | None
     method: str
     optimizer: optax.GradientTransformation | None
@@ -52,7 +52,7 @@ class Settings:
         for name, allowed in (("prior", PRIORS), ("method", METHODS)):
             if (value := getattr(self, name)) not in allowed:
                 raise InputError(f"unknown {name} {value!r}: choose one of {', '.join(allowed)}")
-        for name in ("weight", "length"):
+        for name in ("prior_weight", "length"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} is {value}: give a positive number, or leave it out")
         if self.length and (self.prior == "laplacian" or self.method == "paper"):
@@ -69,7 +69,7 @@ def extract(
     intensity: Float[ArrayLike, "sy sx"],
     *,
     prior: str = "gp",
-    weight: float | None = None,
+    prior_weight: float | None = None,
     length: float | None = None,
     method: str = "chi2",
     optimizer: optax.GradientTransformation | None = None,
@@ -90,7 +90,7 @@ def extract(
         intensity: The source before the PSF, in any unit.
         prior: ``"gp"``, a Gaussian process; ``"laplacian"``; ``"edge"``, a smooth map plus sharp
             steps; or ``"tv"``, steps between flat domains.
-        weight: What multiplies the prior's penalty in χ². By default the evidence chooses it.
+        prior_weight: What multiplies the prior's penalty in χ². By default the evidence chooses it.
         length: The correlation length in arcsec. By default the evidence chooses it.
         method: ``"chi2"``, or ``"paper"`` for the unweighted fit of Dinsmore & Romani (2024).
         optimizer: Any optax optimizer, in place of L-BFGS or the paper's Barzilai-Borwein steps.
@@ -100,7 +100,7 @@ def extract(
         exposure: Relative exposure of the observed pixels.
         w2: For weighted events, the sum of their squared weights in Q and U.
     """
-    settings = Settings(prior, weight, length, method, optimizer, samples, seed)
+    settings = Settings(prior, prior_weight, length, method, optimizer, samples, seed)
     scene = _scene(observed, stack_on_host(responses), intensity, mask, exposure, w2)
     return extract_scene(scene.with_fitted_background(), settings, scene.intensity.shape)
 
@@ -166,7 +166,7 @@ def extract_scene(
     smoothing = choose_smoothing(
         scene.linearized(),
         laplacian=own_weight and settings.prior == "laplacian",
-        weight=settings.weight if own_weight else None,
+        weight=settings.prior_weight if own_weight else None,
         length=settings.length and settings.length / pixel,
         seed=settings.seed,
     )
@@ -186,7 +186,7 @@ def extract_scene(
         status=status,
         history=estimate.solution.history,
         prior="paper" if paper else settings.prior,
-        weight=float(estimate.weight),
+        prior_weight=float(estimate.weight),
         length=None if math.isnan(estimate.length) else float(estimate.length * pixel),
         point_sources=plain(list(map(point_row, *_point_places(scene, places), ellipses))),
         pixel=pixel,
@@ -196,10 +196,10 @@ def extract_scene(
 
 
 def _estimate(scene: Scene, smoothing: Smoothing, settings: Settings) -> tuple[Estimate, Errors]:
-    """The paper's method has no errors of its own: its distance from the posterior's mean counts."""
-    with stage("fitting q and u"):
+    """The paper's method has no errors of its own: its distance from the posterior counts."""
+    with stage("Fitting q and u"):
         if settings.method == "paper":
-            estimate = fit_paper(scene, settings.weight, settings.optimizer)
+            estimate = fit_paper(scene, settings.prior_weight, settings.optimizer)
             mean = fit_gaussian(scene, smoothing, None).source
         elif settings.prior in ("gp", "laplacian"):
             chosen = settings.prior == "gp" and settings.length is None
@@ -207,7 +207,7 @@ def _estimate(scene: Scene, smoothing: Smoothing, settings: Settings) -> tuple[E
             estimate = fit_gaussian(scene, for_maps, settings.optimizer)
             mean = estimate.source
         else:
-            options = settings.prior, settings.weight, settings.optimizer
+            options = settings.prior, settings.prior_weight, settings.optimizer
             estimate = fit_with_edges(scene, smoothing, *options)
             mean = estimate.source
     offset = jax.tree.map(np.subtract, estimate.source, mean)

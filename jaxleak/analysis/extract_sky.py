@@ -22,7 +22,7 @@ def extract_polarization(
     *,
     intensity: Any,
     prior: str = "gp",
-    weight: float | None = None,
+    prior_weight: float | None = None,
     length: float | None = None,
     method: str = "chi2",
     optimizer: optax.GradientTransformation | None = None,
@@ -45,7 +45,7 @@ def extract_polarization(
     Each segment's offset, blur, flux and background are fitted to its counts first. The keywords
     from `prior` to `seed` are those of `extract`, and the others those of `correct_leakage`.
     """
-    settings = Settings(prior, weight, length, method, optimizer, samples, seed)
+    settings = Settings(prior, prior_weight, length, method, optimizer, samples, seed)
     if intensity is None:
         raise InputError("extraction needs a sharp image of the source: give intensity")
     source = {"intensity": intensity, "point_sources": point_sources, "point_radius": point_radius}
@@ -63,16 +63,27 @@ def extract_polarization(
     for row in result.point_sources:
         row["ra"], row["dec"] = map(float, field.sky.to_sky(row.pop("west"), row.pop("north")))
     rows = zip(field.segments(), result.detectors, strict=True)
+    segments = plain([row | {"chi2_qu": fitted["chi2_qu"]} for row, fitted in rows])
     failed = result.converged and not field.converged
     return replace(
         result,
         converged=result.converged and field.converged,
         status="the fit to the counts did not converge" if failed else result.status,
-        detectors=plain([row | {"chi2_qu": fitted["chi2_qu"]} for row, fitted in rows]),
+        detectors=[_detector(segments, du) for du in sorted(set(field.maps.du))],
+        segments=segments,
+        _net=result.mean_polarization() if samples else {},
         mismatch=field.mismatch,
         sky=replace(field.sky, grid=Grid(shape, field.sky.pixel)),  # type: ignore[arg-type]
         provenance=plain(field.provenance | result.provenance),
     )
+
+
+def _detector(segments: list[dict[str, Any]], du: int) -> dict[str, Any]:
+    """One detector's segments, averaged by their counts."""
+    own = [row for row in segments if row["du"] == du and row["chi2_qu"] is not None]
+    counts = sum(row["counts"] for row in own)
+    chi2 = sum(row["counts"] * row["chi2_qu"] for row in own) / counts if counts else None
+    return {"du": du, "counts": counts, "chi2_qu": chi2}
 
 
 def _scene(field: Field) -> Scene:

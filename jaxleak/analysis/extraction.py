@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxleak.io.sky import SkyGrid
 
 VERSION = 1
+TABLES = ("detectors", "segments", "point_sources")
 
 Map = Float[np.ndarray, "y x"]
 
@@ -47,10 +48,11 @@ class Extraction:
         status: How the fit ended, in words.
         history: The loss after each evaluation.
         prior: The prior's name, or ``"paper"`` for that method.
-        weight: The prior's weight, as given or as chosen.
+        prior_weight: The prior's weight, as given or as chosen.
         length: The correlation length in arcsec, where the prior has one.
         point_sources: One row for each: position, share of the flux, and polarization.
-        detectors: One row for each detector or segment.
+        detectors: One row for each, or for each response that `extract` was given.
+        segments: For an observation, each segment's offset, blur, flux and background.
         pixel: In arcsec.
         sky: Where the maps lie, if they come from an observation.
         provenance: Files, cuts and settings.
@@ -70,14 +72,16 @@ class Extraction:
     status: str
     history: np.ndarray
     prior: str
-    weight: float
+    prior_weight: float
     length: float | None
     point_sources: list[dict[str, Any]]
     detectors: list[dict[str, Any]]
     pixel: float
     _errors: Errors
+    segments: list[dict[str, Any]] = field(default_factory=list)
     sky: SkyGrid | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
+    _net: dict[str, float] = field(default_factory=dict)
 
     @property
     def grid(self) -> Grid:
@@ -150,10 +154,10 @@ class Extraction:
         """What ``jaxleak extract --json`` prints. `resolution` is the flux-weighted median."""
         order = np.argsort(self.resolution, axis=None)
         flux = self.intensity.ravel()[order].cumsum()
-        summary = {name: getattr(self, name) for name in ("converged", "status", "chi2", "prior")}
-        summary |= {"weight": self.weight, "length": self.length, "steps": len(self.history)}
+        names = "converged", "status", "chi2", "prior", "prior_weight", "length"
+        summary = {name: getattr(self, name) for name in names} | {"steps": len(self.history)}
         summary["resolution"] = self.resolution.ravel()[order[np.searchsorted(flux, flux[-1] / 2)]]
-        return plain(summary | {"detectors": self.detectors, "point_sources": self.point_sources})
+        return plain(summary | self._net | {name: getattr(self, name) for name in TABLES})
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a FITS product, which `jaxleak.load` reads back whole."""

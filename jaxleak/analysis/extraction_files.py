@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxleak.analysis.extraction import VERSION, Extraction
+from jaxleak.analysis.extraction import TABLES, VERSION, Extraction
+from jaxleak.analysis.summary import as_table
 from jaxleak.fit.conditioning import Information
 from jaxleak.fit.posterior import Posterior
 from jaxleak.fit.uncertainty import Errors
@@ -28,7 +29,7 @@ _DERIVED = {
     "PD_DEBIASED": "degree_debiased",
     "SIGNIF": "significance",
 }
-_FACTS = "chi2 converged status prior weight length point_sources detectors pixel provenance"
+_FACTS = "chi2", "converged", "status", "prior", "prior_weight", "length", "pixel", *TABLES
 
 
 def write_extraction(result: Extraction, path: PathLike, overwrite: bool) -> None:
@@ -52,7 +53,9 @@ def write_extraction(result: Extraction, path: PathLike, overwrite: bool) -> Non
         images=images,
         arrays={"LOSS": result.history} | {f"POST_{k}": v for k, v in posterior.items()},
         units=dict.fromkeys(images, "") | {"PA": "deg", "PA_ERR": "deg", "RESOLUTION": "arcsec"},
-        meta={name: getattr(result, name) for name in _FACTS.split()},
+        tables={n.upper(): as_table(rows) for n in TABLES if (rows := getattr(result, n))},
+        meta={"provenance": result.provenance, "net": result._net}
+        | {name: getattr(result, name) for name in _FACTS},
         sky=result.sky,
         overwrite=overwrite,
     )
@@ -68,7 +71,9 @@ def read_extraction(product: Product) -> Extraction:
     posterior = Posterior(data, Information.of(data), stored["POWER"])
     return Extraction(
         **{attribute: product.images[name] for name, attribute in _MAPS.items()},  # type: ignore[arg-type]
-        **{name: product.meta[name] for name in _FACTS.split()},
+        **{name: product.meta[name] for name in _FACTS},
+        provenance=product.meta["provenance"],
+        _net=product.meta["net"],
         history=stored["LOSS"],
         _errors=Errors(posterior, source, offset, stored["SPIKES"]),
         sky=product.sky,

@@ -24,11 +24,11 @@ _ALLOWED = {"prediction": 1e-4, "gradient": 1e-3, "extraction": 0.1, "errors": 0
 def check_device() -> dict[str, Any]:
     """Which devices JAX uses, whether they agree with the CPU, and the model with photons."""
     device = jax.local_devices()[0]
-    with stage(f"computing on {device.device_kind}"), show_progress(False):
+    with stage(f"Computing on {device.device_kind}"), show_progress(False):
         found, observed = _results(None)
-    with stage("computing on the CPU"), show_progress(False):
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            wanted, _ = _results(observed)
+    cpu = jax.local_devices(backend="cpu")[0]
+    with stage("Computing on the CPU"), show_progress(False), jax.default_device(cpu):
+        wanted, _ = _results(observed)
 
     checks = []
     for name, allowed in _ALLOWED.items():
@@ -61,7 +61,7 @@ def _results(observed: np.ndarray | None) -> tuple[dict[str, np.ndarray], np.nda
     expected = np.asarray(predict(response, image, source.q, source.u))
     gradient = jax.grad(lambda q: (predict(response, image, q, source.u)[1] ** 2).sum())(source.q)
     observed = draw_maps(expected, 1) if observed is None else observed
-    fit = extract(observed, response, image, weight=16.0, length=20.0, samples=8)
+    fit = extract(observed, response, image, prior_weight=16.0, length=20.0, samples=8)
     return {
         "prediction": expected,
         "gradient": np.asarray(gradient),

@@ -18,7 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("gp", "laplacian", "edge", "tv"),
         help="Gaussian process, Laplacian, smooth map with sharp steps, or flat domains (gp)",
     )
-    group.add_argument("--weight", type=options.positive, help="of the prior (by the evidence)")
+    group.add_argument(
+        "--prior-weight", type=options.positive, metavar="W", help="its weight (by the evidence)"
+    )
     group.add_argument(
         "--length", type=options.positive, metavar="ARCSEC", help="of correlation (by the evidence)"
     )
@@ -45,7 +47,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         options.events_or_maps(args),
         **options.field_options(args),
         **options.model_options(args),
-        **options.given(args, "prior", "weight", "length", "method", "samples", "seed"),
+        **options.given(args, "prior", "prior_weight", "length", "method", "samples", "seed"),
     )
     means = [{"region": k} | result.mean_polarization(region) for k, region in regions.items()]
     summary = output.deliver(result, args, lambda found: jaxleak.plot_extraction(found))

@@ -16,7 +16,8 @@ from jaxleak.model.response import fft_shape
 from jaxleak.stats.map_model import AnyArray, MapData, Polarization
 from jaxleak.stats.priors import POINT_SPREAD, Lattice
 
-_LEVELS = np.array([0.003, 0.055, 1.0])  # of the typical brightness
+_LEVELS = 3
+_FAINTEST = 1.5  # signal over noise of the longest waves, at the faintest level
 
 
 class Information(NamedTuple):
@@ -108,12 +109,15 @@ class Conditioner(NamedTuple):
     @classmethod
     def of(cls, information: Information, power: np.ndarray) -> "Conditioner":
         lattice, brightness, transfer, points = information
-        levels = _LEVELS * ((brightness**2).sum() / (brightness.sum() + 1e-300) + 1e-30)
-        local = np.log(ndimage.gaussian_filter(brightness, 3.0, mode="wrap") + 1e-300)
+        typical = (brightness**2).sum() / (brightness.sum() + 1e-300) + 1e-30
+        faintest = _FAINTEST / (typical * (transfer * power)[0, 1] + 1e-30)
+        levels = typical * np.geomspace(np.clip(faintest, 1e-5, 0.03), 1, _LEVELS)
+        near, far = (ndimage.gaussian_filter(brightness, w, mode="wrap") for w in (1.5, 4.5))
+        local = np.log(near + 0.1 * far + 1e-300)
         blend = np.array([np.interp(local, np.log(levels), row) for row in np.eye(len(levels))])
         curvature = levels[:, None, None] * transfer + 1 / power
         return cls(
-            ndimage.gaussian_filter(blend, (0, 2.0, 2.0), mode="wrap"),
+            ndimage.gaussian_filter(blend, (0, 1.5, 1.5), mode="wrap"),
             np.sqrt(lattice.size / (lattice.multiplicity * curvature)),
             (points + POINT_SPREAD**-2) ** -0.5,
         )

@@ -41,7 +41,7 @@ def maximize_evidence(
     values, free = np.array(family.centre), np.array(family.spread) > 0
     if not free.any():
         return values, True
-    with stage("choosing the smoothing"):
+    with stage("Choosing the smoothing"):
         for simulations, settled in _STAGES:
             for _ in range(_ROUNDS):
                 power = information.lattice.power(family.spectrum, *values)

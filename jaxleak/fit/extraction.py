@@ -12,11 +12,12 @@ from jaxtyping import Array, Float
 
 from jaxleak.fit.conditioning import Conditioner, Information, Whitened
 from jaxleak.fit.devices import mesh, replicate, shard
-from jaxleak.fit.driver import Solution, minimize
+from jaxleak.fit.driver import Solution, advance, minimize
 from jaxleak.fit.evidence import Family, maximize_evidence
 from jaxleak.fit.posterior import Posterior
 from jaxleak.fit.scene import Scene
 from jaxleak.stats import priors
+from jaxleak.stats.compiling import transform_jit
 from jaxleak.stats.map_model import MapData, Polarization, map_chi2
 
 PRIORS = ("gp", "laplacian", "edge", "tv")
@@ -31,6 +32,7 @@ _LONGER = 1.3
 # The smooth part under the steps, as factors on the weight and length of the Gaussian process.
 _UNDER_STEPS = {"edge": (1.0, 3.0), "tv": (100.0, 4.0)}
 _STEP_COST = 0.8  # what a step of typical height adds to χ²
+_LOOP = transform_jit(advance.__wrapped__, static_argnums=(0, 1))  # type: ignore[attr-defined]
 
 
 class Smoothing(NamedTuple):
@@ -121,7 +123,7 @@ def _descend(
     """Minimize twice: roughly, to learn the source's own effect on I_pred, and then in full."""
     params, history, fixed = (conditioner.origin(), hidden), [], replicate((conditioner, prior))
     for tolerance in (30 * TOLERANCE, TOLERANCE):
-        options: dict[str, Any] = {"optimizer": optimizer, "tolerance": tolerance}
+        options: dict[str, Any] = {"optimizer": optimizer, "tolerance": tolerance, "loop": _LOOP}
         solution = minimize(loss, params, _spread(data), *fixed, max_steps=5000, **options)
         params, source = solution.params, conditioner.on_host(solution.params[0])
         history.append(solution.history)

@@ -16,8 +16,8 @@ from jaxleak.model.response import Response, predict
 from jaxleak.stats.map_model import Polarization
 from jaxleak.stats.priors import Lattice
 
-PAPER_WEIGHT = 0.4
-"""The weight of the Laplacian in the authors' tutorial."""
+PAPER_WEIGHT = 0.4 / 16
+"""That of the authors' tutorial, whose Laplacian is a quarter of the paper's."""
 
 _BRIGHT = 10.0  # times the mean of the pixels that hold flux
 _ROUNDS, _STEPS, _STATIONARY = 40, 250, 1e-4

@@ -20,6 +20,7 @@ from jaxleak.errors import JaxleakWarning
 from jaxleak.fit.conditioning import Conditioner, Information, Whitened
 from jaxleak.fit.devices import mesh, replicate, shard, to_host
 from jaxleak.fit.driver import active_journal
+from jaxleak.stats.compiling import transform_jit
 from jaxleak.stats.map_model import AnyArray, MapData, Polarization, whitened_model
 from jaxleak.stats.priors import POINT_SPREAD, gaussian_residuals
 
@@ -111,7 +112,7 @@ def _journaled(*inputs: Any) -> Answer:
     return Answer(Polarization(field, points), waves, converged)
 
 
-@jax.jit
+@transform_jit
 def solve_batch(
     data: MapData, root: Array, conditioner: Conditioner, tolerance: Array, targets: Targets
 ) -> Answer:

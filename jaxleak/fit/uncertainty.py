@@ -104,7 +104,7 @@ class Errors:
         first = list(islice(noise, min(_PAIRS, samples)))
         problems = chain(map(_turned, first), first, islice(noise, samples - len(first)))
         paired, variance = np.zeros((2, 2, *self.intensity.shape)), np.zeros(self.intensity.shape)
-        with stage("drawing from the posterior", samples + len(first)) as bar:
+        with stage("Drawing from the posterior", samples + len(first)) as bar:
             for index, deviation in enumerate(self._deviations(problems)):
                 field = self._crop(deviation.field)
                 paired += _outer(field) * (index < 2 * len(first))

@@ -1,6 +1,7 @@
 """Real FFTs of zero-padded maps."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 
@@ -18,10 +19,10 @@ def fast_length(n: int) -> int:
 
 def wavenumbers(
     shape: tuple[int, int], pixel: float
-) -> tuple[Float[Array, "1 kx"], Float[Array, "ky 1"]]:
+) -> tuple[Float[np.ndarray, "1 kx"], Float[np.ndarray, "ky 1"]]:
     """The (kx, ky) of ``rfft2`` on a map of this shape, in radians per arcsec."""
-    kx = 2 * jnp.pi * jnp.fft.rfftfreq(shape[1], pixel)
-    ky = 2 * jnp.pi * jnp.fft.fftfreq(shape[0], pixel)
+    kx = 2 * np.pi * np.fft.rfftfreq(shape[1], pixel)
+    ky = 2 * np.pi * np.fft.fftfreq(shape[0], pixel)
     return kx[None, :], ky[:, None]
 
 

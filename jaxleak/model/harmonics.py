@@ -44,8 +44,8 @@ def mueller_matrix(plain: Harmonics, modulated: Harmonics) -> Float[Array, "3 3 
 
 def transfer_functions(
     params: LeakageParams,
-    kx: Array,
-    ky: Array,
+    kx: ArrayLike,
+    ky: ArrayLike,
     *,
     model: str = "taylor",
     k_max: float = math.pi,
@@ -60,6 +60,7 @@ def transfer_functions(
     for_i, for_qu = p.weight * p.i_weight, p.weight * p.qu_weight
     # Rows: plain and modulated. Columns: the harmonics of order 0, 2 and 4 in ψ.
     shares = jnp.array([[for_i, for_qu, for_qu], [p.mu * for_qu, p.mu * for_i, p.mu * for_qu]])
+    kx, ky = jnp.asarray(kx), jnp.asarray(ky)
     if model == "taylor":
         kx, ky = jnp.sin(kx * STENCIL) / STENCIL, jnp.sin(ky * STENCIL) / STENCIL
         radial = _taylor(p, shares, kx**2 + ky**2)
@@ -80,17 +81,14 @@ def _taylor(
     p: LeakageParams, shares: Float[Array, "2 3 nodes"], k2: Array
 ) -> tuple[Array, Array, Array]:
     """Radial factors of order 0, 2 and 4 in the paper's series; `k2` is minus its Laplacian."""
-
-    def mean(order: int, value: ArrayLike) -> Array:
-        return jnp.sum(shares[:, order // 2] * value, axis=-1).reshape(2, *[1] * k2.ndim)
-
     par2, perp2 = p.sigma_par**2, p.sigma_perp**2
     par4, perp4 = p.k_par**4, 3 * perp2**2
-    return (
-        mean(0, 1.0) - mean(0, par2 + perp2) * k2 / 4 + mean(0, par4 + perp4) * k2**2 / 64,
-        mean(2, par2 - perp2) / 4 - mean(2, par4 - perp4) * k2 / 48,
-        mean(4, par4 - perp4) / 192,
+    terms = jnp.array([1 + 0 * par2, par2 + perp2, par4 + perp4, par2 - perp2, par4 - perp4])
+    means = jnp.einsum("ron,tn->otr", shares, terms, precision="highest")
+    (one, plus2, plus4, _, _), (*_, minus2, minus4), (*_, fourth) = means.reshape(
+        *means.shape, *[1] * k2.ndim
     )
+    return one - plus2 * k2 / 4 + plus4 * k2**2 / 64, minus2 / 4 - minus4 * k2 / 48, fourth / 192
 
 
 def _exact(

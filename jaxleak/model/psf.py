@@ -3,6 +3,7 @@
 Both kinds describe the sky at roll 0, with +x west and +y north.
 """
 
+import math
 from dataclasses import dataclass, field
 
 import jax
@@ -11,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.errors import InputError
-from jaxleak.model.spline import spline_coefficients, spline_values
+from jaxleak.model.spline import PAD, spline_coefficients, spline_values
 from jaxleak.tables import read_table
 
 STENCIL = 110 / 37
 """Pixel of the published PSFs, 2.97297″, which is also the Taylor model's difference step."""
+_ROW_BY_ROW = 4096  # points from which a row at a time, which stays in a CPU's cache, is faster
 
 
 @jax.tree_util.register_dataclass
@@ -61,7 +63,11 @@ class CompactPSF:
     def density(self, x: ArrayLike, y: ArrayLike) -> Array:
         """Photons per arcsec² at (x, y)."""
         x, y = jnp.broadcast_arrays(x, y)
+        if x.size > _ROW_BY_ROW and x.ndim == 2 and jax.default_backend() == "cpu":
+            return jax.lax.map(lambda row: self._density(*row), (x, y))
+        return self._density(x, y)
 
+    def _density(self, x: Array, y: Array) -> Array:
         def columns(table: ArrayLike) -> Array:
             rows = jnp.asarray(table, float).T
             return rows.reshape(*rows.shape, *[1] * jnp.ndim(x))
@@ -79,6 +85,20 @@ class CompactPSF:
 
 
 PSF = ImagePSF | CompactPSF
+
+
+def density_near(psf: PSF, x: Array, y: Array, radius: float) -> Array:
+    """``psf.density`` at points within `radius` of their mean, from only that part of an image."""
+    if isinstance(psf, CompactPSF):
+        return psf.density(x, y)
+    whole = np.array(psf.image.shape)
+    size = np.minimum(whole, 2 * (math.ceil(radius / psf.pixel) + PAD + 2))
+    centred = (whole - size) / 2
+    corner = jnp.round(jnp.array([y.mean(), x.mean()]) / psf.pixel + centred)
+    corner = jax.lax.stop_gradient(jnp.clip(corner, 0, whole - size))
+    part = jax.lax.dynamic_slice(jnp.asarray(psf.image, float), corner.astype(int), size.tolist())
+    north, west = (corner - centred) * psf.pixel
+    return ImagePSF(part, psf.pixel).density(x - west, y - north)
 
 
 def rotate(x: ArrayLike, y: ArrayLike, angle: ArrayLike) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jaxleak.model.fourier import fast_length, forward, inverse, wavenumbers
 from jaxleak.model.grid import Grid
 from jaxleak.model.harmonics import Harmonics, mueller_matrix, transfer_functions
 from jaxleak.model.params import LeakageParams
-from jaxleak.model.psf import PSF, rotate
+from jaxleak.model.psf import PSF, density_near, rotate
 from jaxleak.model.spline import area_filter, point_filter
 
 Offset = tuple[ArrayLike, ArrayLike] | ArrayLike
@@ -107,11 +107,12 @@ def _render(
     shape = (fast_length(padded.shape[0]), fast_length(padded.shape[1]))
 
     x, y = rotate(padded.x[None, :] - shift[0], padded.y[:, None] - shift[1], -roll)
-    samples = psf.density(x, y) * _fade(padded.x)[None, :] * _fade(padded.y)[:, None]
+    samples = density_near(psf, x, y, math.hypot(padded.x[-1], padded.y[-1]))
+    samples *= _fade(padded.x)[None, :] * _fade(padded.y)[:, None]
 
     kx, ky = wavenumbers(shape, step)
-    pixel_window = _integration(kx, step) * _integration(ky, step)
-    spectrum = forward(samples, shape) * pixel_window * jnp.exp(-(blur**2) * (kx**2 + ky**2) / 2)
+    along_x, along_y = (_integration(k, step) * jnp.exp(-(blur**2) * (k**2 / 2)) for k in (kx, ky))
+    spectrum = forward(samples, shape) * (along_x * along_y)
     factors = transfer_functions(
         params, kx, ky, model=model, k_max=2**0.5 * math.pi / step, includes_blur=psf.includes_blur
     )
@@ -124,6 +125,6 @@ def _fade(position: np.ndarray) -> Array:
     return jnp.asarray(np.sin(np.pi / 2 * depth) ** 2)
 
 
-def _integration(k: Array, step: float) -> Array:
+def _integration(k: np.ndarray, step: float) -> np.ndarray:
     """The factor from samples to pixel integrals: ``step · sinc(k step/2)``, for a spline."""
     return step * area_filter(k * step) / point_filter(k * step)

@@ -3,7 +3,9 @@
 A spline is twice differentiable in position and linear in the map.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.model.fourier import fast_length, forward, inverse, wavenumbers
@@ -12,14 +14,14 @@ PAD = 12
 """Coefficients kept beyond each edge of a map; they fall by a factor of three per pixel."""
 
 
-def point_filter(phase: Array) -> Array:
+def point_filter(phase: np.ndarray) -> np.ndarray:
     """What a spline's values at the pixel centres are to its coefficients, at ``k · pixel``."""
-    return (2 + jnp.cos(phase)) / 3
+    return (2 + np.cos(phase)) / 3
 
 
-def area_filter(phase: Array) -> Array:
+def area_filter(phase: np.ndarray) -> np.ndarray:
     """What a spline's means over the pixels are to its coefficients, at ``k · pixel``."""
-    return (115 + 76 * jnp.cos(phase) + jnp.cos(2 * phase)) / 192
+    return (115 + 76 * np.cos(phase) + np.cos(2 * phase)) / 192
 
 
 def spline_coefficients(
@@ -34,30 +36,31 @@ def spline_coefficients(
     kx, ky = wavenumbers(shape, 1.0)
     smoothing = area_filter if pixel_means else point_filter
     padded = jnp.pad(maps, [(0, 0)] * (maps.ndim - 2) + [(PAD, 0), (PAD, 0)])
-    return inverse(forward(padded, shape) / (smoothing(kx) * smoothing(ky)), shape, (0, 0), size)
+    return inverse(forward(padded, shape) / smoothing(kx) / smoothing(ky), shape, (0, 0), size)
 
 
 def spline_values(
-    coefficients: Float[Array, "*maps cy cx"], x: ArrayLike, y: ArrayLike
+    coefficients: Float[Array, "cy cx"], x: ArrayLike, y: ArrayLike
 ) -> Float[Array, "..."]:
-    """The splines at (x, y), in pixels from the centre of the map; zero far outside it."""
-    ny, nx = coefficients.shape[-2:]
+    """The spline at (x, y), in pixels from the centre of the map; zero far outside it."""
     x, y = jnp.broadcast_arrays(x, y)
-    column, x_weights = _stencil(x, nx)
-    row, y_weights = _stencil(y, ny)
-    flat = coefficients.reshape(*coefficients.shape[:-2], ny * nx)
-    taps = jnp.arange(4).reshape(4, *[1] * x.ndim)
-    index = (row + taps[:, None]) * nx + column + taps
-    terms = flat.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.sum(terms * (y_weights[:, None] * x_weights), axis=(-x.ndim - 2, -x.ndim - 1))
+    row, y_weights = _stencil(y.ravel(), coefficients.shape[0])
+    column, x_weights = _stencil(x.ravel(), coefficients.shape[1])
+
+    def knots(*corner: Array) -> Array:
+        return jax.lax.dynamic_slice(coefficients, corner, (4, 4), allow_negative_indices=False)
+
+    patches = jax.vmap(knots)(row, column)
+    lines = [sum(w * patches[:, j, i] for i, w in enumerate(x_weights)) for j in range(4)]
+    return jnp.reshape(sum(w * line for w, line in zip(y_weights, lines, strict=True)), x.shape)
 
 
-def _stencil(position: Array, n: int) -> tuple[Array, Float[Array, "4 ..."]]:
+def _stencil(position: Array, n: int) -> tuple[Array, list[Array]]:
     """The first of the four coefficients that reach `position`, and their weights."""
     index = position + (n - 1) / 2
     cell = jnp.floor(index)
     t = index - cell
     s = 1 - t
-    weights = jnp.stack([s**3, 4 - 3 * t**2 * (1 + s), 4 - 3 * s**2 * (1 + t), t**3]) / 6
+    weights = s**3, 4 - 3 * t**2 * (1 + s), 4 - 3 * s**2 * (1 + t), t**3
     inside = (cell >= 1) & (cell <= n - 3)
-    return jnp.where(inside, cell - 1, 0).astype(jnp.int32), weights * inside
+    return jnp.where(inside, cell - 1, 0).astype(jnp.int32), [w * inside / 6 for w in weights]

@@ -37,7 +37,7 @@ def make_nebula(
     shape: str = "wind",
     field: str = "toroidal",
     degree: float = 0.4,
-    point_source: float = 0.5,
+    point_share: float = 0.5,
 ) -> Nebula:
     """A random nebula that fills about two thirds of the width of `grid`.
 
@@ -48,7 +48,7 @@ def make_nebula(
         field: ``"toroidal"`` (with a jet polarized across it), ``"turbulent"`` (smooth and
             random), ``"patches"`` (sharp domains) or ``"uniform"``.
         degree: Typical polarization degree.
-        point_source: Share of the flux in an unpolarized point source near the centre.
+        point_share: Share of the flux in an unpolarized point source near the centre.
     """
     if shape not in SHAPES or field not in FIELDS:
         raise InputError(f"choose a shape from {SHAPES} and a field from {FIELDS}")
@@ -86,11 +86,11 @@ def make_nebula(
 
     brightest = np.sort(glow.ravel())[::-1]
     mask = glow >= brightest[np.searchsorted(brightest.cumsum(), 0.95 * glow.sum())]
-    intensity = (1 - point_source) * glow / glow.sum()
-    if point_source:
+    intensity = (1 - point_share) * glow / glow.sum()
+    if point_share:
         centre = (grid.shape[0] // 2, grid.shape[1] // 2)
-        intensity[centre] += point_source
-        p[centre] *= 1 - point_source / intensity[centre]
+        intensity[centre] += point_share
+        p[centre] *= 1 - point_share / intensity[centre]
         mask[centre] = False
     return Nebula(intensity, p.real, p.imag, mask)
 

@@ -48,7 +48,7 @@ class Photons(NamedTuple):
 
 def draw_photons(
     psf: PSF,
-    n: int,
+    counts: int,
     seed: int | np.random.Generator | None = None,
     *,
     q: ArrayLike = 0.0,
@@ -60,11 +60,11 @@ def draw_photons(
     params: LeakageParams | None = None,
     recon: str = "mom",
 ) -> Photons:
-    """Draw `n` detected photons. `q`, `u`, `position` and `energy` are numbers or one per photon.
+    """Draw `counts` detected photons. `q`, `u`, `position` and `energy` are numbers or one per photon.
 
     Args:
         psf: The mirror PSF. Every photon is displaced, even if the PSF includes that blur.
-        n: Number of photons.
+        counts: Number of photons.
         seed: Seed or NumPy generator.
         q: The source's Q/I.
         u: The source's U/I.
@@ -77,13 +77,17 @@ def draw_photons(
         recon: The reconstruction method of those tables.
     """
     rng = np.random.default_rng(seed)
-    energies = draw_energies(n, rng) if energy is None else np.broadcast_to(energy, n).astype(float)
+    energies = (
+        draw_energies(counts, rng)
+        if energy is None
+        else np.broadcast_to(energy, counts).astype(float)
+    )
     if params is None:
-        params = LeakageParams.from_spectrum(energies if n else [1.0], recon=recon)
+        params = LeakageParams.from_spectrum(energies if counts else [1.0], recon=recon)
     p = params.for_model("exact")
     try:
         sigma, perp, k, mu = (
-            np.broadcast_to(np.asarray(value, float), n)
+            np.broadcast_to(np.asarray(value, float), counts)
             for value in (p.sigma_par, p.sigma_perp, p.k_par, p.mu)
         )
     except ValueError:
@@ -91,10 +95,10 @@ def draw_photons(
     if np.any(np.hypot(q, u) > 1 + 1e-9):
         raise InputError("the polarization degree exceeds 1: give q and u as fractions")
 
-    x, y = _turn(*draw_mirror(psf, n, rng), roll)
+    x, y = _turn(*draw_mirror(psf, counts, rng), roll)
     psi = draw_angles(mu * np.asarray(q), mu * np.asarray(u), rng)
-    dx, dy = _turn(perp * rng.standard_normal(n), _draw_along_track(sigma, k, rng), psi)
-    aspect = blur * rng.standard_normal((2, n)) if blur else (0.0, 0.0)
+    dx, dy = _turn(perp * rng.standard_normal(counts), _draw_along_track(sigma, k, rng), psi)
+    aspect = blur * rng.standard_normal((2, counts)) if blur else (0.0, 0.0)
     return Photons(
         x + dx + aspect[0] + position[0], y + dy + aspect[1] + position[1], energies, psi
     )

@@ -15,7 +15,8 @@ import jaxleak
 
 if len(sys.argv) > 2:
     import jax
-    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
+    address, rank = sys.argv[2], int(sys.argv[3])
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 from jaxleak.simulate.nebulae import draw_maps
 
 grid = jaxleak.Grid((15, 15), 6.0)

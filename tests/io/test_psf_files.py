@@ -9,7 +9,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from jaxleak import DownloadError, ImagePSF, JaxleakWarning, load_psf, read_psf, write_psf
-from jaxleak.io import psf_files
+from jaxleak.io import psf_kinds
 from jaxleak.io.psf_files import psf_checksum, resolve_psf
 
 IMAGE = np.random.default_rng(0).random((9, 11))
@@ -30,7 +30,7 @@ def server(tmp_path, save, monkeypatch):
     """A loopback server of a made-up PSF_MMA1.fits. It lists the paths that were asked for."""
     file = save("served/PSF_MMA1.fits", PIXANG=3.0)
     monkeypatch.setitem(
-        psf_files.SKY_SHA256, file.name, hashlib.sha256(file.read_bytes()).hexdigest()
+        psf_kinds.SKY_SHA256, file.name, hashlib.sha256(file.read_bytes()).hexdigest()
     )
 
     class Handler(SimpleHTTPRequestHandler):

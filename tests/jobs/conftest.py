@@ -54,7 +54,7 @@ def correction(bright):
 def nebula():
     """A nebula without a point source, on a north-up grid with one even and one odd side."""
     sky = jaxleak.SkyGrid(jaxleak.Grid((44, 41), 3.0), *CENTER)
-    return jaxleak.SkyImage(jaxleak.make_nebula(sky.grid, 1, point_source=0).intensity, sky.wcs)
+    return jaxleak.SkyImage(jaxleak.make_nebula(sky.grid, 1, point_share=0).intensity, sky.wcs)
 
 
 @pytest.fixture(scope="session")
