@@ -43,7 +43,7 @@ def large():
         source = ["--counts", 3_460_000, "--q", 0.05, "--u", 0.0866, "--background", 300]
         command("simulate", "--out", f"{folder}/obs", *source, "--seed", 1)
         (single, small), (double, big) = (command("fit", f"{folder}/obs", x64=x) for x in (0, 1))
-    show("events fitted (millions)", single["events"] / 1e6, ">= 10", single["events"] >= 1e7)
+    show("events fitted (millions)", single["counts"] / 1e6, ">= 10", single["counts"] >= 1e7)
     show("peak memory (GB): float32, float64", [small, big], "<= 4", max(small, big) <= 4)
     pairs = zip(single["parameters"], double["parameters"], strict=True)
     apart = max(abs(a["value"] - b["value"]) / b["value_err"] for a, b in pairs)

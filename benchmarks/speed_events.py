@@ -66,7 +66,7 @@ def measure(observation):
     whole = jaxleak.fit_events
     first, fit = seconds(lambda: whole(observation, radius=280))
     gradient, arguments = _cores(fit.data)["event gradient"]
-    events = fit.summary()["events"]
+    events = fit.summary()["counts"]
     problem, expansion = arguments[1]
     held = jax.tree.leaves((problem.events, expansion.density))
     return {

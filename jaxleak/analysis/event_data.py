@@ -182,7 +182,7 @@ def prepare(
         {
             "label": v.sample.label,
             "du": v.sample.segment.du,
-            "events": int(v.counts.sum()),
+            "counts": int(v.counts.sum()),
             "blur": v.blur,
         }
         for v in views

@@ -33,6 +33,7 @@ KIND, VERSION = "event-fit", 1
 
 _OPEN = 1000.0  # the error of a q or u that the data leave open
 _MOVED = 1.0  # arcsec
+_HEADLINE = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "significance", "mdp99")
 _ARRAYS = ("covariance", "history")
 
 
@@ -66,7 +67,7 @@ class EventFit(LikelihoodFit):
         angles: The parameters that are angles, which summaries and files give in degrees.
         center: (ra, dec) of the circle of events, from which positions and offsets count.
         radius: Its radius in arcsec.
-        segments: For each segment its label, detector, events, blur, and the (ra, dec) at which
+        segments: For each segment its label, detector, counts, blur, and the (ra, dec) at which
             it sees the first source.
         provenance: The files, cuts and model.
         data: For `event_log_likelihood` and samplers. A loaded result has None.
@@ -144,9 +145,9 @@ class EventFit(LikelihoodFit):
         ]
 
     def summary(self) -> dict[str, Any]:
-        """The result as JSON can hold it. `q` and `u` repeat the first row of polarization."""
+        """The result as JSON can hold it. It begins with the first row of `polarization`."""
         rows = self._polarization_rows()
-        first = {key: rows[0][key] if rows else None for key in ("q", "u", "q_err", "u_err")}
+        first = {key: rows[0][key] if rows else None for key in _HEADLINE}
         return plain(
             {"converged": self.converged}
             | first
@@ -154,7 +155,7 @@ class EventFit(LikelihoodFit):
                 "polarization": rows,
                 "parameters": self.parameter_rows(),
                 "detectors": self.segments,
-                "events": sum(segment["events"] for segment in self.segments),
+                "counts": sum(segment["counts"] for segment in self.segments),
                 "radius": self.radius,
                 "log_likelihood": round(self.log_likelihood, 2),
                 "hessian_ok": self.hessian_ok,
@@ -163,7 +164,8 @@ class EventFit(LikelihoodFit):
         )
 
     def __repr__(self) -> str:
-        return format_summary(self.summary(), "EventFit")
+        shown = {k: v for k, v in self.summary().items() if k not in _HEADLINE and v != []}
+        return format_summary(shown, "EventFit")
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -177,7 +179,7 @@ class EventFit(LikelihoodFit):
             return
         rows = {"PARAMETERS": self.parameter_rows(), "POLARIZATION": self._polarization_rows()}
         tables = {
-            name: {key.upper(): ["" if r[key] is None else r[key] for r in own] for key in own[0]}
+            name: {key: ["" if r[key] is None else r[key] for r in own] for key in own[0]}
             for name, own in rows.items()
             if own
         }

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--radius", type=options.positive, metavar="ARCSEC", help="of the events used (up to 280)"
     )
     group.add_argument("--intensity", metavar="IMAGE", help="a sharp image of an extended source")
+    options.add_arf(group)
     group.add_argument(
         "--source-region",
         action="append",
@@ -46,10 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the sources: constant, linear in energy, or a rotating vector (constant)",
     )
     group.add_argument(
-        "--spectrum",
-        choices=("measured", "power-law"),
-        default="measured",
-        help="of the sources: as the events show it, or fitted through --caldb's RMF (measured)",
+        "--fit-index", action="store_true", help="fit power laws too, through --caldb's RMF"
     )
     group.add_argument(
         "--polarized-background", action="store_true", help="fit the background's q and u too"
@@ -115,14 +113,15 @@ def _sources(args: argparse.Namespace) -> list[Any]:
     }[args.polarization]()  # type: ignore[operator]
     shared: Any = {
         "polarization": law,
-        "spectrum": laws.power_law() if args.spectrum == "power-law" else None,
+        "spectrum": laws.power_law() if args.fit_index else None,
     }
     points = [
         PointSource(f"point{number}", ra=ra, dec=dec, **shared)
         for number, (ra, dec) in enumerate(args.point_sources or (), 1)
     ]
     files = args.source_region or ()
-    if not args.intensity:
+    image = options.intensity_options(args)
+    if not image:
         if files:
             raise InputError("--source-region cuts an image: give it with --intensity")
         return points or [PointSource(**shared)]
@@ -131,7 +130,7 @@ def _sources(args: argparse.Namespace) -> list[Any]:
         raise InputError("two region files have the same name: rename one")
     if args.polarization == "rvm" and points:
         shared["polarization"] = laws.constant_polarization()  # a pulsar's nebula does not turn
-    return [ImageSource(intensity=args.intensity, regions=regions, **shared), *points]
+    return [ImageSource(regions=regions, **image, **shared), *points]
 
 
 def _plot(fit: Any) -> Any:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def plot_contours(
-    fit: "EventFit", confidence: Sequence[float] = (0.6827, 0.9545, 0.9973)
+    fit: "EventFit", *, confidence: Sequence[float] = (0.6827, 0.9545, 0.9973)
 ) -> Figure:
     """The joint confidence regions of every fitted (q, u), with north up and east to the left."""
     names = [name for name in fit.stokes if np.isfinite(fit.covariance_of(*fit.stokes[name])).all()]

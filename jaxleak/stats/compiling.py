@@ -13,24 +13,24 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # XLA's older CPU emitters vectorize long loops with look-ups in them, which its newer ones do not.
 _EVENTS = ("xla_cpu_use_fusion_emitters", False)
-# Where FFTs take the time, more optimization of the rest only doubles the time to compile.
-_TRANSFORMS = ("xla_backend_optimization_level", 1)
+# More optimization makes none of these loops faster, and up to doubles the time to compile.
+_QUICK = ("xla_backend_optimization_level", 1)
 
 
 def event_jit(function: F, **options: Any) -> F:
     """`function`, compiled for loops over events."""
-    return _jit(function, _EVENTS, options)
+    return _jit(function, (_EVENTS, _QUICK), options)
 
 
 def transform_jit(function: F, **options: Any) -> F:
     """`function`, compiled for loops over FFTs."""
-    return _jit(function, _TRANSFORMS, options)
+    return _jit(function, (_QUICK,), options)
 
 
-def _jit(function: F, setting: tuple[str, Any], options: dict[str, Any]) -> F:
+def _jit(function: F, settings: tuple[tuple[str, Any], ...], options: dict[str, Any]) -> F:
     @cache
     def compiled() -> Any:
-        return jax.jit(function, compiler_options=_compiler_options(setting), **options)
+        return jax.jit(function, compiler_options=_compiler_options(settings), **options)
 
     @wraps(function)
     def call(*args: Any) -> Any:
@@ -40,11 +40,11 @@ def _jit(function: F, setting: tuple[str, Any], options: dict[str, Any]) -> F:
 
 
 @cache
-def _compiler_options(setting: tuple[str, Any]) -> dict[str, Any] | None:
+def _compiler_options(settings: tuple[tuple[str, Any], ...]) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
     try:
-        jax.jit(lambda: (), compiler_options=dict([setting])).lower().compile()
+        jax.jit(lambda: (), compiler_options=dict(settings)).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):  # this XLA does not have them
         return None
-    return dict([setting])
+    return dict(settings)

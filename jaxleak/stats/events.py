@@ -65,22 +65,22 @@ class EventData:
 
 
 def event_log_likelihood(
-    parameters: Mapping[str, ArrayLike], data: EventData, *, per_event: bool = False
+    values: Mapping[str, ArrayLike], data: EventData, *, per_event: bool = False
 ) -> Float[Array, "..."]:
     """The log-likelihood of the events, less ``data.constant``.
 
     It works under ``jit``, ``vmap``, ``grad`` and ``hessian``, and adds across data sets.
 
     Args:
-        parameters: A value for each name in ``data.start``. Other names are ignored.
+        values: A number for each name in ``data.start``. Other names are ignored.
         data: The events and their model.
         per_event: Return each event's ``log Σ_c λ_c``, per arcsec² and channel at full exposure,
             in the shape of ``data.events.live``. Padding gives zeros.
     """
     names = [name for name, _ in data.declared]
-    if missing := [name for name in names if name not in parameters]:
+    if missing := [name for name in names if name not in values]:
         raise InputError(f"no value for {', '.join(missing)}: begin with a copy of data.start")
-    return _likelihood([parameters[name] for name in names], data.problem, per_event)
+    return _likelihood([values[name] for name in names], data.problem, per_event)
 
 
 @partial(jax.jit, static_argnames="per_event")

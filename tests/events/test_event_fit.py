@@ -139,7 +139,7 @@ def test_neural_net_weights_are_the_events_modulation_factors(observe, pull):
     fit = jaxleak.fit_events(observe(SOURCE, background=0, change=reconstruct), radius=150)
     assert abs(pull(fit, "source.q", 0.3)) < 3 and abs(pull(fit, "source.u", -0.2)) < 3
     mu2 = (0.9**3 - 0.05**3) / 3 / 0.85
-    assert fit.q_err == pytest.approx(np.sqrt(2 / mu2 / fit.summary()["events"]), rel=0.03)
+    assert fit.q_err == pytest.approx(np.sqrt(2 / mu2 / fit.summary()["counts"]), rel=0.03)
 
 
 @slow

@@ -114,7 +114,7 @@ def test_the_fit_is_the_maximum_of_the_public_likelihood_with_its_hessian(point_
 def test_the_terms_of_the_events_add_up(point_fit):
     data, values = point_fit.data, point_fit.values | {"source.q": 0.1}
     terms = np.asarray(jaxleak.event_log_likelihood(values, data, per_event=True), float)
-    assert np.count_nonzero(terms) == point_fit.summary()["events"]
+    assert np.count_nonzero(terms) == point_fit.summary()["counts"]
     expected = sum(value for name, value in values.items() if ".counts" in name)
     total = float(jaxleak.event_log_likelihood(values, data)) + data.constant
     assert terms.sum() - expected == pytest.approx(total, abs=0.1)

@@ -49,7 +49,7 @@ def outputs_of(*processes):
 
 
 def assert_same(summary, fit):
-    assert summary["converged"] and summary["events"] == fit.summary()["events"]
+    assert summary["converged"] and summary["counts"] == fit.summary()["counts"]
     for row in summary["parameters"]:
         error = fit.errors[row["name"]]
         assert row["value"] == pytest.approx(fit.values[row["name"]], abs=0.01 * error)
@@ -89,6 +89,15 @@ def test_an_image_with_a_region_and_a_point_source(observe, capsys, tmp_path):
     assert summary["converged"] and [row["name"] for row in summary["polarization"]] == list(truth)
     for row in summary["polarization"]:
         assert (row["q"], row["u"]) == pytest.approx(truth[row["name"]], abs=3.5 * row["q_err"])
+
+
+@pytest.mark.slow
+def test_the_options_free_the_index_the_slopes_and_the_background(folder, capsys):
+    words = ["--fit-index", "--polarization", "linear", "--polarized-background", "--du", 1]
+    rows = {row["name"]: row for row in summary_of(capsys, folder, *words)["parameters"]}
+    truth = {"source.index": 2.0, "source.q": 0.3, "source.q_slope": 0.0, "background.q": 0.0}
+    for name, value in truth.items():
+        assert rows[name]["value"] == pytest.approx(value, abs=3.5 * rows[name]["value_err"])
 
 
 @pytest.mark.parametrize(
