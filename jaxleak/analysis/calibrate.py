@@ -272,6 +272,6 @@ def _check(result: Calibration) -> None:
     for row in result.scales:
         if (row["b_err"] or 0.0) > PRIOR / 2:
             warn(
-                f"the counts are too few to fix the scales for {row['recon']}, which stay near "
-                "their start: add sources, or fit only the PSFs (--fit psf)"
+                f"the counts are too few to fix the scales for {row['recon']}, so their start "
+                "matters: add sources, or fit only the PSFs (--fit psf)"
             )
