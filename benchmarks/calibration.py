@@ -92,7 +92,8 @@ def apertures():
     for du, (sky, wanted) in enumerate(zip(sky_psfs(), np.array(APERTURES), strict=True), start=1):
         show(f"DU{du} reference", wanted, digits=2)
         for name, psf in (("sky", sky), ("compact", jaxleak.load_psf(du))):
-            found = 100 * jaxleak.aperture_leakage(psf, params, [20, 35, 50, 70, 120]).degree
+            curve = jaxleak.aperture_leakage(psf, params, diameter=[20, 35, 50, 70, 120])
+            found = 100 * curve.degree
             met = np.all(np.abs(found - wanted) <= np.maximum(0.03, wanted / 4))
             show(f"DU{du} {name}", found, "  +- 0.03 or 25%", met, digits=2)
 
@@ -189,7 +190,7 @@ def scales(cases=(("both", 1e6, 25), ("both", 1e5, 25), ("scale", 1e6, 100))):
         pulls, weight = [], None
         for _ in range(trials):
             drawn = [one._replace(stokes=noisy_maps(one.stokes, rng)) for one in maps]
-            settings = Settings(fit=fit, penalty_weight=weight, wing_radius=0)
+            settings = Settings(fit=fit, prior_weight=weight, wing_radius=0)
             found = fit_calibration(drawn, grid, start, {"mom": (1.0, 1.0)}, settings)
             weight = found.weights.get(3)  # cross-validated in the first trial
             errors = np.sqrt(np.diag(found.covariance["mom"]))

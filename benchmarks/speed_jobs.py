@@ -182,7 +182,7 @@ def calibration(sources):
         )
         for n, r in enumerate(np.linspace(0.2, 5.0, sources))
     ]
-    settings = Settings(core_radius=40, penalty_weight=20, fit="psf")
+    settings = Settings(core_radius=40, prior_weight=20, fit="psf")
 
     def fit():
         assert fit_calibration(maps, grid, start, {"mom": (1.0, 1.0)}, settings).converged

@@ -48,8 +48,8 @@ def calibrate_psfs(
     fit: str = "both",
     family: str = "pixels",
     statistic: str = "poisson",
-    penalty: str = "log",
-    penalty_weight: float | None = None,
+    prior: str = "log",
+    prior_weight: float | None = None,
     core_radius: float = 40.0,
     wings: Any = None,
     wing_radius: float = 140.0,
@@ -71,9 +71,9 @@ def calibrate_psfs(
         fit: ``"both"``, ``"psf"`` or ``"scale"``.
         family: ``"pixels"``, an image; or ``"compact"``, Gaussians and wings, for few counts.
         statistic: ``"poisson"`` or ``"chi2"``.
-        penalty: For pixels, whose squared Laplacian is penalised: ``"log"``, that of the logarithm
+        prior: For pixels, whose squared Laplacian is penalised: ``"log"``, that of the logarithm
             of the PSF over its start, or ``"linear"``, that of the PSF, as in the paper.
-        penalty_weight: By default, cross-validation chooses it for each detector.
+        prior_weight: By default, cross-validation chooses it for each detector.
         core_radius: Where the wings take over, in arcsec.
         wings: The PSF whose radial profile they follow, such as a folder of ground images. By
             default, `psf`.
@@ -82,7 +82,7 @@ def calibrate_psfs(
         seed: For the folds of the cross-validation.
     """
     settings = Settings(
-        fit, family, statistic, penalty, penalty_weight, core_radius, wing_radius, model, seed
+        fit, family, statistic, prior, prior_weight, core_radius, wing_radius, model, seed
     )
     if psf is None:
         psf = "compact" if fit == "scale" else "symmetric"
@@ -194,11 +194,11 @@ def _report(
         "mirror": np.concatenate(list(mirror.values())),
     }
     detectors = [
-        {"du": du, "penalty_weight": found.weights.get(du), "hpd": 2 * np.interp(0.5, ee, _RADII)}
+        {"du": du, "prior_weight": found.weights.get(du), "hpd": 2 * np.interp(0.5, ee, _RADII)}
         for du, ee in mirror.items()
     ]
     trials = [
-        {"du": du, "penalty_weight": weight, "cash": value}
+        {"du": du, "prior_weight": weight, "cash": value}
         for du, curve in found.curves.items()
         for weight, value in curve.items()
     ]

@@ -30,7 +30,7 @@ class Calibration:
         psfs: The PSF of each detector. Use it together with `scale`.
         scales: For each reconstruction method, that with the most counts first: `a`, `b`, their
             errors and their `correlation`.
-        detectors: For each detector: the penalty's weight and the half-power diameter in arcsec.
+        detectors: For each detector: the prior's weight and the half-power diameter in arcsec.
         sources: For each source and detector: its fit, and χ² per pixel.
         residuals: Their I, Q and U less the model, in σ, on pixels of `pixel` arcsec.
         encircled: Columns `du` and `radius` (arcsec), with the share of photons inside that
@@ -91,7 +91,7 @@ class Calibration:
         cards["CONVERGD"] = self.converged, "whether the calibration converged"
         with atomic_folder(path, overwrite) as folder:
             for du, psf in self.psfs.items():
-                write_psf(psf, folder / f"PSF_MMA{du}.fits", du, cards=cards)
+                write_psf(folder / f"PSF_MMA{du}.fits", psf, du, cards=cards)
             self._write_product(folder / PRODUCT, False)
             (folder / REPORT).write_text(self.report(), "utf-8", "backslashreplace")
 

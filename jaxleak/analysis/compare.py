@@ -1,7 +1,7 @@
 """Fit one observation with several PSFs, and tabulate how well each does."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from jaxleak.errors import InputError
 from jaxleak.io.output import PathLike
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.psf_files import resolve_psf
-from jaxleak.io.sky import SkyGrid
+from jaxleak.io.sky import Center, SkyGrid
 from jaxleak.model.params import Scale, check_model
 from jaxleak.model.psf import PSF
 from jaxleak.stats.maps import deviance
@@ -83,22 +83,32 @@ class Comparison:
 def compare_psfs(
     observation: Any,
     *,
+    intensity: Any = None,
+    point_sources: Sequence[Center] = (),
+    point_radius: float = 4.0,
     psf: Any = ("compact", "symmetric"),
     model: str = "taylor",
     scale: Scale = None,
+    band: tuple[float, float] | None = None,
+    weights: str | None = None,
+    pixel: float | None = None,
+    size: float | None = None,
+    center: Center | None = None,
     fit_roll: bool = False,
-    **keywords: Any,
 ) -> Comparison:
     """The fit of `correct_leakage`, once for each PSF, on the same pixels.
+
+    The other arguments are as there.
 
     Args:
         observation: As for `correct_leakage`, or counts images (CMAP), which have no `chi2_qu`.
         psf: A list of what `correct_leakage` takes as `psf`, or a mapping of them by name.
-        model: As for `correct_leakage`, like `scale`, `fit_roll` and its other `keywords`.
     """
     check_model(model)
     named = _named(psf)
-    frame = frame_observation(observation, **keywords)
+    sources = {"intensity": intensity, "point_sources": point_sources, "point_radius": point_radius}
+    binning = {"band": band, "weights": weights, "pixel": pixel, "size": size, "center": center}
+    frame = frame_observation(observation, **sources, **binning)  # type: ignore[arg-type]
     detectors = tuple(sorted(set(frame.wide.du)))
     for one in list(named.values())[1:]:  # a missing one is refused before any fit
         resolve_psf(one, detectors[0])

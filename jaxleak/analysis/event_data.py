@@ -44,6 +44,7 @@ from jaxleak.stats.planes import REACH, make_bases
 from jaxleak.stats.slots import Layout, all_move, formulas, lay_out
 
 _OFFSET = Parameter(None, -MAX_OFFSET - 5, MAX_OFFSET + 5, per_segment=True)
+FREE_OFFSET = (_OFFSET, _OFFSET)
 _POLARIZED_PARTICLES = 500  # likely particles, from which on their polarization can be measured
 
 
@@ -69,7 +70,7 @@ def prepare_events(
     psf: Any = "compact",
     model: str = "taylor",
     scale: Any = None,
-    offset: tuple[Value, Value] = (_OFFSET, _OFFSET),
+    offset: tuple[Value, Value] = FREE_OFFSET,
     blur: float | None = None,
     point_radius: float = 4.0,
     epoch: float | None = None,
@@ -110,7 +111,7 @@ def prepare(
     psf: Any = "compact",
     model: str = "taylor",
     scale: Any = None,
-    offset: tuple[Value, Value] = (_OFFSET, _OFFSET),
+    offset: tuple[Value, Value] = FREE_OFFSET,
     blur: float | None = None,
     point_radius: float = 4.0,
     epoch: float | None = None,

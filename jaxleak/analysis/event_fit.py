@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxleak.analysis.event_data import Prepared, prepare
+from jaxleak.analysis.event_data import FREE_OFFSET, Prepared, prepare
 from jaxleak.analysis.summary import format_summary, plain
 from jaxleak.errors import InputError, JaxleakWarning
 from jaxleak.fit.devices import is_writer
@@ -25,7 +25,7 @@ from jaxleak.stats.components import Component, PointSource, is_source
 from jaxleak.stats.densities import bind
 from jaxleak.stats.ellipses import Ellipse
 from jaxleak.stats.events import EventData
-from jaxleak.stats.formula import Parameter
+from jaxleak.stats.formula import Parameter, Value
 from jaxleak.stats.laws import angle_keywords
 from jaxleak.stats.slots import polarization_laws
 
@@ -34,7 +34,7 @@ KIND, VERSION = "event-fit", 1
 _OPEN = 1000.0  # the error of a q or u that the data leave open
 _MOVED = 1.0  # arcsec
 _HEADLINE = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "significance", "mdp99")
-_ARRAYS = ("covariance", "history")
+_ARRAYS = {"COVARIANCE": "covariance", "LOSS": "history"}
 
 
 class Polarization(NamedTuple):
@@ -184,7 +184,7 @@ class EventFit(LikelihoodFit):
             if own
         }
         meta = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "data"}
-        arrays = {name.upper(): meta.pop(name) for name in _ARRAYS}
+        arrays = {key: meta.pop(name) for key, name in _ARRAYS.items()}
         arrays["COVARIANCE"] = arrays["COVARIANCE"] * _in_degrees(self.values, self.angles)
         write_product(
             path, KIND, VERSION, arrays=arrays, tables=tables, meta=meta, overwrite=overwrite
@@ -193,7 +193,7 @@ class EventFit(LikelihoodFit):
     @classmethod
     def from_product(cls, product: Product) -> Self:
         kept: dict[str, Any] = dict(product.meta)
-        kept |= {name: product.arrays[name.upper()] for name in _ARRAYS}
+        kept |= {name: product.arrays[key] for key, name in _ARRAYS.items()}
         kept |= {name: tuple(kept[name]) for name in ("at_bound", "angles", "center")}
         kept["stokes"] = {name: tuple(pair) for name, pair in kept["stokes"].items()}
         kept["covariance"] = kept["covariance"] / _in_degrees(kept["values"], kept["angles"])
@@ -206,12 +206,33 @@ def _in_degrees(names: Any, angles: Sequence[str]) -> np.ndarray:
 
 
 def fit_events(
-    observation: Any, components: Sequence[Component] | None = None, **options: Any
+    observation: Any,
+    components: Sequence[Component] | None = None,
+    *,
+    center: Center | None = None,
+    radius: float | None = None,
+    band: tuple[float, float] | None = None,
+    psf: Any = "compact",
+    model: str = "taylor",
+    scale: Any = None,
+    offset: tuple[Value, Value] = FREE_OFFSET,
+    blur: float | None = None,
+    point_radius: float = 4.0,
+    epoch: float | None = None,
 ) -> EventFit:
     """Fit a field to the events themselves, with leakage. No starting guess is needed.
 
     The arguments are those of `prepare_events`.
     """
+    options = {"center": center, "radius": radius, "band": band, "psf": psf, "model": model}
+    options |= {"scale": scale, "offset": offset, "blur": blur, "point_radius": point_radius}
+    return fit_field_events(observation, components, epoch=epoch, **options)
+
+
+def fit_field_events(
+    observation: Any, components: Sequence[Component] | None, **options: Any
+) -> EventFit:
+    """`fit_events`, with any option of `prepare`."""
     prepared = prepare(observation, components, **options)
     with stage("Fitting"):
         best = fit_event_data(prepared.data)
@@ -311,4 +332,4 @@ def _warn(fit: EventFit, sources: Sequence[Component], labels: Sequence[str]) ->
             if not counts > 6 * math.sqrt(abs(fit.covariance_of(*names).sum())):
                 notes.append(f"{source.name} is not clearly detected: check its position")
     for note in notes:
-        warnings.warn(note, JaxleakWarning, stacklevel=4)
+        warnings.warn(note, JaxleakWarning, stacklevel=5)

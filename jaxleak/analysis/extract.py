@@ -196,7 +196,7 @@ def extract_scene(
 
 
 def _estimate(scene: Scene, smoothing: Smoothing, settings: Settings) -> tuple[Estimate, Errors]:
-    """The paper's method has no errors of its own: its distance from the posterior counts."""
+    """The errors of flat domains and of the paper's maps add their distance from the posterior."""
     with stage("Fitting q and u"):
         if settings.method == "paper":
             estimate = fit_paper(scene, settings.prior_weight, settings.optimizer)
@@ -209,7 +209,8 @@ def _estimate(scene: Scene, smoothing: Smoothing, settings: Settings) -> tuple[E
         else:
             options = settings.prior, settings.prior_weight, settings.optimizer
             estimate = fit_with_edges(scene, smoothing, *options)
-            mean = estimate.source
+            flat = settings.prior == "tv"
+            mean = (fit_gaussian(scene, smoothing, None) if flat else estimate).source
     offset = jax.tree.map(np.subtract, estimate.source, mean)
     return estimate, Errors(smoothing.posterior, estimate.source, offset, scene.spikes)
 

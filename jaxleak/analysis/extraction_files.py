@@ -10,7 +10,7 @@ from jaxleak.fit.uncertainty import Errors
 from jaxleak.io.output import PathLike
 from jaxleak.io.products import Product, write_product
 from jaxleak.model.grid import Grid
-from jaxleak.stats.map_model import MapData, Polarization
+from jaxleak.stats.map_model import MapData, Unknowns
 
 _MAPS = {
     "QN": "q",
@@ -67,7 +67,7 @@ def read_extraction(product: Product) -> Extraction:
     grid = Grid(gain.shape[-2:], product.meta["pixel"])  # type: ignore[arg-type]
     target = product.images["RESIDUALS"]  # only its shape matters from here on
     data = MapData(real + 1j * imaginary, stored["POINTS"], gain, target, stored["EXTENDED"], grid)
-    source, offset = map(Polarization, stored["FIELD"], stored["POINT_QU"])
+    source, offset = map(Unknowns, stored["FIELD"], stored["POINT_QU"])
     posterior = Posterior(data, Information.of(data), stored["POWER"])
     return Extraction(
         **{attribute: product.images[name] for name, attribute in _MAPS.items()},  # type: ignore[arg-type]

@@ -44,12 +44,12 @@ def sample_posterior(
     log_likelihood: Callable[..., Array],
     parameters: Mapping[str, Value],
     *args: Any,
-    draws: int = 500,
+    samples: int = 500,
     warmup: int = 200,
     chains: int = 2,
     seed: int = 0,
-) -> dict[str, Float[np.ndarray, "chains draws"]]:
-    """Draws of each free parameter, by name, under a flat prior within its bounds.
+) -> dict[str, Float[np.ndarray, "chains samples"]]:
+    """Samples of each free parameter, by name, under a flat prior within its bounds.
 
     The chains start round the maximum, whose covariance is their first metric. They are spread
     over all devices, unless the data already are. Add any other prior to `log_likelihood`.
@@ -58,17 +58,19 @@ def sample_posterior(
         log_likelihood: A JAX function ``(values, *args)``, where `values` maps names to numbers.
         parameters: A `Parameter` for each free value, and a number for each fixed one.
         args: The data, as pytrees of arrays.
-        draws: How many each chain keeps.
+        samples: How many each chain keeps.
         warmup: The steps before those, in which it tunes itself.
         chains: How many there are.
-        seed: Makes the draws repeatable.
+        seed: Makes them repeatable.
     """
     try:
         from numpyro.diagnostics import split_gelman_rubin
     except ImportError:
         raise InputError("sampling needs numpyro: pip install 'jaxleak[numpyro]'") from None
-    if chains < 1 or draws < 4 or warmup < 1:
-        raise InputError("too few chains or steps: give at least 1 chain, 4 draws and 1 of warmup")
+    if chains < 1 or samples < 4 or warmup < 1:
+        raise InputError(
+            "too few chains or steps: give at least 1 chain, 4 samples and 1 of warmup"
+        )
     free, fixed = split_parameters(parameters)
     with stage("Finding the maximum"):
         chart = _chart(fit_likelihood(log_likelihood, parameters, *args), free)
@@ -76,7 +78,7 @@ def sample_posterior(
     keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))
     leaves = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
     spread = any(not leaf.is_fully_replicated for leaf in leaves)
-    run = partial(_run_chains, log_likelihood, tuple(free), warmup, draws)
+    run = partial(_run_chains, log_likelihood, tuple(free), warmup, samples)
     with stage("Sampling"):
         values, diverged = map(
             to_host, run((replicate if spread else shard)(keys), chart, fixed, args)
@@ -86,7 +88,7 @@ def sample_posterior(
     if diverged.mean() > 0.01 or not worst < 1.1:
         warnings.warn(
             f"the chains may not have converged ({diverged.mean():.1%} of the steps diverged, and "
-            f"R-hat is {worst:.2f}): take more warmup and draws, or narrow the bounds",
+            f"R-hat is {worst:.2f}): take more warmup and samples, or narrow the bounds",
             JaxleakWarning,
             stacklevel=2,
         )
@@ -116,12 +118,12 @@ def _run_chains(
     log_likelihood: Callable[..., Array],
     names: tuple[str, ...],
     warmup: int,
-    draws: int,
+    samples: int,
     keys: Array,
     chart: _Chart,
     fixed: dict[str, Array],
     args: tuple[Any, ...],
-) -> tuple[Float[Array, "chains draws n"], Array]:
+) -> tuple[Float[Array, "chains samples n"], Array]:
     from numpyro.infer.hmc import hmc
 
     def potential(z: Array) -> Array:
@@ -139,7 +141,7 @@ def _run_chains(
             state = advance(state)
             return state, (chart(state.z)[0], state.diverging)
 
-        values, diverged = jax.lax.scan(step, state, length=warmup + draws)[1]
+        values, diverged = jax.lax.scan(step, state, length=warmup + samples)[1]
         return values[warmup:], diverged[warmup:]
 
     return jax.vmap(chain)(keys)

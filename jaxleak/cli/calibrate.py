@@ -10,12 +10,12 @@ from jaxleak.errors import InputError
 
 HELP = "fit the mirror PSFs and the leakage scales (a, b) to observations of point sources"
 FIGURE = "report.png"
-_KEYWORDS = "band fit family statistic penalty penalty_weight core_radius wings wing_radius seed"
+_KEYWORDS = "band fit family statistic prior prior_weight core_radius wings wing_radius seed"
 _CHOICES = {
     "--fit": (("both", "psf", "scale"), "what to fit: the PSFs, the scales, or both"),
     "--family": (("pixels", "compact"), "an image, or Gaussians and wings for few counts"),
     "--statistic": (("poisson", "chi2"), "the misfit of the counts"),
-    "--penalty": (("log", "linear"), "the Laplacian of the PSF's logarithm, or of the PSF"),
+    "--prior": (("log", "linear"), "the Laplacian of the PSF's logarithm, or of the PSF"),
 }
 
 
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for flag, (choices, text) in _CHOICES.items():
         group.add_argument(flag, choices=choices, help=f"{text} ({choices[0]})")
     group.add_argument(
-        "--penalty-weight", type=options.positive, metavar="W", help="(by cross-validation)"
+        "--prior-weight", type=options.positive, metavar="W", help="(by cross-validation)"
     )
     group.add_argument(
         "--core-radius", type=options.positive, metavar="ARCSEC", help="where the wings begin (40)"

@@ -84,7 +84,7 @@ def _fit(args: argparse.Namespace) -> dict[str, Any]:
     if args.figure and args.polarization == "rvm":
         raise InputError("--figure draws q and u, which a rotating vector lacks: leave it out")
     output.check_outputs(args)
-    from jaxleak.analysis.event_fit import fit_events
+    from jaxleak.analysis.event_fit import fit_field_events
     from jaxleak.stats.components import Background
     from jaxleak.stats.laws import constant_polarization
 
@@ -92,7 +92,7 @@ def _fit(args: argparse.Namespace) -> dict[str, Any]:
     background = Background(
         polarization=constant_polarization() if args.polarized_background else None
     )
-    fit = fit_events(
+    fit = fit_field_events(
         observation,
         [*_sources(args), background],
         add_particles=True,

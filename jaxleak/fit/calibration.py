@@ -36,7 +36,7 @@ CHOICES = {
     "fit": ("both", "psf", "scale"),
     "family": ("pixels", "compact"),
     "statistic": ("poisson", "chi2"),
-    "penalty": ("log", "linear"),
+    "prior": ("log", "linear"),
 }
 CORE_RADII = (RADIUS, 90.0)
 _OVERLAP = 7.0  # arcsec of data beyond the core's radius, so that the joint is well measured
@@ -66,8 +66,8 @@ class Settings:
     fit: str = "both"
     family: str = "pixels"
     statistic: str = "poisson"
-    penalty: str = "log"
-    penalty_weight: float | None = None
+    prior: str = "log"
+    prior_weight: float | None = None
     core_radius: float = 40.0
     wing_radius: float = 140.0
     model: str = "taylor"
@@ -80,8 +80,8 @@ class Settings:
                 raise InputError(
                     f"unknown {name} {getattr(self, name)!r}: choose {' or '.join(choices)}"
                 )
-        if self.penalty_weight is not None and not 0 < self.penalty_weight < np.inf:
-            raise InputError("the penalty's weight must be positive: or leave it to be chosen")
+        if self.prior_weight is not None and not 0 < self.prior_weight < np.inf:
+            raise InputError("prior_weight must be positive: give such a number, or leave it out")
         if not 0 <= self.wing_radius < np.inf:
             raise InputError(f"the wings cannot end at {self.wing_radius}: give arcsec, or 0")
         if not isinstance(self.seed, int | np.integer) or self.seed < 0:
@@ -247,9 +247,9 @@ def _fitted_psfs(
 ) -> tuple[dict[int, PSFFit], dict[int, dict[float, float]], ScaleFit, str]:
     """Alternate between the PSFs and the scales, until the scales stay put."""
     settings, fits, curves = job.settings, {}, {}
-    weight = settings.penalty_weight or FIRST_WEIGHT
+    weight = settings.prior_weight or FIRST_WEIGHT
     for du, start in starts.items():
-        family = make_family(start, job.stamps.grid, settings.family, settings.penalty)
+        family = make_family(start, job.stamps.grid, settings.family, settings.prior)
         own = job.stamps.take(job.du == du), family.origin, sources[job.du == du]
         fits[du] = PSFFit(family, *own, settings.statistic, weight)
 
@@ -259,7 +259,7 @@ def _fitted_psfs(
     sources, status = sources.copy(), "the scales did not settle"
     for step in range(_ROUNDS):
         # The weight is chosen once a first round has brought PSFs and scales near their ends.
-        choose = step == 1 and settings.penalty_weight is None
+        choose = step == 1 and settings.prior_weight is None
         with stage("Cross-validating" if choose else "Fitting the PSFs", len(fits)) as bar:
             for du, fit in fits.items():
                 fit = replace(fit, sources=sources[job.du == du])

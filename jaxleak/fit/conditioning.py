@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy import fft, ndimage
 
 from jaxleak.model.response import fft_shape
-from jaxleak.stats.map_model import AnyArray, MapData, Polarization
+from jaxleak.stats.map_model import AnyArray, MapData, Unknowns
 from jaxleak.stats.priors import POINT_SPREAD, Lattice
 
 _LEVELS = 3
@@ -100,7 +100,7 @@ class Whitened(NamedTuple):
 
 
 class Conditioner(NamedTuple):
-    """The linear map from `Whitened` coordinates to a `Polarization`."""
+    """The linear map from `Whitened` coordinates to a `Unknowns`."""
 
     blend: Float[AnyArray, "levels ly lx"]
     filters: Float[AnyArray, "levels ky kx"]
@@ -125,12 +125,12 @@ class Conditioner(NamedTuple):
     def origin(self) -> Whitened:
         return Whitened(np.zeros((2, 2, *self.filters.shape[1:])), np.zeros(self.points.shape))
 
-    def __call__(self, z: Whitened, transform: Any = jnp.fft) -> Polarization:
+    def __call__(self, z: Whitened, transform: Any = jnp.fft) -> Unknowns:
         waves = (z.waves[0] + 1j * z.waves[1]) * self.filters[:, None]
         layers = transform.irfft2(waves, s=self.blend.shape[1:])
         field: Any = sum(self.blend[level] * layers[level] for level in range(len(layers)))
-        return Polarization(field, self.points * z.points)
+        return Unknowns(field, self.points * z.points)
 
-    def on_host(self, z: Whitened) -> Polarization:
+    def on_host(self, z: Whitened) -> Unknowns:
         """The same for NumPy arrays, which compiles nothing."""
         return self(z, fft)

@@ -21,7 +21,7 @@ _LAUNCHERS = ("SLURM_JOB_ID", "OMPI_COMM_WORLD_SIZE")
 def join_cluster(
     coordinator: str | None = None,
     processes: int | None = None,
-    index: int | None = None,
+    process_index: int | None = None,
     *,
     timeout: float = 300.0,
 ) -> None:
@@ -32,9 +32,10 @@ def join_cluster(
     Args:
         coordinator: ``"host:port"`` of process 0.
         processes: How many there are.
-        index: Which one this is, from 0.
+        process_index: Which one this is, from 0.
         timeout: Seconds to wait for the others.
     """
+    index = process_index
     if processes is not None and index is not None and not 0 <= index < processes:
         raise InputError(f"there is no process {index} of {processes}: count them from 0")
     host, _, port = (coordinator or "host:1").rpartition(":")

@@ -89,7 +89,7 @@ def minimize(
     """
     state, history = _initial_state(start, optimizer), np.zeros(0)
     journal = active_journal.get()
-    name = f"{getattr(loss, '__name__', '')} {jax.tree.structure(state.optimizer).num_leaves}"
+    name = f"{getattr(loss, '__name__', '')} {len(jax.tree.leaves(state.optimizer))}"
     saved = journal.begin(name, (start, args, tolerance)) if journal else None
     if saved:
         history, state = saved[0], jax.tree.unflatten(jax.tree.structure(state), saved[1:])

@@ -18,7 +18,7 @@ from jaxleak.fit.posterior import Posterior
 from jaxleak.fit.scene import Scene
 from jaxleak.stats import priors
 from jaxleak.stats.compiling import transform_jit
-from jaxleak.stats.map_model import MapData, Polarization, map_chi2
+from jaxleak.stats.map_model import MapData, Unknowns, map_chi2
 
 PRIORS = ("gp", "laplacian", "edge", "tv")
 TOLERANCE = 0.005
@@ -45,7 +45,7 @@ class Smoothing(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    source: Polarization
+    source: Unknowns
     solution: Solution
     weight: float
     length: float = np.nan
@@ -119,7 +119,7 @@ def _descend(
     hidden: Any,
     prior: Any,
     optimizer: optax.GradientTransformation | None,
-) -> tuple[Polarization, Solution]:
+) -> tuple[Unknowns, Solution]:
     """Minimize twice: roughly, to learn the source's own effect on I_pred, and then in full."""
     params, history, fixed = (conditioner.origin(), hidden), [], replicate((conditioner, prior))
     for tolerance in (30 * TOLERANCE, TOLERANCE):
@@ -136,7 +136,7 @@ def gaussian_loss(
 ) -> Float[Array, ""]:
     """Minus the log posterior under a Gaussian prior."""
     source = conditioner(params[0])
-    return (_misfit(source, data) + priors.gaussian_penalty(source.field, root)) / 2
+    return (_misfit(source, data) + priors.gaussian_penalty(jnp.asarray(source.field), root)) / 2
 
 
 def edge_loss(
@@ -146,11 +146,11 @@ def edge_loss(
     (root, scale, weight, slope), (z, hidden) = edges, params
     source = conditioner(z)
     smooth = jnp.fft.irfft2((hidden[0] + 1j * hidden[1]) * scale, s=source.field.shape[1:])
-    steps = weight * priors.edge_penalty(source.field - smooth, slope)
+    steps = weight * priors.edge_penalty(jnp.asarray(source.field) - smooth, slope)
     return (_misfit(source, data) + priors.gaussian_penalty(smooth, root) + steps) / 2
 
 
-def _misfit(source: Polarization, data: MapData) -> Array:
+def _misfit(source: Unknowns, data: MapData) -> Array:
     """χ², each device taking its own segments, plus the prior of the point sources."""
     points = jnp.sum((source.points / priors.POINT_SPREAD) ** 2)
     if jax.device_count() == 1:

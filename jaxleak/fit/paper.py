@@ -13,7 +13,7 @@ from jaxleak.fit.driver import Solution, minimize
 from jaxleak.fit.extraction import Estimate
 from jaxleak.fit.scene import Scene
 from jaxleak.model.response import Response, predict
-from jaxleak.stats.map_model import Polarization
+from jaxleak.stats.map_model import Unknowns
 from jaxleak.stats.priors import Lattice
 
 PAPER_WEIGHT = 0.4 / 16
@@ -64,7 +64,7 @@ class PaperData(NamedTuple):
     filled: Float[Array, "segments ny nx"]
 
 
-def paper_objective(source: Polarization, data: PaperData, weight: Any) -> Float[Array, ""]:
+def paper_objective(source: Unknowns, data: PaperData, weight: Any) -> Float[Array, ""]:
     """``Σ (Δq² + Δu²) + weight · Σ ((∇²q)² + (∇²u)²)``, for a field of the source's shape.
 
     The first sum is over filled pixels, the second over those with four neighbours.
@@ -80,7 +80,7 @@ def paper_objective(source: Polarization, data: PaperData, weight: Any) -> Float
     return jnp.sum(data.filled[:, None] * (ratios - data.ratios) ** 2) + weight * roughness
 
 
-def damped_objective(z: Polarization, damping: Polarization, data: PaperData, weight: Any) -> Array:
+def damped_objective(z: Unknowns, damping: Unknowns, data: PaperData, weight: Any) -> Array:
     return paper_objective(jax.tree.map(jnp.multiply, z, damping), data, weight)
 
 
@@ -99,17 +99,17 @@ def fit_paper(
     start = _concentric(np.clip(ratios[0] * total[0, 0] / total[1, 1], -1, 1), intensity.shape)
     bright = _BRIGHT * intensity.mean(where=intensity > 1e-6 * intensity.max())
     points = np.zeros((scene.points.shape[1], 2))
-    damping = Polarization(1 / np.sqrt(np.maximum(intensity / bright, 1)), points + 0.1)
+    damping = Unknowns(1 / np.sqrt(np.maximum(intensity / bright, 1)), points + 0.1)
     solution = _until_stationary(
-        Polarization(start / damping.field, points), (damping, data, weight), optimizer or _DESCENT
+        Unknowns(start / damping.field, points), (damping, data, weight), optimizer or _DESCENT
     )
     field, points = jax.tree.map(np.multiply, solution.params, damping)
-    source = Polarization(Lattice.around(intensity.shape).embed(field), points)
+    source = Unknowns(Lattice.around(intensity.shape).embed(field), points)
     return Estimate(source, solution, weight)
 
 
 def _until_stationary(
-    params: Polarization, args: tuple[Any, ...], optimizer: optax.GradientTransformation
+    params: Unknowns, args: tuple[Any, ...], optimizer: optax.GradientTransformation
 ) -> Solution:
     """Descend until a round of steps leaves the objective as it was. Faint pixels never settle."""
     history, before = [], np.inf

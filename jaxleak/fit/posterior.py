@@ -21,7 +21,7 @@ from jaxleak.fit.conditioning import Conditioner, Information, Whitened
 from jaxleak.fit.devices import mesh, replicate, shard, to_host
 from jaxleak.fit.driver import active_journal
 from jaxleak.stats.compiling import transform_jit
-from jaxleak.stats.map_model import AnyArray, MapData, Polarization, whitened_model
+from jaxleak.stats.map_model import AnyArray, MapData, Unknowns, whitened_model
 from jaxleak.stats.priors import POINT_SPREAD, gaussian_residuals
 
 BATCH = 4
@@ -34,13 +34,13 @@ class Targets(NamedTuple):
     data: Float[AnyArray, "segments 2 ny nx"]
     waves: Complex[AnyArray, "2 ky kx"]
     points: Float[AnyArray, "points 2"]
-    pull: Polarization
+    pull: Unknowns
 
 
 class Answer(NamedTuple):
     """The minimum, and `Targets.waves` less the prior's residuals there."""
 
-    source: Polarization
+    source: Unknowns
     waves: Complex[AnyArray, "2 ky kx"]
     converged: AnyArray
 
@@ -60,7 +60,7 @@ class Posterior:
             np.zeros(self.data.target.shape),
             np.zeros((2, *self.root.shape), complex),
             points,
-            Polarization(field, points),
+            Unknowns(field, points),
         )
         return zeros._replace(**given)
 
@@ -74,7 +74,7 @@ class Posterior:
             points=rng.standard_normal(self.conditioner.points.shape),
         )
 
-    def covariance_with(self, sums: Iterable[Polarization]) -> list[Polarization]:
+    def covariance_with(self, sums: Iterable[Unknowns]) -> list[Unknowns]:
         """The covariance of every unknown with each of these weighted sums of them."""
         problems = (self.targets(pull=weights) for weights in sums)
         return [answer.source for answer in self.solve(problems, relative=1e-6)]
@@ -109,7 +109,7 @@ def _journaled(*inputs: Any) -> Answer:
         if journal:
             journal.record(arrays)
     field, points, waves, converged = arrays
-    return Answer(Polarization(field, points), waves, converged)
+    return Answer(Unknowns(field, points), waves, converged)
 
 
 @transform_jit
@@ -133,7 +133,7 @@ def _solve(
 
     def forward(z: Whitened) -> Targets:
         source = conditioner(z)
-        prior = gaussian_residuals(source.field, root), source.points / POINT_SPREAD
+        prior = gaussian_residuals(jnp.asarray(source.field), root), source.points / POINT_SPREAD
         return Targets(whitened_model(source, data), *prior, source)
 
     origin = jax.tree.map(jnp.zeros_like, conditioner.origin())
@@ -147,14 +147,14 @@ def _solve(
         direction = _add(descent, size / before, direction)
         change = forward(direction)
         length = size / (_square(change[:3]) + 1e-30)
-        residual = Targets(*_add(residual[:3], -length, change[:3]), residual.pull)
+        residual = Targets._make([*_add(residual[:3], -length, change[:3]), residual.pull])
         return _add(source, length, change.pull), residual, direction, size, goal, steps + 1
 
     start = jax.tree.map(jnp.zeros_like, targets.pull), targets, origin, jnp.inf, 0.0, 0
     source, residual, _, size, goal, _ = jax.lax.while_loop(
         lambda carry: (carry[3] > carry[4]) & (carry[5] < _MAX_STEPS), step, start
     )
-    return Answer(source, residual.waves, size <= goal)
+    return Answer(source, residual.waves, jnp.less_equal(size, goal))
 
 
 def _square(tree: Any) -> Array:

@@ -90,12 +90,12 @@ class CompactFamily:
 Family = PixelFamily | CompactFamily
 
 
-def make_family(start: PSF, stamp: Grid, family: str, penalty: str) -> Family:
+def make_family(start: PSF, stamp: Grid, family: str, prior: str) -> Family:
     """The family of PSFs round `start` that a stamp can constrain."""
     grid = square_grid((stamp.shape[0] / 2 + _APRON) * stamp.pixel, stamp.pixel)
     if family == "pixels":
         image = np.asarray(pixel_image(start, grid), float)
-        return PixelFamily(np.maximum(image, 1e-5 * image.max()), grid, penalty == "linear")
+        return PixelFamily(np.maximum(image, 1e-5 * image.max()), grid, prior == "linear")
     if not isinstance(start, CompactPSF):
         start = fit_compact(as_image(start), gaussians=24, steps=8)
     elif len(start.gaussians) < _FEWEST_GAUSSIANS:

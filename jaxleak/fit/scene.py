@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jaxleak.model.response import Response, predict
-from jaxleak.stats.map_model import MapData, Polarization
+from jaxleak.stats.map_model import MapData, Unknowns
 
 _CONTRAST = 6.0  # of a point source's pixel over its surroundings
 _LEAST_SHARE = 2e-3  # of the image's flux
@@ -69,7 +69,7 @@ class Scene:
         ]
         return replace(self, background=np.array(levels))
 
-    def expected(self, source: Polarization | None = None) -> Float[np.ndarray, "segments 3 ny nx"]:
+    def expected(self, source: Unknowns | None = None) -> Float[np.ndarray, "segments 3 ny nx"]:
         """The expected sums at unit flux and exposure; by default for an unpolarized source."""
         sy, sx = self.intensity.shape
         stokes = np.tile([1.0, 0.0, 0.0], (self.points.shape[1], 1))
@@ -81,7 +81,7 @@ class Scene:
         sums[:, 0] += self.background[:, None, None]
         return sums
 
-    def linearized(self, source: Polarization | None = None) -> MapData:
+    def linearized(self, source: Unknowns | None = None) -> MapData:
         """The linear problem, with I_pred and the Kislat covariance taken at `source`."""
         leakage = self.expected()
         whiten, share = self._noise(leakage if source is None else self.expected(source))
@@ -95,7 +95,7 @@ class Scene:
             grid=self.response.grid,
         )
 
-    def residuals(self, source: Polarization) -> Float[np.ndarray, "segments 2 ny nx"]:
+    def residuals(self, source: Unknowns) -> Float[np.ndarray, "segments 2 ny nx"]:
         """Observed less expected Q and U, given the counts, in units of their noise."""
         expected = self.expected(source)
         whiten, share = self._noise(expected)
@@ -125,7 +125,7 @@ def find_spikes(intensity: Float[np.ndarray, "sy sx"]) -> Float[np.ndarray, "spi
     upper = ndimage.rank_filter(intensity, -3, footprint=ring, mode="mirror")
     level = ndimage.median_filter(intensity, footprint=ring, mode="mirror")
     peaks = (intensity > _CONTRAST * upper) & (intensity - level > _LEAST_SHARE * intensity.sum())
-    spikes, rest = [], intensity.copy()
+    spikes, rest = list[np.ndarray](), intensity.copy()
     for y, x in sorted(np.argwhere(peaks), key=lambda at: -intensity[tuple(at)]):
         if rest[y, x] == intensity[y, x] and len(spikes) < _MOST_POINTS:
             near = np.s_[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2]

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from jaxleak.fit.posterior import Posterior, Targets
 from jaxleak.progress import stage
-from jaxleak.stats.map_model import Polarization
+from jaxleak.stats.map_model import Unknowns
 
 _TOLERANCE = 1e-3  # squared error of a draw, in σ², per constrained mode
 _PAIRS = 4
@@ -30,8 +30,8 @@ class Errors:
     """
 
     posterior: Posterior
-    source: Polarization
-    offset: Polarization
+    source: Unknowns
+    offset: Unknowns
     spikes: Float[np.ndarray, "spikes sy sx"]
 
     @property
@@ -44,16 +44,16 @@ class Errors:
         spikes = self.spikes / np.where(self.intensity > 0, self.intensity, 1.0)
         return 1 - spikes.sum(0), spikes
 
-    def maps(self, source: Polarization) -> Float[np.ndarray, "2 sy sx"]:
+    def maps(self, source: Unknowns) -> Float[np.ndarray, "2 sy sx"]:
         """q and u of all the flux in each pixel of the image."""
         extended, spikes = self._shares
         points = np.einsum("pyx,pa->ayx", spikes, np.asarray(source.points)[: len(spikes)])
         return extended * self._crop(source.field) + points
 
-    def draws(self, count: int, seed: int) -> Iterator[Polarization]:
+    def draws(self, count: int, seed: int) -> Iterator[Unknowns]:
         """Posterior draws about the estimate."""
         for field, points in self._deviations(islice(self._noise(seed), count)):
-            yield Polarization(self.source.field + field, self.source.points + points)
+            yield Unknowns(self.source.field + field, self.source.points + points)
 
     def mean(self, weights: Float[np.ndarray, "sy sx"]) -> tuple[np.ndarray, np.ndarray]:
         """The weighted sums of q and of u over pixels, and their 2×2 covariance."""
@@ -61,9 +61,7 @@ class Errors:
         field = self.posterior.information.lattice.embed(weights * extended)
         points = np.zeros(len(self.source.points))
         points[: len(spikes)] = (weights * spikes).sum((1, 2))
-        sums = (
-            Polarization(unit[:, None, None] * field, np.outer(points, unit)) for unit in _UNITS
-        )
+        sums = (Unknowns(unit[:, None, None] * field, np.outer(points, unit)) for unit in _UNITS)
         value, offset, *rows = (
             (self.maps(source) * weights).sum((1, 2))
             for source in (self.source, self.offset, *self.posterior.covariance_with(sums))
@@ -84,14 +82,14 @@ class Errors:
         maps = extended**2 * (self._field_covariance(samples, seed) + _smooth(_outer(offset), 1.0))
         zero = np.zeros_like(self.source.field)
         units = np.eye(2 * count).reshape(2 * count, count, 2)
-        columns = self.posterior.covariance_with(Polarization(zero, unit) for unit in units)
+        columns = self.posterior.covariance_with(Unknowns(zero, unit) for unit in units)
         points = np.zeros((count, 2, 2))
         for index, (field, others) in enumerate(columns):
             point, stokes = divmod(index, 2)
             others = others + self.offset.points * self.offset.points[point, stokes]
             points[point, stokes] = others[point]
             if point < len(spikes):
-                maps[stokes] += spikes[point] * self.maps(Polarization(2 * field, others))
+                maps[stokes] += spikes[point] * self.maps(Unknowns(2 * field, others))
         return _symmetric(maps), (points + points.swapaxes(1, 2)) / 2
 
     def _field_covariance(self, samples: int, seed: int) -> Float[np.ndarray, "2 2 sy sx"]:
@@ -120,7 +118,7 @@ class Errors:
         while True:
             yield self.posterior.noise(rng)
 
-    def _deviations(self, problems: Iterator[Targets]) -> Iterator[Polarization]:
+    def _deviations(self, problems: Iterator[Targets]) -> Iterator[Unknowns]:
         tolerance = _TOLERANCE * self.posterior.information.constrained(self.posterior.power)
         return (answer.source for answer in self.posterior.solve(problems, tolerance + 0.01))
 

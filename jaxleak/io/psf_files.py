@@ -72,12 +72,12 @@ def _step(header: fits.Header, axis: int) -> float:
 
 
 def write_psf(
-    psf: PSF,
     path: PathLike,
+    psf: PSF,
     du: int,
-    overwrite: bool = False,
     *,
     cards: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
 ) -> None:
     """Write `psf` in the layout of the published sky PSFs. A formula is sampled on their grid.
 

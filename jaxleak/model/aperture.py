@@ -43,8 +43,9 @@ class ApertureLeakage(NamedTuple):
 def aperture_leakage(
     psf: PSF,
     params: LeakageParams,
-    aperture: Any,
+    aperture: Any = None,
     *,
+    diameter: Any = None,
     roll: Any = 0.0,
     offset: Offset = (0.0, 0.0),
     blur: Any = 0.0,
@@ -52,15 +53,16 @@ def aperture_leakage(
     grid: Grid | None = None,
     center: tuple[float, float] | None = None,
 ) -> ApertureLeakage:
-    """The q and u that an unpolarized point source seems to have inside `aperture`.
+    """The q and u that an unpolarized point source seems to have inside an aperture.
 
     It is differentiable like `predict_point`, and also in the diameters if `grid` is given.
 
     Args:
         psf: The mirror PSF at roll 0.
         params: Reconstruction errors and modulation factor.
-        aperture: The diameter of a circle, in arcsec; a 1-D array of them, for a curve; a mask or
-            weights on `grid`; a function of (west, north) that gives them; or a `Region`.
+        aperture: A `Region`; a mask or weights on `grid`; or a function of (west, north) that
+            gives them.
+        diameter: In its place, that of a circle in arcsec; or a 1-D array of them, for a curve.
         roll: The detector's ``PADYN``, in radians.
         offset: Where the source lies, in arcsec (west, north) of the aperture's centre.
         blur: σ of a Gaussian aspect blur, in arcsec.
@@ -68,13 +70,19 @@ def aperture_leakage(
         grid: The pixels to sum. By default, fine ones that cover the circles, or 512″ of a region.
         center: For a `Region`, the (ra, dec) from which `offset` counts.
     """
-    if hasattr(aperture, "contains_offsets") or callable(aperture):
+    circles = diameter is not None
+    if circles == (aperture is not None):
+        raise InputError("there must be one aperture: give either aperture or diameter")
+    if circles:
+        aperture = diameter
+    elif hasattr(aperture, "contains_offsets") or callable(aperture):
         grid, aperture = _mask(aperture, grid, center)
     if isinstance(aperture, list | tuple):
         aperture = np.asarray(aperture, float)
-    circles = jnp.ndim(aperture) < 2
     if circles:
         grid = _grid_for(aperture, grid)
+    elif jnp.ndim(aperture) < 2:
+        raise InputError("the aperture is no shape or mask: give a circle's size as diameter")
     elif grid is None or aperture.shape != grid.shape:
         raise InputError(f"the mask has shape {aperture.shape}: give the grid that it lies on")
     elif is_concrete(aperture) and not (np.isfinite(aperture).all() and np.sum(aperture) > 0):

@@ -119,7 +119,7 @@ def track_characteristic(t: Array, sigma: ArrayLike, k: ArrayLike) -> Array:
     With kurtosis κ = (k/σ)⁴ it is that of two Gaussians at ±m for κ < 3, and of a variance-gamma
     distribution for κ > 3. No distribution has κ < 1, so κ is clipped there.
     """
-    excess = jnp.maximum((k / jnp.where(sigma > 0, sigma, 1.0)) ** 4, 1.0) - 3
+    excess = jnp.maximum((k / jnp.where(jnp.greater(sigma, 0), sigma, 1.0)) ** 4, 1.0) - 3
     s = (sigma * t) ** 2
     # Each branch gets a harmless κ where it is not chosen, or its gradient would be NaN.
     split = jnp.sqrt(-jnp.minimum(excess, -_NEAR_GAUSSIAN) / 2)

@@ -106,7 +106,7 @@ def _render(
     padded = Grid((size[0] + 2 * margin, size[1] + 2 * margin), step)
     shape = (fast_length(padded.shape[0]), fast_length(padded.shape[1]))
 
-    x, y = rotate(padded.x[None, :] - shift[0], padded.y[:, None] - shift[1], -roll)
+    x, y = rotate(padded.x[None, :] - shift[0], padded.y[:, None] - shift[1], jnp.negative(roll))
     samples = density_near(psf, x, y, math.hypot(padded.x[-1], padded.y[-1]))
     samples *= _fade(padded.x)[None, :] * _fade(padded.y)[:, None]
 

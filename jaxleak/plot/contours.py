@@ -15,10 +15,11 @@ if TYPE_CHECKING:
 
 
 def plot_contours(
-    fit: "EventFit", *, confidence: Sequence[float] = (0.6827, 0.9545, 0.9973)
+    result: "EventFit", *, confidence: Sequence[float] = (0.6827, 0.9545, 0.9973)
 ) -> Figure:
     """The joint confidence regions of every fitted (q, u), with north up and east to the left."""
-    names = [name for name in fit.stokes if np.isfinite(fit.covariance_of(*fit.stokes[name])).all()]
+    pairs = result.stokes.items()
+    names = [name for name, pair in pairs if np.isfinite(result.covariance_of(*pair)).all()]
     if not names:
         raise InputError("the fit has no measured q and u to draw: plot its own law instead")
     figure = new_figure(6.0, 5.0)
@@ -27,10 +28,10 @@ def plot_contours(
     ax.set_thetalim(-np.pi / 2, np.pi / 2)
     top = 0.0
     for number, name in enumerate(names):
-        best, color = fit.polarization(name), f"C{number % 10}"
+        best, color = result.polarization(name), f"C{number % 10}"
         ax.plot(best.angle, 100 * best.degree, "+", color=color, label=literal(name))
         for rank, level in enumerate(sorted(confidence)):
-            degree, angle = fit.contour(level, name)
+            degree, angle = result.contour(level, name)
             top = max(top, degree.max())
             # An angle is defined to half a turn: what leaves on one side comes in on the other.
             jumps = np.flatnonzero(np.abs(np.diff(angle)) > np.pi / 2) + 1

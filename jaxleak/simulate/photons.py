@@ -60,7 +60,7 @@ def draw_photons(
     params: LeakageParams | None = None,
     recon: str = "mom",
 ) -> Photons:
-    """Draw `counts` detected photons. `q`, `u`, `position` and `energy` are numbers or one per photon.
+    """Draw `counts` photons. `q`, `u`, `position` and `energy` are numbers, or one per photon.
 
     Args:
         psf: The mirror PSF. Every photon is displaced, even if the PSF includes that blur.
@@ -83,7 +83,7 @@ def draw_photons(
         else np.broadcast_to(energy, counts).astype(float)
     )
     if params is None:
-        params = LeakageParams.from_spectrum(energies if counts else [1.0], recon=recon)
+        params = LeakageParams.from_spectrum(energies if counts else 1.0, recon=recon)
     p = params.for_model("exact")
     try:
         sigma, perp, k, mu = (
@@ -123,7 +123,7 @@ def draw_index(weights: ArrayLike, n: int, rng: np.random.Generator) -> np.ndarr
 def draw_angles(q: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One ψ for each (q, u), with density ∝ 1 + q cos 2ψ + u sin 2ψ."""
     psi = rng.uniform(0, np.pi, q.shape)
-    # The densities at ψ and ψ + 90° add up to a constant, so a rejected ψ can take the other's place.
+    # The densities at ψ and ψ + 90° add up to a constant, so a rejected ψ can become ψ + 90°.
     keep = 2 * rng.random(q.shape) < 1 + q * np.cos(2 * psi) + u * np.sin(2 * psi)
     return np.where(keep, psi, psi + np.pi / 2) % np.pi
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -17,8 +18,8 @@ from jaxleak.model.response import convolve
 AnyArray = Array | np.ndarray
 
 
-class Polarization(NamedTuple):
-    """The unknowns of an extraction."""
+class Unknowns(NamedTuple):
+    """What an extraction solves for."""
 
     field: Float[AnyArray, "2 ly lx"]
     """q and u of the extended source, on a periodic lattice that holds it in its first corner."""
@@ -47,14 +48,15 @@ class MapData:
     grid: Grid = field(metadata={"static": True})
 
 
-def whitened_model(source: Polarization, data: MapData) -> Float[Array, "segments 2 ny nx"]:
+def whitened_model(source: Unknowns, data: MapData) -> Float[Array, "segments 2 ny nx"]:
     """What the source's polarization adds to the observed Q and U, in units of their noise."""
     sy, sx = data.intensity.shape
-    sums = convolve(data.kernels, data.intensity * source.field[:, :sy, :sx], data.grid)
+    polarized = jnp.asarray(data.intensity * source.field[:, :sy, :sx])
+    sums = convolve(jnp.asarray(data.kernels), polarized, data.grid)
     sums += (data.points * source.points[:, None, :, None, None]).sum((1, 3))
     return data.gain[:, :, 0] * sums[:, None, 0] + data.gain[:, :, 1] * sums[:, None, 1]
 
 
-def map_chi2(source: Polarization, data: MapData) -> Float[Array, ""]:
+def map_chi2(source: Unknowns, data: MapData) -> Float[Array, ""]:
     """χ² of Q and U over all pixels and segments."""
     return ((whitened_model(source, data) - data.target) ** 2).sum()

@@ -45,9 +45,13 @@ def test_leakage_is_that_of_photons_in_any_shape():
     def circle(west, north):
         return np.hypot(west, north) < 10
 
-    shapes = [(20.0, circle), (slit, slit), (slit(*grid.coordinates()), slit)]
-    for aperture, shape in [*shapes, (Region.circle(5.0, 50.0, 10.0), circle)]:
-        found = aperture_leakage(psf, PARAMS, aperture, grid=grid, center=(5.0, 50.0), **options)
+    for aperture, shape in [
+        ({"diameter": 20.0}, circle),
+        ({"aperture": Region.circle(5.0, 50.0, 10.0)}, circle),
+        ({"aperture": slit}, slit),
+        ({"aperture": slit(*grid.coordinates())}, slit),
+    ]:
+        found = aperture_leakage(psf, PARAMS, grid=grid, center=(5.0, 50.0), **aperture, **options)
         inside = shape(photons.x, photons.y)
         error = np.sqrt(2 / inside.sum()) / mu
         assert found.degree > 5 * error
@@ -58,8 +62,8 @@ def test_leakage_is_that_of_photons_in_any_shape():
 
 def test_a_curve_is_its_points_and_ends_at_zero():
     psf = jaxleak.load_psf(3)
-    curve = aperture_leakage(psf, PARAMS, [20.0, 35.0, 120.0])
-    assert_allclose(curve.q[1], aperture_leakage(psf, PARAMS, 35.0).q, atol=1e-6)
+    curve = aperture_leakage(psf, PARAMS, diameter=[20.0, 35.0, 120.0])
+    assert_allclose(curve.q[1], aperture_leakage(psf, PARAMS, diameter=35.0).q, atol=1e-6)
     assert curve.degree[2] < 3e-4 < curve.degree[1] and np.all(np.diff(curve.fraction) > 0)
 
 
@@ -68,17 +72,22 @@ def test_leakage_has_gradients_in_offset_and_diameter(x64):
     psf, grid = jaxleak.load_psf(1), jaxleak.Grid((60, 60), 1.0)
 
     def q(values):
-        return aperture_leakage(psf, PARAMS, values[2], offset=values[:2], grid=grid).q
+        return aperture_leakage(psf, PARAMS, diameter=values[2], offset=values[:2], grid=grid).q
 
     at, steps = np.array([3.0, 5.0, 20.3]), 1e-4 * np.eye(3)
     differences = [(q(at + step) - q(at - step)) / 2e-4 for step in steps]
     assert_allclose(jax.jit(jax.grad(q))(at), differences, rtol=1e-3)
 
 
-@pytest.mark.parametrize("aperture", [-5.0, np.nan, [], np.ones((3, 3)), Region.circle(0, 0, 5)])
+@pytest.mark.parametrize(
+    "aperture",
+    [{"diameter": size} for size in (-5.0, np.nan, [], None)]
+    + [{"aperture": shape} for shape in (20.0, np.ones((3, 3)), Region.circle(0, 0, 5))]
+    + [{"aperture": np.hypot, "diameter": 20.0}],
+)
 def test_bad_apertures_are_refused(aperture):
     with pytest.raises(InputError):
-        aperture_leakage(jaxleak.load_psf(1), PARAMS, aperture)
+        aperture_leakage(jaxleak.load_psf(1), PARAMS, **aperture)
 
 
 def test_an_off_centre_aperture_is_right_only_without_its_leakage(star, beside):

@@ -52,7 +52,7 @@ def test_each_source_has_its_own_position_and_background(calibration, sources):
 def test_cross_validation_brackets_its_choice(calibration):
     weights, cash = np.array([list(row.values())[1:] for row in calibration.cross_validation]).T
     assert min(cash[0], cash[-1]) > 0
-    assert weights[0] < calibration.detectors[0]["penalty_weight"] < weights[-1]
+    assert weights[0] < calibration.detectors[0]["prior_weight"] < weights[-1]
 
 
 def test_the_folder_holds_psfs_scales_and_report(calibration, tmp_path):
@@ -97,7 +97,7 @@ def test_the_figure_has_east_to_the_left(calibration):
     [
         ({"family": "splines"}, "pixels or compact"),
         ({"core_radius": 500}, "30 to 90"),
-        ({"penalty_weight": 0}, "positive"),
+        ({"prior_weight": 0}, "positive"),
         ({"scale": (1, -1)}, "positive"),
         ({"wings": "nowhere"}, "no PSF"),
     ],
@@ -117,7 +117,7 @@ def test_a_blank_field_and_an_unknown_roll_are_refused(source):
 
 @slow
 def test_the_papers_statistic_and_penalty_agree(sources, calibration, excess_chi2):
-    paper = jaxleak.calibrate_psfs(sources, statistic="chi2", penalty="linear")
+    paper = jaxleak.calibrate_psfs(sources, statistic="chi2", prior="linear")
     errors = [excess_chi2(found.psfs[2], jaxleak.load_psf(2)) for found in (paper, calibration)]
     assert paper.converged and errors[0] < 2 * errors[1]
     assert abs(paper.scale[0] - calibration.scale[0]) < calibration.scales[0]["a_err"]

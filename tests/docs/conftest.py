@@ -25,7 +25,6 @@ def user_environment(tmp_path_factory):
 def sample_inputs(tmp_path_factory):
     """What a sample may take for granted: ``obs/``, ``nebula/`` and ``nebula.fits``."""
     import jaxleak
-    from jaxleak.io.images import write_image
 
     folder = tmp_path_factory.mktemp("inputs")
     shared = {"center": CENTER, "roll": 0.7, "offset": (3.0, -2.0), "background": 50}
@@ -34,7 +33,7 @@ def sample_inputs(tmp_path_factory):
     )
     sky = jaxleak.SkyGrid(jaxleak.Grid((61, 61), 3.0), *CENTER)
     nebula = jaxleak.make_nebula(sky.grid)
-    write_image(folder / "nebula.fits", nebula.intensity, sky)
+    jaxleak.write_image(folder / "nebula.fits", nebula.intensity, sky)
     source = {"intensity": folder / "nebula.fits", "q": nebula.q, "u": nebula.u}
     jaxleak.simulate_observation(
         folder / "nebula", counts=300_000, seed=2, obs_id="09000002", **source, **shared

@@ -62,7 +62,7 @@ def test_a_likelihood_that_is_not_finite_is_refused():
 def test_draws_follow_a_truncated_gaussian():
     pytest.importorskip("numpyro")
     parameters = {"a": Parameter(1.2, 0.9, 1.5), "b": Parameter()}
-    draws = jaxleak.sample_posterior(gaussian, parameters, np.linalg.inv(COVARIANCE), draws=3000)
+    draws = jaxleak.sample_posterior(gaussian, parameters, np.linalg.inv(COVARIANCE), samples=3000)
     a = stats.truncnorm(-0.5, 2.5, 1.0, 0.2)
     assert draws["a"].shape == (2, 3000)
     assert stats.kstest(draws["a"].ravel(), a.cdf).statistic < 0.04

@@ -146,7 +146,8 @@ jax.config.update("jax_num_cpu_devices", int(sys.argv[2]))
 x = jaxleak.prepare_events(sys.argv[1], radius=150).events.x
 print(len(x.sharding.device_set), x.size // x.addressable_shards[0].data.size)
 normal = lambda v: -v["a"] ** 2 / 2
-print(*jaxleak.sample_posterior(normal, {"a": jaxleak.Parameter()}, draws=4, warmup=2)["a"].ravel())
+found = jaxleak.sample_posterior(normal, {"a": jaxleak.Parameter()}, samples=4, warmup=2)
+print(*found["a"].ravel())
 """
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": ""}
     one, two = (

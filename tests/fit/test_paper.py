@@ -7,7 +7,7 @@ from scipy import signal
 import jaxleak
 from jaxleak.fit.paper import PaperData, paper_objective
 from jaxleak.model.render import render_harmonics
-from jaxleak.stats.map_model import Polarization
+from jaxleak.stats.map_model import Unknowns
 
 LAPLACIAN = np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]])
 
@@ -41,7 +41,7 @@ def test_autodiff_equals_the_hand_derived_gradient_and_finite_differences(x64):
 
     stack, filled = jaxleak.stack_responses(responses), np.ones((2, *grid.shape))
     data = PaperData(stack, intensity, np.zeros((2, 0, 3, 3, 9, 11)), np.zeros(2), observed, filled)
-    objective = jax.jit(lambda f: paper_objective(Polarization(f, np.zeros((0, 2))), data, weight))
+    objective = jax.jit(lambda f: paper_objective(Unknowns(f, np.zeros((0, 2))), data, weight))
     np.testing.assert_allclose(jax.grad(objective)(field), by_hand, atol=1e-12)
     step = 1e-5 * rng.standard_normal(field.shape)
     difference = (objective(field + step) - objective(field - step)) / 2

@@ -120,7 +120,7 @@ def test_bad_psfs(save, refused, tmp_path):
 
 def test_written_psfs_read_back(tmp_path, fitsverify):
     psf = ImagePSF(IMAGE / IMAGE.sum(), 1.5, includes_blur=True)
-    write_psf(psf, tmp_path / "PSF_MMA2.fits", 2)
+    write_psf(tmp_path / "PSF_MMA2.fits", psf, 2)
     fitsverify(tmp_path / "PSF_MMA2.fits")
     assert fits.getval(tmp_path / "PSF_MMA2.fits", "DETNAM", 1) == 2
     assert psf_checksum(resolve_psf(tmp_path, 2)) == psf_checksum(psf)
@@ -129,7 +129,7 @@ def test_written_psfs_read_back(tmp_path, fitsverify):
 
 def test_a_formula_is_written_as_pixel_integrals(tmp_path):
     psf = load_psf(1, "symmetric")
-    write_psf(psf, tmp_path / "a.fits", 1)
+    write_psf(tmp_path / "a.fits", psf, 1)
     steps = (np.arange(40) - 19.5) / 40 * 110 / 37
     peak = float(np.mean(psf.density(*np.meshgrid(steps, steps)))) * (110 / 37) ** 2
     assert fits.getdata(tmp_path / "a.fits")[206, 206] == pytest.approx(peak, rel=1e-4)
