@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from jaxleak.cli import options, output
+from jaxleak.cli import cluster, options, output
 
 HELP = "recover the source's q and u maps, finer than the PSF, with errors"
 
@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_checkpoint(group)
     options.add_output(parser)
+    cluster.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:

@@ -1,11 +1,10 @@
 """``jaxleak fit``: the unbinned fit of a point source or an image."""
 
 import argparse
-import os
 from pathlib import Path
 from typing import Any
 
-from jaxleak.cli import options, output
+from jaxleak.cli import cluster, options, output
 from jaxleak.errors import InputError
 
 HELP = "fit the polarization to the events; by default of a point source on a flat background"
@@ -56,31 +55,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--blur", type=options.number, metavar="ARCSEC", help="sigma of the aspect blur (measured)"
     )
     options.add_checkpoint(options.add_output(parser, required=False))
-
-    group = parser.add_argument_group("several processes")
-    group.add_argument("--cluster", action="store_true", help="join the others of srun or mpirun")
-    group.add_argument("--coordinator", metavar="HOST:PORT", help="or: the address of process 0")
-    group.add_argument("--processes", type=options.whole, metavar="N", help="how many there are")
-    group.add_argument("--process-index", type=options.whole, metavar="I", help="this one, from 0")
+    cluster.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    cluster = args.coordinator, args.processes, args.process_index
-    if not args.cluster and cluster == (None, None, None):
-        return _fit(args)
-    from jaxleak.fit.devices import is_writer, join_cluster
-
-    join_cluster(*cluster)
-    # The library that links CPUs reports on standard output, which is for the summary alone.
-    kept = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        return _fit(args)
-    finally:
-        os.dup2(kept if is_writer() else os.open(os.devnull, os.O_WRONLY), 1)
-
-
-def _fit(args: argparse.Namespace) -> dict[str, Any]:
     if args.figure and args.polarization == "rvm":
         raise InputError("--figure draws q and u, which a rotating vector lacks: leave it out")
     output.check_outputs(args)

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxleak import __version__
-from jaxleak.cli import output
+from jaxleak.cli import cluster, output
 from jaxleak.cli.interrupts import reliable_interrupts
 from jaxleak.errors import InputError, JaxleakError, JaxleakWarning
 from jaxleak.progress import show_progress
@@ -95,6 +95,7 @@ def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         stack.enter_context(output.held_progress())
         if args.json:
             stack.enter_context(redirect_stdout(sys.stderr))
+        stack.enter_context(cluster.joined(args))
         if getattr(args, "checkpoint", None):
             from jaxleak.analysis.checkpoint import checkpointing
 

@@ -1,0 +1,30 @@
+"""Every compiled core lowers for CUDA, with no call back to the host. No GPU is needed."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+
+def test_export_refuses_a_host_callback():
+    def on_host(x):
+        return jax.pure_callback(abs, x, x)
+
+    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+        jax.export.export(jax.jit(on_host), platforms=["cuda"])(jnp.ones(3))
+
+
+@pytest.mark.slow
+def test_every_program_of_every_job_lowers_for_cuda(tmp_path):
+    pytest.importorskip("numpyro")
+    script = Path(__file__).with_name("export_for_cuda.py")
+    found = json.loads(subprocess.check_output([sys.executable, script, tmp_path]))
+    assert found["traced"] == found["made"], "a compiled function was never run: add its job"
+    for core in ("_build", "_predict", "gaussian_loss", "edge_loss", "solve_batch", "_run_chains"):
+        assert any(label.endswith(core) for label in found["programs"])
+    calls = {call for own in found["programs"].values() for call in own}
+    assert not [call for call in calls if "callback" in call or "lapack" in call]
