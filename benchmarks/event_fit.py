@@ -128,10 +128,10 @@ def single():
 
 def without_leakage(data):
     """The same model, with a PSF that does not depend on the angle of the track."""
-    segments, isotropic = data.problem.segments, np.equal(data.problem.waves, 0)
+    segments, isotropic = data._problem.segments, np.equal(data._problem.waves, 0)
     channels = segments.channels._replace(weights=segments.channels.weights * isotropic)
     return replace(
-        data, problem=replace(data.problem, segments=segments._replace(channels=channels))
+        data, _problem=replace(data._problem, segments=segments._replace(channels=channels))
     )
 
 

@@ -1,31 +1,22 @@
-"""Speed of the unbinned fit: beside LeakageLib's in the same run, and against the events' number.
+"""The unbinned fit, ours and LeakageLib's, as `speed.py` times it.
 
-    python benchmarks/speed_events.py [leakagelib] [scaling]
-
-`leakagelib` needs JAXLEAK_REFERENCE, and LeakageLib importable. Both programs start from events in
-memory. jaxleak's time includes finding the source, and it fits a position in each detector;
-LeakageLib is given centred events before its clock starts.
+Both programs start from events in memory. jaxleak's time includes finding the source, and it fits a
+position in each detector; LeakageLib is given centred events before its clock starts.
 """
 
 import contextlib
 import gzip
-import importlib.util
 import io
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
-from report import reference, run, show
 
 import jaxleak
 from jaxleak.fit.events import fit_event_data, near_likelihood
-from jaxleak.stats.expansion import block_derivatives, event_series, expand
+from jaxleak.stats.expansion import expand
 
 
 def simulated(count):
@@ -65,41 +56,18 @@ def measure(observation):
     jax.devices()
     whole = jaxleak.fit_events
     first, fit = seconds(lambda: whole(observation, radius=280))
-    gradient, arguments = _cores(fit.data)["event gradient"]
-    events = fit.summary()["counts"]
-    problem, expansion = arguments[1]
+    problem, theta = fit.data._problem, np.array(list(fit.data.start.values()))
+    expansion = expand(theta[np.asarray(problem.index)], problem)
+    gradient, events = jax.jit(jax.value_and_grad(near_likelihood)), fit.summary()["counts"]
     held = jax.tree.leaves((problem.events, expansion.density))
     return {
         "events": events,
         "first": first,
         "compiled": seconds(lambda: whole(observation, radius=280), 3)[0],
         "maximize": seconds(lambda: fit_event_data(fit.data), 3)[0],
-        "iteration": seconds(lambda: gradient(*arguments), 6)[0],
+        "iteration": seconds(lambda: gradient(theta, (problem, expansion)), 6)[0],
         "bytes_per_event": sum(array.nbytes for array in held) / events,
         **{key: fit.summary()[key] for key in ("q", "u", "q_err", "u_err", "converged")},
-    }
-
-
-def cores(count=30_000):
-    """The compiled cores by name, each as (jitted function, arguments), for ``jax.export``."""
-    return _cores(jaxleak.prepare_events(simulated(count), radius=280))
-
-
-def _cores(data):
-    problem, theta = data.problem, np.array(list(data.start.values()))
-    own = theta[np.asarray(problem.index)]
-    expansion = expand(own, problem)
-    return {
-        "event likelihood": (
-            jax.jit(jax.value_and_grad(jaxleak.event_log_likelihood)),
-            (data.start, data),
-        ),
-        "event look-up": (jax.jit(event_series.__wrapped__), (expansion.about, problem)),
-        "event gradient": (
-            jax.jit(jax.value_and_grad(near_likelihood)),
-            (theta, (problem, expansion)),
-        ),
-        "event Hessian": (jax.jit(block_derivatives.__wrapped__), (own, problem, expansion)),
     }
 
 
@@ -140,58 +108,3 @@ def measure_leakagelib(folder):
         maximize, result = seconds(fitter.fit)
     stokes = {key: float(result.params[key, "src"]) for key in "qu"}
     return {"whole": preparation + maximize, "maximize": maximize} | stokes
-
-
-def leakagelib():
-    """The fit of simulated/point, 2 to 8 keV, within 280 arcsec"""
-    folder = reference() / "simulated/point"
-    ours = measure(in_memory(folder))
-    show(
-        "jaxleak (s): first, compiled, maximize",
-        [ours[k] for k in ("first", "compiled", "maximize")],
-    )
-    if importlib.util.find_spec("leakagelib") is None:
-        print("  LeakageLib is not importable: no comparison")
-        return
-    theirs = measure_leakagelib(folder)
-    apart = [abs(ours[key] - theirs[key]) / ours[f"{key}_err"] for key in "qu"]
-    show("q and u apart (sigma)", apart, "<= 0.3", max(apart) <= 0.3)
-    if max(apart) > 0.3:
-        return
-    show("LeakageLib (s): whole, maximize", [theirs["whole"], theirs["maximize"]])
-    for name, ratio, target in (
-        ("with compilation", theirs["whole"] / ours["first"], 30),
-        ("compiled", theirs["whole"] / ours["compiled"], 200),
-        ("compiled, both without set-up", theirs["maximize"] / ours["maximize"], 200),
-    ):
-        show(f"speed-up, {name}", ratio, f">= {target}", ratio >= target, digits=1)
-
-
-def _with_memory(count):
-    result = measure(count)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return result | {"memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
-
-
-def scaling():
-    """Ten times the events, each size in a process of its own"""
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        rows = list(pool.map(_with_memory, (80_000, 800_000, 8_000_000)))
-    for key, unit, digits, most in (
-        ("events", "number", 0, None),
-        ("first", "s", 2, None),
-        ("compiled", "s", 2, None),
-        ("bytes_per_event", "on the device", 0, None),
-        ("iteration", "s", 4, 14),
-        ("memory", "GB, with the simulation", 2, 11),
-    ):
-        values = np.array([row[key] for row in rows])
-        show(f"{key} ({unit})", values, digits=digits)
-        if most:
-            growth = values[1:] / values[:-1]
-            show("  growth", growth, f"<= {most}", growth.max() <= most, digits=1)
-
-
-if __name__ == "__main__":
-    run([leakagelib, scaling])

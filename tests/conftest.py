@@ -23,6 +23,20 @@ def sky_psfs(reference):
     return [read_psf(reference / f"psf/sky/PSF_MMA{du}.fits") for du in (1, 2, 3)]
 
 
+@pytest.fixture(scope="session")
+def render_harmonics():
+    """A function that gives I0, Q0, U0, X0 and Y0 of a unit point source, per pixel of a grid."""
+    from jaxleak.model.render import _render
+
+    def plain(harmonics, _):
+        return jax.numpy.array(harmonics)
+
+    def render(psf, params, grid, roll, offset=(0.0, 0.0), blur=0.0, model="taylor"):
+        return _render(plain, psf, params, grid, roll, offset, blur, model)
+
+    return jax.jit(render, static_argnums=6)
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -89,7 +89,7 @@ def correct_leakage(
         modulation=spectral_mean(maps.mu * maps.qu_weight, maps.i_weight),
         mu=spectral_mean(maps.mu * maps.i_weight, maps.i_weight),
         energy=spectral_mean(maps.energy * maps.i_weight, maps.i_weight),
-        fit=plain(_summary(field, whole, detectors)),
+        _summary=plain(_summary(field, whole, detectors)),
         provenance=plain(field.provenance),
     )
 

@@ -91,7 +91,6 @@ class Correction:
         variance: Of `observed`.
         modulation: The Q/I that a source with q = 1 would give: its mean μ, for plain counts.
         mu: The source's mean μ, weighted as I is; and `energy` its mean energy in keV.
-        fit: The summary.
         provenance: Files, cuts, settings and the PSFs' checksums.
     """
 
@@ -106,29 +105,29 @@ class Correction:
     modulation: Float[np.ndarray, " du"]
     mu: Float[np.ndarray, " du"]
     energy: Float[np.ndarray, " du"]
-    fit: dict[str, Any]
+    _summary: dict[str, Any]
     provenance: dict[str, Any]
 
     @property
     def converged(self) -> bool:
-        return self.fit["converged"]
+        return self._summary["converged"]
 
     @property
     def q(self) -> float:
         """The source's net Q/I, divided by μ and free of background."""
-        return self.fit["q"]
+        return self._summary["q"]
 
     @property
     def u(self) -> float:
-        return self.fit["u"]
+        return self._summary["u"]
 
     @property
     def q_err(self) -> float:
-        return self.fit["q_err"]
+        return self._summary["q_err"]
 
     @property
     def u_err(self) -> float:
-        return self.fit["u_err"]
+        return self._summary["u_err"]
 
     @property
     def unit(self) -> str:
@@ -149,7 +148,7 @@ class Correction:
 
     def summary(self) -> dict[str, Any]:
         """Net polarization, and each detector's position and χ². Angles are in degrees."""
-        return dict(self.fit)
+        return dict(self._summary)
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write a FITS product: the sum of the detectors, and then each one as ``NAME_DU1``."""
@@ -158,13 +157,15 @@ class Correction:
             for name, (data, unit) in _extensions(self.maps(du)).items():
                 name += f"_DU{du}" if du else ""
                 images[name], units[name] = data, unit
-        meta = {"summary": self.fit, **{name: getattr(self, name) for name in _MEANS}}
+        meta = {"summary": self._summary, **{name: getattr(self, name) for name in _MEANS}}
         write_product(
             path,
             "correction",
             VERSION,
             images=images,
-            tables={name.upper(): as_table(self.fit[name]) for name in ("detectors", "segments")},
+            tables={
+                name.upper(): as_table(self._summary[name]) for name in ("detectors", "segments")
+            },
             units=units | _COLUMN_UNITS,
             meta={"provenance": self.provenance, **meta},
             sky=self.sky,
@@ -184,7 +185,7 @@ class Correction:
     def _detector(self, index: int) -> StokesMaps:
         """One detector's observed maps, as if all its events had the mean energy."""
         own, du = slice(index, index + 1), self.du[index]
-        roll, *others = {row["roll"] for row in self.fit["segments"] if row["du"] == du}
+        roll, *others = {row["roll"] for row in self._summary["segments"] if row["du"] == du}
         return StokesMaps(
             self.sky,
             (du,),
@@ -223,7 +224,7 @@ class Correction:
             counts=planes("COUNTS")[:, 0],
             expected_counts=planes("COUNTS_MODEL")[:, 0],
             **{name: np.array(product.meta[name]) for name in _MEANS},
-            fit=fit,
+            _summary=fit,
             provenance=product.meta["provenance"],
         )
 

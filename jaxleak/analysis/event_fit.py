@@ -154,7 +154,7 @@ class EventFit(LikelihoodFit):
             | {
                 "polarization": rows,
                 "parameters": self.parameter_rows(),
-                "detectors": self.segments,
+                "segments": self.segments,
                 "counts": sum(segment["counts"] for segment in self.segments),
                 "radius": self.radius,
                 "log_likelihood": round(self.log_likelihood, 2),
@@ -303,7 +303,7 @@ def _names(default: str, value: Any, labels: Sequence[str]) -> list[str]:
 
 def _position(prepared: Prepared, best: LikelihoodFit, segment: int) -> dict[str, float]:
     """Where a segment sees the first source, or the centre of its image."""
-    problem, sources = prepared.data.problem, list(map(is_source, prepared.components))
+    problem, sources = prepared.data._problem, list(map(is_source, prepared.components))
     if not any(sources):
         return {}
     first = sources.index(True)

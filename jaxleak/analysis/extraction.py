@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxleak.analysis.summary import format_summary, plain
 from jaxleak.errors import InputError
+from jaxleak.fit.devices import is_writer
 from jaxleak.fit.uncertainty import Errors
 from jaxleak.model.grid import Grid
 from jaxleak.stats.ellipses import Ellipse, within_unit_disc
@@ -160,10 +161,14 @@ class Extraction:
         return plain(summary | self._net | {name: getattr(self, name) for name in TABLES})
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write a FITS product, which `jaxleak.load` reads back whole."""
+        """Write a FITS product, which `jaxleak.load` reads back whole.
+
+        Of several processes, only the first writes.
+        """
         from jaxleak.analysis.extraction_files import write_extraction
 
-        write_extraction(self, path, overwrite)
+        if is_writer():
+            write_extraction(self, path, overwrite)
 
     @classmethod
     def from_product(cls, product: Product) -> Extraction:

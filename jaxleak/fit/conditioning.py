@@ -100,7 +100,7 @@ class Whitened(NamedTuple):
 
 
 class Conditioner(NamedTuple):
-    """The linear map from `Whitened` coordinates to a `Unknowns`."""
+    """The linear map from `Whitened` coordinates to the `Unknowns`."""
 
     blend: Float[AnyArray, "levels ly lx"]
     filters: Float[AnyArray, "levels ky kx"]

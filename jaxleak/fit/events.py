@@ -20,13 +20,13 @@ _REACH = 1.5  # arcsec that a source may move in one round
 
 def fit_event_data(data: EventData) -> LikelihoodFit:
     """The maximum of `event_log_likelihood`, with `data.constant` added back."""
-    parameters, segments = data.parameters, data.problem.segments
+    parameters, segments = data.parameters, data._problem.segments
     if any(tables.canvas is not None for tables in segments.tables):
         fit = fit_likelihood(event_log_likelihood, parameters, data)
     else:
-        surface = _Surface(data.problem, len(parameters))
+        surface = _Surface(data._problem, len(parameters))
         events = float(np.asarray(segments.events).sum())
-        fit = maximize(surface.near, parameters, events, _by_formula(data.problem))
+        fit = maximize(surface.near, parameters, events, _by_formula(data._problem))
     return replace(
         fit, log_likelihood=fit.log_likelihood + data.constant, history=fit.history - data.constant
     )

@@ -30,25 +30,6 @@ def oversampling(psf: PSF, pixel: float) -> int:
 
 
 @partial(jax.jit, static_argnames="model")
-def render_harmonics(
-    psf: PSF,
-    params: LeakageParams,
-    grid: Grid,
-    roll: ArrayLike = 0.0,
-    offset: Offset = (0.0, 0.0),
-    blur: ArrayLike = 0.0,
-    model: str = "taylor",
-) -> tuple[Harmonics, Harmonics]:
-    """Plain and modulated harmonics of a unit point source at `offset`, per pixel of `grid`."""
-
-    def both(plain: Harmonics, modulated: Harmonics) -> Array:
-        return jnp.array([plain, modulated])
-
-    plain, modulated = _render(both, psf, params, grid, roll, offset, blur, model)
-    return Harmonics(*plain), Harmonics(*modulated)
-
-
-@partial(jax.jit, static_argnames="model")
 def point_response(
     psf: PSF,
     params: LeakageParams,

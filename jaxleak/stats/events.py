@@ -44,24 +44,24 @@ class EventData:
 
     start: dict[str, float]
     constant: float
-    problem: Problem
-    declared: tuple[tuple[str, Parameter], ...] = field(metadata=STATIC)
+    _problem: Problem
+    _declared: tuple[tuple[str, Parameter], ...] = field(metadata=STATIC)
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         """Every free parameter, with its bounds and its start, unless that is to be searched."""
         return {
-            name: p if p.searched else p.starting_at(self.start[name]) for name, p in self.declared
+            name: p if p.searched else p.starting_at(self.start[name]) for name, p in self._declared
         }
 
     @property
     def events(self) -> Block:
         """The events in padded blocks: `live` (0 for padding), `x`, `y`, `cos`, `sin`, ..."""
-        return self.problem.events
+        return self._problem.events
 
     def __repr__(self) -> str:
-        names = ", ".join(name for name, _ in self.declared)
-        return f"EventData({len(self.problem.index)} segments; free parameters: {names})"
+        names = ", ".join(name for name, _ in self._declared)
+        return f"EventData({len(self._problem.index)} segments; free parameters: {names})"
 
 
 def event_log_likelihood(
@@ -77,10 +77,10 @@ def event_log_likelihood(
         per_event: Return each event's ``log Σ_c λ_c``, per arcsec² and channel at full exposure,
             in the shape of ``data.events.live``. Padding gives zeros.
     """
-    names = [name for name, _ in data.declared]
+    names = [name for name, _ in data._declared]
     if missing := [name for name in names if name not in values]:
         raise InputError(f"no value for {', '.join(missing)}: begin with a copy of data.start")
-    return _likelihood([values[name] for name in names], data.problem, per_event)
+    return _likelihood([values[name] for name in names], data._problem, per_event)
 
 
 @partial(jax.jit, static_argnames="per_event")

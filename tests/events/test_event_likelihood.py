@@ -12,7 +12,6 @@ from jaxleak import Background, Formula, Parameter, ParticleBackground, PointSou
 from jaxleak.io.responses import Curve, Responses, Rmf, Vignetting
 from jaxleak.model.params import channel_energies
 from jaxleak.model.psf import STENCIL
-from jaxleak.model.render import render_harmonics
 
 CENTER = (83.633, 22.0145)
 
@@ -72,7 +71,7 @@ def test_each_component_integrates_to_its_counts_over_the_cuts():
 
 
 @pytest.mark.parametrize("model", ["taylor", pytest.param("exact", marks=pytest.mark.slow)])
-def test_density_is_that_of_the_rendered_harmonics(model):
+def test_density_is_that_of_the_rendered_harmonics(model, render_harmonics):
     energy, shift = 5.02, (3.3, -4.1)
     events = lattice(STENCIL / 5, 6.5 * STENCIL, [energy], 5)
     observation = jaxleak.Observation.from_arrays({3: events}, center=CENTER, roll={3: 1.1})
@@ -84,7 +83,7 @@ def test_density_is_that_of_the_rendered_harmonics(model):
 
     params = jaxleak.LeakageParams.from_spectrum([energy])
     grid = jaxleak.Grid((13, 13), STENCIL)
-    i, q, u, x, y = render_harmonics(jaxleak.load_psf(3), params, grid, 1.1, shift, 2.0, model)[0]
+    i, q, u, x, y = render_harmonics(jaxleak.load_psf(3), params, grid, 1.1, shift, 2.0, model)
     turn = 2 * (np.arange(5) * np.pi / 5 + 0.1)[:, None, None]
     expected = i + q * np.cos(turn) + u * np.sin(turn) + x * np.cos(2 * turn) + y * np.sin(2 * turn)
     expected = np.asarray(expected / expected.max())

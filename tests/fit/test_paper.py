@@ -6,13 +6,12 @@ from scipy import signal
 
 import jaxleak
 from jaxleak.fit.paper import PaperData, paper_objective
-from jaxleak.model.render import render_harmonics
 from jaxleak.stats.map_model import Unknowns
 
 LAPLACIAN = np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]])
 
 
-def test_autodiff_equals_the_hand_derived_gradient_and_finite_differences(x64):
+def test_autodiff_equals_the_hand_derived_gradient_and_finite_differences(x64, render_harmonics):
     grid, lags, mu, weight = jaxleak.Grid((9, 11), 3.0), jaxleak.Grid((17, 21), 3.0), 0.3, 0.01
     rng, params = np.random.default_rng(0), jaxleak.LeakageParams(4.0, 1.3, 4.6, mu)
     intensity, field = rng.random(grid.shape) + 0.1, rng.uniform(-0.5, 0.5, (2, *grid.shape))
@@ -22,7 +21,7 @@ def test_autodiff_equals_the_hand_derived_gradient_and_finite_differences(x64):
 
     by_hand = np.zeros_like(field)
     for (psf, roll), response, ratios in zip(detectors, responses, observed, strict=True):
-        i0, q0, u0, x0, y0 = map(np.asarray, render_harmonics(psf, params, lags, roll)[0])
+        i0, q0, u0, x0, y0 = map(np.asarray, render_harmonics(psf, params, lags, roll))
         i, *linear = np.array(jaxleak.predict(response, intensity, *field))
         predicted = np.array(linear) / i
         dq, du = predicted - ratios

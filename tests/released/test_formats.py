@@ -1,0 +1,77 @@
+"""Files that a release wrote still open, whole. Nothing under formats/ may ever change."""
+
+import json
+import runpy
+from importlib import import_module
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import jaxleak
+from jaxleak.analysis.load import _RESULTS
+from jaxleak.io import checkpoint, event_files, images, pmap_files, psf_files
+
+HERE = Path(__file__).parent
+RELEASES = sorted((HERE / "formats").iterdir())
+EXPECTED = {
+    folder / name: values
+    for folder in RELEASES
+    for name, values in json.loads((folder / "expected.json").read_text()).items()
+}
+PRODUCTS = [path for path in EXPECTED if path.name.split(".")[0] in _RESULTS]
+reading = runpy.run_path(str(HERE / "write_formats.py"))["reading"]
+
+
+def label(path):
+    return f"{path.parent.name}/{path.name}"
+
+
+@pytest.mark.parametrize("path", EXPECTED, ids=label)
+def test_a_file_gives_what_it_gave_when_it_was_written(path):
+    wanted, found = (dict(jax.tree.leaves_with_path(d)) for d in (EXPECTED[path], reading(path)))
+    for key, value in wanted.items():
+        rounding = 2e-3 if key[0].key == "north" else 1e-6  # a region's error is solved for anew
+        close = pytest.approx(value, rel=rounding, abs=1e-9) if isinstance(value, float) else value
+        assert found[key] == close, key
+
+
+@pytest.mark.parametrize("path", PRODUCTS, ids=label)
+def test_a_product_that_is_loaded_and_saved_loses_no_map_or_table(path, tmp_path):
+    jaxleak.load(path).save(tmp_path / "again.fits")
+    with fits.open(path) as old, fits.open(tmp_path / "again.fits") as new:
+        for hdu in old[1:-1]:  # the last is META
+            columns = hdu.data.dtype.names
+            for key in columns or [...]:
+                before, after = hdu.data[key], new[hdu.name].data[key]
+                if before.dtype.kind == "f":
+                    np.testing.assert_allclose(after, before, 1e-4, 1e-6, err_msg=hdu.name)
+                else:
+                    assert np.array_equal(after, before), hdu.name
+
+
+@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+def test_a_checkpoint_opens_and_a_pmap_is_known_as_corrected(folder):
+    stages = checkpoint.read_checkpoint(folder / "checkpoint.npz")
+    with np.load(folder / "checkpoint.npz") as stored:
+        assert [len(stage.state) for stage in stages] == list(stored["lengths"]) != []
+        np.testing.assert_array_equal(stages[0].state[0], stored["state_0_0"])
+    with pytest.raises(jaxleak.InputError, match="already corrected"):
+        jaxleak.read_binned(folder / "pmap.fits.gz", roll=0.0)
+
+
+def test_the_present_version_of_every_format_has_a_file():
+    def versions(pattern):
+        for path in (HERE / "formats").glob(f"*/{pattern}"):
+            with fits.open(path) as hdus:
+                yield from (hdu.header.get("FMTVERS") for hdu in hdus)
+
+    for kind, (module, _) in _RESULTS.items():
+        assert import_module(f"jaxleak.analysis.{module}").VERSION in versions(f"{kind}.fits.gz")
+    others = {"image*": images, "psf*": psf_files, "pmap*": pmap_files, "obs*/*/*": event_files}
+    for pattern, module in others.items():
+        assert module.FORMAT_VERSION in versions(pattern)
+    kept = [int(np.load(folder / "checkpoint.npz")["jaxleak_checkpoint"]) for folder in RELEASES]
+    assert checkpoint.VERSION in kept
