@@ -101,7 +101,7 @@ def main():
     print(f"Targets, on {machine}")
     targets = []
     for name, values, least, most in ratios(rows):
-        met = min(values) >= least if least else max(values) <= most
+        met = bool(min(values) >= least if least else max(values) <= most)
         show(name, values, f">= {least}" if least else f"<= {most}", met, digits=2)
         targets.append({"name": name, "values": values, "least": least, "most": most, "met": met})
     report = {"version": 1, "machine": machine, "rows": rows, "targets": targets}

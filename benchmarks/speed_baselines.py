@@ -61,7 +61,8 @@ def scipy_predict(kernels, intensity, q, u):
 def scipy_extract(data, power):
     """The posterior mean of a `MapData`, by conjugate gradients on the prior's white noise."""
     (sy, sx), lattice = data.intensity.shape, (len(power), len(power))
-    size, shape, root = 2 * len(power) ** 2, [data.kernels.shape[-2]] * 2, np.sqrt(power)
+    size, shape, root = 2 * len(power) ** 2, [data.kernels.shape[-1]] * 2, np.sqrt(power)
+    kernels = data.kernels.swapaxes(-1, -2)
     points = 0.5 * np.einsum("sabyx,spbcyx->pcsayx", data.gain, data.points)
     points = points.reshape(-1, data.target.size)
 
@@ -70,14 +71,14 @@ def scipy_extract(data, power):
 
     def forward(z):
         source = data.intensity * colour(z[:size].reshape(2, *lattice))[:, :sy, :sx]
-        sums = fft.irfft2((data.kernels * fft.rfft2(source, shape)).sum(2), shape)
+        sums = fft.irfft2((kernels * fft.rfft2(source, shape)).sum(2), shape)
         sums = sums[:, None, :, sy - 1 : 2 * sy - 1, sx - 1 : 2 * sx - 1]
         return (data.gain * sums).sum(2).ravel() + z[size:] @ points
 
     def back(residual):
         sums = (data.gain * residual.reshape(data.target.shape)[:, :, None]).sum(1)
         waves = fft.rfft2(np.pad(sums, [(0, 0), (0, 0), (sy - 1, 0), (sx - 1, 0)]), shape)
-        source = fft.irfft2((data.kernels.conj() * waves[:, :, None]).sum((0, 1)), shape)
+        source = fft.irfft2((kernels.conj() * waves[:, :, None]).sum((0, 1)), shape)
         field = np.zeros((2, *lattice))
         field[:, :sy, :sx] = data.intensity * source[:, :sy, :sx]
         return np.concatenate([colour(field).ravel(), points @ residual])

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import jaxleak
-from jaxleak.fit.events import fit_event_data, near_likelihood
+from jaxleak.fit.events import near_likelihood
 from jaxleak.stats.expansion import expand
 
 
@@ -44,12 +44,22 @@ def seconds(work, repeats=1):
     return min(times), result
 
 
+def race(rounds, **works):
+    """The shortest time of each of `works`. They take turns, so that a busy spell slows all."""
+    best = dict.fromkeys(works, np.inf)
+    for _ in range(rounds):
+        for name, work in works.items():
+            end = time.perf_counter() + 0.1
+            while time.perf_counter() < end:
+                best[name] = min(best[name], seconds(work)[0])
+    return best
+
+
 def measure(observation):
     """Times in seconds and results, for an `Observation` in memory or a number of events.
 
     `first` is the whole fit with compilation, if this process has not done one of that size, and
-    `compiled` a later one. `maximize` is the latter without its preparation, and `iteration` one
-    value and gradient. `bytes_per_event` is what the devices hold.
+    `compiled` a later one. Both include the preparation. `iteration` is one value and gradient.
     """
     if not isinstance(observation, jaxleak.Observation):
         observation = simulated(int(observation))
@@ -58,15 +68,13 @@ def measure(observation):
     first, fit = seconds(lambda: whole(observation, radius=280))
     problem, theta = fit.data._problem, np.array(list(fit.data.start.values()))
     expansion = expand(theta[np.asarray(problem.index)], problem)
-    gradient, events = jax.jit(jax.value_and_grad(near_likelihood)), fit.summary()["counts"]
-    held = jax.tree.leaves((problem.events, expansion.density))
+    gradient = jax.jit(jax.value_and_grad(near_likelihood))
     return {
-        "events": events,
         "first": first,
-        "compiled": seconds(lambda: whole(observation, radius=280), 3)[0],
-        "maximize": seconds(lambda: fit_event_data(fit.data), 3)[0],
+        "compiled": np.median(
+            [seconds(lambda: whole(observation, radius=280))[0] for _ in range(7)]
+        ),
         "iteration": seconds(lambda: gradient(theta, (problem, expansion)), 6)[0],
-        "bytes_per_event": sum(array.nbytes for array in held) / events,
         **{key: fit.summary()[key] for key in ("q", "u", "q_err", "u_err", "converged")},
     }
 

@@ -19,7 +19,7 @@ from speed_baselines import (
     scipy_kernels,
     scipy_predict,
 )
-from speed_events import seconds
+from speed_events import race, seconds
 
 import jaxleak
 from jaxleak.fit.calibration import Settings, SourceMap, fit_calibration
@@ -67,12 +67,12 @@ class Scene:
         return draw_maps(jaxleak.predict(self.build(), *self.maps), 0)
 
     def bare_ffts(self, forward, inverse):
-        """Seconds for so many real transforms each way, of the size that a prediction needs."""
+        """A function for so many real transforms each way, of the size of a prediction."""
         shape = fft_shape(self.grid, self.grid.shape)
         maps = jnp.ones((forward, *shape))
         waves = jnp.fft.rfft2(jnp.ones((inverse, *shape)))
         both = jax.jit(lambda maps, waves: (jnp.fft.rfft2(maps), jnp.fft.irfft2(waves, shape)))
-        return seconds(lambda: both(maps, waves), 60)[0]
+        return lambda: both(maps, waves)
 
 
 def _image(du):
@@ -97,26 +97,27 @@ def prediction(side):
     first, ours = seconds(lambda: jaxleak.predict(response, *scene.maps))
     ours, kernels = np.asarray(ours), scene.kernels()
     _agree(ours, scipy_predict(kernels, *scene.maps), 2e-3 * ours.max(), "SciPy's prediction")
-    row = {"scipy": seconds(lambda: scipy_predict(kernels, *scene.maps), 5)[0]}
+    works = {"scipy": lambda: scipy_predict(kernels, *scene.maps), "ffts": scene.bare_ffts(3, 9)}
     if WITH_LEAKAGELIB:
         library = LeakageLib(scene.maps[0], ROLLS)
         # It renormalises the cut-out PSF, so compare Q/I and U/I where the source is bright.
         ratios = (m[:, 1:] / m[:, :1] for m in (ours, library.predict(*scene.maps[1:])))
         _agree(*(r[..., scene.source.mask] for r in ratios), 0.02, "LeakageLib's prediction")
-        row["leakagelib"] = seconds(lambda: library.predict(*scene.maps[1:]), 5)[0]
-    run = seconds(lambda: jaxleak.predict(response, *scene.maps), 60)[0]
-    return row | {"compile": first - run, "run": run, "ffts": scene.bare_ffts(3, 9)}
+        works["leakagelib"] = lambda: library.predict(*scene.maps[1:])
+    row = race(15, run=lambda: jaxleak.predict(response, *scene.maps), **works)
+    return row | {"compile": first - row["run"]}
 
 
 def response(side):
     scene = Scene(side)
-    row = _first_and_best(scene.build, 10)
+    first = seconds(scene.build)[0]
     ours = np.asarray(jaxleak.predict(scene.build(), *scene.maps))
     _agree(ours, scipy_predict(scene.kernels(), *scene.maps), 2e-3 * ours.max(), "SciPy's response")
-    row |= {"scipy": seconds(scene.kernels, 3)[0], "ffts": scene.bare_ffts(30, 27)}
+    works = {"scipy": scene.kernels, "ffts": scene.bare_ffts(30, 27)}
     if WITH_LEAKAGELIB:
-        row["leakagelib"] = seconds(LeakageLib(scene.maps[0], ROLLS).build, 3)[0]
-    return row
+        works["leakagelib"] = LeakageLib(scene.maps[0], ROLLS).build
+    row = race(10, run=scene.build, **works)
+    return row | {"compile": first - row["run"]}
 
 
 def _gradient_inputs(scene):
@@ -130,9 +131,11 @@ def gradient(side):
     scene = Scene(side)
     inputs = _gradient_inputs(scene)
     value, both = jax.jit(gaussian_loss), jax.jit(jax.value_and_grad(gaussian_loss))
-    row = _first_and_best(lambda: both(*inputs), 40)
+    first = seconds(lambda: both(*inputs))[0]
     _agree(value(*inputs), both(*inputs)[0], 1e-4 * value(*inputs), "the loss")
-    return row | {"value": seconds(lambda: value(*inputs), 40)[0], "ffts": scene.bare_ffts(8, 8)}
+    works = {"value": lambda: value(*inputs), "ffts": scene.bare_ffts(8, 8)}
+    row = race(15, run=lambda: both(*inputs), **works)
+    return row | {"compile": first - row["run"]}
 
 
 def extraction(side):
@@ -163,10 +166,13 @@ def extraction_process(side):
         path = Path(folder, "inputs.npz")
         np.savez(path, observed=observed, image=scene.maps[0], psfs=psfs, rolls=ROLLS)
         command = [sys.executable, "-c", WHOLE_PROCESS, path]
-        row = {"run": seconds(lambda: subprocess.run(command, check=True).returncode, 2)[0]}
-    if WITH_LEAKAGELIB:
-        row["leakagelib"] = LeakageLib(scene.maps[0], ROLLS).extraction_seconds(observed)
-    return row
+        times = {"run": [], "leakagelib": []}
+        for _ in range(5):
+            times["run"].append(seconds(lambda: subprocess.check_call(command))[0])
+            if WITH_LEAKAGELIB:
+                library = LeakageLib(scene.maps[0], ROLLS)
+                times["leakagelib"].append(library.extraction_seconds(observed))
+    return {name: min(own) for name, own in times.items() if own}
 
 
 def calibration(sources):

@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxleak.analysis.event_blocks import pack
 from jaxleak.analysis.event_scene import Census, View, align_views, emissions, guess, take_census
-from jaxleak.analysis.event_selection import Selection, select_events
+from jaxleak.analysis.event_selection import Sample, Selection, select_events
 from jaxleak.analysis.event_tables import blank_event, event_columns, segment_tables
 from jaxleak.analysis.provenance import model_settings
 from jaxleak.analysis.rolls import is_circular
 from jaxleak.errors import InputError
-from jaxleak.fit.devices import replicate, total
+from jaxleak.fit.devices import map_on_cores, replicate, total
 from jaxleak.fit.start import MAX_OFFSET
 from jaxleak.io.images import as_image
 from jaxleak.io.observation import Observation, as_observation
@@ -40,7 +40,7 @@ from jaxleak.stats.event_tables import Problem, Slot
 from jaxleak.stats.events import EventData
 from jaxleak.stats.formula import Parameter, Value
 from jaxleak.stats.laws import constant_polarization
-from jaxleak.stats.planes import REACH, make_bases
+from jaxleak.stats.planes import REACH, Basis, make_bases
 from jaxleak.stats.slots import Layout, all_move, formulas, lay_out
 
 _OFFSET = Parameter(None, -MAX_OFFSET - 5, MAX_OFFSET + 5, per_segment=True)
@@ -154,10 +154,11 @@ def prepare(
             for s in (sample.segment for sample in selection.samples)
         )
         bases = make_bases(tuple(energy), variants, model, sky.shape[0])
-        views = [
-            View(sample, sky, psfs[sample.segment.du], basis, energy, sources)
-            for sample, basis in zip(selection.samples, bases, strict=True)
-        ]
+
+        def view(sample: Sample, basis: Basis) -> View:
+            return View(sample, sky, psfs[sample.segment.du], basis, energy, sources)
+
+        views = list(map_on_cores(view, selection.samples, bases))
         if sources:
             align_views(views, _fixed_offset(field, offset), blur)
         censuses = take_census(views, field)

@@ -1,6 +1,7 @@
 """What the histograms of the selected events say of a field, before its unbinned fit."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import fft
 from jaxleak.analysis.event_selection import Sample, pixel_index
 from jaxleak.errors import InputError
 from jaxleak.fit import start
-from jaxleak.fit.devices import total
+from jaxleak.fit.devices import map_on_cores, total
 from jaxleak.io.images import as_image
 from jaxleak.io.observation import TYPICAL_ENERGY
 from jaxleak.io.regions import as_region
@@ -213,9 +214,10 @@ def align_views(views: Sequence[View], fixed: Sequence[float | None], blur: floa
     scenes = [view.scene() for view in views]
     free = [value is None for value in fixed]
     rough = start.find_offsets(scenes) * STENCIL if any(free) else np.zeros((len(views), 2))
-    for view, scene, found in zip(views, scenes, rough, strict=True):
-        first = [f if value is None else value for f, value in zip(found, fixed, strict=True)]
-        view.offset, view.blur = start.refine(scene, first, blur, free)
+    firsts = np.where(free, rough, [value or 0.0 for value in fixed])
+    refined = map_on_cores(partial(start.refine, blur=blur, free=free), scenes, firsts)
+    for view, found in zip(views, refined, strict=True):
+        view.offset, view.blur = found
 
 
 def energy_bands(energy: np.ndarray) -> np.ndarray:
@@ -236,7 +238,7 @@ class Census(NamedTuple):
 def take_census(views: Sequence[View], components: Sequence[Component]) -> list[Census]:
     """Share each segment's events among the components, by how they spread over the field."""
     band = energy_bands(views[0].energy)
-    groups = [view.cells(components, band) for view in views]
+    groups = list(map_on_cores(lambda view: view.cells(components, band), views))
     splits = start.split_counts([cells for cells, _ in groups], band.max() + 1)
     results = []
     for view, (cells, inside), split in zip(views, groups, splits, strict=True):

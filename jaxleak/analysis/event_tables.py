@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxleak.analysis.event_scene import Census, Emission, View, guess
-from jaxleak.fit.devices import total
+from jaxleak.fit.devices import map_on_cores, total
 from jaxleak.model.params import CHANNEL
 from jaxleak.model.psf import STENCIL
 from jaxleak.stats.components import (
@@ -35,8 +35,8 @@ def segment_tables(
 ) -> SegmentTables:
     """All segments' tables, stacked. `phases` is the cut, `used` the formulas' coordinates."""
     both = {"time", "phase"} <= used
-    each = []
-    for view, census, channels in zip(views, censuses, _channels(views, field), strict=True):
+
+    def one(view: View, census: Census, channels: Any) -> SegmentTables:
         tables = tuple(
             _source_tables(view, component, sources[component.name], spectrum, census)
             if is_source(component)
@@ -48,9 +48,11 @@ def segment_tables(
             time = _nodes(view.sample.segment.gti - epoch, 512 if both else 4096)
         if "phase" in used:
             phase = _nodes(np.array(phases or [(0.0, 1.0)]), 128 if both else 512)
-        each.append(
-            SegmentTables(tables, channels, time, phase, view.counts.sum(), np.exp(-census.level))
-        )  # type: ignore[arg-type]
+        return SegmentTables(
+            tables, channels, time, phase, view.counts.sum(), np.exp(-census.level)
+        )
+
+    each = map_on_cores(one, views, censuses, _channels(views, field))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
 

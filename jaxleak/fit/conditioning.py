@@ -32,7 +32,8 @@ class Information(NamedTuple):
     def of(cls, data: MapData) -> "Information":
         (sy, sx), (ny, nx) = data.intensity.shape, data.grid.shape
         lattice, shape = Lattice.around((sy, sx)), fft_shape(data.grid, (sy, sx))
-        kernels, gain = np.asarray(data.kernels[:, 0, 0]), np.asarray(data.gain, float)
+        kernels = np.asarray(data.kernels[:, 0, 0]).swapaxes(1, 2)
+        gain = np.asarray(data.gain, float)
         weights = np.zeros((len(gain), *shape))
         weights[:, sy - 1 : sy - 1 + ny, sx - 1 : sx - 1 + nx] = (gain**2).sum((1, 2)) / 2
         squares = fft.irfft2(kernels.astype(complex), shape) ** 2

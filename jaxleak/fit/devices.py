@@ -4,6 +4,9 @@ With one device and one process, everything here does nothing special.
 """
 
 import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +18,7 @@ from jaxleak.errors import InputError
 
 T = TypeVar("T")
 
+_MOST_THREADS = 4
 _LAUNCHERS = ("SLURM_JOB_ID", "OMPI_COMM_WORLD_SIZE")
 
 
@@ -133,6 +137,29 @@ def to_host(array: jax.Array) -> np.ndarray:
     if array.is_fully_addressable or array.is_fully_replicated:
         return np.asarray(array)
     return multihost_utils.process_allgather(array, tiled=True)
+
+
+def map_on_cores(function: Callable[..., T], *columns: Iterable[Any]) -> Iterator[T]:
+    """`map`, with a few items at once on a single CPU device: small programs use only one core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = min(cores or 1, _MOST_THREADS)
+    if threads == 1 or jax.device_count() > 1 or jax.default_backend() != "cpu":
+        yield from map(function, *columns)
+        return
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def call(item: tuple[Any, ...]) -> T:
+        with jax.enable_x64(x64):  # a caller's own context holds only in its thread
+            return function(*item)
+
+    with ThreadPoolExecutor(threads) as pool:
+        running = deque[Future[T]]()
+        for item in zip(*columns, strict=True):
+            running.append(pool.submit(call, item))
+            if len(running) > threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 def is_writer() -> bool:

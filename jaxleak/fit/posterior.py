@@ -18,7 +18,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxleak.errors import JaxleakWarning
 from jaxleak.fit.conditioning import Conditioner, Information, Whitened
-from jaxleak.fit.devices import mesh, replicate, shard, to_host
+from jaxleak.fit.devices import map_on_cores, mesh, replicate, shard, to_host
 from jaxleak.fit.driver import active_journal
 from jaxleak.stats.compiling import transform_jit
 from jaxleak.stats.map_model import AnyArray, MapData, Unknowns, whitened_model
@@ -89,14 +89,19 @@ class Posterior:
         tolerance = np.array([absolute, relative])
         problems, size = iter(problems), BATCH * jax.device_count()
         system = replicate((self.data, self.root, self.conditioner))
-        while batch := list(islice(problems, size)):
+
+        def solved(batch: list[Targets]) -> tuple[int, Answer]:
             padded = batch + [self.targets()] * (size - len(batch))
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-            answers = _journaled(*system, tolerance, shard(stacked))
+            return len(batch), _journaled(*system, tolerance, shard(stacked))
+
+        batches = iter(lambda: list(islice(problems, size)), [])
+        # A checkpoint needs its stages one after the other.
+        for count, answers in (map if active_journal.get() else map_on_cores)(solved, batches):
             if not answers.converged.all():
                 message = "the errors did not converge, and may be too small: smooth more strongly"
                 warnings.warn(message, JaxleakWarning, stacklevel=2)
-            for index in range(len(batch)):
+            for index in range(count):
                 yield jax.tree.map(partial(np.take, indices=index, axis=0), answers)
 
 

@@ -40,3 +40,21 @@ def inverse(
     """The `size` pixels from `start` on of the maps of `shape` that have these `spectra`."""
     maps = jnp.fft.irfft2(spectra, s=shape)
     return maps[..., start[0] : start[0] + size[0], start[1] : start[1] + size[1]]
+
+
+def pruned_forward(
+    maps: Float[Array, "... ny nx"], shape: tuple[int, int]
+) -> Complex[Array, "... kx ky"]:
+    """`forward`, for much padding: rows of zeros are left out, and the axes stay swapped."""
+    return jnp.fft.fft(jnp.fft.rfft(maps, shape[1]).swapaxes(-1, -2), shape[0])
+
+
+def pruned_inverse(
+    spectra: Complex[Array, "... kx ky"],
+    shape: tuple[int, int],
+    start: tuple[int, int],
+    size: tuple[int, int],
+) -> Float[Array, "... ny nx"]:
+    """`inverse` for the layout of `pruned_forward`. Only the rows that are kept are finished."""
+    rows = jnp.fft.ifft(spectra)[..., start[0] : start[0] + size[0]].swapaxes(-1, -2)
+    return jnp.fft.irfft(rows, shape[1])[..., start[1] : start[1] + size[1]]

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxleak.errors import InputError, LimitError
 from jaxleak.model.checks import MAX_SIDE, check_finite, check_instrument
-from jaxleak.model.fourier import fast_length, forward, inverse
+from jaxleak.model.fourier import fast_length, pruned_forward, pruned_inverse
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
@@ -30,7 +30,7 @@ class Response:
         source_shape: Shape of the source's maps, which share the grid's centre and pixel.
     """
 
-    mueller: Complex[Array, "*detectors 3 3 ky kx"]
+    mueller: Complex[Array, "*detectors 3 3 kx ky"]
     grid: Grid = field(metadata={"static": True})
     source_shape: tuple[int, int] = field(metadata={"static": True})
 
@@ -130,16 +130,16 @@ def predict_point(
 
 
 def convolve(
-    kernels: Complex[Array, "*batch rows columns ky kx"],
+    kernels: Complex[Array, "*batch rows columns kx ky"],
     planes: Float[Array, "columns sy sx"],
     grid: Grid,
 ) -> Float[Array, "*batch rows ny nx"]:
     """Any block of a response's Mueller matrix, applied to the matching source `planes`."""
     sy, sx = planes.shape[-2:]
     shape = fft_shape(grid, (sy, sx))
-    spectra = forward(planes, shape)
+    spectra = pruned_forward(planes, shape)
     mixed = sum(kernels[..., j, :, :] * spectra[j] for j in range(len(spectra)))
-    return inverse(jnp.asarray(mixed), shape, (sy - 1, sx - 1), grid.shape)
+    return pruned_inverse(jnp.asarray(mixed), shape, (sy - 1, sx - 1), grid.shape)
 
 
 def fft_shape(grid: Grid, source_shape: tuple[int, int]) -> tuple[int, int]:
@@ -166,7 +166,7 @@ def _build(
     source_shape: tuple[int, int],
 ) -> Response:
     kernels = point_response(psf, params, _lags(grid, source_shape), roll, offset, blur, model)
-    return Response(forward(kernels, fft_shape(grid, source_shape)), grid, source_shape)
+    return Response(pruned_forward(kernels, fft_shape(grid, source_shape)), grid, source_shape)
 
 
 @jax.jit

@@ -40,7 +40,7 @@ class MapData:
         intensity: The extended source.
     """
 
-    kernels: Complex[AnyArray, "segments 2 2 ky kx"]
+    kernels: Complex[AnyArray, "segments 2 2 kx ky"]
     points: Float[AnyArray, "segments points 2 2 ny nx"]
     gain: Float[AnyArray, "segments 2 2 ny nx"]
     target: Float[AnyArray, "segments 2 ny nx"]
