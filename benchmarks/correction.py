@@ -1,4 +1,4 @@
-"""The jobs `correct`, `compare` and `predict` on reference data, and the pulls of `correct`.
+"""The model and the jobs `correct`, `compare` and `predict` on reference data; pulls of `correct`.
 
     JAXLEAK_REFERENCE=FOLDER python benchmarks/correction.py [PART...]
 
@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-from report import reference, run, show
+from report import reference, run, show, sky_psfs
 
 import jaxleak
 from jaxleak.io.sky import to_offsets
@@ -26,6 +26,20 @@ def column(rows, name):
 def distance(rows, center, truth):
     found = to_offsets(column(rows, "ra"), column(rows, "dec"), center)
     return np.hypot(found[0] - truth[0], found[1] - truth[1])
+
+
+def model():
+    """Beside LeakageLib's point sources: the worst plane's difference, in percent of its peak"""
+    saved = np.load(reference() / "leakagelib/point-source.npz")
+    params = jaxleak.LeakageParams(*(saved[k] for k in ("sigma_par", "sigma_perp", "k_par", "mu")))
+    grid, source = jaxleak.Grid((61, 61), float(saved["pixel"])), (saved["q"], saved["u"])
+    for roll, planes in zip(saved["rolls"], saved["stokes"].swapaxes(0, 1), strict=True):
+        errors, allowed = [], 0.1 if abs(roll) < 1e-6 else 1.0
+        for psf, theirs in zip(sky_psfs(), planes, strict=True):
+            ours = np.array(jaxleak.predict_point(psf, params, grid, *source, roll=roll))
+            ours *= theirs[0].sum() / ours[0].sum()  # LeakageLib renormalises its cut-out
+            errors.append(100 * np.max(abs(ours - theirs).max((1, 2)) / abs(theirs).max((1, 2))))
+        show(f"roll {roll:.2f}", errors, f"<= {allowed}", max(errors) <= allowed)
 
 
 def point():
@@ -107,4 +121,4 @@ def repeat(counts, background, weights):
 
 
 if __name__ == "__main__":
-    run([point, nebula, flight, crab, pulls])
+    run([model, point, nebula, flight, crab, pulls])

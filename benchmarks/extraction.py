@@ -106,12 +106,13 @@ def coverage():
     lattice, rng = Lattice.around(GRID.shape), np.random.default_rng(7)
     amplitude = np.sqrt(lattice.power(matern_power, 30.0, 8.0))
     shares = []
-    for _ in range(20):
+    for _ in range(100):
         white = np.fft.rfft2(rng.standard_normal((2, *lattice.shape)))
         q, u = np.fft.irfft2(white * amplitude, lattice.shape)[:, :61, :61]
         maps = draw_maps(jaxleak.predict(responses, 1e6 * source.intensity, q, u), rng)
         choices = {"prior_weight": 30.0, "length": 8.0 * GRID.pixel}, {}
-        fits = [jaxleak.extract(maps, responses, source.intensity, **known) for known in choices]
+        inputs = maps, responses, source.intensity
+        fits = [jaxleak.extract(*inputs, **known) for known in choices]
         shares.append([covered(fit, q, u, source.mask) for fit in fits])
     mean = np.mean(shares, axis=0)
     show("within 1 sigma", mean, "0.68 +- 0.03", all(abs(mean - 0.68) <= 0.03))

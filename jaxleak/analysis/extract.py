@@ -196,21 +196,22 @@ def extract_scene(
 
 
 def _estimate(scene: Scene, smoothing: Smoothing, settings: Settings) -> tuple[Estimate, Errors]:
-    """The errors of flat domains and of the paper's maps add their distance from the posterior."""
+    """A map's distance from the Gaussian posterior's mean counts as a further error.
+
+    Not so with the edge prior: where its map differs, it is usually the nearer to the truth.
+    """
     with stage("Fitting q and u"):
+        own_mean = settings.method != "paper" and settings.prior == "edge"
         if settings.method == "paper":
             estimate = fit_paper(scene, settings.prior_weight, settings.optimizer)
-            mean = fit_gaussian(scene, smoothing, None).source
-        elif settings.prior in ("gp", "laplacian"):
-            chosen = settings.prior == "gp" and settings.length is None
-            for_maps = lengthened(smoothing) if chosen else smoothing
-            estimate = fit_gaussian(scene, for_maps, settings.optimizer)
-            mean = estimate.source
-        else:
+        elif settings.prior in ("edge", "tv"):
             options = settings.prior, settings.prior_weight, settings.optimizer
             estimate = fit_with_edges(scene, smoothing, *options)
-            flat = settings.prior == "tv"
-            mean = (fit_gaussian(scene, smoothing, None) if flat else estimate).source
+        elif settings.prior == "gp" and settings.length is None:
+            estimate = fit_gaussian(scene, lengthened(smoothing), settings.optimizer)
+        else:
+            estimate, own_mean = fit_gaussian(scene, smoothing, settings.optimizer), True
+        mean = (estimate if own_mean else fit_gaussian(scene, smoothing, None)).source
     offset = jax.tree.map(np.subtract, estimate.source, mean)
     return estimate, Errors(smoothing.posterior, estimate.source, offset, scene.spikes)
 

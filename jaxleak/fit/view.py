@@ -66,11 +66,11 @@ class View:
         fixed = self.psf, self.params, self.sources.canvas
         return np.asarray(point_response(*fixed, float(self.roll), offset, float(blur), self.model))
 
-    def transform(self, kernel: np.ndarray) -> Complex[np.ndarray, "3 3 ky kx"]:
+    def transform(self, kernel: np.ndarray) -> Complex[np.ndarray, "3 3 kx ky"]:
         """A `kernel` as `Response` holds it."""
         grid, source = self.sources.grid, self.sources.shape
         lags = (grid.shape[0] + source[0] - 1, grid.shape[1] + source[1] - 1)
-        return fft.rfft2(window(kernel, lags), fft_shape(grid, source))
+        return fft.rfft2(window(kernel, lags), fft_shape(grid, source)).swapaxes(-1, -2)
 
     def images(
         self, offset: Pair, blur: float, rows: int = 3, kernel: np.ndarray | None = None
