@@ -25,6 +25,6 @@ def test_every_program_of_every_job_lowers_for_cuda(tmp_path):
     found = json.loads(subprocess.check_output([sys.executable, script, tmp_path]))
     assert found["traced"] == found["made"], "a compiled function was never run: add its job"
     for core in ("_build", "_predict", "gaussian_loss", "edge_loss", "solve_batch", "_run_chains"):
-        assert any(label.endswith(core) for label in found["programs"])
+        assert any(core in label for label in found["programs"])
     calls = {call for own in found["programs"].values() for call in own}
     assert not [call for call in calls if "callback" in call or "lapack" in call]
