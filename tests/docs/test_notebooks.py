@@ -1,6 +1,7 @@
 """The notebooks run offline, and are kept without their outputs."""
 
 import json
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -25,6 +26,10 @@ def test_a_notebook_runs_and_draws(path, tmp_path, user_environment):
     nbformat.validate(notebook)
     user_environment.pop("MPLBACKEND")  # so that the kernel shows figures as a user's would
     client = nbclient.NotebookClient(notebook, timeout=1200, startup_timeout=300)
-    client.execute(cwd=str(tmp_path), env=user_environment)
+    # Sockets in a folder, as two kernels that start together can choose the same port.
+    with tempfile.TemporaryDirectory() as sockets:
+        manager = client.create_kernel_manager()
+        manager.transport, manager.ip = "ipc", f"{sockets}/kernel"
+        client.execute(cwd=str(tmp_path), env=user_environment)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
