@@ -1,11 +1,12 @@
 """Accuracy and error bars of the extraction.
 
-    python benchmarks/extraction.py [nebulae events family coverage unpolarized large]
+    python benchmarks/extraction.py [nebulae events family coverage unpolarized misfit large]
 
 The first two parts need JAXLEAK_REFERENCE.
 """
 
 import resource
+import warnings
 from itertools import product
 
 import numpy as np
@@ -21,10 +22,10 @@ PRIORS = ("gp", "laplacian", "edge", "tv")
 TARGETS = {"torus": ((0.120, 0.158, 0.225), 0.110), "letters": ((0.160, 0.195, 0.265), 0.135)}
 
 
-def built_in(grid):
+def built_in(grid, kind="compact", **options):
     params = jaxleak.LeakageParams.from_power_law(2.0)
     return [
-        jaxleak.build_response(jaxleak.load_psf(du), params, grid, roll=2.1 * du)
+        jaxleak.build_response(jaxleak.load_psf(du, kind), params, grid, 2.1 * du, **options)
         for du in (1, 2, 3)
     ]
 
@@ -131,6 +132,24 @@ def unpolarized():
     show("pixels above 3 sigma, percent", percent, "<= 0.27", all(percent <= 0.27))
 
 
+def misfit():
+    """A wrong model at 1e7 counts: mean error with systematic=0 and by default; its coverage"""
+    source, true = jaxleak.make_nebula(GRID, 2), built_in(GRID, model="exact")
+    truth = source.q, source.u, source.mask
+    maps = draw_maps(jaxleak.predict(true, 1e7 * source.intensity, source.q, source.u), 2)
+    cases = {
+        "the right model": true,
+        "Taylor for exact": built_in(GRID),
+        "1 arcsec off": built_in(GRID, model="exact", offset=(1.0, 0.0)),
+        "the symmetric PSF": built_in(GRID, "symmetric", model="exact"),
+    }
+    warnings.filterwarnings("ignore", "the model misses")
+    for name, responses in cases.items():
+        fits = [jaxleak.extract(maps, responses, source.intensity, systematic=s) for s in (0, None)]
+        figures = [*(error(fit, *truth) for fit in fits), covered(fits[1], *truth)]
+        show(name, figures, f"systematic {fits[1].systematic:.3f}")
+
+
 def large():
     """A field of 256 x 256 pixels"""
     grid = jaxleak.Grid((256, 256), GRID.pixel)
@@ -144,4 +163,4 @@ def large():
 
 
 if __name__ == "__main__":
-    run([nebulae, events, family, coverage, unpolarized, large])
+    run([nebulae, events, family, coverage, unpolarized, misfit, large])

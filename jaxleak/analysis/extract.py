@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -43,6 +43,7 @@ class Settings:
     prior: str
     prior_weight: float | None
     length: float | None
+    systematic: float | None
     method: str
     optimizer: optax.GradientTransformation | None
     samples: int
@@ -55,12 +56,20 @@ class Settings:
         for name in ("prior_weight", "length"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} is {value}: give a positive number, or leave it out")
+        if self.systematic is not None and not 0 <= self.systematic < 1:
+            raise InputError(f"systematic is {self.systematic}: give a fraction, such as 0.01")
         if self.length and (self.prior == "laplacian" or self.method == "paper"):
             raise InputError("the Laplacian has no correlation length: leave out the length")
         if self.method == "paper" and self.prior in ("edge", "tv"):
             raise InputError("the paper's method has its own penalty: leave out the prior")
         if not all(isinstance(n, int | np.integer) and n >= 0 for n in (self.samples, self.seed)):
             raise InputError("samples and seed must be whole numbers, zero or more")
+
+    @property
+    def is_mode(self) -> bool:
+        """Whether the maps are the mode of the Gaussian posterior that gives their errors."""
+        as_given = self.prior == "gp" and self.length is not None
+        return self.method != "paper" and (self.prior == "laplacian" or as_given)
 
 
 def extract(
@@ -71,6 +80,7 @@ def extract(
     prior: str = "gp",
     prior_weight: float | None = None,
     length: float | None = None,
+    systematic: float | None = None,
     method: str = "chi2",
     optimizer: optax.GradientTransformation | None = None,
     samples: int = 48,
@@ -92,6 +102,8 @@ def extract(
             steps; or ``"tv"``, steps between flat domains.
         prior_weight: What multiplies the prior's penalty in χ². By default the evidence chooses it.
         length: The correlation length in arcsec. By default the evidence chooses it.
+        systematic: An error of the observed Q/I and U/I in each pixel, added to the noise. By
+            default it is zero, unless the smoothing is chosen and the residuals call for one.
         method: ``"chi2"``, or ``"paper"`` for the unweighted fit of Dinsmore & Romani (2024).
         optimizer: Any optax optimizer, in place of L-BFGS or the paper's Barzilai-Borwein steps.
         samples: Posterior draws for the error maps. With 0 the errors are NaN.
@@ -100,7 +112,7 @@ def extract(
         exposure: Relative exposure of the observed pixels.
         w2: For weighted events, the sum of their squared weights in Q and U.
     """
-    settings = Settings(prior, prior_weight, length, method, optimizer, samples, seed)
+    settings = Settings(prior, prior_weight, length, systematic, method, optimizer, samples, seed)
     scene = _scene(observed, stack_on_host(responses), intensity, mask, exposure, w2)
     return extract_scene(scene.with_fitted_background(), settings, scene.intensity.shape)
 
@@ -162,15 +174,9 @@ def extract_scene(
     """Extract the central `shape` pixels. `places` are those of the scene's own point sources."""
     pixel, paper = scene.response.grid.pixel, settings.method == "paper"
     scene = scene if paper else scene.with_spikes()
-    own_weight = not paper and settings.prior in ("gp", "laplacian")
-    smoothing = choose_smoothing(
-        scene.linearized(),
-        laplacian=own_weight and settings.prior == "laplacian",
-        weight=settings.prior_weight if own_weight else None,
-        length=settings.length and settings.length / pixel,
-        seed=settings.seed,
-    )
-    estimate, errors = _estimate(scene, smoothing, settings)
+    scene, smoothing, mode = _choose(scene, settings)
+    with stage("Fitting q and u"):
+        estimate, errors = _estimate(scene, smoothing, mode, settings)
     covariance, point_covariance = errors.covariances(settings.samples, settings.seed)
 
     status = estimate.solution.status if smoothing.settled else "the weight did not settle"
@@ -189,29 +195,57 @@ def extract_scene(
         prior_weight=float(estimate.weight),
         length=None if math.isnan(estimate.length) else float(estimate.length * pixel),
         point_sources=plain(list(map(point_row, *_point_places(scene, places), ellipses))),
+        systematic=scene.systematic,
         pixel=pixel,
         _errors=errors,
         provenance={"method": settings.method, "samples": settings.samples, "seed": settings.seed},
     )
 
 
-def _estimate(scene: Scene, smoothing: Smoothing, settings: Settings) -> tuple[Estimate, Errors]:
-    """A map's distance from the Gaussian posterior's mean counts as a further error.
+def _choose(scene: Scene, settings: Settings) -> tuple[Scene, Smoothing, Estimate]:
+    """The scene with its systematic error, the Gaussian prior, and the mode of their posterior."""
+    gaussian = settings.method != "paper" and settings.prior in ("gp", "laplacian")
+    weight = settings.prior_weight if gaussian else None
+    scene = replace(scene, systematic=settings.systematic or 0.0)
+    smoothing = choose_smoothing(
+        scene.linearized(),
+        laplacian=gaussian and settings.prior == "laplacian",
+        weight=weight,
+        length=settings.length and settings.length / scene.response.grid.pixel,
+        seed=settings.seed,
+    )
+    mode = fit_gaussian(scene, smoothing, settings.optimizer if settings.is_mode else None)
+    # Residuals that a given smoothing leaves may be the source's own.
+    measured = settings.systematic is None and not (weight or settings.length)
+    if measured and mode.solution.converged and (systematic := scene.misfit(mode.source)):
+        warnings.warn(
+            f"the model misses Q and U by more than their noise, so the fit allows for an error of "
+            f"{systematic:.2%} in each pixel's Q/I and U/I: check the image, point sources, PSF "
+            "and model",
+            JaxleakWarning,
+            stacklevel=4,
+        )
+        return _choose(scene, replace(settings, systematic=systematic))
+    return scene, smoothing, mode
+
+
+def _estimate(
+    scene: Scene, smoothing: Smoothing, mode: Estimate, settings: Settings
+) -> tuple[Estimate, Errors]:
+    """A map's distance from the Gaussian posterior's `mode` counts as a further error.
 
     Not so with the edge prior: where its map differs, it is usually the nearer to the truth.
     """
-    with stage("Fitting q and u"):
-        own_mean = settings.method != "paper" and settings.prior == "edge"
-        if settings.method == "paper":
-            estimate = fit_paper(scene, settings.prior_weight, settings.optimizer)
-        elif settings.prior in ("edge", "tv"):
-            options = settings.prior, settings.prior_weight, settings.optimizer
-            estimate = fit_with_edges(scene, smoothing, *options)
-        elif settings.prior == "gp" and settings.length is None:
-            estimate = fit_gaussian(scene, lengthened(smoothing), settings.optimizer)
-        else:
-            estimate, own_mean = fit_gaussian(scene, smoothing, settings.optimizer), True
-        mean = (estimate if own_mean else fit_gaussian(scene, smoothing, None)).source
+    if settings.is_mode:
+        estimate = mode
+    elif settings.method == "paper":
+        estimate = fit_paper(scene, settings.prior_weight, settings.optimizer)
+    elif settings.prior == "gp":
+        estimate = fit_gaussian(scene, lengthened(smoothing), settings.optimizer)
+    else:
+        options = settings.prior, settings.prior_weight, settings.optimizer
+        estimate = fit_with_edges(scene, smoothing, *options)
+    mean = (estimate if settings.prior == "edge" else mode).source
     offset = jax.tree.map(np.subtract, estimate.source, mean)
     return estimate, Errors(smoothing.posterior, estimate.source, offset, scene.spikes)
 

@@ -24,6 +24,7 @@ def extract_polarization(
     prior: str = "gp",
     prior_weight: float | None = None,
     length: float | None = None,
+    systematic: float | None = None,
     method: str = "chi2",
     optimizer: optax.GradientTransformation | None = None,
     samples: int = 48,
@@ -45,7 +46,7 @@ def extract_polarization(
     Each segment's offset, blur, flux and background are fitted to its counts first. The keywords
     from `prior` to `seed` are those of `extract`, and the others those of `correct_leakage`.
     """
-    settings = Settings(prior, prior_weight, length, method, optimizer, samples, seed)
+    settings = Settings(prior, prior_weight, length, systematic, method, optimizer, samples, seed)
     if intensity is None:
         raise InputError("extraction needs a sharp image of the source: give intensity")
     source = {"intensity": intensity, "point_sources": point_sources, "point_radius": point_radius}

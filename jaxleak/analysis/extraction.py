@@ -51,6 +51,8 @@ class Extraction:
         prior: The prior's name, or ``"paper"`` for that method.
         prior_weight: The prior's weight, as given or as chosen.
         length: The correlation length in arcsec, where the prior has one.
+        systematic: The error of Q/I and U/I in each pixel that was added to the noise. `chi2` and
+            `residuals` leave it out.
         point_sources: One row for each: position, share of the flux, and polarization.
         detectors: One row for each, or for each response that `extract` was given.
         segments: For an observation, each segment's offset, blur, flux and background.
@@ -75,6 +77,7 @@ class Extraction:
     prior: str
     prior_weight: float
     length: float | None
+    systematic: float
     point_sources: list[dict[str, Any]]
     detectors: list[dict[str, Any]]
     pixel: float
@@ -155,7 +158,7 @@ class Extraction:
         """What ``jaxleak extract --json`` prints. `resolution` is the flux-weighted median."""
         order = np.argsort(self.resolution, axis=None)
         flux = self.intensity.ravel()[order].cumsum()
-        names = "converged", "status", "chi2", "prior", "prior_weight", "length"
+        names = "converged", "status", "chi2", "prior", "prior_weight", "length", "systematic"
         summary = {name: getattr(self, name) for name in names} | {"steps": len(self.history)}
         summary["resolution"] = self.resolution.ravel()[order[np.searchsorted(flux, flux[-1] / 2)]]
         return plain(summary | self._net | {name: getattr(self, name) for name in TABLES})
@@ -177,7 +180,7 @@ class Extraction:
         return read_extraction(product)
 
     def __repr__(self) -> str:
-        return format_summary(self.summary(), "Extraction")
+        return format_summary({k: v for k, v in self.summary().items() if v != []}, "Extraction")
 
 
 def centre_of(maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

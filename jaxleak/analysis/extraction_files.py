@@ -29,7 +29,17 @@ _DERIVED = {
     "PD_DEBIASED": "degree_debiased",
     "SIGNIF": "significance",
 }
-_FACTS = "chi2", "converged", "status", "prior", "prior_weight", "length", "pixel", *TABLES
+_FACTS: tuple[str, ...] = (
+    "chi2",
+    "converged",
+    "status",
+    "prior",
+    "prior_weight",
+    "length",
+    "systematic",
+    "pixel",
+)
+_FACTS += TABLES
 
 
 def write_extraction(result: Extraction, path: PathLike, overwrite: bool) -> None:

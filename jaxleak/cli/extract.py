@@ -24,6 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--length", type=options.positive, metavar="ARCSEC", help="of correlation (by the evidence)"
     )
+    group.add_argument(
+        "--systematic",
+        type=options.number,
+        metavar="FRACTION",
+        help="an error of each pixel's Q/I and U/I, beside the noise (from the residuals)",
+    )
     group.add_argument("--method", choices=("chi2", "paper"), help="ours or the paper's (chi2)")
     group.add_argument("--samples", type=options.whole, help="posterior draws for the errors (48)")
     group.add_argument("--seed", type=options.whole, help="of the random numbers (0)")
@@ -48,7 +54,8 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         options.events_or_maps(args),
         **options.field_options(args),
         **options.model_options(args),
-        **options.given(args, "prior", "prior_weight", "length", "method", "samples", "seed"),
+        **options.given(args, "prior", "prior_weight", "length", "systematic"),
+        **options.given(args, "method", "samples", "seed"),
     )
     means = [{"region": k} | result.mean_polarization(region) for k, region in regions.items()]
     summary = output.deliver(result, args, lambda found: jaxleak.plot_extraction(found))

@@ -26,12 +26,13 @@ _STRIDE = 2.5  # the most that the logarithm of a parameter moves in one round
 class Family(NamedTuple):
     """Power spectra with positive parameters, and a log-normal prior on each of those.
 
-    A parameter of zero `spread` is fixed at its `centre`.
+    A parameter of zero `spread` is fixed at its `centre`. The others stay above `least`.
     """
 
     spectrum: Spectrum
     centre: tuple[float, ...]
     spread: tuple[float, ...]
+    least: tuple[float, ...] = (0.0,)
 
 
 def maximize_evidence(
@@ -53,7 +54,7 @@ def maximize_evidence(
                     for answer in posterior.solve(problems, _TOLERANCE)
                 )
                 cost = _stand_in(posterior, family, values, observed, np.mean(simulated, axis=0))
-                values, gain = _search(cost, values, free)
+                values, gain = _search(cost, values, free, free * family.least)
                 if gain < settled:
                     break
     return values, gain < settled
@@ -92,14 +93,17 @@ def _stand_in(
 
 
 def _search(
-    cost: Callable[[np.ndarray], np.ndarray], values: np.ndarray, free: np.ndarray
+    cost: Callable[[np.ndarray], np.ndarray],
+    values: np.ndarray,
+    free: np.ndarray,
+    least: np.ndarray,
 ) -> tuple[np.ndarray, float]:
     """The least cost on ever finer grids of the `free` parameters, and how much it gains."""
     axes = [np.linspace(-1, 1, 9) if moves else np.zeros(1) for moves in free]
     steps = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(free))
     best = values
     for halving in range(1, 9):
-        rows = best * np.exp(steps * _STRIDE / 2**halving)
+        rows = np.maximum(best * np.exp(steps * _STRIDE / 2**halving), least)
         best = rows[np.argmin(cost(rows))]
     before, after = cost(np.array([values, best]))
     return best, float(before - after)

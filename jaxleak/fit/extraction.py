@@ -26,6 +26,7 @@ TOLERANCE = 0.005
 
 # The Gaussian process expects a spread of 0.25 in q and u, on the scale of the source itself.
 _WEIGHT, _WEIGHT_SPREAD, _LENGTH_SPREAD = 16.0, 1.5, 0.6
+_LEAST_WEIGHT = 2.0  # no q or u varies more than those of a fully polarized source
 # A few sharp features pull the evidence's length down. Over our nebulae, a longer one gives maps
 # that lie nearer the truth; the errors stay those of the evidence's, which are the wider.
 _LONGER = 1.3
@@ -61,7 +62,7 @@ def choose_smoothing(
     else:
         centre = (weight or _WEIGHT, length or information.radius())
         spread = (0.0 if weight else _WEIGHT_SPREAD, 0.0 if length else _LENGTH_SPREAD)
-        family = Family(priors.matern_power, centre, spread)
+        family = Family(priors.matern_power, centre, spread, (_LEAST_WEIGHT, 0.0))
     values, settled = maximize_evidence(data, information, family, seed)
     posterior = Posterior(data, information, information.lattice.power(family.spectrum, *values))
     return Smoothing(posterior, values[0], np.nan if laplacian else values[1], settled)

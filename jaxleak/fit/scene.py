@@ -13,6 +13,8 @@ from jaxleak.stats.map_model import MapData, Unknowns
 _CONTRAST = 6.0  # of a point source's pixel over its surroundings
 _LEAST_SHARE = 2e-3  # of the image's flux
 _MOST_POINTS = 12
+_MISFIT = 3.0  # σ: an excess of χ² that is taken for an error of the model
+_COHERENCE = 12.0  # arcsec: such errors keep their sign over about half the PSF's core
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Scene:
         spikes: The point sources that were taken out of the image.
         points: Mueller matrices, times flux, of the spikes and then of any other point source.
         background: A flat, unpolarized level in each pixel.
+        systematic: An error of Q/I and U/I in each pixel, which the fit adds to the noise.
     """
 
     observed: Float[np.ndarray, "segments 3 ny nx"]
@@ -42,6 +45,7 @@ class Scene:
     spikes: Float[np.ndarray, "spikes sy sx"]
     points: Float[np.ndarray, "segments points 3 3 ny nx"]
     background: Float[np.ndarray, " segments"]
+    systematic: float = 0.0
 
     def with_spikes(self) -> Self:
         """This scene, with the image's unresolved peaks as components of their own."""
@@ -85,6 +89,7 @@ class Scene:
         """The linear problem, with I_pred and the Kislat covariance taken at `source`."""
         leakage = self.expected()
         whiten, share = self._noise(leakage if source is None else self.expected(source))
+        whiten /= np.sqrt(1 + self.systematic**2 * self.counts / 2)[:, None, None]
         excess = self.observed[:, 1:] - share * leakage[:, 1:]
         return MapData(
             kernels=np.asarray(self.response.mueller)[:, 1:, 1:],
@@ -100,6 +105,19 @@ class Scene:
         expected = self.expected(source)
         whiten, share = self._noise(expected)
         return (whiten * (self.observed[:, 1:] - share * expected[:, 1:])[:, None]).sum(2)
+
+    def misfit(self, source: Unknowns) -> float:
+        """The `systematic` that the residuals of the best `source` call for; usually zero.
+
+        An error e in Q/I adds e² counts/2 to a pixel's χ². As it is shared by neighbours, it
+        misleads a fit as much as independent errors that are larger by the root of their number.
+        """
+        counts = self.counts * (self.w2 > 0)
+        excess = np.sum(counts * ((self.residuals(source) ** 2).mean(1) - 1))
+        if not excess > _MISFIT * np.linalg.norm(counts):
+            return 0.0
+        across = max(_COHERENCE / self.response.grid.pixel, 1.0)
+        return float(across * np.sqrt(2 * excess / np.sum(counts**2)))
 
     def _noise(self, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse root of each pixel's covariance, and its observed over its expected I."""

@@ -148,6 +148,26 @@ def test_every_prior_recovers_the_nebula(observed, responses, options):
     assert 0.5 < np.mean(np.abs(found.q - SOURCE.q)[SOURCE.mask] < found.q_err[SOURCE.mask]) < 0.9
 
 
+def test_leakage_that_the_model_misses_is_not_taken_for_structure():
+    params = jaxleak.LeakageParams.from_power_law(2.0)
+    true = [jaxleak.build_response(jaxleak.load_psf(du), params, GRID, 0.4 * du) for du in (2, 3)]
+    wrong = [
+        jaxleak.build_response(jaxleak.load_psf(du, "symmetric"), params, GRID) for du in (2, 3)
+    ]
+    maps = draw_maps(jaxleak.predict(true, 1e7 * SOURCE.intensity, SOURCE.q, SOURCE.u), 0)
+    right = extract(maps, true, SOURCE.intensity, samples=8)
+    with pytest.warns(JaxleakWarning, match="misses Q and U"):
+        guarded = extract(maps, wrong, SOURCE.intensity, samples=8)
+    blind = extract(maps, wrong, SOURCE.intensity, samples=0, systematic=0)
+    assert right.systematic == blind.systematic == 0 < guarded.systematic and guarded.chi2 > 2
+    assert error(guarded) < 2 * error(right) < error(blind)
+    pulls = np.array(
+        [(guarded.q - SOURCE.q) / guarded.q_err, (guarded.u - SOURCE.u) / guarded.u_err]
+    )
+    assert 0.7 < np.sqrt(np.mean(pulls[:, SOURCE.mask] ** 2)) < 1.5
+    assert guarded.point_sources[0]["significance"] < 3
+
+
 def test_another_optimizer_reaches_the_same_maps_or_says_that_it_did_not(fit, observed, responses):
     options = {"samples": 0, **FIXED}
     other = extract(observed, responses, SOURCE.intensity, optimizer=optax.adam(0.3), **options)
