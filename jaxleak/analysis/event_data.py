@@ -177,9 +177,8 @@ def prepare(
     )
     constant = sum(v.counts.sum() * (c.level - 1) for v, c in zip(views, censuses, strict=True))
     values = {name: p.starting_at(start.get(name, p.guess)).guess for name, p in declared}
-    provenance = (
-        observation.provenance() | model_settings(psf, psfs, model, scale) | {"epoch": epoch}
-    )
+    provenance = observation.provenance() | model_settings(psf, psfs, model, scale)
+    provenance |= {"blur": blur, "epoch": epoch}
     rows = [
         {
             "label": v.sample.label,

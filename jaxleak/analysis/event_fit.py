@@ -33,6 +33,7 @@ KIND, VERSION = "event-fit", 1
 
 _OPEN = 1000.0  # the error of a q or u that the data leave open
 _MOVED = 1.0  # arcsec
+_WIDE = 7.5  # arcsec of blur, which no error of the aspect explains
 _HEADLINE = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "significance", "mdp99")
 _ARRAYS = {"COVARIANCE": "covariance", "LOSS": "history"}
 
@@ -164,7 +165,7 @@ class EventFit(LikelihoodFit):
         )
 
     def __repr__(self) -> str:
-        shown = {k: v for k, v in self.summary().items() if k not in _HEADLINE and v != []}
+        shown = {k: v for k, v in self.summary().items() if k not in _HEADLINE}
         return format_summary(shown, "EventFit")
 
     def _repr_html_(self) -> str:
@@ -326,6 +327,12 @@ def _warn(fit: EventFit, sources: Sequence[Component], labels: Sequence[str]) ->
     # A background of zero is nothing to worry about.
     if bound := [name for name in fit.at_bound if ".counts" not in name]:
         notes.append(f"{', '.join(bound)} ended on a bound: sample the posterior for the errors")
+    blur = max(segment["blur"] for segment in fit.segments)
+    if blur > _WIDE and fit.provenance["blur"] is None:
+        notes.append(
+            f"the counts need a blur of {blur:.0f} arcsec, so the source is wider than its model, "
+            "which biases q and u: give a sharp image of it (--intensity)"
+        )
     for source in sources:
         if names := _names(f"{source.name}.counts", source.counts, labels):
             counts = sum(fit.values[name] for name in names)

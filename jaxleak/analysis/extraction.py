@@ -180,7 +180,7 @@ class Extraction:
         return read_extraction(product)
 
     def __repr__(self) -> str:
-        return format_summary({k: v for k, v in self.summary().items() if v != []}, "Extraction")
+        return format_summary(self.summary(), "Extraction")
 
 
 def centre_of(maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -35,7 +35,9 @@ def format_summary(summary: Mapping[str, Any], title: str = "") -> str:
             lines += [f"{key}:", *(f"  {line}" for line in _table(value))]
         elif value and isinstance(value, dict):
             lines += [f"{key}:", *(f"  {line}" for line in format_summary(value).splitlines())]
-        elif not (key.endswith("_err") and _has_error(key.removesuffix("_err"), summary)):
+        elif value != [] and not (
+            key.endswith("_err") and _has_error(key.removesuffix("_err"), summary)
+        ):
             lines.append(f"{key:<{width}}  {_measurement(key, summary)}")
     return "\n".join(lines)
 
