@@ -69,7 +69,6 @@ class Alignment:
     background: float  # counts per pixel, at unit exposure
     background_err: float
     flux: Float[np.ndarray, " components"]  # counts over the whole sky, at unit exposure
-    flux_err: Float[np.ndarray, " components"]
     total_flux_err: float
     expected: Map
     cash: float  # 2 Σ [m − n + n ln(n/m)]
@@ -171,7 +170,6 @@ def _result(
         background=float(theta[3]),
         background_err=float(errors[3]),
         flux=theta[4:],
-        flux_err=errors[4:],
         total_flux_err=float(np.linalg.norm(spread[4:].sum(0))),
         expected=expected,
         cash=float((deviance(counts, expected) ** 2).sum()),

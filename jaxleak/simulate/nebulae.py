@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.model.grid import Grid
-from jaxleak.simulate.photons import draw_index
 
 SHAPES = ("wind", "shell", "clumps")
 FIELDS = ("toroidal", "turbulent", "patches", "uniform")
@@ -93,15 +92,6 @@ def make_nebula(
         p[centre] *= 1 - point_share / intensity[centre]
         mask[centre] = False
     return Nebula(intensity, p.real, p.imag, mask)
-
-
-def draw_origins(
-    intensity: ArrayLike, grid: Grid, n: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (x, y) and flat pixel index of `n` photons. As in the model, pixels are points."""
-    index = draw_index(intensity, n, rng)
-    x, y = grid.coordinates()
-    return x.ravel()[index], y.ravel()[index], index
 
 
 def draw_maps(expected: ArrayLike, seed: int | np.random.Generator | None = None) -> np.ndarray:
