@@ -206,15 +206,20 @@ def _choose(scene: Scene, settings: Settings) -> tuple[Scene, Smoothing, Estimat
     """The scene with its systematic error, the Gaussian prior, and the mode of their posterior."""
     gaussian = settings.method != "paper" and settings.prior in ("gp", "laplacian")
     weight = settings.prior_weight if gaussian else None
-    scene = replace(scene, systematic=settings.systematic or 0.0)
-    smoothing = choose_smoothing(
-        scene.linearized(),
-        laplacian=gaussian and settings.prior == "laplacian",
-        weight=weight,
-        length=settings.length and settings.length / scene.response.grid.pixel,
-        seed=settings.seed,
-    )
-    mode = fit_gaussian(scene, smoothing, settings.optimizer if settings.is_mode else None)
+
+    def fitted(systematic: float) -> tuple[Scene, Smoothing, Estimate]:
+        own = replace(scene, systematic=systematic)
+        smoothing = choose_smoothing(
+            own.linearized(),
+            laplacian=gaussian and settings.prior == "laplacian",
+            weight=weight,
+            length=settings.length and settings.length / scene.response.grid.pixel,
+            seed=settings.seed,
+        )
+        optimizer = settings.optimizer if settings.is_mode else None
+        return own, smoothing, fit_gaussian(own, smoothing, optimizer)
+
+    _, _, mode = first = fitted(settings.systematic or 0.0)
     # Residuals that a given smoothing leaves may be the source's own.
     measured = settings.systematic is None and not (weight or settings.length)
     if measured and mode.solution.converged and (systematic := scene.misfit(mode.source)):
@@ -225,8 +230,8 @@ def _choose(scene: Scene, settings: Settings) -> tuple[Scene, Smoothing, Estimat
             JaxleakWarning,
             stacklevel=4,
         )
-        return _choose(scene, replace(settings, systematic=systematic))
-    return scene, smoothing, mode
+        return fitted(systematic)
+    return first
 
 
 def _estimate(

@@ -168,6 +168,14 @@ def test_leakage_that_the_model_misses_is_not_taken_for_structure():
     assert guarded.point_sources[0]["significance"] < 3
 
 
+def test_a_measured_systematic_is_not_refused_as_a_users_would_be(observed, responses):
+    wild = np.array(observed)
+    wild[:, 1:] += wild[:, :1] * np.random.default_rng(0).choice([-1.0, 1.0], wild[:, 1:].shape)
+    with pytest.warns(JaxleakWarning) as caught:
+        found = extract(wild, responses, SOURCE.intensity, samples=0)
+    assert found.systematic > 1 and any("misses Q and U" in str(w.message) for w in caught)
+
+
 def test_another_optimizer_reaches_the_same_maps_or_says_that_it_did_not(fit, observed, responses):
     options = {"samples": 0, **FIXED}
     other = extract(observed, responses, SOURCE.intensity, optimizer=optax.adam(0.3), **options)
