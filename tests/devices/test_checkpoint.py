@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -17,6 +16,8 @@ from jaxleak.io.checkpoint import read_checkpoint
 # The command, which saves at every chance, counts its compiled calls and can die after some.
 COMMAND = """
 import os, signal, sys
+if hasattr(os, "sched_setaffinity"):  # on several cores, round-off differs from run to run
+    os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[-1]])
 from jaxleak.analysis import checkpoint
 from jaxleak.cli.main import main
 from jaxleak.fit import driver
@@ -63,6 +64,7 @@ def test_a_killed_command_resumes_to_the_same_answer(tmp_path, job):
         )
 
     whole, calls = map(json.loads, run("whole.npz").stdout.splitlines())
+    maps = jaxleak.load(tmp_path / "maps.fits") if "maps.fits" in job else None
     half = int(calls) // 2
     assert whole["converged"] and half > 0
     assert run("killed.npz", half).returncode == -9
@@ -70,8 +72,11 @@ def test_a_killed_command_resumes_to_the_same_answer(tmp_path, job):
     assert other.returncode == 2 and b"comes from other data" in other.stderr
     resumed, rest = map(json.loads, run("killed.npz").stdout.splitlines())
     assert rest == calls - half
-    for found, wanted in zip(jax.tree.leaves(resumed), jax.tree.leaves(whole), strict=True):
-        assert found == (pytest.approx(wanted, rel=1e-6) if isinstance(wanted, float) else wanted)
+    assert resumed == whole
+    if maps:
+        again = jaxleak.load(tmp_path / "maps.fits")
+        for name in ("q", "q_err", "history"):
+            np.testing.assert_array_equal(getattr(again, name), getattr(maps, name))
 
 
 def valley(x, depth):
