@@ -75,7 +75,7 @@ def measure(observation):
             [seconds(lambda: whole(observation, radius=280))[0] for _ in range(7)]
         ),
         "iteration": seconds(lambda: gradient(theta, (problem, expansion)), 6)[0],
-        **{key: fit.summary()[key] for key in ("q", "u", "q_err", "u_err", "converged")},
+        **{key: fit.summary()[key] for key in ("q", "u", "q_err", "u_err")},
     }
 
 
@@ -115,4 +115,4 @@ def measure_leakagelib(folder):
         preparation, fitter = seconds(set_up)
         maximize, result = seconds(fitter.fit)
     stokes = {key: float(result.params[key, "src"]) for key in "qu"}
-    return {"whole": preparation + maximize, "maximize": maximize} | stokes
+    return {"whole": preparation + maximize} | stokes

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxleak.analysis.event_data import FREE_OFFSET, Prepared, prepare
 from jaxleak.analysis.summary import format_summary, plain
 from jaxleak.errors import InputError, JaxleakWarning
+from jaxleak.fit.alignment import WIDE_BLUR
 from jaxleak.fit.devices import is_writer
 from jaxleak.fit.events import fit_event_data
 from jaxleak.fit.maximum import LikelihoodFit
@@ -33,7 +34,6 @@ KIND, VERSION = "event-fit", 1
 
 _OPEN = 1000.0  # the error of a q or u that the data leave open
 _MOVED = 1.0  # arcsec
-_WIDE = 7.5  # arcsec of blur, which no error of the aspect explains
 _HEADLINE = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "significance", "mdp99")
 _ARRAYS = {"COVARIANCE": "covariance", "LOSS": "history"}
 
@@ -328,7 +328,7 @@ def _warn(fit: EventFit, sources: Sequence[Component], labels: Sequence[str]) ->
     if bound := [name for name in fit.at_bound if ".counts" not in name]:
         notes.append(f"{', '.join(bound)} ended on a bound: sample the posterior for the errors")
     blur = max(segment["blur"] for segment in fit.segments)
-    if blur > _WIDE and fit.provenance["blur"] is None:
+    if blur > WIDE_BLUR and fit.provenance["blur"] is None:
         notes.append(
             f"the counts need a blur of {blur:.0f} arcsec, so the source is wider than its model, "
             "which biases q and u: give a sharp image of it (--intensity)"

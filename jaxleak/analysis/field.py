@@ -13,7 +13,7 @@ from jaxleak.analysis.grids import whole_pixels
 from jaxleak.analysis.provenance import model_settings
 from jaxleak.analysis.rolls import known_rolls
 from jaxleak.analysis.spectra import split_spectrum
-from jaxleak.fit.alignment import MAX_BLUR, Alignment
+from jaxleak.fit.alignment import WIDE_BLUR, Alignment
 from jaxleak.fit.view import Shift, View, refine, search, window
 from jaxleak.io.binning import StokesMaps
 from jaxleak.io.mission import warn
@@ -218,7 +218,7 @@ def _check_fit(fit: Alignment, du: int) -> None:
             f"the source is not detected in DU{du}, so its position there may be that of noise: "
             "check the image, the position and the cuts"
         )
-    elif fit.blur > MAX_BLUR / 2 and fit.blur > 5 * fit.blur_err:
+    elif fit.blur > WIDE_BLUR and fit.blur > 5 * fit.blur_err:
         warn(
             f"DU{du} needs a blur of {fit.blur:.0f} arcsec, so the source is wider than its "
             "model: give a sharp image of it (--intensity)"

@@ -25,6 +25,7 @@ from jaxleak.model.grid import Grid
 from jaxleak.stats.maps import Map, deviance
 
 MAX_BLUR = 15.0  # arcsec
+WIDE_BLUR = MAX_BLUR / 2  # more than any error of the aspect explains
 _MAX_SHIFT = 20.0  # arcsec per axis that one fit may move its templates
 _MARGIN = 48.0  # arcsec round the map: how far `find_shift` looks, and what a fit's templates need
 _TAPER = 15.0  # arcsec
