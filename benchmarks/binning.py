@@ -20,7 +20,7 @@ from astropy.io import fits
 from report import show
 
 import jaxleak
-from jaxleak.io.event_files import write_observation
+from jaxleak.io.events.writing import write_observation
 
 CENTER = (83.633, 22.0145)
 BLOCK = 1_000_000

@@ -19,11 +19,11 @@ from report import reference, run, show, sky_psfs
 
 import jaxleak
 from jaxleak import Grid, LeakageParams, predict_point
-from jaxleak.fit.calibration import Settings, SourceMap, fit_calibration
-from jaxleak.fit.stamps import condense
-from jaxleak.fit.wings import encircled_energy
+from jaxleak.infer.maps import brightest
+from jaxleak.jobs.calibrate.rounds import Settings, SourceMap, fit_calibration
+from jaxleak.jobs.calibrate.stamps import condense
+from jaxleak.jobs.calibrate.wings import encircled_energy
 from jaxleak.model.psf import STENCIL
-from jaxleak.stats.maps import brightest
 
 GRID = Grid((61, 61), STENCIL)
 MIRROR = LeakageParams(0.0, 0.0, 0.0, 0.3)

@@ -18,9 +18,9 @@ from report import reference, run, show, sky_psfs
 
 import jaxleak
 from jaxleak import Background, PointSource, power_law
-from jaxleak.fit.events import fit_event_data
 from jaxleak.io.mission import given_roll
-from jaxleak.simulate.photons import draw_energies
+from jaxleak.jobs.fit.maximum import fit_event_data
+from jaxleak.photons.draw import draw_energies
 
 OBSERVATIONS = 200
 CENTER = (83.633, 22.0145)

@@ -14,8 +14,8 @@ from astropy.io import fits
 from report import reference, run, show, sky_psfs
 
 import jaxleak
-from jaxleak.simulate.nebulae import FIELDS, SHAPES, draw_maps
-from jaxleak.stats.priors import Lattice, matern_power
+from jaxleak.jobs.extract.priors import Lattice, matern_power
+from jaxleak.photons.nebulae import FIELDS, SHAPES, draw_maps
 
 GRID = jaxleak.Grid((61, 61), 110 / 37)
 PRIORS = ("gp", "laplacian", "edge", "tv")

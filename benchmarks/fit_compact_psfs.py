@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxleak import load_psf
-from jaxleak.fit.compact import fit_compact
-from jaxleak.io.compact import GAUSSIAN_TABLE, WING_TABLE
+from jaxleak.io.psfs.compact import GAUSSIAN_TABLE, WING_TABLE
+from jaxleak.jobs.calibrate.compact import fit_compact
 from jaxleak.tables import data_path
 
 HEADERS = {

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 import jaxleak
-from jaxleak.fit.events import near_likelihood
-from jaxleak.stats.expansion import expand
+from jaxleak.infer.events.expansion import expand
+from jaxleak.jobs.fit.maximum import near_likelihood
 
 
 def simulated(count):

@@ -22,10 +22,10 @@ from speed_baselines import (
 from speed_events import race, seconds
 
 import jaxleak
-from jaxleak.fit.calibration import Settings, SourceMap, fit_calibration
-from jaxleak.fit.extraction import gaussian_loss
+from jaxleak.jobs.calibrate.rounds import Settings, SourceMap, fit_calibration
+from jaxleak.jobs.extract.estimate import gaussian_loss
 from jaxleak.model.response import fft_shape
-from jaxleak.simulate.nebulae import draw_maps
+from jaxleak.photons.nebulae import draw_maps
 
 ROLLS = (2.7, 0.65, 4.8)
 PARAMS = jaxleak.LeakageParams.from_power_law(2.0)

@@ -1,8 +1,17 @@
+"""Reference data, and photons with a known truth in a few shapes, so that little compiles."""
+
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+
+import jaxleak
+from jaxleak.io.mission import given_roll
+from jaxleak.photons.draw import draw_energies
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -51,3 +60,61 @@ def pytest_runtest_makereport(item, call):
         report.outcome = "failed"
         report.longrepr = f"skipped, which JAXLEAK_NO_SKIP forbids: {report.longrepr}"
     return report
+
+
+CENTER = (83.633, -62.0145)
+
+
+@pytest.fixture(scope="session")
+def center():
+    return CENTER
+
+
+@pytest.fixture(scope="session")
+def observe():
+    """An observation in memory, of a point source over a hard, flat background."""
+
+    def make(counts, seed, *, at=(0, 0), q=0.4, u=-0.2, background=0, du=(1,), blur=1.5, **more):
+        rng, events = np.random.default_rng(seed), {}
+        for detector in du:
+            roll, psf = given_roll(0.7, detector), jaxleak.load_psf(detector)
+            source = jaxleak.draw_photons(
+                psf, counts, rng, q=q, u=u, position=at, roll=roll, blur=blur
+            )
+            x, y = rng.uniform(-390, 390, (2, background))
+            turn = rng.uniform(0, 2 * np.pi, background)
+            flat = {"x": x, "y": y, "q": 2 * np.cos(turn), "u": 2 * np.sin(turn)}
+            flat["energy"] = draw_energies(background, rng, index=-1.0)
+            events[detector] = {key: np.append(getattr(source, key), flat[key]) for key in flat}
+        return jaxleak.Observation.from_arrays(events, center=CENTER, **{"roll": 0.7} | more)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def bright(observe):
+    """Three detectors, far from the centre of the field."""
+    return observe(200_000, 1, at=(131.0, -77.0), background=20_000, du=(1, 2, 3), object="A $_ é")
+
+
+@pytest.fixture(scope="session")
+def correction(bright):
+    return jaxleak.correct_leakage(bright)
+
+
+@pytest.fixture(scope="session")
+def nebula():
+    """A nebula without a point source, on a north-up grid with one even and one odd side."""
+    sky = jaxleak.SkyGrid(jaxleak.Grid((44, 41), 3.0), *CENTER)
+    return jaxleak.SkyImage(jaxleak.make_nebula(sky.grid, 1, point_share=0).intensity, sky.wcs)
+
+
+@pytest.fixture(scope="session")
+def verify():
+    def check(path):
+        if not shutil.which("fitsverify"):
+            pytest.skip("fitsverify is not installed")
+        done = subprocess.run(["fitsverify", "-q", str(path)], capture_output=True, text=True)
+        assert "verification OK" in done.stdout
+
+    return check

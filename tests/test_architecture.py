@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,45 +11,67 @@ import pytest
 import jaxleak
 
 ROOT = Path(jaxleak.__file__).parent
-BASE = {"errors", "tables", "progress", "__version__"}
-SCIENCE = {"model", "stats", "fit", "simulate", "io"}
+BASE = {"errors", "output", "progress", "summary", "tables", "__version__"}
+SHARED = {"model", "infer", "photons", "io", "field"}
 MAY_IMPORT = {
     "model": set(),
-    "stats": {"model"},
-    "fit": {"model", "stats", "optax"},
-    "simulate": {"model"},
+    "infer": {"model", "optax"},
+    "photons": {"model"},
     "io": {"model", "astropy"},
-    "analysis": SCIENCE | {"optax", "astropy"},
-    "plot": {"model", "stats", "matplotlib"},
-    "cli": {"analysis", "plot"} | SCIENCE - {"model", "simulate"},  # only to build arguments
+    "field": SHARED | {"astropy"},
+    "plot": {"model", "infer", "io", "astropy", "matplotlib"},
+    "jobs": SHARED | {"plot", "cli", "optax", "astropy", "matplotlib"},
+    "cli": {"infer", "io"},  # only to build arguments
 }
+WHOLE_ANALYSES = {"demo", "selfcheck"}  # they run other jobs, as a user would
 
 
-def imported(node):
-    """The layers and the large libraries that `node` imports when it runs."""
-    if isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts)
+
+
+def imported(node, typing=False):
+    """The dotted names that `node` imports when it runs; with `typing`, also for annotations."""
+    if isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING" and not typing:
         return
-    names = []
     if isinstance(node, ast.Import):
-        names = [alias.name for alias in node.names]
+        yield from (alias.name for alias in node.names)
     elif isinstance(node, ast.ImportFrom):
-        names = [f"{node.module}.{alias.name}" for alias in node.names]
-    for package, *rest in (name.split(".") for name in names):
-        if package == "jaxleak" and rest:
-            yield rest[0]
-        elif package in ("optax", "astropy", "matplotlib"):
-            yield package
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
     for child in ast.iter_child_nodes(node):
-        yield from imported(child)
+        yield from imported(child, typing)
+
+
+def sources(folder=""):
+    files = sorted((ROOT / folder).rglob("*.py"))
+    assert len(files) > 1
+    return {module_name(path): ast.parse(path.read_text(encoding="utf-8")) for path in files}
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_a_layer_imports_only_what_lies_before_it(layer):
-    files = list((ROOT / layer).glob("*.py"))
-    assert len(files) > 1
-    for path in files:
-        found = set(imported(ast.parse(path.read_text(encoding="utf-8"))))
-        assert not found - MAY_IMPORT[layer] - BASE - {layer}, path.name
+    for module, tree in sources(layer).items():
+        names = [name.split(".") for name in imported(tree)]
+        found = {name[1] for name in names if name[0] == "jaxleak" and name[1:]}
+        found |= {name[0] for name in names} & {"optax", "astropy", "matplotlib"}
+        assert not found - MAY_IMPORT[layer] - BASE - {layer}, module
+        assert "cli" not in found or layer == "cli" or module.endswith(".command"), module
+
+
+def test_no_job_imports_another():
+    for module, tree in sources("jobs").items():
+        job = module.split(".")[2]
+        others = {n.split(".")[2] for n in imported(tree) if n.startswith("jaxleak.jobs.")}
+        assert others <= {job} or job in WHOLE_ANALYSES, module
+
+
+def test_no_files_import_each_other_in_a_circle():
+    trees = sources()
+    graph = {
+        module: {m for n in imported(tree, True) for m in (n, n.rpartition(".")[0]) if m in trees}
+        for module, tree in trees.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(trees)
 
 
 def python(code):

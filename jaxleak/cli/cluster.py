@@ -23,7 +23,7 @@ def joined(args: argparse.Namespace) -> Iterator[None]:
     if not getattr(args, "cluster", False) and address == [None] * 3:
         yield
         return
-    from jaxleak.fit.devices import is_writer, join_cluster
+    from jaxleak.infer.devices import is_writer, join_cluster
 
     join_cluster(address[0], address[1], address[2])
     # The library that links CPUs reports on standard output, which is for the summary alone.

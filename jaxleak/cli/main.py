@@ -1,6 +1,6 @@
 """The ``jaxleak`` command: pick a job, run it, and report its result or one line of error.
 
-Each command is a module of this package with ``HELP``, ``add_arguments(parser)`` and
+Each job has a module ``command`` with ``HELP``, ``add_arguments(parser)`` and
 ``run(args)``, which returns the result's summary. Modules import the science inside ``run``.
 """
 
@@ -50,7 +50,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxleak {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name in COMMANDS:
-        module = import_module(f"jaxleak.cli.{name}")
+        module = import_module(f"jaxleak.jobs.{name}.command")
         command = commands.add_parser(
             name, help=module.HELP, description=module.HELP, allow_abbrev=False
         )
@@ -97,7 +97,7 @@ def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
             stack.enter_context(redirect_stdout(sys.stderr))
         stack.enter_context(cluster.joined(args))
         if getattr(args, "checkpoint", None):
-            from jaxleak.analysis.checkpoint import checkpointing
+            from jaxleak.infer.checkpoint import checkpointing
 
             stack.enter_context(checkpointing(args.checkpoint))
         summary = args.run(args)

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, Literal
 from jaxleak.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxleak.io.binning import StokesMaps
-    from jaxleak.io.observation import Observation
+    from jaxleak.io.events.observation import Observation
+    from jaxleak.io.maps.binning import StokesMaps
 
 PSF_HELP = "compact, symmetric, sky, or a folder of PSF_MMA{1,2,3}.fits"
 ANGLES_HELP = (
@@ -258,7 +258,7 @@ def intensity_options(args: argparse.Namespace) -> dict[str, Any]:
         return given(args, "intensity")
     if not args.intensity:
         raise InputError("--arf reweights an event list; give that list as the intensity image")
-    from jaxleak.io.images import read_image
+    from jaxleak.io.images.sky_image import read_image
 
     return {"intensity": read_image(args.intensity, **given(args, "band", "arf"))}
 
@@ -279,7 +279,7 @@ def cut_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `Observation.select`, but for the band, which every job takes itself."""
     cuts = given(args, "time", "phase")
     if args.region:
-        from jaxleak.io.regions import read_region
+        from jaxleak.io.regions.region import read_region
 
         cuts["region"] = read_region(args.region)
     return cuts
@@ -290,7 +290,7 @@ def observation(args: argparse.Namespace, paths: Sequence[str] | None = None) ->
 
     The band is left to the job: pass it ``**given(args, "band")``.
     """
-    from jaxleak.io.observation import read_observation
+    from jaxleak.io.events.observation import read_observation
 
     reader, cuts = reader_options(args), cut_options(args)
     return read_observation(paths or args.observation, **reader).select(**cuts)
@@ -298,7 +298,7 @@ def observation(args: argparse.Namespace, paths: Sequence[str] | None = None) ->
 
 def events_or_maps(args: argparse.Namespace) -> "Observation | StokesMaps":
     """`observation`, or the maps if ``OBS`` names binned files."""
-    from jaxleak.io.binned_files import is_binned, read_binned
+    from jaxleak.io.maps.reading import is_binned, read_binned
 
     if not is_binned(args.observation):
         return observation(args)

@@ -10,8 +10,8 @@ from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 from typing import Any, TextIO
 
-from jaxleak.analysis.summary import format_summary, plain
 from jaxleak.errors import OutputError
+from jaxleak.summary import format_summary, plain
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
 _INPUTS = ("observation", "intensity", "region", "arf", "caldb", "spectrum", "q", "u", "psf")
@@ -66,7 +66,7 @@ def held_progress() -> Iterator[None]:
 
 def is_writer() -> bool:
     """Whether this process prints and writes: of several that share a job, only one does."""
-    from jaxleak.fit import devices
+    from jaxleak.infer import devices
 
     return devices.is_writer()
 
@@ -98,7 +98,7 @@ def report(summary: dict[str, Any], warnings: Sequence[str], *, as_json: bool) -
 
 def check_outputs(args: argparse.Namespace) -> None:
     """Refuse, before any long work, an ``--out`` or ``--figure`` file that cannot be written."""
-    from jaxleak.io.output import check_output
+    from jaxleak.output import check_output
 
     out, figure = getattr(args, "out", None), getattr(args, "figure", None)
     if figure and Path(figure).suffix.lower() not in FIGURE_FORMATS:
@@ -121,7 +121,7 @@ def _check_not_input(path: str, args: argparse.Namespace) -> None:
 
 def save_figure(figure: Any, path: str | Path, overwrite: bool) -> None:
     """Write a matplotlib figure atomically."""
-    from jaxleak.io.output import atomic_file
+    from jaxleak.output import atomic_file
 
     with atomic_file(path, overwrite) as temporary:
         figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=130)

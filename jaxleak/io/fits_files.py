@@ -26,7 +26,7 @@ from astropy.utils.exceptions import AstropyWarning
 from jaxleak import __version__
 from jaxleak.errors import InputError, JaxleakError
 from jaxleak.io import limits
-from jaxleak.io.output import PathLike, atomic_file
+from jaxleak.output import PathLike, atomic_file
 
 _BLOCK = 2880
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}

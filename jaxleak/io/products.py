@@ -15,9 +15,9 @@ from astropy.io import fits
 
 from jaxleak.errors import InputError
 from jaxleak.io.fits_files import as_path, header_text, native, open_fits, read_headers, write_fits
-from jaxleak.io.output import PathLike
 from jaxleak.io.sky import SkyGrid
 from jaxleak.model.grid import Grid
+from jaxleak.output import PathLike
 
 _META = "META"
 _HISTORY_ENTRIES = 200

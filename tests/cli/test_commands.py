@@ -11,11 +11,11 @@ import pytest
 from astropy.io import fits
 
 import jaxleak
-from jaxleak.analysis.summary import format_summary
 from jaxleak.cli import main, options
 from jaxleak.cli.interrupts import reliable_interrupts
-from jaxleak.io.images import write_image
+from jaxleak.io.images.sky_image import write_image
 from jaxleak.model.params import effective_area
+from jaxleak.summary import format_summary
 
 # A test runner in the background passes on an ignored SIGINT, which a terminal does not.
 SCRIPT = """

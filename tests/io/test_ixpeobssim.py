@@ -10,9 +10,9 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from jaxleak import Grid, JaxleakWarning, Region, SkyGrid, bin_events, read_observation
-from jaxleak.io.binned_files import read_binned
-from jaxleak.io.pmap_files import write_pmap
-from jaxleak.io.spectra import read_spectrum
+from jaxleak.io.maps.pmap import write_pmap
+from jaxleak.io.maps.reading import read_binned
+from jaxleak.io.responses.spectra import read_spectrum
 
 pytestmark = pytest.mark.slow
 

@@ -5,9 +5,9 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_equal
 
 from jaxleak import Grid, OutputError, SkyGrid
-from jaxleak.io.output import atomic_file, atomic_folder, check_output
 from jaxleak.io.products import read_product, write_product
 from jaxleak.io.sky import reproject
+from jaxleak.output import atomic_file, atomic_folder, check_output
 
 SKY = SkyGrid(Grid((4, 6), 3.0), 359.999, 75.0)
 TEXT = "Cráb $\\alpha$ 'nebula' 星\n" * 6

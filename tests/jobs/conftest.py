@@ -1,68 +1,42 @@
-"""Photons with a known truth. Most tests share these few shapes, so that little compiles."""
-
-import shutil
-import subprocess
+"""Photons drawn one by one from the compact PSFs, which the fits do not start from."""
 
 import numpy as np
 import pytest
 
 import jaxleak
-from jaxleak.io.mission import given_roll
-from jaxleak.simulate.photons import draw_energies
+from jaxleak.photons.draw import draw_energies
 
-CENTER = (83.633, -62.0145)
-
-
-@pytest.fixture(scope="session")
-def center():
-    return CENTER
+CENTER = (201.3, -43.0)
 
 
 @pytest.fixture(scope="session")
-def observe():
-    """An observation in memory, of a point source over a hard, flat background."""
+def source():
+    """An observation in memory of one point source, on a hard, polarized background."""
 
-    def make(counts, seed, *, at=(0, 0), q=0.4, u=-0.2, background=0, du=(1,), blur=1.5, **more):
+    def make(counts, seed, *, roll=0.7, du=(2,), at=(0, 0), background=0, scale=(1, 1), **more):
         rng, events = np.random.default_rng(seed), {}
+        recon, center = more.pop("recon", "mom"), more.pop("center", CENTER)
         for detector in du:
-            roll, psf = given_roll(0.7, detector), jaxleak.load_psf(detector)
-            source = jaxleak.draw_photons(
-                psf, counts, rng, q=q, u=u, position=at, roll=roll, blur=blur
+            energy = draw_energies(counts, rng, more.get("index", 2.0))
+            photons = jaxleak.draw_photons(
+                more.get("psf") or jaxleak.load_psf(detector),
+                counts,
+                rng,
+                q=more.get("q", 0.0),
+                u=more.get("u", 0.0),
+                position=at,
+                roll=roll,
+                energy=energy,
+                params=jaxleak.LeakageParams.from_spectrum(energy, recon=recon, scale=scale),
             )
-            x, y = rng.uniform(-390, 390, (2, background))
-            turn = rng.uniform(0, 2 * np.pi, background)
+            x, y = rng.uniform(-330, 330, (2, background))
+            turn = rng.vonmises(0.0, 0.1, background)
             flat = {"x": x, "y": y, "q": 2 * np.cos(turn), "u": 2 * np.sin(turn)}
-            flat["energy"] = draw_energies(background, rng, index=-1.0)
-            events[detector] = {key: np.append(getattr(source, key), flat[key]) for key in flat}
-        return jaxleak.Observation.from_arrays(events, center=CENTER, **{"roll": 0.7} | more)
+            flat["energy"] = draw_energies(background, rng, index=0.0)
+            events[detector] = {key: np.append(getattr(photons, key), flat[key]) for key in flat}
+        rolls = dict.fromkeys(du, roll)
+        return jaxleak.Observation.from_arrays(
+            events, center=center, roll=rolls, recon=recon, object=f"$ource é{seed}"
+        )
 
     return make
-
-
-@pytest.fixture(scope="session")
-def bright(observe):
-    """Three detectors, far from the centre of the field."""
-    return observe(200_000, 1, at=(131.0, -77.0), background=20_000, du=(1, 2, 3), object="A $_ é")
-
-
-@pytest.fixture(scope="session")
-def correction(bright):
-    return jaxleak.correct_leakage(bright)
-
-
-@pytest.fixture(scope="session")
-def nebula():
-    """A nebula without a point source, on a north-up grid with one even and one odd side."""
-    sky = jaxleak.SkyGrid(jaxleak.Grid((44, 41), 3.0), *CENTER)
-    return jaxleak.SkyImage(jaxleak.make_nebula(sky.grid, 1, point_share=0).intensity, sky.wcs)
-
-
-@pytest.fixture(scope="session")
-def verify():
-    def check(path):
-        if not shutil.which("fitsverify"):
-            pytest.skip("fitsverify is not installed")
-        done = subprocess.run(["fitsverify", "-q", str(path)], capture_output=True, text=True)
-        assert "verification OK" in done.stdout
-
-    return check

@@ -11,8 +11,12 @@ import pytest
 from astropy.io import fits
 
 import jaxleak
-from jaxleak.analysis.load import _RESULTS
-from jaxleak.io import checkpoint, event_files, images, pmap_files, psf_files
+from jaxleak.infer import checkpoint_file as checkpoint
+from jaxleak.io.events import writing as event_files
+from jaxleak.io.images import sky_image as images
+from jaxleak.io.maps import pmap as pmap_files
+from jaxleak.io.psfs import files as psf_files
+from jaxleak.jobs.load import _RESULTS
 
 HERE = Path(__file__).parent
 RELEASES = sorted((HERE / "formats").iterdir())
@@ -69,7 +73,7 @@ def test_the_present_version_of_every_format_has_a_file():
                 yield from (hdu.header.get("FMTVERS") for hdu in hdus)
 
     for kind, (module, _) in _RESULTS.items():
-        assert import_module(f"jaxleak.analysis.{module}").VERSION in versions(f"{kind}.fits.gz")
+        assert import_module(f"jaxleak.jobs.{module}").VERSION in versions(f"{kind}.fits.gz")
     others = {"image*": images, "psf*": psf_files, "pmap*": pmap_files, "obs*/*/*": event_files}
     for pattern, module in others.items():
         assert module.FORMAT_VERSION in versions(pattern)

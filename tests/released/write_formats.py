@@ -16,7 +16,7 @@ import numpy as np
 from astropy.io import fits
 
 import jaxleak
-from jaxleak.analysis.summary import plain
+from jaxleak.summary import plain
 
 SOURCE = {"du": 2, "q": 0.3, "u": -0.2, "center": (83.633, 22.0145), "seed": 0}
 MAPS = {"pixel": 8.0, "size": 56.0}

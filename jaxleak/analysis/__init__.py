@@ -1,1 +1,0 @@
-"""Whole jobs, from an observation to a result."""

@@ -1,0 +1,1 @@
+"""An observation binned, with the sky and the instrument fitted to it."""

@@ -1,0 +1,266 @@
+"""From a job's inputs to the maps and sources that it fits: choose the sky grid, and bin on it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from jaxleak.errors import InputError
+from jaxleak.field.alignment import padded
+from jaxleak.field.emission import checked_image
+from jaxleak.field.footprint import with_footprint
+from jaxleak.field.grids import (
+    choose_sky,
+    image_on_grid,
+    positive_number,
+    sky_positions,
+    whole_pixels,
+)
+from jaxleak.field.view import Shift, Sources, window
+from jaxleak.io.events.columns import as_band
+from jaxleak.io.events.observation import Observation, as_observation
+from jaxleak.io.images.sky_image import SkyImage
+from jaxleak.io.maps.binning import StokesMaps, bin_events
+from jaxleak.io.maps.reading import is_binned, read_binned
+from jaxleak.io.maps.weights import weight_name
+from jaxleak.io.sky import IXPE_PIXEL, IXPE_SIDE, Center, SkyGrid, as_center, to_offsets, to_sky
+from jaxleak.model.grid import Grid
+from jaxleak.model.params import CHANNEL
+from jaxleak.progress import stage
+
+BAND = (2.0, 8.0)
+_MAPS = ("stokes", "counts", "w2", "w2_i", "exposure", "bands")
+_FINDER = Grid((400, 400), 4.0)  # 27' wide, as IXPE's sky pixels are
+_CORE, _SURROUNDINGS = 6.0, 40.0  # arcsec: the two Gaussians of the filter that finds a source
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Binned maps and the sources in them, before any fit.
+
+    Attributes:
+        sky: The grid of the results.
+        wide: The maps on that grid and a margin round it, in which an offset can be found.
+        sources: The image and the point sources, on that grid.
+        point_sources: The (ra, dec) of the latter.
+        reference: The position whose offset is reported: the image's centre, or the first point.
+        anchored: Whether the sources have an astrometry of their own, to which the maps move.
+        settings: What was asked for, as JSON can hold it.
+    """
+
+    sky: SkyGrid
+    wide: StokesMaps
+    sources: Sources
+    point_sources: tuple[Center, ...]
+    reference: Center
+    anchored: bool
+    settings: dict[str, Any]
+
+    def maps(self, shifts: list[Shift]) -> StokesMaps:
+        """The maps on `sky`, each segment's taken `shifts` pixels (west, north) from the centre."""
+
+        def cut(whole: np.ndarray) -> np.ndarray:
+            pairs = zip(whole, shifts, strict=True)
+            return np.stack([window(one, self.sky.shape, shift) for one, shift in pairs])
+
+        return _each_map(self.wide, self.sky, cut)
+
+
+def frame_observation(
+    observation: Any,
+    *,
+    intensity: Any = None,
+    point_sources: Any = (),
+    point_radius: float = 4.0,
+    band: tuple[float, float] | None = None,
+    weights: str | None = None,
+    pixel: float | None = None,
+    size: float | None = None,
+    center: Center | None = None,
+) -> Frame:
+    """Read, place and bin. The arguments are those of `prepare_field`."""
+    points, radius = sky_positions(point_sources), positive_number("point_radius", point_radius)
+    data = _open(observation, band, weights, pixel)
+    band = data.band if isinstance(data, StokesMaps) else data.cuts.band
+    image = None if intensity is None else checked_image(intensity, band)
+    anchored = image is not None or bool(points)
+
+    if center is None and image is None:
+        center = points[0] if points else _brightest(data)
+    sky = choose_sky(image, data.sky.pixel if isinstance(data, StokesMaps) else pixel, size, center)
+    if isinstance(data, StokesMaps):
+        sky, wide = _cut_out(with_footprint(data), sky)
+    else:
+        _check_overlap(data, sky, image)
+        wide = bin_events(data, replace(sky, grid=padded(sky.grid)), band=band, weights=weights)
+    wide = _usable(wide, sky)
+
+    if not anchored:
+        counts = window(wide.counts.sum(0), sky.shape)
+        points = (_position(*sky.to_sky(*_peak(counts, sky.grid))),)
+    offsets = _offsets(points, sky)
+    extended = None if image is None else image_on_grid(image, sky)
+    if extended is not None:
+        extended = _without_points(extended, sky.pixel, offsets, radius)
+    settings = {
+        "intensity": image and image.name,
+        "point_sources": points,
+        "point_radius": radius,
+        "band": band,
+        "weights": wide.weights,
+        "pixel": sky.pixel,
+    }
+    reference = points[0] if image is None else image.center
+    sources = Sources(sky.grid, extended, offsets)
+    return Frame(sky, wide, sources, points, reference, anchored, settings)
+
+
+def _open(given: Any, band: Any, weights: str | None, pixel: Any) -> Observation | StokesMaps:
+    if not isinstance(given, Observation | StokesMaps) and is_binned(given):
+        given = read_binned(given, band=band)
+    elif not isinstance(given, StokesMaps):
+        events = as_observation(given)
+        return events.select(band=(events.cuts.band or BAND) if band is None else band)
+    low, high = given.band if band is None else np.add(as_band(band), (-CHANNEL, CHANNEL))
+    if not low <= given.band[0] < given.band[1] <= high:
+        raise InputError(f"the maps are already binned, in {given.band} keV: leave out the band")
+    if pixel is not None and not math.isclose(pixel, given.sky.pixel, rel_tol=1e-3):
+        raise InputError(
+            f"the maps are already binned, at {given.sky.pixel:.4g} arcsec: leave out the pixel, "
+            "or give the event files"
+        )
+    if weights is not None and weight_name(weights) != given.weights:
+        raise InputError(
+            f"the maps are already binned, with weights {given.weights}: leave out the weights, "
+            "or give the event files"
+        )
+    return given
+
+
+def _position(ra: Any, dec: Any) -> Center:
+    return as_center((ra, dec))
+
+
+def _brightest(data: Observation | StokesMaps) -> Center:
+    """Where the brightest compact source of the whole field lies."""
+    if isinstance(data, StokesMaps):
+        return _position(*data.sky.to_sky(*_peak(data.counts.sum(0), data.sky.grid)))
+    (ny, nx), counts = _FINDER.shape, np.zeros(_FINDER.shape)
+    with stage("Finding the source", len(data.segments)) as bar:
+        for segment in data.segments:
+            for events in data.chunks(segment, data.center):
+                row, column = events.y / _FINDER.pixel + ny / 2, events.x / _FINDER.pixel + nx / 2
+                inside = (row >= 0) & (row < ny) & (column >= 0) & (column < nx)
+                index = row[inside].astype(int) * nx + column[inside].astype(int)
+                counts += np.bincount(index, minlength=ny * nx).reshape(ny, nx)
+            bar.update()
+    if not counts.any():
+        raise data.no_events()
+    return _position(*to_sky(*_peak(counts, _FINDER), data.center))
+
+
+def _peak(counts: np.ndarray, grid: Grid) -> tuple[float, float]:
+    """The (west, north) of the highest excess over its surroundings, between the pixels."""
+    core, surroundings = (
+        ndimage.gaussian_filter(counts.astype(float), sigma / grid.pixel, mode="reflect")
+        for sigma in (_CORE, _SURROUNDINGS)
+    )
+    excess = np.pad(core - surroundings, 1, "edge")
+    row, column = np.unravel_index(np.argmax(excess[1:-1, 1:-1]), counts.shape)
+
+    def vertex(before: float, top: float, after: float) -> float:
+        return grid.pixel * (after - before) / max(2 * (2 * top - before - after), 1e-30)
+
+    west = grid.x[column] + vertex(*excess[row + 1, column : column + 3])
+    return west, grid.y[row] + vertex(*excess[row : row + 3, column + 1])
+
+
+def _check_overlap(observation: Observation, sky: SkyGrid, image: SkyImage | None) -> None:
+    """Refuse a map that lies off every detector, before any event is read."""
+    reach = (IXPE_SIDE * IXPE_PIXEL + max(sky.shape) * sky.pixel) / 2
+    offsets = [sky.to_offsets(*segment.source.frame.center) for segment in observation.segments]
+    if not np.any(np.abs(offsets).max(1) < reach):
+        raise _misses(sky, observation.center, image)
+
+
+def _misses(sky: SkyGrid, target: Center, image: SkyImage | None = None) -> InputError:
+    name, cure = (f"the image {image.name}", "its WCS") if image else ("the map", "its centre")
+    return InputError(
+        f"{name} at ({sky.ra:.4f}, {sky.dec:.4f}) misses the observed field at "
+        f"({target[0]:.4f}, {target[1]:.4f}): check {cure}, and that it is of this target"
+    )
+
+
+def _cut_out(maps: StokesMaps, wanted: SkyGrid) -> tuple[SkyGrid, StokesMaps]:
+    """The part of binned maps that is nearest to `wanted`, and the maps on it and its margin."""
+    whole, pixel = np.array(maps.sky.shape), maps.sky.pixel
+    middle = np.array(maps.sky.to_offsets(*wanted.center))[::-1] / pixel + (whole - 1) / 2
+    if not np.all(np.abs(middle - (whole - 1) / 2) < (whole + wanted.shape) / 2):
+        raise _misses(wanted, maps.sky.center)
+    shape = np.minimum(wanted.shape, whole)
+    first = np.clip(np.round(middle - (shape - 1) / 2), 0, whole - shape).astype(int)
+    north, west = (first + (shape - whole) / 2) * pixel
+    grid = Grid((shape[0], shape[1]), pixel)
+    sky = SkyGrid(grid, *_position(*maps.sky.to_sky(west, north)))
+    (ny, nx), margin = padded(grid).shape, whole_pixels(padded(grid), grid)
+
+    def cut(array: np.ndarray) -> np.ndarray:
+        array = np.pad(array, [(0, 0)] * (array.ndim - 2) + [(margin, margin)] * 2)
+        return array[..., first[0] : first[0] + ny, first[1] : first[1] + nx]
+
+    return sky, _each_map(maps, replace(sky, grid=padded(grid)), cut)
+
+
+def _each_map(
+    maps: StokesMaps, sky: SkyGrid, change: Callable[[np.ndarray], np.ndarray]
+) -> StokesMaps:
+    arrays: dict[str, Any] = {name: getattr(maps, name) for name in _MAPS}
+    arrays = {name: change(array) for name, array in arrays.items() if array is not None}
+    return replace(maps, sky=sky, **arrays)
+
+
+def _usable(wide: StokesMaps, sky: SkyGrid) -> StokesMaps:
+    """The maps without the events of pixels that have no exposure, which no model can predict."""
+    lit = wide.exposure > 0
+    wide = _each_map(wide, wide.sky, lambda a: a * (lit[:, None] if a.ndim == 4 else lit))
+    for du, counts in zip(wide.du, wide.counts, strict=True):
+        if not counts.any():
+            raise InputError(
+                f"DU{du} has no events on the map round ({sky.ra:.4f}, {sky.dec:.4f}): check the "
+                "position, or leave that detector out"
+            )
+    return wide
+
+
+def _offsets(points: tuple[Center, ...], sky: SkyGrid) -> np.ndarray:
+    offsets = np.array([to_offsets(*point, sky.center) for point in points]).reshape(-1, 2)
+    reach = np.array(padded(sky.grid).shape[::-1]) * sky.pixel / 2
+    for point, offset in zip(points, offsets, strict=True):
+        if not np.all(np.abs(offset) < reach):
+            raise InputError(
+                f"the point source at {point} is off the map round ({sky.ra:.4f}, {sky.dec:.4f}): "
+                "give its (ra, dec) in degrees, or a larger size"
+            )
+    return offsets
+
+
+def _without_points(
+    intensity: np.ndarray, pixel: float, offsets: np.ndarray, radius: float
+) -> np.ndarray:
+    """`intensity` at unit sum, with the level of its surroundings under each point source."""
+    x, y = Grid((intensity.shape[0], intensity.shape[1]), pixel).coordinates()
+    intensity = intensity.copy()
+    for west, north in offsets:
+        distance = np.hypot(x - west, y - north)
+        inside = (distance <= radius) | (np.maximum(abs(x - west), abs(y - north)) <= pixel / 2)
+        ring = ndimage.binary_dilation(inside, np.ones((3, 3))) & ~inside
+        intensity[inside] = np.median(intensity[ring]) if ring.any() else 0.0
+    if not intensity.sum() > 0:
+        raise InputError(
+            "nothing is left of the image beside its point sources: leave the image out, or "
+            "give a smaller point radius"
+        )
+    return intensity / intensity.sum()

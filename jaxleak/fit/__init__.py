@@ -1,1 +1,0 @@
-"""The optax driver, and the fits that run on it."""

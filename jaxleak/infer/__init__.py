@@ -1,0 +1,1 @@
+"""Likelihoods, named parameters, the optax driver, devices and checkpoints."""

@@ -1,0 +1,61 @@
+"""The likelihood of binned Stokes maps: Cash for I, and Kislat's χ² for Q and U given I."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxleak.errors import InputError
+from jaxleak.infer.noise import cash, kislat_chi2
+
+_FAINTEST = 1e-6  # of the brightest pixel: below it, a prediction in float32 is round-off
+
+
+def binned_log_likelihood(
+    expected: Float[ArrayLike, "*detectors 3 ny nx"],
+    observed: Float[ArrayLike, "*detectors 3 ny nx"],
+    *,
+    w2: Float[ArrayLike, "*detectors ny nx"] | None = None,
+    w2_i: Float[ArrayLike, "*detectors ny nx"] | None = None,
+    mask: Bool[ArrayLike, "... ny nx"] | None = None,
+    per_pixel: bool = False,
+) -> Float[Array, "..."]:
+    """The log-likelihood of event sums I, Q and U, up to a constant: about ``−(Cash + χ²)/2``.
+
+    Q and U are compared with the observed I times the expected Q/I and U/I, so an error in the
+    intensity model does not pass into the polarization. Empty pixels count in Cash alone.
+
+    Args:
+        expected: The model's sums, as `predict` gives them, with any background added.
+        observed: The observed sums.
+        w2: For weighted events, the sum of the squared weights of Q and U in each pixel.
+        w2_i: Likewise for I, which then is taken as Poisson counts times one scale per map.
+        mask: The pixels to use.
+        per_pixel: Return each pixel's term, in place of their sum.
+    """
+    expected, observed = jnp.asarray(expected, float), jnp.asarray(observed, float)
+    if expected.shape != observed.shape or expected.shape[-3:-2] != (3,):
+        raise InputError(
+            f"expected has shape {expected.shape} and observed {observed.shape}: "
+            "give two arrays of one shape (..., 3, ny, nx)"
+        )
+    used = jnp.asarray(True if mask is None else mask, bool)
+    counts, sum_q, sum_u = jnp.where(used, jnp.moveaxis(observed, -3, 0), 0.0)
+    model, model_q, model_u = jnp.moveaxis(expected, -3, 0)
+    model = jnp.maximum(model, _FAINTEST * counts.max((-2, -1), keepdims=True) + 1e-12)
+    q, u = model_q / model, model_u / model
+    shrink = jnp.maximum(q**2 + u**2, 1.0) ** -0.5  # |Q/I| is at most μ, except by round-off
+    q, u = q * shrink, u * shrink
+
+    residuals = sum_q - counts * q, sum_u - counts * u
+    if w2 is None:
+        determinant = jnp.where(counts > 0, jnp.log1p(-(q**2 + u**2) / 2), 0.0)
+        chi2 = kislat_chi2(*residuals, counts, q, u) + determinant
+    else:
+        chi2 = kislat_chi2(*residuals, jnp.where(used, w2, 0.0))
+    scale: ArrayLike = 1.0
+    if w2_i is not None:
+        total, squares = (
+            jnp.where(used, a, 0).sum((-2, -1), keepdims=True) for a in (counts, w2_i)
+        )
+        scale = jnp.where(squares > 0, total / jnp.where(squares > 0, squares, 1.0), 1.0)
+    terms = jnp.where(used, -(scale * cash(counts, model) + chi2) / 2, 0.0)
+    return terms if per_pixel else terms.sum()

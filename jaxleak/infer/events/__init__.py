@@ -1,0 +1,1 @@
+"""The unbinned likelihood, as pure functions of its tables."""

@@ -1,0 +1,102 @@
+"""The built-in spectra and polarization laws. Each argument is a number or a `Parameter`."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxleak.infer.formula import Formula, Parameter, Value
+
+_STOKES = Parameter(0.0, -1.0, 1.0)
+_INDEX = Parameter(2.0, -5.0, 15.0)
+_DEGREE = Parameter(0.2, 0.0, 1.0)
+_INCLINATION = Parameter(None, 0.0, math.pi)
+# An obliquity of π − θ is θ half a turn later.
+_OBLIQUITY = Parameter(None, 0.0, math.pi / 2)
+_ANGLE = Parameter(None, -math.pi / 2, math.pi / 2, periodic=True)
+_PHASE = Parameter(None, 0.0, 1.0, periodic=True)
+
+
+def power_law(index: Value = _INDEX) -> Formula:
+    """The photon spectrum ``E^(−index)``."""
+    return Formula(_power_law, index=index)
+
+
+def constant_polarization(q: Value = _STOKES, u: Value = _STOKES) -> Formula:
+    """One (q, u) for all of a component's photons."""
+    return Formula(_constant, q=q, u=u)
+
+
+def linear_polarization(
+    q: Value = _STOKES,
+    u: Value = _STOKES,
+    *,
+    q_slope: Value = _STOKES,
+    u_slope: Value = _STOKES,
+    pivot: float = 4.0,
+) -> Formula:
+    """``q + q_slope · (E − pivot)``, and u likewise. E and `pivot` are in keV."""
+    return Formula(_linear, q=q, u=u, q_slope=q_slope, u_slope=u_slope, pivot=pivot)
+
+
+def rotating_vector(
+    *,
+    degree: Value = _DEGREE,
+    inclination: Value = _INCLINATION,
+    obliquity: Value = _OBLIQUITY,
+    angle: Value = _ANGLE,
+    phase0: Value = _PHASE,
+) -> Formula:
+    """The rotating-vector model of a pulsar, with the angle ψ from north through east::
+
+        tan(ψ − angle) = −sin θ sin φ / (sin i cos θ − cos i sin θ cos φ)
+
+    Args:
+        degree: The polarization degree, the same at all phases.
+        inclination: i, between the spin axis and the line of sight, in radians.
+        obliquity: θ, between the spin axis and the magnetic axis, in radians.
+        angle: Position angle of the spin axis (or 90° from it, in the other mode), in radians.
+        phase0: When the magnetic pole is nearest the line of sight: ``φ = 2π (phase − phase0)``.
+    """
+    return Formula(
+        _rotating_vector,
+        degree=degree,
+        inclination=inclination,
+        obliquity=obliquity,
+        angle=angle,
+        phase0=phase0,
+    )
+
+
+def angle_keywords(law: Formula | None) -> tuple[str, ...]:
+    """Those parameters of a built-in law that are angles."""
+    turns = law is not None and law.function is _rotating_vector
+    return ("inclination", "obliquity", "angle") if turns else ()
+
+
+def _power_law(energy: Array, index: Array) -> Array:
+    return jnp.exp(-index * jnp.log(energy / 3))
+
+
+def _constant(q: Array, u: Array) -> tuple[Array, Array]:
+    return q, u
+
+
+def _linear(
+    energy: Array, q: Array, u: Array, q_slope: Array, u_slope: Array, pivot: Array
+) -> tuple[Array, Array]:
+    return q + q_slope * (energy - pivot), u + u_slope * (energy - pivot)
+
+
+def _rotating_vector(
+    phase: Array, degree: Array, inclination: Array, obliquity: Array, angle: Array, phase0: Array
+) -> tuple[Array, Array]:
+    turn = 2 * jnp.pi * (phase - phase0)
+    across = -jnp.sin(obliquity) * jnp.sin(turn)
+    along = jnp.sin(inclination) * jnp.cos(obliquity)
+    along -= jnp.cos(inclination) * jnp.sin(obliquity) * jnp.cos(turn)
+    # Seen along the magnetic axis the angle is undefined, and the polarization goes to zero.
+    scale = degree / (along**2 + across**2 + 1e-8)
+    q, u = scale * (along**2 - across**2), scale * 2 * along * across
+    cos, sin = jnp.cos(2 * angle), jnp.sin(2 * angle)
+    return q * cos - u * sin, q * sin + u * cos

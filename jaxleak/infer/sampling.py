@@ -1,0 +1,147 @@
+"""Draws from the posterior of any log-likelihood, with numpyro's NUTS."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxleak.errors import InputError, JaxleakWarning
+from jaxleak.infer.devices import replicate, shard, to_host
+from jaxleak.infer.formula import Parameter, Value
+from jaxleak.infer.maximum import LikelihoodFit, fit_likelihood, split_parameters
+from jaxleak.progress import stage
+
+
+class _Chart(NamedTuple):
+    """From unbounded coordinates, of about unit covariance, to the parameters."""
+
+    origin: Float[Array, " n"]
+    root: Float[Array, "n n"]
+    unit: Float[Array, " n"]
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+
+    def __call__(self, z: Float[Array, " n"]) -> tuple[Array, Array]:
+        """The parameters, and the log of the Jacobian up to a constant.
+
+        A bound is a soft wall, one `unit` thick: farther from it, the map is linear.
+        """
+        y = self.origin + (self.root * z).sum(1)
+        low, high = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
+        above = (y - jnp.where(low, self.lower, 0.0)) / self.unit
+        below = (jnp.where(high, self.upper, 0.0) - y) / self.unit
+        push = low * jax.nn.softplus(-above) - high * jax.nn.softplus(-below)
+        slope = low * jax.nn.log_sigmoid(above) + high * jax.nn.log_sigmoid(below)
+        return jnp.clip(y + self.unit * push, self.lower, self.upper), slope.sum()
+
+
+def sample_posterior(
+    log_likelihood: Callable[..., Array],
+    parameters: Mapping[str, Value],
+    *args: Any,
+    samples: int = 500,
+    warmup: int = 200,
+    chains: int = 2,
+    seed: int = 0,
+) -> dict[str, Float[np.ndarray, "chains samples"]]:
+    """Samples of each free parameter, by name, under a flat prior within its bounds.
+
+    The chains start round the maximum, whose covariance is their first metric. They are spread
+    over all devices, unless the data already are. Add any other prior to `log_likelihood`.
+
+    Args:
+        log_likelihood: A JAX function ``(values, *args)``, where `values` maps names to numbers.
+        parameters: A `Parameter` for each free value, and a number for each fixed one.
+        args: The data, as pytrees of arrays.
+        samples: How many each chain keeps.
+        warmup: The steps before those, in which it tunes itself.
+        chains: How many there are.
+        seed: Makes them repeatable.
+    """
+    try:
+        from numpyro.diagnostics import split_gelman_rubin
+    except ImportError:
+        raise InputError("sampling needs numpyro: pip install 'jaxleak[numpyro]'") from None
+    if chains < 1 or samples < 4 or warmup < 1:
+        raise InputError(
+            "too few chains or steps: give at least 1 chain, 4 samples and 1 of warmup"
+        )
+    free, fixed = split_parameters(parameters)
+    with stage("Finding the maximum"):
+        chart = _chart(fit_likelihood(log_likelihood, parameters, *args), free)
+
+    keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))
+    leaves = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
+    spread = any(not leaf.is_fully_replicated for leaf in leaves)
+    run = partial(_run_chains, log_likelihood, tuple(free), warmup, samples)
+    with stage("Sampling"):
+        values, diverged = map(
+            to_host, run((replicate if spread else shard)(keys), chart, fixed, args)
+        )
+
+    worst = float(np.max(split_gelman_rubin(values)))
+    if diverged.mean() > 0.01 or not worst < 1.1:
+        warnings.warn(
+            f"the chains may not have converged ({diverged.mean():.1%} of the steps diverged, and "
+            f"R-hat is {worst:.2f}): take more warmup and samples, or narrow the bounds",
+            JaxleakWarning,
+            stacklevel=2,
+        )
+    return {
+        name: p.wrapped(values[..., i].astype(float)) for i, (name, p) in enumerate(free.items())
+    }
+
+
+def _chart(best: LikelihoodFit, free: Mapping[str, Parameter]) -> Any:
+    lower, upper = np.array([p.limits for p in free.values()]).T
+    width = np.array([p.upper - p.lower for p in free.values()])
+    errors = np.minimum(list(best.errors.values()), width / 4)
+    if not np.isfinite(errors).all():
+        unknown = ", ".join(
+            name for name, error in zip(free, errors, strict=True) if np.isinf(error)
+        )
+        raise InputError(f"the data do not determine {unknown}: give bounds, or a prior")
+    root = np.diag(errors)
+    if best.hessian_ok and np.isfinite(best.covariance).all():
+        sigma = np.sqrt(np.diag(best.covariance))
+        root = root @ np.linalg.cholesky(best.covariance / np.outer(sigma, sigma))
+    return _Chart(np.array(list(best.values.values())), root, errors / 2, lower, upper)  # type: ignore[arg-type]
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _run_chains(
+    log_likelihood: Callable[..., Array],
+    names: tuple[str, ...],
+    warmup: int,
+    samples: int,
+    keys: Array,
+    chart: _Chart,
+    fixed: dict[str, Array],
+    args: tuple[Any, ...],
+) -> tuple[Float[Array, "chains samples n"], Array]:
+    from numpyro.infer.hmc import hmc
+
+    def potential(z: Array) -> Array:
+        theta, slope = chart(z)
+        return -log_likelihood(fixed | dict(zip(names, theta, strict=True)), *args) - slope
+
+    def chain(key: Array) -> tuple[Array, Array]:
+        begin, advance = hmc(potential, algo="NUTS")
+        first, rest = jax.random.split(key)
+        z = jax.random.normal(first, (len(names),))
+        # A short warmup would estimate a worse metric than the Hessian's.
+        state = begin(z, warmup, step_size=0.5, adapt_mass_matrix=warmup >= 500, rng_key=rest)
+
+        def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+            state = advance(state)
+            return state, (chart(state.z)[0], state.diverging)
+
+        values, diverged = jax.lax.scan(step, state, length=warmup + samples)[1]
+        return values[warmup:], diverged[warmup:]
+
+    return jax.vmap(chain)(keys)

@@ -1,0 +1,1 @@
+"""Event lists, the files beside them, and the cuts on them."""

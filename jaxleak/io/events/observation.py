@@ -1,0 +1,361 @@
+"""An IXPE observation: its detectors' event lists, their rolls and responses, and the cuts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy.io.fits import Header
+from numpy.typing import ArrayLike
+
+from jaxleak.errors import InputError
+from jaxleak.io import limits, mission
+from jaxleak.io.events import intervals
+from jaxleak.io.events.archive import list_files
+from jaxleak.io.events.attitude import Stretch, exposure_maps, stretches
+from jaxleak.io.events.columns import Cuts, Events, as_events, concatenate
+from jaxleak.io.events.lists import EventArrays, EventFile
+from jaxleak.io.events.selections import common_cuts
+from jaxleak.io.fits_files import keyword, read_headers
+from jaxleak.io.mission import Roll
+from jaxleak.io.regions.region import as_region
+from jaxleak.io.responses.caldb import find_responses
+from jaxleak.io.responses.curves import Responses
+from jaxleak.io.sky import Center, PixelFrame, as_center, to_offsets
+
+if TYPE_CHECKING:
+    from jaxleak.io.images.sky_image import SkyImage
+
+TYPICAL_ENERGY = 3.0  # keV
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Segment:
+    """One detector at one roll.
+
+    Attributes:
+        du: The detector, 1 to 3.
+        roll: Its position angle PADYN in radians, or None if that is not known.
+        recon: ``"mom"`` or ``"nn"``.
+        responses: Its effective area, modulation factor, vignetting and RMF.
+        obs_id: Its observation or, in a merged one, its own part of that.
+    """
+
+    du: int
+    roll: float | None
+    recon: str
+    responses: Responses
+    source: EventFile | EventArrays
+    window: np.ndarray
+    roll_origin: str | None = None
+    exposure_files: tuple[Path, ...] = ()
+    obs_id: str | None = None
+
+    @property
+    def gti(self) -> np.ndarray:
+        """Good times after the cuts, shape (n, 2), in seconds."""
+        return intervals.intersection(self.source.gti, self.window)
+
+    @property
+    def livetime(self) -> float:
+        """Live seconds in `gti`. A cut in phase does not change it."""
+        if np.array_equal(self.window, intervals.ALWAYS) or not (
+            whole := intervals.length(self.source.gti)
+        ):
+            return self.source.livetime
+        return self.source.livetime * intervals.length(self.gti) / whole
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Which of time, phase, w_mom, w_nn and particle the events have."""
+        return tuple(self.source.optional)
+
+    @cached_property
+    def exposure_images(self) -> list[SkyImage]:
+        if not self.exposure_files:
+            return []
+        from jaxleak.io.images.sky_image import read_exposure
+
+        return [read_exposure(path, self.source.frame) for path in self.exposure_files]
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "file": self.source.name,
+            "obs_id": self.obs_id,
+            "du": self.du,
+            "roll_deg": None if self.roll is None else math.degrees(self.roll),
+            "roll_from": self.roll_origin,
+            "recon": self.recon,
+            "rows": self.source.rows,
+            "dropped": dict(self.source.dropped),
+            "exposure_maps": [str(path) for path in self.exposure_files],
+            "responses": self.responses.names,
+        }
+
+    def __repr__(self) -> str:
+        roll = "unknown" if self.roll is None else f"{math.degrees(self.roll):.1f} deg"
+        return f"Segment(DU{self.du}, roll {roll}, {self.recon}, {Path(self.source.name).name})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observation:
+    """Event lists with their rolls, responses and cuts. Events are read when they are asked for.
+
+    Attributes:
+        segments: One for each detector and roll.
+        center: The target's (ra, dec) in degrees, or else the reference point of the sky pixels.
+        object: The target's name.
+        cuts: Those made with `select`.
+    """
+
+    segments: tuple[Segment, ...]
+    center: Center
+    object: str = ""
+    cuts: Cuts = Cuts()
+    part: tuple[int, int] = (0, 1)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        events: Mapping[int, Any],
+        *,
+        center: Center,
+        roll: Roll = None,
+        recon: str | None = None,
+        caldb: Any = None,
+        gti: ArrayLike | None = None,
+        object: str = "",
+    ) -> Observation:
+        """An observation of events in memory.
+
+        Args:
+            events: For each detector, a mapping or an object with the arrays `x` and `y` (arcsec
+                west and north of `center`), `energy` (keV), `q` and `u` (2 cos 2ψ and 2 sin 2ψ),
+                and optionally `time`, `phase`, `w_mom`, `w_nn` and `particle`.
+            center: (ra, dec) in degrees.
+            roll: As for `read_observation`, like `recon` and `caldb`.
+            gti: Good times, shape (n, 2). By default, the span of the events.
+            object: The target's name.
+        """
+        if not isinstance(events, Mapping) or not events:
+            raise InputError("events must map detectors to their columns: give {1: {'x': ...}}")
+        mission.check_recon(recon)
+        frame, segments = PixelFrame(as_center(center)), []
+        for du in mission.as_detectors(list(events)):
+            rows = as_events(events[du])
+            span = [rows.time.min(), np.nextafter(rows.time.max(), np.inf)] if len(rows) else []
+            if len(rows) and span[1] - span[0] < 1e-6:
+                span[1] = span[0] + 1
+            source = EventArrays(
+                rows, frame, intervals.union(span if gti is None else gti), [Header()]
+            )
+            kind, angle = _recon(source, recon), mission.given_roll(roll, du)
+            responses, origin = find_responses(caldb, du, kind), None if angle is None else "given"
+            segments.append(Segment(du, angle, kind, responses, source, intervals.ALWAYS, origin))
+        return cls(tuple(segments), frame.center, str(object))
+
+    def select(
+        self,
+        *,
+        band: tuple[float, float] | None = None,
+        time: ArrayLike | None = None,
+        phase: ArrayLike | None = None,
+        region: Any = None,
+        du: Any = None,
+    ) -> Observation:
+        """This observation with further cuts.
+
+        Args:
+            band: (low, high) in keV. A channel counts if its centre lies in the band.
+            time: (start, stop) in seconds of mission time, or several such pairs.
+            phase: (low, high) of the PHASE column, or several pairs. (0.9, 0.1) wraps round.
+            region: A `Region`, or a region file.
+            du: A detector, or several.
+        """
+        if region is not None:
+            region = as_region(region)
+        cuts = self.cuts.narrowed(band, time, phase, region)
+        segments = [s for s in self.segments if s.du in mission.as_detectors(du)]
+        if not segments:
+            have = ", ".join(sorted({f"DU{s.du}" for s in self.segments}))
+            raise InputError(f"the observation has no detector {du}: choose from {have}")
+        for name, cut in (("time", time), ("phase", phase)):
+            if cut is not None and (lacking := [s for s in segments if name not in s.columns]):
+                raise InputError(
+                    f"{lacking[0].source.name} has no {name.upper()} column to cut on: add one, "
+                    "or drop the cut"
+                )
+        if time is not None and cuts.time:
+            segments = _within(segments, cuts.time)
+        return replace(self, segments=tuple(segments), cuts=cuts)
+
+    def share(self, index: int, count: int) -> Observation:
+        """Part `index` of `count` equal parts of every file's rows, for one of many processes."""
+        if not 0 <= index < count:
+            raise InputError(f"there is no part {index} of {count}: count the parts from 0")
+        return replace(self, part=(self.part[0] * count + index, self.part[1] * count))
+
+    def chunks(self, segment: Segment, center: Center | None = None) -> Iterator[Events]:
+        """The segment's events after the cuts, some 10⁵ at a time, as offsets from `center`."""
+        center = self.center if center is None else as_center(center)
+        (index, count), rows = self.part, segment.source.rows
+        regions = [region.in_frame(segment.source.frame) for region in self.cuts.regions]
+        window = intervals.intersection(segment.window, self.cuts.time or intervals.ALWAYS)
+        for events in segment.source.chunks(
+            center, rows * index // count, rows * (index + 1) // count
+        ):
+            keep = self.cuts.passes(events)
+            if not np.array_equal(window, intervals.ALWAYS):
+                keep &= intervals.contains(window, events.time)
+            events = events[keep]
+            for region in regions:
+                events = events[region.contains_offsets(events.x, events.y, center)]
+            yield events
+
+    def events(self, segment: Segment, center: Center | None = None) -> Events:
+        """All the segment's events after the cuts, as offsets from `center`. There may be none."""
+        names = ("x", "y", "energy", "q", "u", "time", *segment.columns)
+        parts, total = [Events(**dict.fromkeys(names, np.empty(0)))], 0
+        for events in self.chunks(segment, center):
+            total += len(events)
+            limits.check_events(total, segment.source.name, loaded=True)
+            parts.append(events)
+        return concatenate(parts)
+
+    def exposure(
+        self,
+        segment: Segment,
+        ra: ArrayLike,
+        dec: ArrayLike,
+        energy: ArrayLike | None = None,
+        *,
+        vignetting: bool = True,
+    ) -> np.ndarray:
+        """Exposure at sky positions, relative to the best: zero outside the field and the regions.
+
+        It is the exposure map, if there is one, times the vignetting at `energy` (3 keV), if the
+        responses have any. Particles have no `vignetting`.
+        """
+        source = segment.source
+        west, north = to_offsets(ra, dec, source.frame.center)
+        inside = np.isfinite(west)
+        for region in (
+            r.in_frame(source.frame) for r in self.cuts.regions + source.selection.regions
+        ):
+            inside = inside & region.contains_offsets(west, north, source.frame.center)
+        exposure = np.asarray(inside, float)
+        if images := segment.exposure_images:
+            best = sum(image.data.max() for image in images)
+            exposure = exposure * sum(image.at(ra, dec) for image in images) / best
+        if not vignetting:
+            return exposure
+        theta = np.hypot(*to_offsets(ra, dec, source.position("PNT")))
+        return exposure * segment.responses.vignetting(
+            theta, TYPICAL_ENERGY if energy is None else energy
+        )
+
+    def no_events(self, where: str = "") -> InputError:
+        """The error for a job that finds no events, `where` being a phrase like " on the map"."""
+        if not any(segment.source.rows for segment in self.segments):
+            return InputError(f"{self.segments[0].source.name} has no events: fetch it again")
+        cuts = "; ".join(f"{name} {cut}" for name, cut in self.cuts.describe().items())
+        return InputError(
+            f"no events are left{where} after the cuts ({cuts or 'none'}): widen the cuts, and "
+            "check the region and the position"
+        )
+
+    def provenance(self) -> dict[str, Any]:
+        """The files, rolls, responses and cuts, as JSON can hold them."""
+        return {
+            "object": self.object,
+            "segments": [segment.describe() for segment in self.segments],
+            "cuts": self.cuts.describe(),
+        }
+
+    def __repr__(self) -> str:
+        ra, dec = self.center
+        head = f"Observation of {self.object or 'a target'} at ({ra:.5f}, {dec:.5f})"
+        cuts = [f"{name}: {cut}" for name, cut in self.cuts.describe().items()]
+        return "\n  ".join([head, *map(repr, self.segments), *cuts])
+
+
+def _within(segments: list[Segment], time: ArrayLike) -> list[Segment]:
+    cut = [replace(s, window=intervals.intersection(s.window, time)) for s in segments]
+    if kept := [segment for segment in cut if len(segment.gti)]:
+        return kept
+    good = np.concatenate([segment.gti.ravel() for segment in segments] + [[np.nan]])
+    raise InputError(
+        f"no events are left after the cut in time: the observation runs from "
+        f"{np.fmin.reduce(good):.0f} to {np.fmax.reduce(good):.0f} s of mission time"
+    )
+
+
+def _recon(source: EventFile | EventArrays, recon: str | None) -> str:
+    return recon or ("nn" if "w_nn" in source.optional else "mom")
+
+
+def read_observation(
+    paths: Any,
+    *,
+    roll: Roll = None,
+    du: Any = None,
+    recon: str | None = None,
+    caldb: Any = None,
+) -> Observation:
+    """Open one observation or several.
+
+    Args:
+        paths: Archive folders, or level-2 event files, gzipped or not. Attitude files and exposure
+            maps are found in ``hk`` and ``auxil``, or may be listed too.
+        roll: In place of the attitude files, in radians: the spacecraft's position angle, or each
+            detector's own angle PADYN as ``{du: angle}``.
+        du: The detectors to read. By default, all that are present.
+        recon: ``"mom"`` or ``"nn"``. By default, the neural net for files with ``W_NN``.
+        caldb: Response files, a folder of them, or ``"ixpeobssim"`` for those of that package. By
+            default, the built-in tables.
+    """
+    mission.check_recon(recon)
+    listing = list_files(paths, mission.as_detectors(du))
+    segments = []
+    for file in listing.events:
+        mission.warn_of_late_du2(file.headers, file.path)
+        kind, angle = _recon(file, recon), mission.given_roll(roll, file.du)
+        responses = find_responses(
+            caldb, file.du, kind, file.headers + _simulated_with(file, caldb)
+        )
+        if angle is not None and str(file.obs_id).endswith("99"):
+            mission.warn(f"{file.path.name} merges several segments, and all get the roll given")
+        given = [Stretch(angle, "given", intervals.ALWAYS)]
+        for part in stretches(file, listing.attitudes) if angle is None else given:
+            maps = exposure_maps(file, part, listing.exposures)
+            window = (
+                part.window
+                if (time := file.selection.time) is None
+                else intervals.intersection(part.window, time)
+            )
+            place = (window, part.origin, maps, part.obs_id or file.obs_id)
+            segments.append(Segment(file.du, part.roll, kind, responses, file, *place))
+    absent = set(mission.as_detectors(du)) - {segment.du for segment in segments}
+    if du is not None and absent:
+        mission.warn(f"there is no event file of DU{min(absent)}: the others are used")
+    first = listing.events[0]
+    name = str(keyword(first.headers, "OBJECT") or "")
+    observation = Observation(tuple(segments), first.position("OBJ"), name)
+    return observation.select(**common_cuts([file.selection for file in listing.events]))
+
+
+def _simulated_with(file: EventFile, caldb: Any) -> list[Header]:
+    """The header in which xpobssim names its responses, which need not be those of its date."""
+    if caldb is None or "xpobssim" not in str(keyword(file.headers, "CREATOR")):
+        return []
+    return [header for header in read_headers(file.path, 3) if "IRFNAME" in header]
+
+
+def as_observation(observation: Any) -> Observation:
+    """`observation` itself, or what `read_observation` makes of it."""
+    return observation if isinstance(observation, Observation) else read_observation(observation)

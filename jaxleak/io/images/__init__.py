@@ -1,0 +1,1 @@
+"""Intensity images and exposure maps."""

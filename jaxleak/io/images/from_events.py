@@ -1,0 +1,95 @@
+"""An intensity image from the event list of a sharper telescope, such as Chandra."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxleak.errors import InputError
+from jaxleak.io import limits, mission
+from jaxleak.io.events.columns import as_band
+from jaxleak.io.events.lists import column_frame
+from jaxleak.io.fits_files import Table, as_path, keyword, read_headers
+from jaxleak.io.responses.curves import Curve, read_curve
+from jaxleak.io.sky import PixelFrame
+from jaxleak.model.params import effective_area
+from jaxleak.output import PathLike
+
+_SIDE = 4096
+_FINEST = 0.4  # arcsec
+
+
+def bin_event_list(
+    table: Table, band: tuple[float, float], arf: PathLike | None
+) -> tuple[np.ndarray, PixelFrame]:
+    """The events in `band` on their own sky pixels, or on whole multiples of them."""
+    path = table.path
+    if {"Q", "U"} <= set(table.columns):
+        raise InputError(
+            f"{path} holds IXPE's events, and the intensity must be sharper: give a Chandra image "
+            "or event list here, and IXPE's files as the observation"
+        )
+    if not {"X", "Y"} <= set(table.columns):
+        raise InputError(f"{path} has no sky columns x and y: give a level-2 event list")
+    limits.check_events(table.rows, str(path))
+    frame, band, area = column_frame(table), as_band(band), _area(arf)
+    energy = _energy_column(table)
+    if energy is None:
+        if area:
+            raise InputError(f"{path} has no energy column to weight by: drop --arf")
+        mission.warn(f"{path.name} has no energy column, so all its events are used")
+
+    low, high = np.full(2, np.inf), np.full(2, -np.inf)
+    for pixel, _ in _pixels(table, energy, band, area):
+        low = np.minimum(low, pixel.min(1, initial=np.inf))
+        high = np.maximum(high, pixel.max(1, initial=-np.inf))
+    if not np.isfinite(low).all():
+        raise InputError(
+            f"{path} has no events from {band[0]:g} to {band[1]:g} keV: widen the band"
+        )
+    block = np.ceil(max((high - low + 1).max() / _SIDE, _FINEST / abs(frame.step[1])))
+    data = np.zeros(((high - low) // block + 1).astype(int)[::-1])
+    for pixel, weight in _pixels(table, energy, band, area):
+        column, row = ((pixel - low[:, None]) // block).astype(np.intp)
+        np.add.at(data.reshape(-1), row * data.shape[1] + column, weight)
+    x, y = (np.array(frame.reference) - low + 0.5) / block + 0.5
+    return data, PixelFrame(frame.center, (x, y), (frame.step[0] * block, frame.step[1] * block))
+
+
+def _area(arf: PathLike | None) -> Curve | None:
+    if arf is None:
+        return None
+    path = as_path(arf)
+    if "IXPE" in str(keyword(read_headers(path, 2), "TELESCOP")):
+        raise InputError(f"{path} is IXPE's: give the ARF of the event list, and IXPE's as --caldb")
+    return read_curve(path)
+
+
+def _energy_column(table: Table) -> tuple[str, float] | None:
+    """The column of energies and its unit in keV. XMM-Newton's PI is in eV."""
+    for name in sorted({"ENERGY", "PI"} & set(table.columns)):
+        unit = str(table.header.get(f"TUNIT{table.columns[name]}") or "").lower()
+        if unit in ("ev", "kev"):
+            return name, 1.0 if unit == "kev" else 1e-3
+        if name == "ENERGY":
+            first = next(table.chunks([name]), {name: np.zeros(1)})[name]
+            return name, 1e-3 if np.nanmedian(first) > 100 else 1.0
+    return None
+
+
+def _pixels(
+    table: Table, energy: tuple[str, float] | None, band: tuple[float, float], area: Curve | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Whole pixels, shape (2, n), and weights of the events in the band."""
+    for chunk in table.chunks(["X", "Y", *(energy or ())[:1]]):
+        pixel = np.floor(np.array([chunk["X"], chunk["Y"]]) + 0.5)
+        weight = np.isfinite(pixel).all(0).astype(float)
+        if energy:
+            kev = chunk[energy[0]] * energy[1]
+            weight *= (kev >= band[0]) & (kev < band[1])
+            if area:
+                theirs = area(kev)
+                weight *= effective_area(kev) / np.where(theirs > 0, theirs, np.inf)
+        keep = weight > 0
+        yield pixel[:, keep], weight[keep]

@@ -1,0 +1,279 @@
+"""Events summed to I, Q and U on a sky grid, a chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxleak.errors import InputError
+from jaxleak.io.events import intervals
+from jaxleak.io.events.columns import CHANNELS, ENERGIES, Events
+from jaxleak.io.events.observation import Observation, Segment, as_observation
+from jaxleak.io.maps.weights import COLUMN_WEIGHTS, channel_weights, weight_name
+from jaxleak.io.mission import warn
+from jaxleak.io.responses.curves import Responses
+from jaxleak.io.sky import SkyGrid
+from jaxleak.model.params import LeakageParams, Scale
+from jaxleak.progress import stage
+
+BANDS = 8
+_EMPTY_SQUARE = 27.0  # arcsec
+_EDGE_SAMPLES = 16
+_BATCH = 1 << 18
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StokesMaps:
+    """Event sums on a sky grid, for each of n segments (a detector at one roll).
+
+    Attributes:
+        sky: The grid.
+        du: Each segment's detector.
+        roll: Its roll in radians, or None if that is not known.
+        recon: Its reconstruction method.
+        stokes: The weighted sums I, Q and U, shape (n, 3, ny, nx).
+        counts: The number of events, shape (n, ny, nx) like the next three.
+        w2: The sum of the squares of the weights in Q and U.
+        w2_i: The same for the weights in I.
+        exposure: Relative exposure, zero outside the field and the region.
+        energy: The centres of the band's channels in keV, shape (channels,).
+        spectrum: The number of events in each channel, shape (n, channels) like the next three.
+        mu: Their modulation factor.
+        i_weight: Their mean weight in I.
+        qu_weight: Their mean weight in Q and U.
+        responses: Each segment's responses.
+        band: The energies, in keV.
+        weights: The name of the event weights.
+        provenance: Files, cuts and settings.
+        polarized: False for images of counts alone, whose Q, U and `w2` are zero.
+        segments: The observation's segments that have events on the grid, if it was binned here.
+        bands: Counts in 8 groups of channels, shape (n, 8, ny, nx), if it was binned here.
+        obs_id: Each segment's observation. A merged one's segments have their own ids.
+    """
+
+    sky: SkyGrid
+    du: tuple[int, ...]
+    roll: tuple[float | None, ...]
+    recon: tuple[str, ...]
+    stokes: np.ndarray
+    counts: np.ndarray
+    w2: np.ndarray
+    w2_i: np.ndarray
+    exposure: np.ndarray
+    energy: np.ndarray
+    spectrum: np.ndarray
+    mu: np.ndarray
+    i_weight: np.ndarray
+    qu_weight: np.ndarray
+    responses: tuple[Responses, ...]
+    band: tuple[float, float]
+    weights: str = "none"
+    provenance: dict[str, Any] = field(default_factory=dict)
+    polarized: bool = True
+    segments: tuple[Segment, ...] = ()
+    bands: np.ndarray | None = None
+    obs_id: tuple[str | None, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.du)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Variances of I, Q and U for a Poisson number of events, in the shape of `stokes`."""
+        return np.stack([self.w2_i, 2 * self.w2, 2 * self.w2], axis=1)
+
+    @property
+    def band_of_channel(self) -> np.ndarray:
+        """The group in `bands` of each channel in `energy`."""
+        return _groups(self.energy)
+
+    def params(self, index: int, scale: Scale = None) -> LeakageParams:
+        """Segment `index`'s leakage parameters, for its events' spectrum and weights."""
+        params = LeakageParams.from_spectrum(
+            self.energy,
+            self.spectrum[index],
+            recon=self.recon[index],
+            scale=scale,
+            mu=self.mu[index],
+        )
+        return params.weighted(self.i_weight[index], self.qu_weight[index])
+
+    def __repr__(self) -> str:
+        counts = ", ".join(
+            f"DU{d} {c.sum():,.0f}" for d, c in zip(self.du, self.counts, strict=True)
+        )
+        ny, nx = self.sky.shape
+        return f"StokesMaps({nx} x {ny} pixels of {self.sky.pixel:.3f} arcsec; counts {counts})"
+
+
+def bin_events(
+    observation: Any,
+    sky: SkyGrid,
+    *,
+    band: tuple[float, float] | None = (2.0, 8.0),
+    weights: str | None = None,
+) -> StokesMaps:
+    """Sum the events of each segment on the grid `sky`. A segment with none there is left out.
+
+    Args:
+        observation: An `Observation`, or what `read_observation` takes.
+        sky: The grid.
+        band: Energies in keV, within any band that the observation is already cut to.
+        weights: None; ``"mu"``; ``"1/area"``; ``"1/mu"`` (in Q and U alone); ``"pmap"`` (the last
+            two together, as in ixpeobssim's maps); or a column, ``"w_mom"`` or ``"w_nn"``.
+    """
+    if not isinstance(sky, SkyGrid):
+        raise InputError(f"sky is a {type(sky).__name__}: make it with jaxleak.SkyGrid")
+    observation, name = as_observation(observation).select(band=band), weight_name(weights)
+    _check_column(observation, name)
+    # Every channel of the band is a node, so that all segments' parameters have one shape.
+    nodes = intervals.contains(observation.cuts.band or intervals.ALWAYS, ENERGIES)
+    group = np.zeros(CHANNELS, np.intp)
+    group[nodes] = _groups(ENERGIES[nodes])
+    count, size = len(observation.segments), sky.shape[0] * sky.shape[1]
+    sums: np.ndarray = np.zeros((count, 6, size))
+    bands = np.zeros((count, BANDS * size), np.int32)
+    spectra: dict[Segment, np.ndarray] = {}
+    with stage("Binning events", count) as bar:
+        for segment in observation.segments:
+            row, chunks = len(spectra), observation.chunks(segment, sky.center)
+            found = _accumulate(chunks, segment, sky, name, group, sums[row], bands[row])
+            if found[0].any():
+                spectra[segment] = found[:, nodes]
+            bar.update()
+    if not (segments := tuple(spectra)):
+        raise observation.no_events(f" on the map round ({sky.ra:.4f}, {sky.dec:.4f})")
+    for segment in observation.segments:
+        if segment not in segments:
+            warn(f"{segment} has no events on the map after the cuts, and is left out")
+    sums = sums[: len(segments)].reshape(-1, 6, *sky.shape)
+    spectrum, mu, i_weight, qu_weight = np.stack(list(spectra.values()), axis=1)
+    exposure = [
+        _exposure(observation, segment, sky, np.average(ENERGIES[nodes], weights=counts))
+        for segment, counts in zip(segments, spectrum, strict=True)
+    ]
+    ragged = [s for s, c, e in zip(segments, sums[:, 3], exposure, strict=True) if _ends(c, e, sky)]
+    if ragged:
+        warn(
+            f"the events of DU{ragged[0].du} stop at an edge inside the map, unknown to the "
+            "model: give the region or the exposure map, or use a smaller size"
+        )
+    return StokesMaps(
+        sky,
+        tuple(segment.du for segment in segments),
+        tuple(segment.roll for segment in segments),
+        tuple(segment.recon for segment in segments),
+        stokes=sums[:, :3],
+        counts=sums[:, 3],
+        w2=sums[:, 4],
+        w2_i=sums[:, 5],
+        exposure=np.stack(exposure),
+        energy=ENERGIES[nodes],
+        spectrum=spectrum,
+        mu=mu,
+        i_weight=i_weight,
+        qu_weight=qu_weight,
+        responses=tuple(segment.responses for segment in segments),
+        band=observation.cuts.band or (0.0, float(2 * ENERGIES.mean())),
+        weights=name,
+        provenance=observation.provenance() | {"weights": name},
+        segments=segments,
+        bands=bands[: len(segments)].reshape(-1, BANDS, *sky.shape),
+        obs_id=tuple(segment.obs_id for segment in segments),
+    )
+
+
+def _groups(energy: np.ndarray) -> np.ndarray:
+    """Groups of equal width in log energy."""
+    edges = np.geomspace(energy[0], energy[-1], BANDS + 1)[1:-1]
+    return np.searchsorted(edges, energy)
+
+
+def _ends(counts: np.ndarray, exposure: np.ndarray, sky: SkyGrid) -> bool:
+    """Whether an exposed square is empty, where the counts round it promise it dozens."""
+    from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
+
+    side = 2 * round(_EMPTY_SQUARE / sky.pixel / 2) + 1
+    empty = maximum_filter(counts, side, mode="constant", cval=1) == 0
+    empty &= minimum_filter(exposure, side) > 0.3
+    around = uniform_filter(counts, 2 * side + 1, mode="constant") * (2 * side + 1) ** 2
+    return side >= 3 and bool(np.any(around[empty] > 200))
+
+
+def _check_column(observation: Observation, name: str) -> None:
+    for segment in observation.segments if name in COLUMN_WEIGHTS else ():
+        if name not in segment.columns:
+            raise InputError(
+                f"{segment.source.name} has no {name.upper()} column: choose other weights"
+            )
+    if name == "w_mom":
+        warn(
+            "W_MOM favours long tracks, for which the leakage has not been calibrated: compare "
+            "with the result for weights mu"
+        )
+
+
+def _pixels(events: Events, sky: SkyGrid) -> tuple[Events, np.ndarray]:
+    """The events on the grid, and the flat index of each one's pixel."""
+    ny, nx = sky.shape
+    column, row = np.floor(events.x / sky.pixel + nx / 2), np.floor(events.y / sky.pixel + ny / 2)
+    inside = (column >= 0) & (column < nx) & (row >= 0) & (row < ny)
+    return events[inside], (row * nx + column)[inside].astype(np.intp)
+
+
+def _accumulate(
+    chunks: Iterable[Events],
+    segment: Segment,
+    sky: SkyGrid,
+    name: str,
+    group: np.ndarray,
+    sums: np.ndarray,
+    bands: np.ndarray,
+) -> np.ndarray:
+    """Add the events to the flat maps `sums` (I, Q, U, counts, w2, w2_i) and `bands`.
+
+    Returns the counts, μ and the mean weights in I and in Q and U, each by channel.
+    """
+    i_weight, qu_weight = channel_weights(name, segment.responses)
+    mu = segment.responses.mu(ENERGIES, weighted=name == "w_mom")
+    own_mu = segment.recon == "nn" and "w_nn" in segment.columns
+    by_channel = np.zeros((3, CHANNELS))
+    for chunk in chunks:
+        events, pixel = _pixels(chunk, sky)
+        channel, one = events.channel, np.ones(len(events))
+        own = getattr(events, name) if name in COLUMN_WEIGHTS else one
+        i, qu = own * i_weight[channel], own * qu_weight[channel]
+        terms = (i, qu * events.q, qu * events.u, one, qu**2, i**2)
+        for total, values in zip(sums, terms, strict=True):
+            np.add.at(total, pixel, values)
+        np.add.at(bands, group[channel] * sums.shape[1] + pixel, one.astype(bands.dtype))
+        modulated = own * (events.columns()["w_nn"] if own_mu else mu[channel])
+        for total, values in zip(by_channel, (one, own, modulated), strict=True):
+            total += np.bincount(channel, values, CHANNELS)
+
+    counts, weight, modulated = by_channel
+    mean = np.divide(weight, counts, out=np.ones(CHANNELS), where=counts > 0)
+    mu = np.divide(modulated, weight, out=mu, where=weight > 0)
+    return np.array([counts, mu, mean * i_weight, mean * qu_weight])
+
+
+def _exposure(
+    observation: Observation, segment: Segment, sky: SkyGrid, energy: float
+) -> np.ndarray:
+    """Each pixel's mean exposure. Pixels on the edge of a region or the field are subdivided."""
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    x, y = sky.grid.coordinates()
+    strips = zip(*(np.array_split(axis, 1 + x.size // _BATCH) for axis in (x, y)), strict=True)
+    exposure = np.vstack([observation.exposure(segment, *sky.to_sky(*s), energy) for s in strips])
+    lit = exposure > 0
+    edge = np.flatnonzero(maximum_filter(lit, 5) != minimum_filter(lit, 5))
+    steps = ((np.arange(_EDGE_SAMPLES) + 0.5) / _EDGE_SAMPLES - 0.5) * sky.pixel
+    dx, dy = (offsets.ravel() for offsets in np.meshgrid(steps, steps))
+    for at in np.array_split(edge, 1 + edge.size * dx.size // _BATCH) if edge.size else ():
+        points = sky.to_sky(x.ravel()[at, None] + dx, y.ravel()[at, None] + dy)
+        exposure.flat[at] = observation.exposure(segment, *points, energy).mean(1)
+    return exposure

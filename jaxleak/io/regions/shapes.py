@@ -1,0 +1,209 @@
+"""Turn a shape as it is written into an area on the sky."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxleak.io.mission import warn
+from jaxleak.io.regions.syntax import Term
+from jaxleak.io.sky import IXPE_SIDE, Center, PixelFrame, reproject, to_offsets
+
+_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)(\"|'|d|°|r|p|i|)")
+_SEXAGESIMAL = re.compile(r"([-+]?)(\d+)([:hd°])(\d+)[:m'](\d+\.?\d*)[s\"]?")
+_ARCSEC = {'"': 1.0, "'": 60.0, "d": 3600.0, "°": 3600.0, "r": 648_000 / math.pi}
+_NEAR = 1800.0  # arcsec
+
+
+@dataclass(frozen=True, eq=False)
+class Area:
+    """`outer` less `inner`, within `wedge`, in the plane tangent at `center`.
+
+    The shapes are pixel regions of the ``regions`` package, in arcsec (west, north). `wedge` is
+    (x, y, start, width), with angles in degrees from west through north.
+    """
+
+    center: Center
+    outer: Any = None
+    inner: Any = None
+    wedge: tuple[float, float, float, float] | None = None
+
+    def contains(self, west: np.ndarray, north: np.ndarray, center: Center) -> np.ndarray:
+        from regions import PixCoord
+
+        x, y = reproject(west, north, center, self.center)
+        inside = np.isfinite(x)
+        point = PixCoord(np.nan_to_num(x), np.nan_to_num(y))
+        if self.outer is not None:
+            inside &= self.outer.contains(point)
+        if self.inner is not None:
+            inside &= ~self.inner.contains(point)
+        if self.wedge:
+            x0, y0, start, width = self.wedge
+            inside &= (np.degrees(np.arctan2(y - y0, x - x0)) - start) % 360 <= width
+        return inside
+
+
+def ring(center: Center, inner: float, outer: float, at: Any = (0, 0), wedge: Any = None) -> Area:
+    """A disc or an annulus, with radii in arcsec, at offsets `at` from `center`."""
+    from regions import CirclePixelRegion, PixCoord
+
+    discs = [
+        CirclePixelRegion(PixCoord(*at), r) if 0 < r < np.inf else None for r in (outer, inner)
+    ]
+    return Area(center, discs[0], discs[1], wedge)
+
+
+def _number(term: Term, word: str) -> tuple[float, str]:
+    if not (found := _NUMBER.fullmatch(word)) or not math.isfinite(float(found[1])):
+        raise term.error(f"cannot read {word!r} as a number: use a point for decimals, and no gaps")
+    return float(found[1]), found[2]
+
+
+def _coordinate(term: Term, word: str, longitude: bool) -> tuple[float, bool]:
+    """The value, and whether the way it is written makes it degrees."""
+    if found := _SEXAGESIMAL.fullmatch(word):
+        sign, whole, mark, minutes, seconds = found.groups()
+        equatorial = term.frame in (None, "icrs", "fk4", "physical", "image")
+        hours = mark == "h" or (mark == ":" and longitude and equatorial)
+        value = (int(whole) + int(minutes) / 60 + float(seconds) / 3600) * (15 if hours else 1)
+        if int(minutes) >= 60 or float(seconds) > 60 or value > 360:
+            raise term.error(f"{word} is out of range: give hours:minutes:seconds for RA")
+        return -value if sign == "-" else value, True
+    value, unit = _number(term, word)
+    if unit in ("p", "i") and term.frame not in (None, "physical", "image"):
+        raise term.error(f"{word} is in pixels, in a sky frame: give degrees")
+    return (value * _ARCSEC[unit] / 3600, True) if unit in _ARCSEC else (value, False)
+
+
+def _layout(term: Term) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
+    """The words for points, lengths and angles."""
+    words, n = term.words, len(term.words)
+    turned = n - n % 2
+    layouts = {
+        "circle": (n == 3, words[:2], words[2:], ()),
+        "annulus": (n >= 4, words[:2], tuple(w for w in words[2:] if not w.startswith("n=")), ()),
+        "ellipse": (n >= 4, words[:2], words[2:turned], words[turned:]),
+        "rectangle": (n == 4, words, (), ()),
+        "polygon": (n >= 6 and n == turned, words, (), ()),
+        "pie": (n in (4, 6), words[:2], words[2:-2], words[-2:]),
+        "sector": (n == 4, words[:2], (), words[2:]),
+        "panda": (n == 8, words[:2], words[5:7], words[2:4]),
+    }
+    fits, points, lengths, angles = layouts.get(term.shape, layouts["ellipse"])
+    if not fits:
+        raise term.error(
+            f"{term.shape} cannot take {n} numbers: check its commas and decimal marks"
+        )
+    return points, lengths, angles
+
+
+def _on_sky(term: Term, points: np.ndarray, sizes: list, pixels: PixelFrame | None) -> bool:
+    """Whether plain numbers without a frame line are degrees, and not pixels."""
+    if np.any(np.abs(points[:, 1]) > 90) or np.any(points[:, 0] > 360):
+        return False
+    if pixels is None:
+        return any(unit in _ARCSEC for _, unit in sizes)
+    if np.all(np.hypot(*to_offsets(points[:, 0], points[:, 1], pixels.center)) < _NEAR):
+        return True
+    if any(unit in _ARCSEC for _, unit in sizes):
+        raise term.error("the position is not in this field: check it, and add fk5 or physical")
+    return False
+
+
+def _arcsec(term: Term, size: tuple[float, str], sky: bool, pixels: PixelFrame | None) -> float:
+    value, unit = size
+    if unit in _ARCSEC:
+        return value * _ARCSEC[unit]
+    if sky and not unit and not term.ciao:
+        if value >= 1:
+            raise term.error(f'the size {value:g} would be degrees: write {value:g}" for arcsec')
+        return 3600 * value
+    return value * abs(_needed(term, pixels).step[1])
+
+
+def _needed(term: Term, pixels: PixelFrame | None) -> PixelFrame:
+    if pixels is None:
+        raise term.error("pixels have no place on the sky: use Observation.select, or save as fk5")
+    return pixels
+
+
+def _from_sky(term: Term, points: np.ndarray) -> tuple[Center, np.ndarray, float]:
+    """The first point, the offsets of all from it, and the turn of their frame in degrees."""
+    (lon, lat), turn = points.T, 0.0
+    if np.any(np.abs(lat) > 90) or np.any(np.abs(lon) > 360):
+        raise term.error("the position is not on the sky: give degrees, or the frame physical")
+    if term.frame not in (None, "icrs", "physical", "image"):
+        from astropy.coordinates import SkyCoord
+
+        north = np.r_[lon, lon[0]], np.r_[lat, min(lat[0] + 1e-4, 90)]
+        icrs = SkyCoord(*north, unit="deg", frame=term.frame).icrs
+        lon, lat, turn = icrs.ra.deg[:-1], icrs.dec.deg[:-1], icrs[0].position_angle(icrs[-1]).deg
+    center = float(lon[0]), float(lat[0])
+    return center, np.column_stack(to_offsets(lon, lat, center)), turn
+
+
+def _from_pixels(term: Term, points: np.ndarray, pixels: PixelFrame) -> np.ndarray:
+    if np.abs(points - IXPE_SIDE / 2).max(1).min() > IXPE_SIDE:
+        raise term.error(f"the shape is far off IXPE's {IXPE_SIDE} sky pixels: save it as fk5")
+    if min(pixels.step) < 0:
+        raise term.error("the events' sky pixels are mirrored: save the region as fk5")
+    if term.frame == "image":
+        warn("image coordinates count as the event file's X and Y: for a binned image, use fk5")
+    return np.column_stack(pixels.to_offsets(points[:, 0], points[:, 1], pixels.center))
+
+
+def check(term: Term) -> tuple[np.ndarray, bool, list[tuple[float, str]], list[float]]:
+    """The points, whether they are marked as degrees, the lengths with units, and the angles."""
+    words, lengths, angles = _layout(term)
+    values, marked = zip(
+        *(_coordinate(term, w, i % 2 == 0) for i, w in enumerate(words)), strict=True
+    )
+    turns = [_number(term, word) for word in angles]
+    if any(unit in "\"'" and unit for _, unit in turns):
+        raise term.error(f"{term.shape} has a length in place of its angle: check its commas")
+    degrees = [math.degrees(value) if unit == "r" else value for value, unit in turns]
+    return np.reshape(values, (-1, 2)), any(marked), [_number(term, w) for w in lengths], degrees
+
+
+def area(term: Term, pixels: PixelFrame | None) -> Area:
+    """The shape on the sky, with `pixels` as the frame of image and physical coordinates."""
+    points, sky, sizes, angles = check(term)
+    if not sky and term.frame not in ("physical", "image"):
+        sky = term.frame is not None or _on_sky(term, points, sizes, pixels)
+    if sky:
+        center, offsets, turn = _from_sky(term, points)
+    else:
+        pixels = _needed(term, pixels)
+        center, offsets, turn = pixels.center, _from_pixels(term, points, pixels), 0.0
+    lengths = np.array([_arcsec(term, size, sky, pixels) for size in sizes])
+    nested = lengths.reshape(-1, 2 if term.shape in ("ellipse", "box", "rotbox") else 1)
+    if lengths.size and (
+        nested.min() < 0 or nested[-1].min() <= 0 or np.any(np.diff(nested, axis=0) <= 0)
+    ):
+        raise term.error("sizes must be positive, with the inner ones first")
+    return _build(term.shape, center, offsets, nested, [a + turn for a in angles or [0.0]])
+
+
+def _build(
+    shape: str, center: Center, points: np.ndarray, sizes: np.ndarray, angles: list[float]
+) -> Area:
+    import regions
+    from astropy.units import deg
+
+    if shape == "rectangle":
+        points = np.column_stack([points[[0, 1, 1, 0], 0], points[[0, 0, 1, 1], 1]])
+    if shape in ("polygon", "rectangle"):
+        return Area(center, regions.PolygonPixelRegion(regions.PixCoord(*points.T)))
+    at, hollow = points[0], len(sizes) > 1 and sizes[0].min() > 0
+    if sizes.shape[1] == 2:
+        ellipse = shape == "ellipse"
+        kind = regions.EllipsePixelRegion if ellipse else regions.RectanglePixelRegion
+        widths = sizes[[-1, 0][: 1 + hollow]] * (2 if ellipse else 1)
+        return Area(center, *(kind(regions.PixCoord(*at), *w, angles[0] * deg) for w in widths))
+    wedge = (*at, angles[0], (angles[1] - angles[0]) % 360 or 360) if len(angles) == 2 else None
+    return ring(center, sizes[0, 0] * hollow if sizes.size else 0, sizes.max(initial=0), at, wedge)

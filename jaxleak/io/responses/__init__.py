@@ -1,0 +1,1 @@
+"""Effective area, modulation factor, vignetting, redistribution and spectra."""

@@ -1,0 +1,153 @@
+"""A detector's effective area, modulation factor, vignetting and energy redistribution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxleak.errors import InputError
+from jaxleak.io.events.columns import CHANNELS
+from jaxleak.io.fits_files import native, open_fits
+from jaxleak.model.params import effective_area, modulation_factor
+
+BUILT_IN = "built-in"
+
+
+class Curve(NamedTuple):
+    """A function of energy (keV), linear between its nodes and constant beyond them."""
+
+    energy: np.ndarray
+    value: np.ndarray
+
+    def __call__(self, energy: ArrayLike) -> np.ndarray:
+        return np.interp(np.asarray(energy, float), self.energy, self.value)
+
+
+class Rmf(NamedTuple):
+    """`matrix[i, c]` is the chance that a photon of `energy[i]` is recorded in PI channel c."""
+
+    energy: np.ndarray
+    width: np.ndarray
+    matrix: np.ndarray
+
+
+class Vignetting(NamedTuple):
+    """`value[i, j]` is the relative area at `theta[i]` arcsec off axis and `energy[j]`."""
+
+    theta: np.ndarray
+    energy: np.ndarray
+    value: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Responses:
+    """What is not given comes from the built-in tables, which have no vignetting and no RMF."""
+
+    recon: str = "mom"
+    area_curve: Curve | None = None
+    mu_curve: Curve | None = None
+    weighted_mu_curve: Curve | None = None
+    vignetting_table: Vignetting | None = None
+    rmf: Rmf | None = None
+    weighted_area_curve: Curve | None = None
+    files: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> dict[str, str | None]:
+        """Where each response came from."""
+        return {"area": BUILT_IN, "mu": BUILT_IN, "vignetting": None, "rmf": None} | self.files
+
+    def area(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
+        """On-axis effective area in cm²; `weighted` asks for that of ``W_MOM``, if it is known."""
+        curve = (weighted and self.weighted_area_curve) or self.area_curve or effective_area
+        return curve(np.asarray(energy))
+
+    def mu(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
+        """Modulation factor; `weighted` is for events weighted by ``W_MOM``."""
+        if curve := self.weighted_mu_curve if weighted else self.mu_curve:
+            return curve(energy)
+        return modulation_factor(np.asarray(energy), self.recon, weighted=weighted)
+
+    def vignetting(self, theta: ArrayLike, energy: ArrayLike) -> np.ndarray:
+        """Relative area at `theta` arcsec from the axis. The arguments broadcast."""
+        theta, energy = np.broadcast_arrays(np.asarray(theta, float), np.asarray(energy, float))
+        if (table := self.vignetting_table) is None:
+            return np.ones(theta.shape)
+        from scipy.ndimage import map_coordinates
+
+        axes = ((np.nan_to_num(theta), table.theta), (energy, table.energy))
+        at = [np.interp(values.ravel(), nodes, np.arange(len(nodes))) for values, nodes in axes]
+        return map_coordinates(table.value, at, order=1, mode="nearest").reshape(theta.shape)
+
+    def __repr__(self) -> str:
+        return f"Responses({self.names})"
+
+
+def _columns(path: Path, *wanted: str) -> tuple[list[np.ndarray], dict]:
+    """Energy bins in keV, then the `wanted` columns ("A|B" for either), and the table's header."""
+    with open_fits(path) as hdus:
+        for hdu in hdus[1:]:
+            names = {
+                name.upper(): name for name in getattr(hdu, "columns", ()) and hdu.columns.names
+            }
+            choices = [w.split("|") for w in ("ENERG_LO", "ENERG_HI", *wanted)]
+            found = [next((names[n] for n in choice if n in names), "") for choice in choices]
+            if all(found) and len(hdu.data):
+                columns = [np.asarray(hdu.data[name]) for name in found]
+                unit = str(hdu.columns[found[0]].unit).lower()
+                columns[:2] = [
+                    native(c, float) / (1000 if unit == "ev" else 1) for c in columns[:2]
+                ]
+                header = dict(hdu.header) | {"columns": list(names)}
+                return columns, header | {"units": [hdu.columns[name].unit for name in found]}
+    raise InputError(
+        f"{path} has no table of ENERG_LO, ENERG_HI and {wanted[-1].split('|')[0]}: give a "
+        "response file"
+    )
+
+
+def _check(path: Path, energy: np.ndarray, values: np.ndarray) -> None:
+    if not (np.all(np.diff(energy) > 0) and np.isfinite(values).all() and values.max() > 0):
+        raise InputError(f"{path} holds NaN, only zeros or unsorted energies: make it again")
+
+
+def read_curve(path: Path) -> Curve:
+    """An ARF, MRF or modulation-factor file of any mission."""
+    (low, high, value), _ = _columns(path, "SPECRESP|MODFRESP")
+    curve = Curve((low + high).ravel() / 2, native(value, float).ravel())
+    _check(path, *curve)
+    return curve
+
+
+def read_vignetting(path: Path) -> Vignetting:
+    (low, high, theta, value), header = _columns(path, "THETA", "VIGNETTING|VIGNET")
+    arcsec = {"deg": 3600, "arcsec": 1}.get(str(header["units"][2]).lower(), 60)
+    energy, theta = (low + high).ravel() / 2, native(theta, float).ravel() * arcsec
+    if value.size != theta.size * energy.size:
+        raise InputError(f"{path} is not one array of angles by energies: give IXPE's vignetting")
+    value = native(value, float)
+    if value.shape[-2:] == (energy.size, theta.size) and energy.size != theta.size:
+        value = np.swapaxes(value, -1, -2)
+    _check(path, energy, value)
+    return Vignetting(theta, energy, value.reshape(theta.size, energy.size))
+
+
+def read_rmf(path: Path) -> Rmf:
+    """A redistribution matrix, whole or in OGIP's groups of channels."""
+    (low, high, *rows), header = _columns(path, "N_GRP", "F_CHAN", "N_CHAN", "MATRIX")
+    if header.get("DETCHANS", CHANNELS) != CHANNELS:
+        raise InputError(f"{path} does not have IXPE's {CHANNELS} channels: give IXPE's RMF")
+    origin = header.get(f"TLMIN{header['columns'].index('F_CHAN') + 1}", 0)
+    matrix = np.zeros((len(low), CHANNELS))
+    for row, groups, firsts, counts, values in zip(matrix, *rows, strict=True):
+        spans = zip(np.ravel(firsts)[:groups] - origin, np.ravel(counts)[:groups], strict=True)
+        channels = np.concatenate([np.arange(0), *(np.arange(a, a + n) for a, n in spans)])
+        if channels.size > np.size(values) or np.any((channels < 0) | (channels >= CHANNELS)):
+            raise InputError(f"{path} has groups outside its channels: make it again")
+        row[channels] = np.ravel(values)[: channels.size]
+    _check(path, low, matrix)
+    return Rmf((low + high) / 2, high - low, matrix)

@@ -1,0 +1,1 @@
+"""PSFs and leakage scales from point sources."""

@@ -1,0 +1,136 @@
+"""The result of a sky calibration, and its files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxleak.io.products import Product, write_product
+from jaxleak.io.psfs.files import psf_checksum, write_psf
+from jaxleak.io.psfs.scale import scale_cards
+from jaxleak.model.psf import PSF, CompactPSF, ImagePSF
+from jaxleak.output import PathLike, atomic_folder
+from jaxleak.summary import format_summary, plain
+
+VERSION = 1
+PRODUCT, REPORT = "calibration.fits", "report.txt"
+Row = dict[str, Any]
+
+_LISTS = ("scales", "detectors", "sources", "cross_validation")
+_REPORTED_RADII = (10, 15, 20, 30, 40, 60, 120, 240)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """Mirror PSFs and leakage scales, fitted to point sources.
+
+    Attributes:
+        psfs: The PSF of each detector. Use it together with `scale`.
+        scales: For each reconstruction method, that with the most counts first: `a`, `b`, their
+            errors and their `correlation`.
+        detectors: For each detector: the prior's weight and the half-power diameter in arcsec.
+        sources: For each source and detector: its fit, and χ² per pixel.
+        residuals: Their I, Q and U less the model, in σ, on pixels of `pixel` arcsec.
+        encircled: Columns `du` and `radius` (arcsec), with the share of photons inside that
+            radius: `observed`, `predicted`, and for the `mirror` alone.
+        cross_validation: Each weight that was tried, and how much worse than the best it
+            predicted held-out events, in Cash statistic.
+        history: The loss at each step of each detector's last fit.
+        status: ``"converged"``, or what went wrong.
+        provenance: Files, cuts and settings.
+    """
+
+    psfs: dict[int, PSF]
+    scales: list[Row]
+    detectors: list[Row]
+    sources: list[Row]
+    residuals: Float[np.ndarray, "source 3 ny nx"]
+    pixel: float
+    encircled: dict[str, np.ndarray]
+    cross_validation: list[Row]
+    history: dict[int, np.ndarray]
+    status: str
+    provenance: dict[str, Any]
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """(a, b) of the first reconstruction method, as the keyword `scale` takes them."""
+        return self.scales[0]["a"], self.scales[0]["b"]
+
+    def summary(self) -> dict[str, Any]:
+        first = {key: self.scales[0][key] for key in ("a", "b", "a_err", "b_err")}
+        head = {"converged": self.converged, **first, "model": self.provenance["model"]}
+        return plain(head | {name: getattr(self, name) for name in _LISTS[:3]})
+
+    def report(self) -> str:
+        """The summary, the encircled energy and the cross-validation, as text."""
+        table = self.encircled
+        shown = np.flatnonzero(np.isin(table["radius"], _REPORTED_RADII))
+        rows = [{name: column[row] for name, column in table.items()} for row in shown]
+        more = {"encircled energy": rows, "cross-validation": self.cross_validation}
+        title = f"jaxleak calibration, format {VERSION}: {self.status}"
+        return format_summary(self.summary() | {k: v for k, v in more.items() if v}, title) + "\n"
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write a folder of ``PSF_MMA{1,2,3}.fits``, ``report.txt`` and ``calibration.fits``.
+
+        The folder can be given as `psf` to any job, which then also uses the fitted scales. A
+        `path` that ends in ``.fits`` gets only the last file, which `jaxleak.load` opens.
+        """
+        if Path(path).suffix.lower() == ".fits":
+            self._write_product(path, overwrite)
+            return
+        scales = {row["recon"]: (row["a"], row["b"]) for row in self.scales}
+        cards = scale_cards(self.provenance["model"], scales)
+        cards["CONVERGD"] = self.converged, "whether the calibration converged"
+        with atomic_folder(path, overwrite) as folder:
+            for du, psf in self.psfs.items():
+                write_psf(folder / f"PSF_MMA{du}.fits", psf, du, cards=cards)
+            self._write_product(folder / PRODUCT, False)
+            (folder / REPORT).write_text(self.report(), "utf-8", "backslashreplace")
+
+    def _write_product(self, path: PathLike, overwrite: bool) -> None:
+        arrays: dict[str, Any] = {"RESIDUALS": self.residuals}
+        layouts = {}
+        for du, psf in self.psfs.items():
+            names = ("image",) if isinstance(psf, ImagePSF) else ("gaussians", "wings")
+            arrays |= {f"{name.upper()}{du}": getattr(psf, name) for name in names}
+            arrays[f"LOSS{du}"] = self.history.get(du)
+            layouts[du] = psf.pixel, psf.includes_blur, psf_checksum(psf)
+        meta = {name: getattr(self, name) for name in ("provenance", "status", "pixel", *_LISTS)}
+        write_product(
+            path,
+            "calibration",
+            VERSION,
+            arrays=arrays,
+            tables={"ENCIRCLED": self.encircled},
+            units={"RESIDUALS": "sigma", "ENCIRCLED.radius": "arcsec"},
+            meta=plain(meta | {"psfs": layouts}),
+            overwrite=overwrite,
+        )
+
+    @classmethod
+    def from_product(cls, product: Product) -> Self:
+        meta, arrays = dict(product.meta), product.arrays
+        psfs: dict[int, PSF] = {
+            int(du): ImagePSF(arrays[f"IMAGE{du}"], pixel, blurred)
+            if f"IMAGE{du}" in arrays
+            else CompactPSF(arrays[f"GAUSSIANS{du}"], arrays[f"WINGS{du}"], pixel, blurred)
+            for du, (pixel, blurred, _) in meta.pop("psfs").items()
+        }
+        return cls(
+            psfs=psfs,
+            residuals=arrays["RESIDUALS"],
+            encircled=product.tables["ENCIRCLED"],
+            history={du: arrays[f"LOSS{du}"] for du in psfs if f"LOSS{du}" in arrays},
+            **meta,
+        )
+
+    def __repr__(self) -> str:
+        return format_summary(self.summary(), "Calibration")

@@ -1,0 +1,1 @@
+"""One observation fitted with several PSFs."""

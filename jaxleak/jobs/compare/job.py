@@ -1,0 +1,160 @@
+"""Fit one observation with several PSFs, and tabulate how well each does."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from jaxleak.errors import InputError
+from jaxleak.field.fitting import fit_field
+from jaxleak.field.framing import frame_observation
+from jaxleak.field.goodness import whole_model
+from jaxleak.field.provenance import psf_name
+from jaxleak.infer.maps import deviance
+from jaxleak.io.products import Product, write_product
+from jaxleak.io.psfs.resolve import resolve_psf
+from jaxleak.io.sky import Center, SkyGrid
+from jaxleak.model.params import Scale, check_model
+from jaxleak.model.psf import PSF
+from jaxleak.output import PathLike
+from jaxleak.summary import as_table, format_summary, plain
+
+VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """How well each PSF fits each detector.
+
+    Attributes:
+        psfs: The PSFs' names.
+        du: The detectors.
+        rows: One for each PSF and detector. `cash` is over the whole map, whose pixels are the
+            same for every PSF, and `delta_cash` is its excess over the best PSF's.
+        mismatch: Observed less predicted counts in σ, shape (psfs, du, ny, nx).
+        converged: Whether every fit did.
+        provenance: Files, cuts, and each PSF's settings and checksums.
+    """
+
+    sky: SkyGrid
+    psfs: tuple[str, ...]
+    du: tuple[int, ...]
+    rows: list[dict[str, Any]]
+    mismatch: np.ndarray
+    converged: bool
+    provenance: dict[str, Any]
+
+    @property
+    def best(self) -> str:
+        """The PSF of the lowest Cash statistic, summed over the detectors."""
+        return min(self.psfs, key=lambda psf: sum(r["cash"] for r in self.rows if r["psf"] == psf))
+
+    def summary(self) -> dict[str, Any]:
+        return {"converged": self.converged, "best": self.best, "rows": self.rows}
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the table and the maps of mismatch as a FITS product."""
+        write_product(
+            path,
+            "comparison",
+            VERSION,
+            images={"I_MISMATCH": self.mismatch},
+            tables={"ROWS": as_table(self.rows)},
+            units={"ROWS.blur": "arcsec", "ROWS.roll": "deg"},
+            meta={"provenance": self.provenance, "summary": self.summary()},
+            sky=self.sky,
+            overwrite=overwrite,
+        )
+
+    @classmethod
+    def from_product(cls, product: Product) -> Self:
+        summary, provenance = product.meta["summary"], product.meta["provenance"]
+        rows, mismatch = summary["rows"], product.images["I_MISMATCH"]
+        psfs, du = (tuple(dict.fromkeys(row[key] for row in rows)) for key in ("psf", "du"))
+        assert product.sky is not None
+        return cls(product.sky, psfs, du, rows, mismatch, summary["converged"], provenance)
+
+    def __repr__(self) -> str:
+        return format_summary(self.summary(), "Comparison")
+
+
+def compare_psfs(
+    observation: Any,
+    *,
+    intensity: Any = None,
+    point_sources: Sequence[Center] = (),
+    point_radius: float = 4.0,
+    psf: Any = ("compact", "symmetric"),
+    model: str = "taylor",
+    scale: Scale = None,
+    band: tuple[float, float] | None = None,
+    weights: str | None = None,
+    pixel: float | None = None,
+    size: float | None = None,
+    center: Center | None = None,
+    fit_roll: bool = False,
+) -> Comparison:
+    """The fit of `correct_leakage`, once for each PSF, on the same pixels.
+
+    The other arguments are as there.
+
+    Args:
+        observation: As for `correct_leakage`, or counts images (CMAP), which have no `chi2_qu`.
+        psf: A list of what `correct_leakage` takes as `psf`, or a mapping of them by name.
+    """
+    check_model(model)
+    named = _named(psf)
+    sources = {"intensity": intensity, "point_sources": point_sources, "point_radius": point_radius}
+    binning = {"band": band, "weights": weights, "pixel": pixel, "size": size, "center": center}
+    frame = frame_observation(observation, **sources, **binning)  # type: ignore[arg-type]
+    detectors = tuple(sorted(set(frame.wide.du)))
+    for one in list(named.values())[1:]:  # a missing one is refused before any fit
+        resolve_psf(one, detectors[0])
+
+    rows, mismatch, fields = [], [], []  # type: ignore[var-annotated]
+    for name, one in named.items():
+        field = fit_field(frame, one, model, scale, fit_roll, fields[0].shifts if fields else None)
+        whole, maps = whole_model(field), field.maps
+        fields.append(field)
+        for du in detectors:
+            own, goodness = np.equal(maps.du, du), whole.goodness(du)
+            counts, expected = maps.counts[own], whole.counts[own]
+            segments = [segment for segment in field.segments() if segment["du"] == du]
+            row = {"psf": name, "du": du, "counts": round(counts.sum())}
+            row |= {key: goodness[key] for key in ("chi2_i", "chi2_qu")}
+            row |= {"cash": np.sum(deviance(counts, expected) ** 2), "delta_cash": 0.0}
+            row |= {"blur": np.mean([segment["blur"] for segment in segments])}
+            row |= {"roll": segments[0]["roll"] if len(segments) == 1 else None}
+            rows.append(row | {"pixels": goodness["pixels"]})
+            mismatch.append(deviance(counts.sum(0), expected.sum(0)))
+    for row in rows:
+        row["delta_cash"] = row["cash"] - min(r["cash"] for r in rows if r["du"] == row["du"])
+
+    provenance = dict(fields[0].provenance)
+    for key in ("psf", "psf_checksums", "scale"):
+        provenance[key] = dict(zip(named, (f.provenance[key] for f in fields), strict=True))
+    return Comparison(
+        frame.sky,
+        tuple(named),
+        detectors,
+        plain(rows),
+        np.reshape(mismatch, (len(named), len(detectors), *frame.sky.shape)),
+        all(field.converged for field in fields),
+        plain(provenance),
+    )
+
+
+def _named(psf: Any) -> dict[str, Any]:
+    """The PSFs by distinct names."""
+    if isinstance(psf, Mapping) and psf and all(isinstance(key, str) for key in psf):
+        return dict(psf)
+    given = [psf] if isinstance(psf, str | os.PathLike | Mapping | PSF) else list(psf or ())
+    if not given:
+        raise InputError("there is no PSF to compare: give a list, such as compact and symmetric")
+    names = [psf_name(one) for one in given]
+    return {
+        f"{name} ({names[:n].count(name) + 1})" if names.count(name) > 1 else name: given[n]
+        for n, name in enumerate(names)
+    }

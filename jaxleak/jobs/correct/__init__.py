@@ -1,0 +1,1 @@
+"""Maps of Q and U without the leakage."""

@@ -1,0 +1,1 @@
+"""Maps of q and u that are finer than the PSF."""

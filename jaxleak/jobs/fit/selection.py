@@ -1,0 +1,173 @@
+"""The events of an unbinned fit: this process's share of those in a circle round the source."""
+
+import math
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxleak.errors import InputError, JaxleakWarning
+from jaxleak.infer.devices import collect, total
+from jaxleak.infer.events.planes import plane_grid
+from jaxleak.io.events.columns import Events
+from jaxleak.io.events.observation import Observation, Segment
+from jaxleak.io.sky import Center, SkyGrid, as_center, reproject, to_offsets, to_sky
+from jaxleak.jobs.fit.start import find_peak
+from jaxleak.model.grid import Grid
+
+RADIUS = 280.0
+"""The default radius in arcsec: dithering thins the exposure not far beyond."""
+MAX_RADIUS = 1200.0
+
+_EVEN_FIELD = 300.0  # arcsec from the pointing, within which the exposure is even
+_OVERVIEW = Grid((256, 256), 5.0)
+_SECTORS, _RING = 8, 10.0
+
+
+class Sample(NamedTuple):
+    """One segment's events, and its exposure without vignetting on the planes' grid."""
+
+    segment: Segment
+    label: str
+    events: Events
+    exposure: Float[np.ndarray, "n n"]
+    axis: tuple[float, float]
+    """Where the optical axis lies, in arcsec (west, north)."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Events within `radius` arcsec of the centre of `sky`, after the cuts of `observation`."""
+
+    observation: Observation
+    sky: SkyGrid
+    radius: float
+    samples: list[Sample]
+
+
+def select_events(
+    observation: Observation, center: Center | None, radius: float | None, usual: float | None
+) -> Selection:
+    """Read the events. Without a `center`, it is the most significant point source.
+
+    Without a `radius`, it is `usual` or `RADIUS`, but the circle stays where there are events.
+    """
+    if radius is not None and not 10 <= radius <= MAX_RADIUS:
+        raise InputError(f"the radius is {radius} arcsec: give one from 10 to {MAX_RADIUS:.0f}")
+    own = observation.share(jax.process_index(), jax.process_count())
+    origin = observation.center if center is None else as_center(center)
+    lists = [own.events(segment, origin) for segment in observation.segments]
+    if not total(sum(map(len, lists))):
+        raise observation.no_events()
+    overview = [total(histogram(events, _OVERVIEW)) for events in lists]
+    place = (0.0, 0.0) if center is not None else _source(np.sum(overview, 0), observation)
+    ra, dec = to_sky(*place, origin)
+    center = origin if center is not None else (float(ra), float(dec))
+    if radius is None and observation.cuts.regions:
+        farthest = [np.hypot(e.x - place[0], e.y - place[1]).max(initial=0) for e in lists]
+        radius = min(float(collect(farthest).max()) + _RING, MAX_RADIUS)
+    elif radius is None:
+        off_axis = max(np.hypot(*_axis(segment, center)) for segment in observation.segments)
+        usual = usual or float(np.clip(_EVEN_FIELD - off_axis, 100, RADIUS))
+        radius = min(_filled_radius(counts, place, min(usual, 600)) for counts in overview)
+
+    sky = SkyGrid(plane_grid(radius), *center)
+    exposures = _exposures(observation, sky, radius)
+    kept = []
+    for segment, exposure in zip(observation.segments, exposures, strict=True):
+        events = lists.pop(0)
+        x, y = reproject(events.x, events.y, origin, center)
+        events = Events(**events.columns() | {"x": x, "y": y})[x * x + y * y < radius**2]
+        if total(len(events)) and exposure.any():
+            kept.append((segment, events, exposure))
+    if not kept:
+        raise observation.no_events(f" within {radius:.0f} arcsec of the source")
+    labels = _labels([segment for segment, _, _ in kept])
+    samples = [
+        Sample(segment, label, events, exposure, _axis(segment, center))
+        for (segment, events, exposure), label in zip(kept, labels, strict=True)
+    ]
+    return Selection(observation, sky, float(radius), samples)
+
+
+def pixel_index(events: Events, grid: Grid) -> np.ndarray:
+    """Each event's flat index in a square grid. Those outside go to the edge."""
+    side = grid.shape[0]
+    column, row = (
+        np.clip(offset * (1 / grid.pixel) + side / 2, 0, side - 1).astype(np.intp)
+        for offset in (events.x, events.y)
+    )
+    return row * side + column
+
+
+def histogram(events: Events, grid: Grid) -> np.ndarray:
+    counts = np.bincount(pixel_index(events, grid), minlength=math.prod(grid.shape))
+    return np.pad(counts.reshape(grid.shape)[1:-1, 1:-1], 1)
+
+
+def _source(counts: np.ndarray, observation: Observation) -> tuple[float, float]:
+    if not counts.any():
+        raise observation.no_events(" near the target")
+    row, column = find_peak(counts, _OVERVIEW.pixel)
+    place = float(_OVERVIEW.x[column]), float(_OVERVIEW.y[row])
+    if (distance := math.hypot(*place)) > 60 and not observation.cuts.regions:
+        warnings.warn(
+            f"the brightest source is {distance:.0f} arcsec from the header's position: if it is "
+            "not your target, give the centre (--center RA DEC)",
+            JaxleakWarning,
+            stacklevel=5,
+        )
+    return place
+
+
+def _axis(segment: Segment, center: Center) -> tuple[float, float]:
+    west, north = to_offsets(*segment.source.position("PNT"), center)
+    return float(west), float(north)
+
+
+def _filled_radius(counts: np.ndarray, place: tuple[float, float], radius: float) -> float:
+    """`radius`, or less if the events end sooner: at the detector's edge, or at an earlier cut."""
+    x, y = _OVERVIEW.x[None, :] - place[0], _OVERVIEW.y[:, None] - place[1]
+    rings = math.ceil(radius / _RING)
+    inside = np.nonzero(x * x + y * y < (rings * _RING) ** 2)
+    x, y = x[0, inside[1]], y[inside[0], 0]
+    sector = (np.arctan2(y, x) * _SECTORS / (2 * np.pi) + 0.5) % _SECTORS
+    cell = sector.astype(int) % _SECTORS * rings + (np.hypot(x, y) / _RING).astype(int)
+    seen, area = (
+        np.bincount(cell, w, _SECTORS * rings).reshape(_SECTORS, rings)
+        for w in (counts[inside], None)
+    )
+    for own, pixels in zip(seen, area, strict=True):
+        last = int(np.flatnonzero(own).max(initial=0))
+        near = slice(max(last - 5, last // 2), last + 1)
+        if own[near].sum() / max(pixels[near].sum(), 1) * pixels[last + 1 :].sum() > 15:
+            radius = min(radius, max((last - 1) * _RING, 40.0))
+    return radius
+
+
+def _exposures(observation: Observation, sky: SkyGrid, radius: float) -> list[np.ndarray]:
+    """Each segment's mean exposure in each pixel, times the share of it that is in the circle."""
+    x, y = sky.grid.coordinates()
+    circle = np.clip((radius - np.hypot(x, y)) / sky.pixel + 0.5, 0, 1)
+    inside = circle > 0
+    parts = 4 if observation.cuts.regions else 1
+    dx, dy = (a.reshape(-1, 1) for a in Grid((parts, parts), sky.pixel / parts).coordinates())
+    ra, dec = sky.to_sky(x[inside] + dx, y[inside] + dy)
+    maps = [circle.astype(np.float32) for _ in observation.segments]
+    for segment, exposure in zip(observation.segments, maps, strict=True):
+        exposure[inside] *= observation.exposure(segment, ra, dec, vignetting=False).mean(0)
+    return maps
+
+
+def _labels(segments: list[Segment]) -> list[str]:
+    """``du1``; or ``du1.1``, ``du1.2`` and so on where a detector has several segments."""
+    totals, seen = Counter(segment.du for segment in segments), Counter[int]()
+    labels = []
+    for du in (segment.du for segment in segments):
+        seen[du] += 1
+        labels.append(f"du{du}" if totals[du] == 1 else f"du{du}.{seen[du]}")
+    return labels

@@ -1,0 +1,30 @@
+"""Open any product that a job has saved."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+from jaxleak.errors import InputError
+from jaxleak.io.products import product_kind, read_product
+
+# Kind of product: module of this package, and class. A module holds its layout's `VERSION`.
+_RESULTS = {
+    "extraction": ("extract.result", "Extraction"),
+    "aperture": ("aperture.job", "ApertureMeasurement"),
+    "calibration": ("calibrate.result", "Calibration"),
+    "event-fit": ("fit.job", "EventFit"),
+    "prediction": ("predict.job", "Prediction"),
+    "correction": ("correct.result", "Correction"),
+    "comparison": ("compare.job", "Comparison"),
+}
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The result that was saved to the FITS file at `path`, whichever job made it."""
+    kind = product_kind(path)
+    if kind not in _RESULTS:
+        raise InputError(f"{path} is a product of unknown kind {kind!r}: upgrade jaxleak")
+    name, result = _RESULTS[kind]
+    module = import_module(f"jaxleak.jobs.{name}")
+    product = read_product(path, kind, getattr(module, "VERSION", None))
+    return getattr(module, result).from_product(product)

@@ -1,0 +1,1 @@
+"""The leakage of a source, without an observation."""

@@ -1,0 +1,1 @@
+"""Photons and synthetic sources. They use no harmonics, and so test them."""

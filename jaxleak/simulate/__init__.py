@@ -1,1 +1,0 @@
-"""Photons and synthetic sources."""

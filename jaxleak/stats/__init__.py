@@ -1,1 +1,0 @@
-"""Noise, likelihoods and priors, as plain functions of parameters and data."""
