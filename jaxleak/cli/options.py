@@ -19,6 +19,11 @@ ANGLES_HELP = (
     "in degrees: the spacecraft's position angle, or each detector's own angle (PADYN) as "
     "1=157.4 2=37.4 3=277.4"
 )
+_EFFECTS = {
+    "edge": "do not model the detector's dithered edge, nor look for cuts",
+    "vignetting": "do not model the vignetting",
+    "rmf": "do not model the redistribution of energies",
+}
 ROLL_HELP = f"in place of the attitude files, {ANGLES_HELP}"
 
 
@@ -87,6 +92,16 @@ def add_observation(
         nargs="+",
         metavar="PATH",
         help="response files, a folder of them, or 'ixpeobssim' (the built-in tables)",
+    )
+    for effect, text in _EFFECTS.items():
+        group.add_argument(
+            f"--no-{effect}", dest=effect, action="store_const", const=False, help=text
+        )
+    group.add_argument(
+        "--gray-filter",
+        action="store_const",
+        const=True,
+        help="the gray filter was in (by the header)",
     )
 
 
@@ -272,7 +287,8 @@ def field_options(args: argparse.Namespace) -> dict[str, Any]:
 def reader_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `read_observation`."""
     caldb = args.caldb[0] if args.caldb and len(args.caldb) == 1 else args.caldb
-    return {"roll": parse_roll(args.roll), "du": args.du, "recon": args.recon, "caldb": caldb}
+    files = {"roll": parse_roll(args.roll), "du": args.du, "recon": args.recon, "caldb": caldb}
+    return files | given(args, *_EFFECTS, "gray_filter")
 
 
 def cut_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,87 +16,20 @@ from jaxleak.io.events import intervals
 from jaxleak.io.events.archive import list_files
 from jaxleak.io.events.attitude import Stretch, exposure_maps, stretches
 from jaxleak.io.events.columns import Cuts, Events, as_events, concatenate
+from jaxleak.io.events.effects import Switches, read_effects
+from jaxleak.io.events.exposure import coverage, vignetting_at
 from jaxleak.io.events.lists import EventArrays, EventFile
+from jaxleak.io.events.segment import Segment
 from jaxleak.io.events.selections import common_cuts
 from jaxleak.io.fits_files import keyword, read_headers
 from jaxleak.io.mission import Roll
 from jaxleak.io.regions.region import as_region
 from jaxleak.io.responses.caldb import find_responses
-from jaxleak.io.responses.curves import Responses
-from jaxleak.io.sky import Center, PixelFrame, as_center, to_offsets
+from jaxleak.io.sky import Center, PixelFrame, as_center
+from jaxleak.output import PathLike
 
 if TYPE_CHECKING:
-    from jaxleak.io.images.sky_image import SkyImage
-
-TYPICAL_ENERGY = 3.0  # keV
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Segment:
-    """One detector at one roll.
-
-    Attributes:
-        du: The detector, 1 to 3.
-        roll: Its position angle PADYN in radians, or None if that is not known.
-        recon: ``"mom"`` or ``"nn"``.
-        responses: Its effective area, modulation factor, vignetting and RMF.
-        obs_id: Its observation or, in a merged one, its own part of that.
-    """
-
-    du: int
-    roll: float | None
-    recon: str
-    responses: Responses
-    source: EventFile | EventArrays
-    window: np.ndarray
-    roll_origin: str | None = None
-    exposure_files: tuple[Path, ...] = ()
-    obs_id: str | None = None
-
-    @property
-    def gti(self) -> np.ndarray:
-        """Good times after the cuts, shape (n, 2), in seconds."""
-        return intervals.intersection(self.source.gti, self.window)
-
-    @property
-    def livetime(self) -> float:
-        """Live seconds in `gti`. A cut in phase does not change it."""
-        if np.array_equal(self.window, intervals.ALWAYS) or not (
-            whole := intervals.length(self.source.gti)
-        ):
-            return self.source.livetime
-        return self.source.livetime * intervals.length(self.gti) / whole
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        """Which of time, phase, w_mom, w_nn and particle the events have."""
-        return tuple(self.source.optional)
-
-    @cached_property
-    def exposure_images(self) -> list[SkyImage]:
-        if not self.exposure_files:
-            return []
-        from jaxleak.io.images.sky_image import read_exposure
-
-        return [read_exposure(path, self.source.frame) for path in self.exposure_files]
-
-    def describe(self) -> dict[str, Any]:
-        return {
-            "file": self.source.name,
-            "obs_id": self.obs_id,
-            "du": self.du,
-            "roll_deg": None if self.roll is None else math.degrees(self.roll),
-            "roll_from": self.roll_origin,
-            "recon": self.recon,
-            "rows": self.source.rows,
-            "dropped": dict(self.source.dropped),
-            "exposure_maps": [str(path) for path in self.exposure_files],
-            "responses": self.responses.names,
-        }
-
-    def __repr__(self) -> str:
-        roll = "unknown" if self.roll is None else f"{math.degrees(self.roll):.1f} deg"
-        return f"Segment(DU{self.du}, roll {roll}, {self.recon}, {Path(self.source.name).name})"
+    pass
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,6 +60,10 @@ class Observation:
         caldb: Any = None,
         gti: ArrayLike | None = None,
         object: str = "",
+        edge: bool | None = None,
+        vignetting: bool | None = None,
+        rmf: bool | None = None,
+        gray_filter: bool | None = None,
     ) -> Observation:
         """An observation of events in memory.
 
@@ -141,11 +75,16 @@ class Observation:
             roll: As for `read_observation`, like `recon` and `caldb`.
             gti: Good times, shape (n, 2). By default, the span of the events.
             object: The target's name.
+            edge: As for `read_observation`, like `vignetting`, `rmf` and `gray_filter`. Events
+                in memory have no header, so the built-in effects are off unless they are asked for.
         """
         if not isinstance(events, Mapping) or not events:
             raise InputError("events must map detectors to their columns: give {1: {'x': ...}}")
         mission.check_recon(recon)
         frame, segments = PixelFrame(as_center(center)), []
+        effects = read_effects(
+            [], Switches(edge=edge, vignetting=vignetting, rmf=rmf, gray_filter=gray_filter)
+        )
         for du in mission.as_detectors(list(events)):
             rows = as_events(events[du])
             span = [rows.time.min(), np.nextafter(rows.time.max(), np.inf)] if len(rows) else []
@@ -155,8 +94,10 @@ class Observation:
                 rows, frame, intervals.union(span if gti is None else gti), [Header()]
             )
             kind, angle = _recon(source, recon), mission.given_roll(roll, du)
-            responses, origin = find_responses(caldb, du, kind), None if angle is None else "given"
-            segments.append(Segment(du, angle, kind, responses, source, intervals.ALWAYS, origin))
+            responses = find_responses(caldb, du, kind, effects=effects)
+            origin = None if angle is None else "given"
+            place = (source, intervals.ALWAYS, origin)
+            segments.append(Segment(du, angle, kind, responses, *place, effects=effects))
         return cls(tuple(segments), frame.center, str(object))
 
     def select(
@@ -241,23 +182,10 @@ class Observation:
         It is the exposure map, if there is one, times the vignetting at `energy` (3 keV), if the
         responses have any. Particles have no `vignetting`.
         """
-        source = segment.source
-        west, north = to_offsets(ra, dec, source.frame.center)
-        inside = np.isfinite(west)
-        for region in (
-            r.in_frame(source.frame) for r in self.cuts.regions + source.selection.regions
-        ):
-            inside = inside & region.contains_offsets(west, north, source.frame.center)
-        exposure = np.asarray(inside, float)
-        if images := segment.exposure_images:
-            best = sum(image.data.max() for image in images)
-            exposure = exposure * sum(image.at(ra, dec) for image in images) / best
+        exposure = coverage(segment, self.cuts.regions, ra, dec)
         if not vignetting:
             return exposure
-        theta = np.hypot(*to_offsets(ra, dec, source.position("PNT")))
-        return exposure * segment.responses.vignetting(
-            theta, TYPICAL_ENERGY if energy is None else energy
-        )
+        return exposure * vignetting_at(segment, ra, dec, energy)
 
     def no_events(self, where: str = "") -> InputError:
         """The error for a job that finds no events, `where` being a phrase like " on the map"."""
@@ -306,6 +234,10 @@ def read_observation(
     du: Any = None,
     recon: str | None = None,
     caldb: Any = None,
+    edge: bool | None = None,
+    vignetting: bool | None = None,
+    rmf: bool | None = None,
+    gray_filter: bool | None = None,
 ) -> Observation:
     """Open one observation or several.
 
@@ -318,16 +250,22 @@ def read_observation(
         recon: ``"mom"`` or ``"nn"``. By default, the neural net for files with ``W_NN``.
         caldb: Response files, a folder of them, or ``"ixpeobssim"`` for those of that package. By
             default, the built-in tables.
+        edge: Whether to model the detector's dithered edge. By default each effect is modelled,
+            unless the file says that it was simulated without it.
+        vignetting: Likewise, for the loss of area off axis.
+        rmf: Likewise, for the redistribution of energies.
+        gray_filter: Whether the gray filter was in. By default, as the header says.
     """
     mission.check_recon(recon)
     listing = list_files(paths, mission.as_detectors(du))
+    switches = Switches(edge=edge, vignetting=vignetting, rmf=rmf, gray_filter=gray_filter)
     segments = []
     for file in listing.events:
         mission.warn_of_late_du2(file.headers, file.path)
         kind, angle = _recon(file, recon), mission.given_roll(roll, file.du)
-        responses = find_responses(
-            caldb, file.du, kind, file.headers + _simulated_with(file, caldb)
-        )
+        headers = file.headers + _simulated_with(file, caldb)
+        effects = read_effects(headers, switches)
+        responses = find_responses(caldb, file.du, kind, headers, effects)
         if angle is not None and str(file.obs_id).endswith("99"):
             mission.warn(f"{file.path.name} merges several segments, and all get the roll given")
         given = [Stretch(angle, "given", intervals.ALWAYS)]
@@ -339,7 +277,7 @@ def read_observation(
                 else intervals.intersection(part.window, time)
             )
             place = (window, part.origin, maps, part.obs_id or file.obs_id)
-            segments.append(Segment(file.du, part.roll, kind, responses, file, *place))
+            segments.append(Segment(file.du, part.roll, kind, responses, file, *place, effects))
     absent = set(mission.as_detectors(du)) - {segment.du for segment in segments}
     if du is not None and absent:
         mission.warn(f"there is no event file of DU{min(absent)}: the others are used")
@@ -356,6 +294,10 @@ def _simulated_with(file: EventFile, caldb: Any) -> list[Header]:
     return [header for header in read_headers(file.path, 3) if "IRFNAME" in header]
 
 
-def as_observation(observation: Any) -> Observation:
+ObservationLike = Observation | PathLike | Sequence[PathLike]
+"""An `Observation`, or the archive folders or event files that `read_observation` takes."""
+
+
+def as_observation(observation: ObservationLike) -> Observation:
     """`observation` itself, or what `read_observation` makes of it."""
     return observation if isinstance(observation, Observation) else read_observation(observation)

@@ -254,7 +254,11 @@ def read_image(
     return SkyImage(data, wcs, str(path))
 
 
-def as_image(image: Any, band: tuple[float, float] = (2.0, 8.0)) -> SkyImage:
+ImageLike = SkyImage | PathLike
+"""A `SkyImage`, or the image or event list that `read_image` takes."""
+
+
+def as_image(image: ImageLike, band: tuple[float, float] = (2.0, 8.0)) -> SkyImage:
     """`image` itself, or what `read_image` makes of it."""
     return image if isinstance(image, SkyImage) else read_image(image, band=band)
 

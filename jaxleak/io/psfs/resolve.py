@@ -13,7 +13,7 @@ from jaxleak.model.psf import PSF
 from jaxleak.output import PathLike
 
 PSFLike = PathLike | PSF | Mapping[int, PathLike | PSF]
-"""``"compact"``, ``"symmetric"`` or ``"sky"``; a folder or file; a PSF; or one for each detector."""
+"""``"compact"``, ``"symmetric"``, ``"sky"``, a folder, a file or a PSF; or one by detector."""
 
 
 def resolve_psf(psf: PSFLike, du: int) -> PSF:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -96,6 +95,10 @@ def read_region(path: PathLike) -> Region:
     return Region(str(file), tuple(map(tuple, includes)), tuple(map(tuple, excludes)))
 
 
-def as_region(region: Any) -> Region:
+RegionLike = Region | PathLike
+"""A `Region`, or the file that `read_region` takes."""
+
+
+def as_region(region: RegionLike) -> Region:
     """`region` itself, or what `read_region` makes of it."""
     return region if isinstance(region, Region) else read_region(region)

@@ -16,6 +16,7 @@ from astropy.io.fits import Header
 
 from jaxleak.errors import InputError
 from jaxleak.io import mission
+from jaxleak.io.events.effects import Effects
 from jaxleak.io.fits_files import (
     as_list,
     as_path,
@@ -138,7 +139,9 @@ def _valid(entries: list[_Entry], date: datetime | None) -> _Entry:
     return best
 
 
-def find_responses(caldb: Any, du: int, recon: str, headers: Sequence[Header] = ()) -> Responses:
+def find_responses(
+    caldb: Any, du: int, recon: str, headers: Sequence[Header] = (), effects: Effects = Effects()
+) -> Responses:
     """The responses of detector `du` for the observation that `headers` describe.
 
     A set that `headers` name in IRFNAME goes before that of their date.
@@ -146,7 +149,7 @@ def find_responses(caldb: Any, du: int, recon: str, headers: Sequence[Header] = 
     """
     if caldb is None:
         return Responses(recon)
-    gray = "GRAY" in str(keyword(headers, "FILTER")).upper()
+    gray = effects.gray_filter or "GRAY" in str(keyword(headers, "FILTER")).upper()
     named, found = _entries(caldb, du, gray)
     date = mission.observation_date(headers)
     if name := re.fullmatch(r"ixpe:([a-z]+\d*)\w*:v(\d+)", str(keyword(headers, "IRFNAME"))):

@@ -26,7 +26,7 @@ from jaxleak.infer.events.planes import (
     spread,
 )
 from jaxleak.infer.formula import Parameter, Value
-from jaxleak.io.events.observation import TYPICAL_ENERGY
+from jaxleak.io.events.exposure import TYPICAL_ENERGY
 from jaxleak.io.images.sky_image import as_image
 from jaxleak.io.regions.region import as_region
 from jaxleak.io.sky import PixelFrame, SkyGrid

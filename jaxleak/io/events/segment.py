@@ -1,0 +1,90 @@
+"""One detector at one roll: the unit that every model is built for."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxleak.io.events import intervals
+from jaxleak.io.events.effects import Effects
+from jaxleak.io.events.lists import EventArrays, EventFile
+from jaxleak.io.responses.curves import Responses
+
+if TYPE_CHECKING:
+    from jaxleak.io.images.sky_image import SkyImage
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Segment:
+    """One detector at one roll.
+
+    Attributes:
+        du: The detector, 1 to 3.
+        roll: Its position angle PADYN in radians, or None if that is not known.
+        recon: ``"mom"`` or ``"nn"``.
+        responses: Its effective area, modulation factor, vignetting and RMF.
+        obs_id: Its observation or, in a merged one, its own part of that.
+        effects: Which effects of the instrument its events hold.
+    """
+
+    du: int
+    roll: float | None
+    recon: str
+    responses: Responses
+    source: EventFile | EventArrays
+    window: np.ndarray
+    roll_origin: str | None = None
+    exposure_files: tuple[Path, ...] = ()
+    obs_id: str | None = None
+    effects: Effects = Effects()
+
+    @property
+    def gti(self) -> np.ndarray:
+        """Good times after the cuts, shape (n, 2), in seconds."""
+        return intervals.intersection(self.source.gti, self.window)
+
+    @property
+    def livetime(self) -> float:
+        """Live seconds in `gti`. A cut in phase does not change it."""
+        if np.array_equal(self.window, intervals.ALWAYS) or not (
+            whole := intervals.length(self.source.gti)
+        ):
+            return self.source.livetime
+        return self.source.livetime * intervals.length(self.gti) / whole
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Which of time, phase, w_mom, w_nn and particle the events have."""
+        return tuple(self.source.optional)
+
+    @cached_property
+    def exposure_images(self) -> list[SkyImage]:
+        if not self.exposure_files:
+            return []
+        from jaxleak.io.images.sky_image import read_exposure
+
+        return [read_exposure(path, self.source.frame) for path in self.exposure_files]
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "file": self.source.name,
+            "obs_id": self.obs_id,
+            "du": self.du,
+            "roll_deg": None if self.roll is None else math.degrees(self.roll),
+            "roll_from": self.roll_origin,
+            "recon": self.recon,
+            "rows": self.source.rows,
+            "dropped": dict(self.source.dropped),
+            "exposure_maps": [str(path) for path in self.exposure_files],
+            "responses": self.responses.names,
+            "effects": asdict(self.effects),
+        }
+
+    def __repr__(self) -> str:
+        roll = "unknown" if self.roll is None else f"{math.degrees(self.roll):.1f} deg"
+        return f"Segment(DU{self.du}, roll {roll}, {self.recon}, {Path(self.source.name).name})"
