@@ -20,24 +20,20 @@ from jaxleak.cli.interrupts import reliable_interrupts
 from jaxleak.errors import InputError, JaxleakError, JaxleakWarning
 from jaxleak.progress import show_progress
 
-COMMANDS = (
-    "demo",
-    "predict",
-    "correct",
-    "compare",
-    "extract",
-    "calibrate",
-    "fit",
-    "aperture",
-    "simulate",
-    "selfcheck",
-)
+# The order of --help. A command that is not named here comes last.
+_ORDER = "demo info predict correct compare extract calibrate fit aperture spectra simulate"
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def command_names() -> list[str]:
+    """The folders of ``jaxleak/jobs`` that hold a ``command.py``."""
+    found = sorted(path.parent.name for path in Path(__file__).parents[1].glob("jobs/*/command.py"))
+    return [name for name in dict.fromkeys(_ORDER.split() + found) if name in found]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -49,7 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxleak {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name in COMMANDS:
+    for name in command_names():
         module = import_module(f"jaxleak.jobs.{name}.command")
         command = commands.add_parser(
             name, help=module.HELP, description=module.HELP, allow_abbrev=False
