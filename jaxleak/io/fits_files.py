@@ -28,6 +28,9 @@ from jaxleak.errors import InputError, JaxleakError
 from jaxleak.io import limits
 from jaxleak.output import PathLike, atomic_file
 
+Paths = PathLike | Iterable[PathLike]
+"""A file or folder, or several."""
+
 _BLOCK = 2880
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}

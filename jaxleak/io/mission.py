@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any
 
 from astropy.io.fits import Header
 
 from jaxleak.errors import InputError, JaxleakWarning
 from jaxleak.io.fits_files import as_list, keyword, number
+from jaxleak.io.sky import in_unit
 
 Roll = float | Mapping[int, float] | None
+"""Radians or an astropy angle: the spacecraft's position angle, or each detector's own."""
+Detectors = int | Iterable[int] | None
 
 CLOCKING = {1: math.radians(109), 2: math.radians(229), 3: math.radians(349)}
 EPOCH = datetime(2017, 1, 1)
@@ -27,7 +29,7 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxleakWarning, stacklevel=3)
 
 
-def as_detectors(du: Any) -> tuple[int, ...]:
+def as_detectors(du: Detectors) -> tuple[int, ...]:
     """One detector or several, or all three for None."""
     chosen = [1, 2, 3] if du is None else as_list(du.tolist() if hasattr(du, "tolist") else du)
     if not chosen or any(item not in (1, 2, 3) for item in chosen):
@@ -72,7 +74,7 @@ def observation_id(headers: Sequence[Header], path: Path) -> str | None:
     return text.zfill(8) if text.isdigit() else None if text in ("", "-1") else text
 
 
-def parse_date(text: Any) -> datetime | None:
+def parse_date(text: object) -> datetime | None:
     try:
         return datetime.fromisoformat(str(text).strip()).replace(tzinfo=None)
     except ValueError:
@@ -121,11 +123,11 @@ def given_roll(roll: Roll, du: int) -> float | None:
     """Detector `du`'s roll, from the spacecraft's position angle or from a roll per detector."""
     if isinstance(roll, Mapping):
         as_detectors(list(roll) or None)
-    angle: Any = roll.get(du) if isinstance(roll, Mapping) else roll
+    angle = roll.get(du) if isinstance(roll, Mapping) else roll
     if angle is None:
         return None
     try:
-        angle = float(angle)
+        angle = in_unit(angle, "rad")
     except (TypeError, ValueError):
         raise InputError(
             f"cannot use the roll {roll!r}: give radians, or {{du: radians}}"

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, SupportsFloat, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from jaxleak.errors import InputError
 from jaxleak.io.limits import check_grid
 
 if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
     from astropy.io.fits import Header
     from astropy.wcs import WCS
 
@@ -19,18 +21,60 @@ if TYPE_CHECKING:
 
 Center = tuple[float, float]
 Pair = tuple[np.ndarray, np.ndarray]
+AngleLike = SupportsFloat
+"""A number in the unit that is stated, or an astropy angle in any unit."""
+CenterLike: TypeAlias = "Iterable[AngleLike] | SkyCoord"
+"""(ra, dec) in ICRS degrees or as astropy angles, or a `SkyCoord` in any frame."""
 
 ARCSEC = np.pi / 648_000
 IXPE_PIXEL = 2.6
 IXPE_SIDE = 600
 
 
-def as_center(center: Any) -> Center:
-    """`center` as a valid (ra, dec) in degrees."""
+def in_unit(angle: AngleLike, unit: str) -> float:
+    """A number as it is, or an astropy angle in `unit`. All else is a TypeError or ValueError."""
+    return float(angle.to_value(unit) if hasattr(angle, "to_value") else angle)
+
+
+@overload
+def as_arcsec(angle: AngleLike, name: str) -> float: ...
+@overload
+def as_arcsec(angle: None, name: str) -> None: ...
+def as_arcsec(angle: AngleLike | None, name: str) -> float | None:
+    """The argument `name` in arcsec, from a number of them or an astropy angle. None stays."""
     try:
-        ra, dec = (float(value) for value in center)
+        return None if angle is None else in_unit(angle, "arcsec")
     except (TypeError, ValueError):
-        raise InputError(f"a sky position is (ra, dec) in degrees, not {center!r}") from None
+        raise InputError(
+            f"cannot use {angle!s:.60} as {name}: give arcsec, or an astropy angle"
+        ) from None
+
+
+def as_arcsec_pair(angles: Iterable[AngleLike], name: str) -> tuple[float, float]:
+    """The same for two angles, such as an offset or the radii of an annulus."""
+    try:
+        first, second = (in_unit(angle, "arcsec") for angle in angles)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"cannot use {angles!s:.60} as {name}: give two angles in arcsec"
+        ) from None
+    return first, second
+
+
+def as_center(center: CenterLike) -> Center:
+    """`center` as a valid (ra, dec) in ICRS degrees."""
+    if hasattr(center, "transform_to"):
+        from astropy.coordinates import SkyCoord
+
+        icrs = SkyCoord(center).icrs.spherical
+        center = np.squeeze(icrs.lon), np.squeeze(icrs.lat)
+    try:
+        ra, dec = (in_unit(value, "deg") for value in center)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"cannot use {' '.join(str(center).split()):.60} as a sky position: give (ra, dec) in "
+            "degrees, or a SkyCoord of one point"
+        ) from None
     if not (np.isfinite(ra) and abs(dec) <= 90):
         raise InputError(f"({ra}, {dec}) is not on the sky: give (ra, dec) in degrees")
     return ra, dec
@@ -38,6 +82,9 @@ def as_center(center: Any) -> Center:
 
 def _basis(ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
     """Unit vectors west, north and outwards at (ra, dec), shape (3, 3, ...)."""
+    ra, dec = (
+        angle.to_value("deg") if hasattr(angle, "to_value") else angle for angle in (ra, dec)
+    )
     a, d = np.broadcast_arrays(np.radians(ra, dtype=float), np.radians(dec, dtype=float))
     return np.array(
         [

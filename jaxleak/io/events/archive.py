@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.io import mission
-from jaxleak.io.events import intervals
+from jaxleak.io.events import intervals, sunlight
 from jaxleak.io.events.lists import NEEDED, EventFile
 from jaxleak.io.fits_files import Table, as_list, as_path, fits_in, keyword, read_headers
 
@@ -28,6 +28,7 @@ class Listing:
     events: list[EventFile] = field(default_factory=list)
     attitudes: list[Path] = field(default_factory=list)
     exposures: list[Path] = field(default_factory=list)
+    housekeeping: list[Path] = field(default_factory=list)
 
 
 def list_files(paths: Any, detectors: tuple[int, ...]) -> Listing:
@@ -35,6 +36,8 @@ def list_files(paths: Any, detectors: tuple[int, ...]) -> Listing:
     for path in unique(paths):
         if path.is_dir():
             listing.events += _in_folder(path, detectors)
+        elif is_housekeeping(path):
+            listing.housekeeping.append(path)
         elif is_attitude(path):
             listing.attitudes.append(path)
         elif is_exposure(path):
@@ -70,6 +73,11 @@ def is_attitude(path: Path) -> bool:
         return True
     has_roll = keyword(read_headers(path, 1), "PADYN", "PAY") is not None
     return has_roll and not holds_events(path) and not keyword(read_headers(path, 1), "BINALG")
+
+
+def is_housekeeping(path: Path) -> bool:
+    table = Table.find(path)
+    return table is not None and set(sunlight.COLUMNS) <= set(table.columns)
 
 
 def is_exposure(path: Path) -> bool:

@@ -12,9 +12,10 @@ from astropy.io.fits import Header
 
 from jaxleak.errors import InputError
 from jaxleak.io import mission
-from jaxleak.io.events import intervals
+from jaxleak.io.events import clocks, intervals
 from jaxleak.io.events.archive import beside, merges, newest, unique
 from jaxleak.io.events.lists import EventFile, time_span
+from jaxleak.io.events.sunlight import Sunlight
 from jaxleak.io.fits_files import Table, fits_in, read_headers
 
 # Barycentring moves an event's time by up to 500 s from its attitude's.
@@ -165,6 +166,15 @@ def _with_events(file: EventFile, known: list[Stretch]) -> list[Stretch]:
             "not known: add the attitude files of every segment to hk, or cut in time"
         )
     return [s for s, count in zip((*known, rest), counts, strict=True) if count] or known[:1]
+
+
+def sunlight(file: EventFile, named: list[Path]) -> Sunlight | None:
+    """The housekeeping that tells of eclipses: the files `named`, or else those beside `file`."""
+    found = named or _candidates(file.path, file.obs_id, "hk", "*_adc_0110*")
+    if not found:
+        return None
+    target = file.position("OBJ") if clocks.is_barycentred(file.headers) else None
+    return Sunlight(tuple(newest(unique(found))), target)
 
 
 def exposure_maps(file: EventFile, stretch: Stretch, named: list[Path]) -> tuple[Path, ...]:

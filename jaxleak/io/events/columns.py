@@ -151,6 +151,7 @@ class Cuts:
     time: Ranges | None = None
     phase: Ranges | None = None
     regions: tuple[Region, ...] = ()
+    eclipse: bool | None = None
 
     def narrowed(self, band: Any, time: Any, phase: Any, region: Region | None) -> Cuts:
         """These cuts and the given ones together."""
@@ -178,4 +179,8 @@ class Cuts:
     def describe(self) -> dict[str, Any]:
         cuts = {"band": self.band, "time": self.time, "phase": self.phase}
         described = {name: np.array(cut).tolist() for name, cut in cuts.items() if cut}
-        return described | ({"regions": [r.name for r in self.regions]} if self.regions else {})
+        if self.regions:
+            described["regions"] = [region.name for region in self.regions]
+        if self.eclipse is not None:
+            described["eclipse"] = self.eclipse
+        return described

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from astropy.io.fits import Header
@@ -12,24 +12,22 @@ from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.io import limits, mission
-from jaxleak.io.events import intervals
+from jaxleak.io.events import clocks, intervals
 from jaxleak.io.events.archive import list_files
-from jaxleak.io.events.attitude import Stretch, exposure_maps, stretches
+from jaxleak.io.events.attitude import Stretch, exposure_maps, stretches, sunlight
 from jaxleak.io.events.columns import Cuts, Events, as_events, concatenate
 from jaxleak.io.events.effects import Switches, read_effects
+from jaxleak.io.events.ephemeris import EphemerisLike, as_ephemeris
 from jaxleak.io.events.exposure import coverage, vignetting_at
 from jaxleak.io.events.lists import EventArrays, EventFile
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.events.selections import common_cuts
-from jaxleak.io.fits_files import keyword, read_headers
-from jaxleak.io.mission import Roll
-from jaxleak.io.regions.region import as_region
+from jaxleak.io.fits_files import Paths, keyword, read_headers
+from jaxleak.io.mission import Detectors, Roll
+from jaxleak.io.regions.region import RegionLike, as_region
 from jaxleak.io.responses.caldb import find_responses
-from jaxleak.io.sky import Center, PixelFrame, as_center
+from jaxleak.io.sky import Center, CenterLike, PixelFrame, as_center
 from jaxleak.output import PathLike
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,12 +50,12 @@ class Observation:
     @classmethod
     def from_arrays(
         cls,
-        events: Mapping[int, Any],
+        events: Mapping[int, object],
         *,
-        center: Center,
+        center: CenterLike,
         roll: Roll = None,
         recon: str | None = None,
-        caldb: Any = None,
+        caldb: Paths | None = None,
         gti: ArrayLike | None = None,
         object: str = "",
         edge: bool | None = None,
@@ -71,7 +69,7 @@ class Observation:
             events: For each detector, a mapping or an object with the arrays `x` and `y` (arcsec
                 west and north of `center`), `energy` (keV), `q` and `u` (2 cos 2ψ and 2 sin 2ψ),
                 and optionally `time`, `phase`, `w_mom`, `w_nn` and `particle`.
-            center: (ra, dec) in degrees.
+            center: (ra, dec) in degrees, or a `SkyCoord`.
             roll: As for `read_observation`, like `recon` and `caldb`.
             gti: Good times, shape (n, 2). By default, the span of the events.
             object: The target's name.
@@ -106,8 +104,9 @@ class Observation:
         band: tuple[float, float] | None = None,
         time: ArrayLike | None = None,
         phase: ArrayLike | None = None,
-        region: Any = None,
-        du: Any = None,
+        region: RegionLike | None = None,
+        du: Detectors = None,
+        eclipse: bool | None = None,
     ) -> Observation:
         """This observation with further cuts.
 
@@ -117,6 +116,8 @@ class Observation:
             phase: (low, high) of the PHASE column, or several pairs. (0.9, 0.1) wraps round.
             region: A `Region`, or a region file.
             du: A detector, or several.
+            eclipse: True keeps the times in the Earth's shadow, which are free of solar flares,
+                and False those in sunlight. It needs the housekeeping file ``all_adc_0110``.
         """
         if region is not None:
             region = as_region(region)
@@ -125,15 +126,47 @@ class Observation:
         if not segments:
             have = ", ".join(sorted({f"DU{s.du}" for s in self.segments}))
             raise InputError(f"the observation has no detector {du}: choose from {have}")
-        for name, cut in (("time", time), ("phase", phase)):
+        for name, cut in (("time", time), ("time", eclipse), ("phase", phase)):
             if cut is not None and (lacking := [s for s in segments if name not in s.columns]):
                 raise InputError(
-                    f"{lacking[0].source.name} has no {name.upper()} column to cut on: add one, "
-                    "or drop the cut"
+                    f"{lacking[0].source.name} has no {name.upper()} column to cut on: add one"
+                    f"{' or give an ephemeris' * (name == 'phase')}, or drop the cut"
                 )
         if time is not None and cuts.time:
             segments = _within(segments, cuts.time)
+        if eclipse is not None:
+            segments, cuts = (
+                _in_eclipse(segments, bool(eclipse)),
+                replace(cuts, eclipse=bool(eclipse)),
+            )
         return replace(self, segments=tuple(segments), cuts=cuts)
+
+    def fold(self, ephemeris: EphemerisLike) -> Observation:
+        """This observation with each event's pulse phase computed from its time.
+
+        The times must have been moved to the solar system's barycentre, as by HEASoft's barycorr.
+
+        Args:
+            ephemeris: An `Ephemeris`, or a ``.par`` file. A file with an orbit, glitches or any
+                other term that is not applied is refused.
+        """
+        if self.cuts.phase:
+            raise InputError("the events are already cut in phase: fold them before that cut")
+        dates: list[float] = []
+        for segment in self.segments:
+            source = segment.source
+            if "time" not in source.optional:
+                raise InputError(f"{source.name} has no TIME column to fold: use the original file")
+            dates.extend(float(clocks.zero_date(source.headers)) + segment.gti.ravel() / clocks.DAY)
+        ephemeris = as_ephemeris(ephemeris, (min(dates), max(dates)) if dates else None)
+        for source in (segment.source for segment in self.segments):
+            if isinstance(source, EventFile) and not clocks.is_barycentred(source.headers):
+                mission.warn(
+                    f"the times of {source.path.name} are not barycentred (TIMEREF is not "
+                    "SOLARSYSTEM), which smears and shifts the pulse of a real source: run barycorr"
+                )
+                break
+        return replace(self, segments=tuple(replace(s, ephemeris=ephemeris) for s in self.segments))
 
     def share(self, index: int, count: int) -> Observation:
         """Part `index` of `count` equal parts of every file's rows, for one of many processes."""
@@ -141,7 +174,7 @@ class Observation:
             raise InputError(f"there is no part {index} of {count}: count the parts from 0")
         return replace(self, part=(self.part[0] * count + index, self.part[1] * count))
 
-    def chunks(self, segment: Segment, center: Center | None = None) -> Iterator[Events]:
+    def chunks(self, segment: Segment, center: CenterLike | None = None) -> Iterator[Events]:
         """The segment's events after the cuts, some 10⁵ at a time, as offsets from `center`."""
         center = self.center if center is None else as_center(center)
         (index, count), rows = self.part, segment.source.rows
@@ -150,6 +183,9 @@ class Observation:
         for events in segment.source.chunks(
             center, rows * index // count, rows * (index + 1) // count
         ):
+            if segment.ephemeris:
+                zero = clocks.zero_date(segment.source.headers)
+                events = replace(events, phase=segment.ephemeris.fold(events.time, zero))
             keep = self.cuts.passes(events)
             if not np.array_equal(window, intervals.ALWAYS):
                 keep &= intervals.contains(window, events.time)
@@ -158,7 +194,7 @@ class Observation:
                 events = events[region.contains_offsets(events.x, events.y, center)]
             yield events
 
-    def events(self, segment: Segment, center: Center | None = None) -> Events:
+    def events(self, segment: Segment, center: CenterLike | None = None) -> Events:
         """All the segment's events after the cuts, as offsets from `center`. There may be none."""
         names = ("x", "y", "energy", "q", "u", "time", *segment.columns)
         parts, total = [Events(**dict.fromkeys(names, np.empty(0)))], 0
@@ -223,17 +259,39 @@ def _within(segments: list[Segment], time: ArrayLike) -> list[Segment]:
     )
 
 
+def _in_eclipse(segments: list[Segment], eclipse: bool) -> list[Segment]:
+    """The segments with only their times in the Earth's shadow, or only those in sunlight."""
+    cut = []
+    for segment in segments:
+        if segment.sunlight is None:
+            raise InputError(
+                f"no housekeeping file tells when {segment.source.name} was in eclipse: put the "
+                "archive's ixpe*_all_adc_0110_v*.fits into hk, or list it"
+            )
+        times = segment.sunlight.times
+        known = intervals.intersection(segment.gti, np.vstack(list(times.values())))
+        if (share := intervals.length(known) / max(intervals.length(segment.gti), 1e-9)) < 0.99:
+            mission.warn(
+                f"the housekeeping covers {share:.0%} of the good time of {segment.source.name}, "
+                "and the rest is left out: add the all_adc_0110 file of every segment"
+            )
+        cut.append(replace(segment, window=intervals.intersection(segment.window, times[eclipse])))
+    if kept := [segment for segment in cut if len(segment.gti)]:
+        return kept
+    raise InputError(f"no good time is in {'eclipse' if eclipse else 'sunlight'}: drop that cut")
+
+
 def _recon(source: EventFile | EventArrays, recon: str | None) -> str:
     return recon or ("nn" if "w_nn" in source.optional else "mom")
 
 
 def read_observation(
-    paths: Any,
+    paths: Paths,
     *,
     roll: Roll = None,
-    du: Any = None,
+    du: Detectors = None,
     recon: str | None = None,
-    caldb: Any = None,
+    caldb: Paths | None = None,
     edge: bool | None = None,
     vignetting: bool | None = None,
     rmf: bool | None = None,
@@ -268,6 +326,7 @@ def read_observation(
         responses = find_responses(caldb, file.du, kind, headers, effects)
         if angle is not None and str(file.obs_id).endswith("99"):
             mission.warn(f"{file.path.name} merges several segments, and all get the roll given")
+        sun = sunlight(file, listing.housekeeping)
         given = [Stretch(angle, "given", intervals.ALWAYS)]
         for part in stretches(file, listing.attitudes) if angle is None else given:
             maps = exposure_maps(file, part, listing.exposures)
@@ -277,7 +336,9 @@ def read_observation(
                 else intervals.intersection(part.window, time)
             )
             place = (window, part.origin, maps, part.obs_id or file.obs_id)
-            segments.append(Segment(file.du, part.roll, kind, responses, file, *place, effects))
+            segments.append(
+                Segment(file.du, part.roll, kind, responses, file, *place, effects, sun)
+            )
     absent = set(mission.as_detectors(du)) - {segment.du for segment in segments}
     if du is not None and absent:
         mission.warn(f"there is no event file of DU{min(absent)}: the others are used")
@@ -287,7 +348,7 @@ def read_observation(
     return observation.select(**common_cuts([file.selection for file in listing.events]))
 
 
-def _simulated_with(file: EventFile, caldb: Any) -> list[Header]:
+def _simulated_with(file: EventFile, caldb: Paths | None) -> list[Header]:
     """The header in which xpobssim names its responses, which need not be those of its date."""
     if caldb is None or "xpobssim" not in str(keyword(file.headers, "CREATOR")):
         return []

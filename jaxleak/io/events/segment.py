@@ -12,7 +12,9 @@ import numpy as np
 
 from jaxleak.io.events import intervals
 from jaxleak.io.events.effects import Effects
+from jaxleak.io.events.ephemeris import Ephemeris
 from jaxleak.io.events.lists import EventArrays, EventFile
+from jaxleak.io.events.sunlight import Sunlight
 from jaxleak.io.responses.curves import Responses
 
 if TYPE_CHECKING:
@@ -42,6 +44,8 @@ class Segment:
     exposure_files: tuple[Path, ...] = ()
     obs_id: str | None = None
     effects: Effects = Effects()
+    sunlight: Sunlight | None = None
+    ephemeris: Ephemeris | None = None
 
     @property
     def gti(self) -> np.ndarray:
@@ -60,7 +64,13 @@ class Segment:
     @property
     def columns(self) -> tuple[str, ...]:
         """Which of time, phase, w_mom, w_nn and particle the events have."""
-        return tuple(self.source.optional)
+        folded = ["phase"] if self.ephemeris else []
+        return tuple(dict.fromkeys([*self.source.optional, *folded]))
+
+    @property
+    def eclipse(self) -> np.ndarray | None:
+        """The times in the Earth's shadow, shape (n, 2), or None without the housekeeping file."""
+        return self.sunlight.times[True] if self.sunlight else None
 
     @cached_property
     def exposure_images(self) -> list[SkyImage]:
@@ -83,7 +93,7 @@ class Segment:
             "exposure_maps": [str(path) for path in self.exposure_files],
             "responses": self.responses.names,
             "effects": asdict(self.effects),
-        }
+        } | ({"ephemeris": self.ephemeris.describe()} if self.ephemeris else {})
 
     def __repr__(self) -> str:
         roll = "unknown" if self.roll is None else f"{math.degrees(self.roll):.1f} deg"

@@ -7,7 +7,6 @@ import os
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -17,9 +16,10 @@ from jaxleak.io import mission
 from jaxleak.io.events import archive, intervals
 from jaxleak.io.events.attitude import binned_roll
 from jaxleak.io.events.columns import ENERGIES, as_band
+from jaxleak.io.events.effects import Switches, read_effects
 from jaxleak.io.events.history import Options, recorded_runs
 from jaxleak.io.events.lists import time_span
-from jaxleak.io.fits_files import as_list, fits_in, keyword, native, open_fits, read_headers
+from jaxleak.io.fits_files import Paths, as_list, fits_in, keyword, native, open_fits, read_headers
 from jaxleak.io.images.sky_image import SkyImage, celestial_wcs
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.maps.spectra import model_layer, power_law
@@ -44,6 +44,24 @@ class _Binned:
     channels: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Detector:
+    """What the user says of the detector behind a file."""
+
+    du: int
+    recon: str
+    caldb: Paths | None
+    switches: Switches
+
+    def responses(self, header: fits.Header, options: Options) -> Responses:
+        """The responses that xpbin weighted the events with, as far as they are known."""
+        gray, name = options.get("grayfilter"), options.get("irfname")
+        caldb = ixpeobssim_folder() if self.caldb is None and (gray or name) else self.caldb
+        headers = [fits.Header({"FILTER": "GRAY" if gray else "", "IRFNAME": name or ""}), header]
+        effects = read_effects(headers, self.switches)
+        return find_responses(caldb, self.du, self.recon, headers, effects)
+
+
 def _kind(path: Path) -> str | None:
     """BINALG, or CMAP for a primary image that names one of IXPE's detectors."""
     header = read_headers(path, 1)[0]
@@ -53,7 +71,7 @@ def _kind(path: Path) -> str | None:
     return "CMAP" if ours and header.get("NAXIS") == 2 and not archive.is_exposure(path) else None
 
 
-def _files(paths: Any) -> tuple[dict[Path, str], list[Path]]:
+def _files(paths: Paths) -> tuple[dict[Path, str], list[Path]]:
     """The binned files with their kinds, and all the others."""
     kinds: dict[Path, str] = {}
     others = []
@@ -71,20 +89,24 @@ def _files(paths: Any) -> tuple[dict[Path, str], list[Path]]:
     return kinds, others
 
 
-def is_binned(paths: Any) -> bool:
+def is_binned(paths: object) -> bool:
     """Whether `paths` name binned files, or a folder with those and no event files."""
-    named = all(isinstance(path, str | os.PathLike) for path in as_list(paths))
-    return named and bool(_files(paths)[0])
+    items = as_list(paths)
+    return all(isinstance(item, str | os.PathLike) for item in items) and bool(_files(items)[0])
 
 
 def read_binned(
-    paths: Any,
+    paths: Paths,
     *,
     roll: mission.Roll = None,
-    du: Any = None,
+    du: mission.Detectors = None,
     recon: str | None = None,
-    caldb: Any = None,
+    caldb: Paths | None = None,
     band: tuple[float, float] | None = None,
+    edge: bool | None = None,
+    vignetting: bool | None = None,
+    rmf: bool | None = None,
+    gray_filter: bool | None = None,
 ) -> StokesMaps:
     """The maps of one binned file per detector, on their common grid.
 
@@ -113,10 +135,12 @@ def read_binned(
                 f"{a} and {b} are both of DU{detectors[a]}: name one for each detector"
             )
 
+    switches = Switches(edge=edge, vignetting=vignetting, rmf=rmf, gray_filter=gray_filter)
     parts, described, rolls = [], [], []
     for path in files:
         mission.warn_of_late_du2(headers[path], path)
-        parts.append(_read(path, kinds[path], detectors[path], recon, caldb, band))
+        detector = _Detector(detectors[path], recon, caldb, switches)
+        parts.append(_read(path, kinds[path], detector, band))
         _check_alike(parts[0], parts[-1], files[0], path)
         angle = mission.given_roll(roll, detectors[path])
         origin: str | None = "given"
@@ -175,9 +199,7 @@ def _grid(header: fits.Header, shape: tuple[int, ...], path: Path) -> SkyGrid:
     return sky
 
 
-def _read(
-    path: Path, kind: str, du: int, recon: str, caldb: Any, band: tuple[float, float] | None
-) -> _Binned:
+def _read(path: Path, kind: str, detector: _Detector, band: tuple[float, float] | None) -> _Binned:
     if kind not in ("CMAP", *POLARIZED):
         raise InputError(f"{path} is a {kind} file, which has no map: give PMAP or event files")
     with open_fits(path) as hdus:
@@ -197,8 +219,8 @@ def _read(
     if not np.isfinite(planes).all() or counts.min() < 0 or not counts.any():
         raise InputError(f"{path} is empty, or has NaN or negative counts: give xpbin's own output")
     if kind in POLARIZED:
-        return _polarized(path, primary, sky, planes, bounds, band, (caldb, du, recon))
-    responses, band = find_responses(caldb, du, recon, [primary]), band or (2.0, 8.0)
+        return _polarized(path, primary, sky, planes, bounds, band, detector)
+    responses, band = detector.responses(primary, {}), band or (2.0, 8.0)
     energy, none = _energies(band), np.zeros_like(counts)
     spectrum = counts.sum() * power_law(energy, responses.area(energy), 2.0)
     channels = np.array([spectrum, responses.mu(energy), *np.ones((2, energy.size))])
@@ -224,7 +246,7 @@ def _polarized(
     planes: np.ndarray,
     bounds: np.ndarray,
     band: tuple[float, float] | None,
-    instrument: tuple[Any, int, str],
+    detector: _Detector,
 ) -> _Binned:
     if header.get("LEAKCORR") or header.get("WEIGHTS", "pmap") not in ("pmap", "1/mu"):
         raise InputError(
@@ -241,7 +263,7 @@ def _polarized(
             f"{path.name} is weighted by {options.get('weightcol', 'a column')}, for which the "
             "leakage is not calibrated and the errors are rough: compare with an unweighted map"
         )
-    responses = _responses(path, header, options, *instrument)
+    responses = detector.responses(header, options)
     energy = _energies(band)
     area = np.maximum(responses.area(energy), 1e-6)
     mu = np.maximum(responses.mu(energy, weighted=by_track), 1e-3)
@@ -265,16 +287,3 @@ def _polarized(
     maps = np.array([i.sum(0), q.sum(0), u.sum(0), counts.sum(0), variance, w2.sum(0)])
     channels = np.array([spectrum, mu, weight, weight / mu])
     return _Binned(sky, band, "pmap" if by_area else "1/mu", responses, maps, channels)
-
-
-def _responses(
-    path: Path, header: fits.Header, options: Options, caldb: Any, du: int, recon: str
-) -> Responses:
-    """The responses that xpbin weighted the events with, as far as they are known."""
-    gray, name = options.get("grayfilter"), options.get("irfname")
-    if caldb is None and (gray or name):
-        caldb = ixpeobssim_folder()
-    if gray and caldb is None:
-        raise InputError(f"{path} was taken through the gray filter: give its ARF with --caldb")
-    used = fits.Header({"FILTER": "GRAY" if gray else "", "IRFNAME": name or ""})
-    return find_responses(caldb, du, recon, [used, header])

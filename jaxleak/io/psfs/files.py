@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from jaxleak.errors import InputError
-from jaxleak.io.fits_files import as_path, native, number, open_fits, write_fits
+from jaxleak.io.fits_files import as_path, fits_in, native, number, open_fits, write_fits
 from jaxleak.io.mission import as_detectors, detector, warn
 from jaxleak.io.sky import SkyGrid
 from jaxleak.model.grid import Grid
@@ -28,10 +28,31 @@ def read_psf(path: PathLike) -> ImagePSF:
     The image is extension ``IMG_2D``, or the first with two axes. Its pixel size is ``PIXANG``
     (arcsec), or else that of its WCS.
     """
-    return read_with_detector(as_path(path))[0]
+    return _read(as_path(path))[0]
 
 
-def read_with_detector(path: Path) -> tuple[ImagePSF, int | None]:
+def read_for_detector(path: Path, du: int) -> ImagePSF:
+    """The PSF of detector `du` in a folder, or that of a file."""
+    psf, named = _read(file_for_detector(path, du))
+    if named not in (None, du):
+        warn(f"the PSF of DU{named} in {path} is used for DU{du}: the three mirrors differ")
+    return psf
+
+
+def file_for_detector(path: Path, du: int) -> Path:
+    """`path` itself or, if that is a folder, its one PSF file for detector `du`."""
+    if not path.is_dir():
+        return path
+    files = [file for file in fits_in(path) if detector([], file) == du]
+    published = [file for file in files if file.name.upper().startswith(f"PSF_MMA{du}.")]
+    files = published[:1] or [file for file in files if "psf" in file.name.lower()]
+    if len(files) != 1:
+        amount = "several PSFs" if files else "no PSF"
+        raise InputError(f"{path} holds {amount} for DU{du}: name one PSF_MMA{du}.fits")
+    return files[0]
+
+
+def _read(path: Path) -> tuple[ImagePSF, int | None]:
     with open_fits(path) as hdus:
         images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) == 2 and min(hdu.shape)]
         if not images:

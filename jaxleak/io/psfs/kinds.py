@@ -6,9 +6,9 @@ from pathlib import Path
 from jaxleak.errors import DownloadError, InputError
 from jaxleak.io.psfs.compact import load_compact
 from jaxleak.model.psf import PSF, symmetric_psf
+from jaxleak.output import PathLike
 from jaxleak.progress import stage
 
-KINDS = ("compact", "symmetric", "sky")
 SKY_URL = (
     "https://raw.githubusercontent.com/jtdinsmore/leakagelib/"
     "97c16ecf6620646ec87a808c8b27cbd4bfe5824e/data/sky-psfs/merge-nn/"
@@ -20,24 +20,29 @@ SKY_SHA256 = {
 }
 
 
-def load_psf(du: int, kind: str = "compact") -> PSF:
+def load_psf(du: int, kind: PathLike = "compact") -> PSF:
     """The PSF of detector `du`.
 
     Args:
         du: 1, 2 or 3.
         kind: ``"compact"`` (a built-in fit to the sky PSF), ``"symmetric"`` (the circular PSF of
             ixpeobssim) or ``"sky"`` (the image of Dinsmore & Romani 2024). The last is downloaded
-            once, into the folder ``$JAXLEAK_CACHE`` or the user's cache.
+            once, into the folder ``$JAXLEAK_CACHE`` or the user's cache. Or else a folder of
+            ``PSF_MMA{1,2,3}.fits``, or one file.
     """
     if du not in (1, 2, 3):
         raise InputError(f"IXPE has no detector {du!r}: choose 1, 2 or 3")
-    if kind not in KINDS:
-        raise InputError(f"unknown kind of PSF {kind!r}: choose compact, symmetric or sky")
-    if kind == "sky":
-        from jaxleak.io.psfs.files import read_psf  # the other kinds need no astropy
+    if isinstance(kind, str) and kind in ("compact", "symmetric"):
+        return load_compact(int(du)) if kind == "compact" else symmetric_psf(int(du))
+    from jaxleak.io.psfs.files import read_for_detector  # the built-in kinds need no astropy
 
-        return read_psf(_fetch(f"PSF_MMA{int(du)}.fits"))
-    return load_compact(int(du)) if kind == "compact" else symmetric_psf(int(du))
+    if isinstance(kind, str) and kind == "sky":
+        return read_for_detector(_fetch(f"PSF_MMA{int(du)}.fits"), int(du))
+    if not isinstance(kind, str | os.PathLike) or not os.path.exists(os.path.expanduser(kind)):
+        raise InputError(
+            f"there is no PSF {kind!s:.200}: give compact, symmetric, sky, a folder or a file"
+        )
+    return read_for_detector(Path(kind).expanduser(), int(du))
 
 
 def _fetch(name: str) -> Path:

@@ -1,8 +1,10 @@
-"""Parts of the sky: the union of the included shapes, minus every excluded one."""
+"""Parts of the sky, from shapes that are combined as DS9 or CIAO combines them."""
 
 from __future__ import annotations
 
 import math
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,34 +15,51 @@ from jaxleak.io.fits_files import as_path
 from jaxleak.io.regions import shapes as region_shapes
 from jaxleak.io.regions.shapes import Area
 from jaxleak.io.regions.syntax import Term, read_terms
-from jaxleak.io.sky import Center, PixelFrame, as_center, to_offsets
+from jaxleak.io.sky import AngleLike, Center, PixelFrame, as_arcsec, as_center, to_offsets
 from jaxleak.output import PathLike
+
+Groups = tuple[tuple[Area | Term, ...], ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Region:
     """A part of the sky, from `read_region`, `circle` or `annulus`.
 
-    Each entry of `includes` and `excludes` is the intersection of its shapes. With no `includes`,
-    the region is the whole sky minus the `excludes`.
+    It is the union of the `includes` minus that of the `excludes`, and each entry of either is the
+    intersection of its shapes. With no `includes`, it is the whole sky minus the `excludes`.
     """
 
     name: str
-    includes: tuple[tuple[Area | Term, ...], ...]
-    excludes: tuple[tuple[Area | Term, ...], ...] = ()
+    includes: Groups
+    excludes: Groups = ()
+    _labels: tuple[str, ...] = ()
+    _background: Region | None = None
 
     @classmethod
-    def circle(cls, ra: float, dec: float, radius: float) -> Region:
-        """Within `radius` arcsec of (ra, dec), in degrees."""
-        return replace(cls.annulus(ra, dec, 0, radius), name=f'circle({ra}, {dec}, {radius}")')
+    def circle(cls, ra: AngleLike, dec: AngleLike, radius: AngleLike) -> Region:
+        """Within `radius` arcsec of (ra, dec), in degrees. Each may be an astropy angle."""
+        (ra, dec), radius = as_center((ra, dec)), as_arcsec(radius, "radius")
+        return replace(cls.annulus(ra, dec, 0, radius), name=f'circle({ra}, {dec}, {radius:g}")')
 
     @classmethod
-    def annulus(cls, ra: float, dec: float, inner: float, outer: float) -> Region:
-        """From `inner` to `outer` arcsec round (ra, dec), in degrees."""
+    def annulus(cls, ra: AngleLike, dec: AngleLike, inner: AngleLike, outer: AngleLike) -> Region:
+        """From `inner` to `outer` arcsec round (ra, dec), in degrees, or as astropy angles."""
+        ra, dec = as_center((ra, dec))
+        inner, outer = as_arcsec(inner, "inner"), as_arcsec(outer, "outer")
         if not 0 <= inner < outer <= math.inf:
             raise InputError(f"no region has the radii {inner} to {outer}: give 0 <= inner < outer")
-        ring = region_shapes.ring(as_center((ra, dec)), float(inner), float(outer))
-        return cls(f'annulus({ra}, {dec}, {inner}", {outer}")', ((ring,),))
+        ring = region_shapes.ring((ra, dec), inner, outer)
+        return cls(f'annulus({ra}, {dec}, {inner:g}", {outer:g}")', ((ring,),))
+
+    def split(self) -> list[Region]:
+        """A region for each included shape of the file, less the exclusions that apply to it.
+
+        Each is named by its DS9 text, or else by its first tag, or else by its number from 1.
+        """
+        parts: dict[str, Groups] = {}
+        for label, group in zip(self._labels, self.includes, strict=False):
+            parts[label] = (*parts.get(label, ()), group)
+        return [Region(label, groups, self.excludes) for label, groups in parts.items()] or [self]
 
     def in_frame(self, pixels: PixelFrame | None) -> Region:
         """This region, with its image and physical coordinates taken as an event list's pixels."""
@@ -48,7 +67,7 @@ class Region:
             tuple(tuple(_area(shape, pixels) for shape in group) for group in groups)
             for groups in (self.includes, self.excludes)
         )
-        return Region(self.name, includes, excludes)
+        return replace(self, includes=includes, excludes=excludes)
 
     def contains(self, ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
         """Whether each position, in ICRS degrees, lies in the region."""
@@ -62,7 +81,7 @@ class Region:
         west, north = np.broadcast_arrays(west, north)
         x, y = west.ravel(), north.ravel()
 
-        def within(groups: tuple[tuple[Area | Term, ...], ...]) -> np.ndarray:
+        def within(groups: Groups) -> np.ndarray:
             found = np.zeros(x.size, bool)
             for group in groups:
                 parts = [_area(shape, None).contains(x, y, center) for shape in group]
@@ -80,19 +99,56 @@ def _area(shape: Area | Term, pixels: PixelFrame | None) -> Area:
 
 
 def read_region(path: PathLike) -> Region:
-    """A DS9 or CIAO region file, in sky, image or physical coordinates."""
+    """A DS9 or CIAO region file, in sky, image or physical coordinates.
+
+    Shapes that DS9 marks as background are left out, unless the file has no others.
+    """
     file = as_path(path)
+    terms = read_terms(file)
+    for term in terms:
+        if term.shape != "field":
+            region_shapes.check(term)
+    if not any(term.background and term.include for term in terms):
+        return _combine(str(file), terms)
+    background = _combine(str(file), [t for t in terms if t.background or not t.include])
+    source = [term for term in terms if not term.background]
+    if not any(term.include for term in source):
+        return background
+    return replace(_combine(str(file), source), _background=background)
+
+
+def _combine(name: str, terms: Sequence[Term]) -> Region:
+    """DS9 takes each exclusion from all shapes, and CIAO from the one that it follows."""
     includes: list[list[Term]] = []
-    excludes: list[list[Term]] = []
-    for term in read_terms(file):
-        shapes = [] if term.shape == "field" else [term]
-        for shape in shapes:
-            region_shapes.check(shape)
-        if term.joined and includes:
-            includes[-1] += shapes
+    excludes: list[Term] = []
+    for term in terms:
+        signs = set(term.operators)
+        if term.shape == "field" and not term.include:
+            raise term.error("without the whole field nothing is left: remove that exclusion")
+        # CIAO has no meaning for a file that starts with a minus, but DS9 writes such files.
+        if not term.include and not (term.ciao and (includes or "!" in signs)):
+            excludes.append(replace(term, include=True))
+        elif includes and (signs & {"*", "&"} or not (term.include or signs & {"+", "|"})):
+            includes[-1].append(term)
         else:
-            (includes if term.include else excludes).append(shapes)
-    return Region(str(file), tuple(map(tuple, includes)), tuple(map(tuple, excludes)))
+            includes.append([term])
+    groups = tuple(tuple(term for term in group if term.shape != "field") for group in includes)
+    labels = _labels([group[0] for group in includes])
+    return Region(name, groups, tuple((term,) for term in excludes), labels)
+
+
+def _labels(terms: Sequence[Term]) -> tuple[str, ...]:
+    """A name for each term, which only the members of one figure share."""
+    labels: list[str] = []
+    uses: Counter[str] = Counter()
+    for term in terms:
+        if term.continues and labels:
+            labels.append(labels[-1])
+            continue
+        label = term.label or str(uses.total() + 1)
+        uses[label] += 1
+        labels.append(label if uses[label] == 1 else f"{label} ({uses[label]})")
+    return tuple(labels)
 
 
 RegionLike = Region | PathLike
@@ -102,3 +158,8 @@ RegionLike = Region | PathLike
 def as_region(region: RegionLike) -> Region:
     """`region` itself, or what `read_region` makes of it."""
     return region if isinstance(region, Region) else read_region(region)
+
+
+def background_of(region: RegionLike) -> Region | None:
+    """The shapes that DS9 marks as background, in a file that has source shapes too."""
+    return as_region(region)._background

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +13,17 @@ from jaxleak.io.mission import warn
 from jaxleak.io.regions.syntax import Term
 from jaxleak.io.sky import IXPE_SIDE, Center, PixelFrame, reproject, to_offsets
 
-_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)(\"|'|d|°|r|p|i|)")
-_SEXAGESIMAL = re.compile(r"([-+]?)(\d+)([:hd°])(\d+)[:m'](\d+\.?\d*)[s\"]?")
+if TYPE_CHECKING:
+    from regions import PixelRegion
+
+Wedge = tuple[float, float, float, float]
+Size = tuple[float, str]
+_NUMBER = re.compile(r"([-+]?(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d++)?)(\"|'|d|°|r|p|i|)")
+_SEXAGESIMAL = re.compile(r"([-+]?)(\d{1,3})([:hd°])(\d{1,2})[:m'](\d{1,2}(?:\.\d*+)?)[s\"]?")
 _ARCSEC = {'"': 1.0, "'": 60.0, "d": 3600.0, "°": 3600.0, "r": 648_000 / math.pi}
 _NEAR = 1800.0  # arcsec
+_LARGEST = 648_000.0  # arcsec
+_TWO_AXES = ("ellipse", "box", "rotbox", "epanda", "bpanda")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +31,15 @@ class Area:
     """`outer` less `inner`, within `wedge`, in the plane tangent at `center`.
 
     The shapes are pixel regions of the ``regions`` package, in arcsec (west, north). `wedge` is
-    (x, y, start, width), with angles in degrees from west through north.
+    (x, y, start, width), with angles in degrees from west through north. Without `include`, the
+    area is all the rest of the sky.
     """
 
     center: Center
-    outer: Any = None
-    inner: Any = None
-    wedge: tuple[float, float, float, float] | None = None
+    outer: PixelRegion | None = None
+    inner: PixelRegion | None = None
+    wedge: Wedge | None = None
+    include: bool = True
 
     def contains(self, west: np.ndarray, north: np.ndarray, center: Center) -> np.ndarray:
         from regions import PixCoord
@@ -45,10 +54,16 @@ class Area:
         if self.wedge:
             x0, y0, start, width = self.wedge
             inside &= (np.degrees(np.arctan2(y - y0, x - x0)) - start) % 360 <= width
-        return inside
+        return inside if self.include else ~inside
 
 
-def ring(center: Center, inner: float, outer: float, at: Any = (0, 0), wedge: Any = None) -> Area:
+def ring(
+    center: Center,
+    inner: float,
+    outer: float,
+    at: tuple[float, float] = (0, 0),
+    wedge: Wedge | None = None,
+) -> Area:
     """A disc or an annulus, with radii in arcsec, at offsets `at` from `center`."""
     from regions import CirclePixelRegion, PixCoord
 
@@ -93,7 +108,9 @@ def _layout(term: Term) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ..
         "pie": (n in (4, 6), words[:2], words[2:-2], words[-2:]),
         "sector": (n == 4, words[:2], (), words[2:]),
         "panda": (n == 8, words[:2], words[5:7], words[2:4]),
+        "epanda": (n in (10, 11), words[:2], words[5:9], words[2:4] + words[10:]),
     }
+    layouts["bpanda"] = layouts["epanda"]
     fits, points, lengths, angles = layouts.get(term.shape, layouts["ellipse"])
     if not fits:
         raise term.error(
@@ -102,7 +119,7 @@ def _layout(term: Term) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ..
     return points, lengths, angles
 
 
-def _on_sky(term: Term, points: np.ndarray, sizes: list, pixels: PixelFrame | None) -> bool:
+def _on_sky(term: Term, points: np.ndarray, sizes: list[Size], pixels: PixelFrame | None) -> bool:
     """Whether plain numbers without a frame line are degrees, and not pixels."""
     if np.any(np.abs(points[:, 1]) > 90) or np.any(points[:, 0] > 360):
         return False
@@ -115,7 +132,7 @@ def _on_sky(term: Term, points: np.ndarray, sizes: list, pixels: PixelFrame | No
     return False
 
 
-def _arcsec(term: Term, size: tuple[float, str], sky: bool, pixels: PixelFrame | None) -> float:
+def _arcsec(term: Term, size: Size, sky: bool, pixels: PixelFrame | None) -> float:
     value, unit = size
     if unit in _ARCSEC:
         return value * _ARCSEC[unit]
@@ -157,7 +174,7 @@ def _from_pixels(term: Term, points: np.ndarray, pixels: PixelFrame) -> np.ndarr
     return np.column_stack(pixels.to_offsets(points[:, 0], points[:, 1], pixels.center))
 
 
-def check(term: Term) -> tuple[np.ndarray, bool, list[tuple[float, str]], list[float]]:
+def check(term: Term) -> tuple[np.ndarray, bool, list[Size], list[float]]:
     """The points, whether they are marked as degrees, the lengths with units, and the angles."""
     words, lengths, angles = _layout(term)
     values, marked = zip(
@@ -181,16 +198,24 @@ def area(term: Term, pixels: PixelFrame | None) -> Area:
         pixels = _needed(term, pixels)
         center, offsets, turn = pixels.center, _from_pixels(term, points, pixels), 0.0
     lengths = np.array([_arcsec(term, size, sky, pixels) for size in sizes])
-    nested = lengths.reshape(-1, 2 if term.shape in ("ellipse", "box", "rotbox") else 1)
+    nested = lengths.reshape(-1, 2 if term.shape in _TWO_AXES else 1)
     if lengths.size and (
         nested.min() < 0 or nested[-1].min() <= 0 or np.any(np.diff(nested, axis=0) <= 0)
     ):
         raise term.error("sizes must be positive, with the inner ones first")
-    return _build(term.shape, center, offsets, nested, [a + turn for a in angles or [0.0]])
+    if not np.isfinite(offsets).all() or lengths.max(initial=0) > _LARGEST:
+        raise term.error("the shape is larger than half the sky: check its numbers and units")
+    built = _build(term.shape, center, offsets, nested, angles, turn)
+    return replace(built, include=term.include)
 
 
 def _build(
-    shape: str, center: Center, points: np.ndarray, sizes: np.ndarray, angles: list[float]
+    shape: str,
+    center: Center,
+    points: np.ndarray,
+    sizes: np.ndarray,
+    angles: list[float],
+    turn: float,
 ) -> Area:
     import regions
     from astropy.units import deg
@@ -199,11 +224,17 @@ def _build(
         points = np.column_stack([points[[0, 1, 1, 0], 0], points[[0, 0, 1, 1], 1]])
     if shape in ("polygon", "rectangle"):
         return Area(center, regions.PolygonPixelRegion(regions.PixCoord(*points.T)))
-    at, hollow = points[0], len(sizes) > 1 and sizes[0].min() > 0
-    if sizes.shape[1] == 2:
-        ellipse = shape == "ellipse"
-        kind = regions.EllipsePixelRegion if ellipse else regions.RectanglePixelRegion
-        widths = sizes[[-1, 0][: 1 + hollow]] * (2 if ellipse else 1)
-        return Area(center, *(kind(regions.PixCoord(*at), *w, angles[0] * deg) for w in widths))
-    wedge = (*at, angles[0], (angles[1] - angles[0]) % 360 or 360) if len(angles) == 2 else None
-    return ring(center, sizes[0, 0] * hollow if sizes.size else 0, sizes.max(initial=0), at, wedge)
+    at, hollow = (points[0, 0], points[0, 1]), len(sizes) > 1 and sizes[0].min() > 0
+    # A last odd angle turns the shape, and its wedge with it.
+    turn += angles[-1] if len(angles) % 2 else 0
+    wedge = None
+    if len(angles) >= 2:
+        wedge = (*at, angles[0] + turn, (angles[1] - angles[0]) % 360 or 360)
+    if sizes.shape[1] == 1:
+        return ring(center, sizes[0, 0] if hollow else 0, sizes.max(initial=0), at, wedge)
+    ellipse = shape in ("ellipse", "epanda")
+    kind = regions.EllipsePixelRegion if ellipse else regions.RectanglePixelRegion
+    widths = sizes * (2 if ellipse else 1)
+    outer = kind(regions.PixCoord(*at), *widths[-1], turn * deg)
+    inner = kind(regions.PixCoord(*at), *widths[0], turn * deg) if hollow else None
+    return Area(center, outer, inner, wedge)

@@ -1,10 +1,18 @@
+import contextlib
+import warnings
+
 import numpy as np
 import pytest
 import regions
 from astropy.coordinates import SkyCoord
 from astropy.wcs.utils import celestial_frame_to_wcs
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from jaxleak import JaxleakWarning, Region, read_observation, read_region
+from jaxleak import InputError, JaxleakWarning, Region, read_observation, read_region
+from jaxleak.io.regions.region import background_of
+from jaxleak.io.regions.syntax import FRAMES, SHAPES
+from jaxleak.io.sky import PixelFrame
 
 # The archive's centre is 18:23:40.56 -30:21:39.6, and its pixel (299, 299) of 2.6 arcsec.
 SKY = 'circle(275.919,-30.361,39")\n-box(275.919,-30.361,26",13",30)'
@@ -122,7 +130,7 @@ def test_shapes_agree_with_the_regions_package(archive, text):
         ("fk5\npoint(275.9,-30.3)", "no shape"),
         ("fk5\ncircle(275.9,-30.3,30", "line 2"),
         ("detector\ncircle(1,2,3)", "line 1"),
-        ("fk5\nepanda(1,2,3,4,5,6,7,8,9,10,11)", "not supported"),
+        ("fk5\ndiamond(1,2,3,4)", "not supported"),
         ('fk5\ncircle(275,919,-30,361,39")', "decimal marks"),
         ('fk5\nannulus(275,91,-30,36,10",39")', "positive|degrees"),
         ("fk5\ncircle(275.919,-30.361,30)", "would be degrees"),
@@ -147,3 +155,120 @@ def test_regions_in_python(archive, refused):
         ring.contains([0, 30 / 3600, 360 - 30 / 3600, 50 / 3600, 180], [60, 60, 60, 60, -60])
     ) == [0, 1, 1, 0, 0]
     assert Region.circle(0, 60, 10).contains(0, 60)
+
+
+CIAO = "# Region file format: CIAO version 1.0\n"
+
+
+def test_ciao_takes_an_exclusion_from_the_shape_that_it_follows(selected, z):
+    r, left, right = abs(z) / 2.6, abs(z + 26) < 23.4, abs(z - 26) < 23.4
+    ring = ((r < 20) & (r > 10)) | (r < 5)
+    for text, expected in {
+        CIAO + "circle(299,299,20)-circle(299,299,10)+circle(299,299,5)": ring,
+        CIAO + "circle(299,299,20)\n-circle(299,299,10)\ncircle(299,299,5)": ring,
+        "Cir(299,299,20)&!CIRC(299,299,10)|circle(299,299,5)": ring,
+        "circle(289,299,9)+circle(309,299,9)-circle(299,299,5)": left | (right & (r > 5)),
+        "circle(299,299,5)+!circle(299,299,20)": (r < 5) | (r > 20),
+        "!circle(299,299,5)*circle(299,299,20)": (r > 5) & (r < 20),
+        CIAO + "-circle(299,299,5)\ncircle(299,299,20)": (r > 5) & (r < 20),
+    }.items():
+        assert np.array_equal(selected(text), expected), text
+
+
+def test_elliptical_and_box_pandas(selected, z):
+    w = z / 2.6 * np.exp(-1j * np.radians(30))
+    quadrant = (w.real > 0) & (w.imag > 0)
+    ellipse, box = np.hypot(w.real / 20, w.imag / 10), np.maximum(w.real / 10, w.imag / 5)
+    for name, size in (("epanda", ellipse), ("bpanda", box)):
+        found = selected(f"physical\n{name}(299,299,0,90,1,10,5,20,10,1,30)")
+        assert np.array_equal(found, quadrant & (size > 0.5) & (size < 1))
+
+
+def regions_of(archive, text):
+    (archive.root / "a.reg").write_text(text, encoding="utf-8")
+    return read_region(archive.root / "a.reg")
+
+
+def holds(region, *norths):
+    return region.contains(10, 20 + np.array(norths) / 3600).tolist()
+
+
+@pytest.mark.parametrize("mark", ["background", "color=red background text={sky}", "source=0"])
+def test_background_shapes_are_not_the_source(archive, mark):
+    ring = f'annulus(10,20,60",90") # {mark}\n-circle(10,20,70") # {mark}'
+    region = regions_of(
+        archive, f'global source=1\nfk5\ncircle(10,20,30") # text={{background}}\n{ring}'
+    )
+    assert holds(region, 0, 65, 80) == [True, False, False]
+    assert holds(background_of(region), 0, 65, 80) == [False, False, True]
+    alone = regions_of(archive, f"fk5\n{ring}")
+    assert holds(alone, 0, 65, 80) == [False, False, True] and background_of(alone) is None
+
+
+def test_a_file_splits_into_named_shapes_that_keep_the_exclusions(archive):
+    parts = regions_of(
+        archive,
+        """fk5
+        circle(10,20,30") # text={Jet #1; Nörth} tag={x}
+        -circle(10,20,5") # text={pulsar}
+        circle(10,20.02,30") # tag={Knots} tag={y}
+        circle(10,20.04,30") # tag="Knots"
+        circle(10,20.06,30")
+        # composite(10,20.09,0) || composite=1 text={pair}
+        circle(10,20.08,30") ||
+        circle(10,20.10,30")
+        panda(10,20.12,0,90,1,0",30",1) # panda=(0 90 360)(0" 30")
+        panda(10,20.12,90,360,1,0",30",1) # panda=ignore
+        """,
+    ).split()
+    names = ["Jet #1; Nörth", "Knots", "Knots (2)", "4", "pair", "6"]
+    assert [part.name for part in parts] == names
+    places = [-10, 72, 144, 216, 288, 360, 422, 0]
+    owners = [0, 1, 2, 3, 4, 4, 5, None]
+    for index, part in enumerate(parts):
+        assert holds(part, *places) == [owner == index for owner in owners]
+    assert len(Region.circle(10, 20, 5).split()) == 1
+
+
+NUMBERS = [
+    "299",
+    "0",
+    "-1",
+    '30"',
+    "275.919",
+    "-30.361",
+    "1e308",
+    "1e-320",
+    "18:23:40",
+    "n=2",
+    "3r",
+]
+SHAPE = st.builds(
+    "{}{}({}){}".format,
+    st.sampled_from(["", "", "-", "+", "*", "!", "*!"]),
+    st.sampled_from([*SHAPES, "point", "cir"]),
+    st.lists(st.sampled_from(NUMBERS), max_size=11).map(",".join),
+    st.sampled_from(["", "\n", " ||\n", " # background\n", " # text={a}\n", ";"]),
+)
+PIECE = SHAPE | st.sampled_from([f"\n{frame}\n" for frame in FRAMES] + [CIAO]) | st.text(max_size=5)
+
+
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@given(st.lists(PIECE, max_size=3).map("".join))
+def test_any_text_gives_a_region_or_an_input_error(shared_archive, text):
+    frame = PixelFrame(shared_archive.center)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        warnings.simplefilter("ignore", JaxleakWarning)
+        try:
+            for part in regions_of(shared_archive, text).split():
+                assert part.in_frame(frame).contains([275.919], [-30.361]).dtype == bool
+        except InputError as error:
+            assert "\n" not in str(error)
+
+
+@pytest.mark.parametrize("unit", [" ", "{", "(", "a", "1", "-", '="', "a ", "#"])
+@pytest.mark.parametrize("start", ["", "circle(1,2,", "circle(1,2,3) # "])
+def test_a_line_of_many_thousand_characters_is_no_trouble(archive, start, unit):
+    with contextlib.suppress(InputError):
+        assert regions_of(archive, f"{start}{unit * 50_000}x)").includes

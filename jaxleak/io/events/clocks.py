@@ -1,0 +1,44 @@
+"""The clock of an event list: its zero, and whether it runs at the solar system's barycentre."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+from astropy.io.fits import Header
+from numpy.typing import ArrayLike
+
+from jaxleak.io.fits_files import keyword, number
+from jaxleak.io.sky import Center
+
+DAY = 86_400
+LONGEST_DELAY = 510.0
+"""The most that barycentring moves a time, in seconds."""
+_MISSION_ZERO = 57_754 + Fraction("69.184") / DAY  # 2017-01-01 UTC, as an MJD in TT
+
+
+def is_barycentred(headers: Sequence[Header]) -> bool:
+    place, scale = (str(keyword(headers, key)).strip().upper() for key in ("TIMEREF", "TIMESYS"))
+    return place == "SOLARSYSTEM" or (scale == "TDB" and place != "LOCAL")
+
+
+def zero_date(headers: Sequence[Header]) -> Fraction:
+    """The MJD at which TIME is 0, exactly."""
+    whole, part = number(headers, "MJDREFI"), number(headers, "MJDREFF")
+    if whole is None:
+        whole, part = number(headers, "MJDREF"), 0.0
+    zero = _MISSION_ZERO if whole is None else Fraction(whole) + Fraction(part or 0)
+    return zero + Fraction(number(headers, "TIMEZERO") or 0) / DAY
+
+
+def to_barycentre(times: ArrayLike, target: Center) -> np.ndarray:
+    """Mission times as they are at the barycentre, for light from `target`, within 0.03 s."""
+    from astropy.constants import c
+    from astropy.coordinates import SkyCoord, get_body_barycentric
+    from astropy.time import Time
+
+    times = np.asarray(times, float)
+    if not times.size:
+        return times
+    dates = Time(float(_MISSION_ZERO), times / DAY, format="mjd", scale="tdb")
+    earth = get_body_barycentric("earth", dates, ephemeris="builtin")
+    return times + (earth.dot(SkyCoord(*target, unit="deg").cartesian) / c).to_value("s")
