@@ -3,6 +3,7 @@
 Nothing here uses the harmonics or a Fourier transform, so the photons are a check on both.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +85,29 @@ def draw_photons(
     )
     if params is None:
         params = LeakageParams.from_spectrum(energies if counts else 1.0, recon=recon)
-    p = params.for_model("exact")
+    return trace(psf, params, energies, rng, q=q, u=u, position=position, roll=roll, blur=blur)
+
+
+def trace(
+    psf: PSF,
+    params: LeakageParams,
+    energy: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    q: ArrayLike,
+    u: ArrayLike,
+    position: tuple[ArrayLike, ArrayLike],
+    roll: float,
+    blur: float,
+    stretch: Callable[[np.ndarray], np.ndarray] | None = None,
+    leakage: bool = True,
+) -> Photons:
+    """Follow photons of `energy` through the mirror and the detector, as `draw_photons` does.
+
+    `stretch` gives each photon's factor on its offset in the mirror, from the length of that.
+    Without `leakage` the errors are as large, but their direction is unrelated to the track's.
+    """
+    p, counts = params.for_model("exact"), len(energy)
     try:
         sigma, perp, k, mu = (
             np.broadcast_to(np.asarray(value, float), counts)
@@ -96,12 +119,13 @@ def draw_photons(
         raise InputError("the polarization degree exceeds 1: give q and u as fractions")
 
     x, y = _turn(*draw_mirror(psf, counts, rng), roll)
+    if stretch is not None:
+        x, y = stretch(np.hypot(x, y)) * np.array([x, y])
     psi = draw_angles(mu * np.asarray(q), mu * np.asarray(u), rng)
-    dx, dy = _turn(perp * rng.standard_normal(counts), _draw_along_track(sigma, k, rng), psi)
+    error = perp * rng.standard_normal(counts), _draw_along_track(sigma, k, rng)
+    dx, dy = _turn(*error, psi if leakage else rng.uniform(0, np.pi, counts))
     aspect = blur * rng.standard_normal((2, counts)) if blur else (0.0, 0.0)
-    return Photons(
-        x + dx + aspect[0] + position[0], y + dy + aspect[1] + position[1], energies, psi
-    )
+    return Photons(x + dx + aspect[0] + position[0], y + dy + aspect[1] + position[1], energy, psi)
 
 
 def draw_energies(

@@ -6,8 +6,16 @@ from typing import TypedDict
 
 from astropy.io.fits import Header
 
-DITHER = 96.0
-"""The usual amplitude of the dither, in arcsec."""
+from jaxleak.model.detector import DITHER
+
+_KEYWORDS = {
+    "edge": "SIM_EDGE",
+    "vignetting": "SIM_VIGN",
+    "rmf": "SIM_RMF",
+    "leakage": "SIM_LEAK",
+    "stretch": "SIM_STRC",
+    "dither": "SIM_DITH",
+}
 
 
 class Switches(TypedDict, total=False):
@@ -40,6 +48,11 @@ class Effects:
     leakage: bool = True
     stretch: float | None = None
     dither: float = DITHER
+
+    def keywords(self) -> dict[str, str | float | bool]:
+        """The header cards in which a simulation records its effects."""
+        cards = {key: getattr(self, name) for name, key in _KEYWORDS.items()}
+        return cards | ({"FILTER": "GRAY"} if self.gray_filter else {})
 
 
 def read_effects(headers: Sequence[Header], switches: Switches) -> Effects:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -19,22 +18,26 @@ from jaxleak.io.fits_files import header_text, write_fits
 from jaxleak.io.sky import IXPE_SIDE, Center, PixelFrame, as_center
 from jaxleak.output import PathLike, atomic_folder
 
+Keywords = Mapping[str, str | float | bool]
+
 FORMAT_VERSION = 1
 START = 200_000_000.0
 DURATION = 50_000.0
+_HOUSEKEEPING_STEP = 10.0  # seconds
 _EXTRA = {"phase": "PHASE", "w_nn": "W_NN", "particle": "BG_PROB"}
 
 
 def write_observation(
     folder: PathLike,
-    events_by_du: Mapping[int, Any],
+    events_by_du: Mapping[int, Events | Mapping[str, ArrayLike]],
     *,
     center: Center,
     rolls: mission.Roll,
     obs_id: str = "09000001",
     object: str = "SIMULATED",
     gti: ArrayLike | None = None,
-    keywords: Mapping[str, Any] | None = None,
+    keywords: Keywords | None = None,
+    eclipse: np.ndarray | None = None,
     compress: bool = False,
     overwrite: bool = False,
 ) -> Path:
@@ -50,6 +53,8 @@ def write_observation(
         object: The target's name.
         gti: Good times, shape (n, 2). By default the events' span, or 50 ks in May 2023.
         keywords: More header keywords.
+        eclipse: Times in the Earth's shadow, shape (n, 2), for a housekeeping file. They reach
+            past the good times on both sides.
         compress: Whether to gzip the files.
         overwrite: Whether to replace the event and attitude files of the same id.
     """
@@ -74,18 +79,22 @@ def write_observation(
             if (roll := mission.given_roll(rolls, du)) is not None:
                 header["PADYN"] = roll, "[rad] position angle of the detector"
                 write_fits(scratch / f"hk/{stem}_att{suffix}", [fits.PrimaryHDU(header=header)])
+        if eclipse is not None:
+            del header["DET*"], header["PADYN*"]
+            hdus = [fits.PrimaryHDU(header=header), _housekeeping_hdu(eclipse, good, header)]
+            write_fits(scratch / f"hk/ixpe{obs_id}_all_adc_0110{suffix}", hdus)
         written = {file.relative_to(scratch) for file in scratch.glob("*/*")}
     # Files of an earlier run, for other detectors or with other rolls, would be read with these.
     home = Path(folder).expanduser()
-    for name in ("event_l2/{}_evt2_v01.fits*", "hk/{}_att_v01.fits*"):
-        for file in home.glob(name.format(f"ixpe{obs_id}_det[123]")):
+    for name in ("event_l2/{}_det[123]_evt2", "hk/{}_det[123]_att", "hk/{}_all_adc_0110"):
+        for file in home.glob(name.format(f"ixpe{obs_id}") + "_v01.fits*"):
             if file.relative_to(home) not in written:
                 file.unlink()
     return home
 
 
 def _header(
-    du: int, obs_id: str, name: str, center: Center, gti: np.ndarray, more: Mapping[str, Any]
+    du: int, obs_id: str, name: str, center: Center, gti: np.ndarray, more: Keywords
 ) -> fits.Header:
     start, stop, ontime = float(gti[0, 0]), float(gti[-1, 1]), intervals.length(gti)
     dates = [(mission.EPOCH + timedelta(seconds=int(t))).isoformat() for t in (start, stop)]
@@ -148,6 +157,24 @@ def _event_hdu(
         hdu.header.update({f"TLMIN{n}": 1, f"TLMAX{n}": IXPE_SIDE})
     hdu.header.update(TLMIN5=0, TLMAX5=CHANNELS - 1, RADESYS="ICRS")
     return hdu
+
+
+def _housekeeping_hdu(
+    eclipse: np.ndarray, gti: np.ndarray, header: fits.Header
+) -> fits.BinTableHDU:
+    """Seconds since the last sunrise and sunset, or less than zero until the next."""
+    time = np.arange(gti[0, 0], gti[-1, 1] + _HOUSEKEEPING_STEP, _HOUSEKEEPING_STEP)
+    changes = eclipse.ravel()
+    following = np.searchsorted(changes, time, side="right")
+    since, until = time - changes[following - 1], time - changes[following]
+    dark = following % 2 == 1
+    values = {
+        "TIME": time,
+        "ADSEC2SUN": np.where(dark, until, since),
+        "ADSEC2ECL": np.where(dark, since, until),
+    }
+    columns = [fits.Column(name, "D", "s", array=array) for name, array in values.items()]
+    return fits.BinTableHDU.from_columns(columns, header, name="HK")
 
 
 def gti_hdu(gti: np.ndarray, header: fits.Header) -> fits.BinTableHDU:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxleak.errors import InputError
 from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.fits_files import native, open_fits
+from jaxleak.model.detector import Rmf, Vignetting
 from jaxleak.model.params import effective_area, modulation_factor
 
 BUILT_IN = "built-in"
@@ -25,22 +26,6 @@ class Curve(NamedTuple):
 
     def __call__(self, energy: ArrayLike) -> np.ndarray:
         return np.interp(np.asarray(energy, float), self.energy, self.value)
-
-
-class Rmf(NamedTuple):
-    """`matrix[i, c]` is the chance that a photon of `energy[i]` is recorded in PI channel c."""
-
-    energy: np.ndarray
-    width: np.ndarray
-    matrix: np.ndarray
-
-
-class Vignetting(NamedTuple):
-    """`value[i, j]` is the relative area at `theta[i]` arcsec off axis and `energy[j]`."""
-
-    theta: np.ndarray
-    energy: np.ndarray
-    value: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,14 +59,9 @@ class Responses:
 
     def vignetting(self, theta: ArrayLike, energy: ArrayLike) -> np.ndarray:
         """Relative area at `theta` arcsec from the axis. The arguments broadcast."""
-        theta, energy = np.broadcast_arrays(np.asarray(theta, float), np.asarray(energy, float))
-        if (table := self.vignetting_table) is None:
-            return np.ones(theta.shape)
-        from scipy.ndimage import map_coordinates
-
-        axes = ((np.nan_to_num(theta), table.theta), (energy, table.energy))
-        at = [np.interp(values.ravel(), nodes, np.arange(len(nodes))) for values, nodes in axes]
-        return map_coordinates(table.value, at, order=1, mode="nearest").reshape(theta.shape)
+        if self.vignetting_table is None:
+            return np.ones(np.broadcast_shapes(np.shape(theta), np.shape(energy)))
+        return self.vignetting_table(theta, energy)
 
     def __repr__(self) -> str:
         return f"Responses({self.names})"

@@ -12,23 +12,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_argument_group("source")
     source.add_argument("--intensity", metavar="IMAGE", help="an image (a point source)")
     options.add_emission(source)
-    source.add_argument(
-        "--counts", type=options.whole, default=100_000, help="photons per detector (1e5)"
+    brightness = source.add_mutually_exclusive_group()
+    brightness.add_argument(
+        "--counts", type=options.whole, default=100_000, help="events per detector (1e5)"
     )
-    options.add_pair(source, "--center", "RA DEC", "the pointing, and a point source, in degrees")
+    brightness.add_argument("--flux", type=options.number, help="in the band, in erg/cm2/s")
+    options.add_pair(source, "--center", "RA DEC", "the target, and a point source, in degrees")
     source.add_argument(
         "--pulsed-fraction", type=options.number, metavar="F", help="add a PHASE column and a pulse"
-    )
-    source.add_argument(
-        "--background", type=options.number, metavar="N", help="counts per square arcmin (0)"
-    )
-    source.add_argument(
-        "--background-index", type=options.number, metavar="INDEX", help="their photon index (1)"
     )
     source.add_argument("--object", metavar="NAME", help="the target's name in the headers")
 
     group = parser.add_argument_group("observation")
     options.add_detectors(group, roll_help=f"{options.ANGLES_HELP} (0)")
+    group.add_argument("--exposure", type=options.positive, metavar="SECONDS", help="(50000)")
     options.add_pointing_errors(group)
     group.add_argument("--psf", default="compact", help=f"{options.PSF_HELP} (compact)")
     group.add_argument("--scale", nargs="+", metavar="A", help="scales A B of the errors (1 1)")
@@ -40,10 +37,62 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="09000001",
         help="the id in the files' names (09000001)",
     )
+    _add_effects(parser)
+    _add_backgrounds(parser)
     options.add_output(parser, required=False, folder=True, figure=False).add_argument(
         "--compress", action="store_true", help="gzip the files"
     )
     parser.set_defaults(out="simulated")
+
+
+def _add_effects(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("instrument (each effect is off unless it is asked for)")
+    group.add_argument(
+        "--as-flown",
+        action="store_true",
+        help="edge, dither, vignetting, RMF, PSF stretch and background as in flight",
+    )
+    for name, text in (
+        ("edge", "the detector's edge"),
+        ("vignetting", "the loss of area off axis"),
+        ("rmf", "the redistribution of energies"),
+    ):
+        group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=text)
+    group.add_argument(
+        "--dither", type=options.number, metavar="ARCSEC", help="its amplitude; 96 in flight"
+    )
+    options.add_pair(group, "--pointing", "WEST NORTH", "the axis, in arcsec from the target")
+    group.add_argument(
+        "--psf-stretch",
+        type=options.number,
+        metavar="X",
+        help="the PSF's change with energy and angle: 0 is none, 1 the ground's",
+    )
+    group.add_argument("--gray-filter", action="store_true", help="put the gray filter in")
+    group.add_argument(
+        "--no-leakage", dest="leakage", action="store_false", help="draw photons without leakage"
+    )
+
+
+def _add_backgrounds(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("background")
+    for flag, metavar, text in (
+        ("--background", "N", "counts per square arcmin (0)"),
+        ("--background-index", "INDEX", "their photon index (1)"),
+        ("--background-rate", "RATE", "counts/s per square arcmin, with the spectrum of flight"),
+        ("--background-slope", "S", "their rise from the detector's centre to its side (0)"),
+        ("--sunlit-background", "N", "counts per square arcmin that come only in sunlight (0)"),
+        ("--sunlit-index", "INDEX", "their photon index (4)"),
+    ):
+        group.add_argument(flag, type=options.number, metavar=metavar, help=text)
+    for name in ("background", "sunlit"):
+        group.add_argument(
+            f"--{name}-modulation",
+            nargs="+",
+            type=options.number,
+            metavar="Q U",
+            help=f"mean Q and U of the {name} events: one pair, or one for each of DU1 to 3 (0 0)",
+        )
 
 
 def _observation_id(text: str) -> str:
@@ -58,12 +107,18 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     names = "intensity q u index counts center pulsed_fraction background background_index object"
     names += " du recon band offset blur psf seed obs_id compress overwrite"
+    names += " flux exposure as_flown edge dither pointing vignetting rmf gray_filter psf_stretch"
+    names += " leakage background_rate background_slope sunlit_background sunlit_index"
+    modulations = {
+        name: {1: given[:2], 2: given[2:4], 3: given[4:]} if len(given) == 6 else given
+        for name, given in options.given(args, "background_modulation", "sunlit_modulation").items()
+    }
     roll = options.parse_roll(args.roll)
     folder = simulate_observation(
         args.out,
         roll=0.0 if roll is None else roll,
         scale=options.parse_scale(args.scale),
-        **options.given(args, *names.split()),
+        **options.given(args, *names.split()) | modulations,
     )
     pattern = f"event_l2/ixpe{args.obs_id}_det{{}}_evt2_v01.fits{'.gz' * args.compress}"
     files = [folder / pattern.format(du) for du in sorted(set(args.du or (1, 2, 3)))]

@@ -1,0 +1,113 @@
+"""Draw one detector's events: the source's, and those of each background."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxleak.errors import InputError
+from jaxleak.field.emission import Emission
+from jaxleak.io.events.effects import Effects
+from jaxleak.model.params import LeakageParams
+from jaxleak.model.psf import PSF
+from jaxleak.photons.draw import trace
+from jaxleak.photons.flight import Flight, Spectrum, sunlit_times
+
+Columns = dict[str, np.ndarray]
+
+_BATCH = 1_000_000
+_LEAST_RECORDED = 0.01  # of the photons, below which the source counts as off the detector
+
+
+@dataclass(frozen=True)
+class Background:
+    """`counts` events in each detector, whose Q and U have the mean `modulation[du]`."""
+
+    counts: int
+    spectrum: Spectrum
+    modulation: dict[int, np.ndarray]
+    slope: float = 0.0
+    sunlit: bool = False
+
+
+@dataclass(frozen=True)
+class Detector:
+    """One detector, with the random numbers that are its own.
+
+    Attributes:
+        span: The first and the last time, or None if nothing depends on time.
+        errors: The reconstruction errors and μ at given energies.
+    """
+
+    du: int
+    psf: PSF
+    flight: Flight
+    offset: np.ndarray
+    blur: float
+    effects: Effects
+    span: tuple[float, float] | None
+    errors: Callable[[np.ndarray], LeakageParams]
+    rng: np.random.Generator
+
+    def observe(self, emission: Emission, spectrum: Spectrum, photons: int) -> list[Columns]:
+        """The events that are left of so many photons."""
+        sizes = np.diff([*range(0, photons, _BATCH), photons])
+        return [self._batch(emission, spectrum, size) for size in sizes]
+
+    def collect(self, emission: Emission, spectrum: Spectrum, counts: int) -> list[Columns]:
+        """Just `counts` events, of however many photons that takes."""
+        parts, drawn = self.observe(emission, spectrum, counts), counts
+        while (missing := counts - count(parts)) > 0:
+            share = (count(parts) + 1) / (drawn + 1)
+            if share < _LEAST_RECORDED:
+                raise InputError(
+                    f"the source lies off DU{self.du}: bring the pointing nearer, or give a flux"
+                )
+            size = min(round(1.05 * missing / share) + 100, _BATCH)
+            more = self._batch(emission, spectrum, size)
+            parts.append({name: column[:missing] for name, column in more.items()})
+            drawn += size
+        return parts
+
+    def background(self, part: Background) -> Columns:
+        energy = part.spectrum.draw(part.counts, self.rng)[1]
+        if part.sunlit and self.span:
+            time = sunlit_times(*self.span, part.counts, self.rng)
+        else:
+            time = self._times(part.counts)
+        p = self.flight.background(energy, time, part.modulation[self.du], part.slope, self.rng)
+        return dict(x=p.x, y=p.y, energy=energy, q=p.q, u=p.u, time=time, true=energy)
+
+    def _times(self, n: int) -> np.ndarray:
+        return self.rng.uniform(*self.span, n) if self.span else np.zeros(n)
+
+    def _batch(self, emission: Emission, spectrum: Spectrum, n: int) -> Columns:
+        true, measured = spectrum.draw(n, self.rng)
+        west, north, q, u = emission.draw(n, self.rng)
+        west, north, time = west + self.offset[0], north + self.offset[1], self._times(n)
+        theta = np.abs(west + 1j * north - self.flight.axis(time))
+        p = trace(
+            self.psf,
+            self.errors(true),
+            true,
+            self.rng,
+            q=q,
+            u=u,
+            position=(west, north),
+            roll=self.flight.roll,
+            blur=self.blur,
+            leakage=self.effects.leakage,
+        )
+        kept = self.flight.records(p, theta, time, self.rng)
+        columns = dict(x=p.x, y=p.y, energy=measured, q=p.q, u=p.u, time=time, true=true)
+        return {name: column[kept] for name, column in columns.items()}
+
+
+def count(parts: list[Columns]) -> int:
+    return sum(len(part["x"]) for part in parts)
+
+
+def pulse_phases(n: int, fraction: float, rng: np.random.Generator) -> np.ndarray:
+    """Phases of density 1 + f cos 2πφ; a rejected one takes the place half a turn on."""
+    phase = rng.random(n)
+    return (phase + 0.5 * (2 * rng.random(n) > 1 + fraction * np.cos(2 * np.pi * phase))) % 1

@@ -1,0 +1,135 @@
+"""What befalls each photon in orbit: dither, vignetting, the detector's edge, its resolution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxleak.model.detector import (
+    HALF_SIDES,
+    built_in_rmf,
+    built_in_vignetting,
+    dither_path,
+    gray_transmission,
+)
+from jaxleak.model.params import CHANNEL, channel_energies, effective_area
+from jaxleak.photons.draw import Photons, draw_angles, draw_index
+
+FIELD = 390.0
+"""Half side in arcsec of the square that a background fills, if the detector has no edge."""
+_ORBIT, _SHADOW = 5790.0, 2100.0  # seconds
+_ERG = 1.602177e-9  # per keV
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Counts per second in the channels of a band, from a flux of 1 erg/cm²/s in that band.
+
+    Attributes:
+        true: The photons' energies in keV.
+        measured: The energies at which they are recorded.
+        rate: One for each pair of `true` and `measured`.
+    """
+
+    true: np.ndarray
+    measured: np.ndarray
+    rate: np.ndarray
+
+    @classmethod
+    def power_law(
+        cls, index: float, band: tuple[float, float], rmf: bool = False, gray_filter: bool = False
+    ) -> "Spectrum":
+        """Photons ∝ E^(−index) through the built-in responses, on axis."""
+        channels = channel_energies(band)
+        true = built_in_rmf().energy if rmf else channels
+        rate = effective_area(true) * true**-index / (_ERG * np.sum(channels ** (1 - index)))
+        if gray_filter:
+            rate = rate * gray_transmission(true)
+        if not rmf:
+            return cls(true, true, rate)
+        rate = rate[:, None] * built_in_rmf().matrix[:, (channels / CHANNEL).astype(int)]
+        return cls(*(part.ravel() for part in np.broadcast_arrays(true[:, None], channels, rate)))
+
+    def draw(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """True and measured energies of `n` photons."""
+        index = draw_index(self.rate, n, rng)
+        return self.true[index], self.measured[index]
+
+
+@dataclass(frozen=True)
+class Flight:
+    """One detector in orbit. Positions are west + i north, in arcsec.
+
+    Attributes:
+        roll: In radians.
+        pointing: The middle of the dither.
+        dither: Its amplitude.
+        edge: Whether photons beyond the fiducial rectangle are lost.
+        vignetting: Whether the mirror loses photons off axis.
+    """
+
+    roll: float
+    pointing: complex
+    dither: float
+    edge: bool
+    vignetting: bool
+
+    def axis(self, time: np.ndarray) -> np.ndarray:
+        return self.pointing + self.dither * dither_path(time)
+
+    def records(
+        self, photons: Photons, theta: np.ndarray, time: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Which photons, from `theta` arcsec off axis, pass the mirror and hit the detector."""
+        kept = np.ones(len(time), bool)
+        if self.vignetting:
+            kept &= rng.random(len(time)) < built_in_vignetting()(theta, photons.energy)
+        if self.edge:
+            place = (photons.x + 1j * photons.y - self.axis(time)) * np.exp(-1j * self.roll)
+            kept &= (np.abs(place.real) < HALF_SIDES[0]) & (np.abs(place.imag) < HALF_SIDES[1])
+        return kept
+
+    def background(
+        self,
+        energy: np.ndarray,
+        time: np.ndarray,
+        modulation: np.ndarray,
+        slope: float,
+        rng: np.random.Generator,
+    ) -> Photons:
+        """Events that arise in the detector, with a density ∝ 1 + `slope` r / its half side.
+
+        `modulation` is the mean of their Q and U.
+        """
+        n, half = len(energy), np.array(HALF_SIDES if self.edge else (FIELD, FIELD))[:, None]
+        place, todo = np.empty((2, n)), np.arange(n)
+        highest = max(1, 1 + slope * np.hypot(*half).item() / HALF_SIDES[0])
+        while todo.size:
+            place[:, todo] = rng.uniform(-half, half, (2, todo.size))
+            density = 1 + slope * np.hypot(*place[:, todo]) / HALF_SIDES[0]
+            todo = todo[highest * rng.random(todo.size) > density] if slope else todo[:0]
+        sky = place[0] + 1j * place[1]
+        if self.edge:
+            sky = sky * np.exp(1j * self.roll) + self.axis(time)
+        if modulation.any():
+            psi = draw_angles(*np.outer(modulation, np.ones(n)), rng)
+        else:
+            psi = rng.uniform(0, np.pi, n)
+        return Photons(sky.real, sky.imag, energy, psi)
+
+
+def background_area(edge: bool) -> float:
+    """The arcmin² over which a background is drawn."""
+    return 4 * (HALF_SIDES[0] * HALF_SIDES[1] if edge else FIELD**2) / 3600
+
+
+def eclipses(start: float, stop: float) -> np.ndarray:
+    """Times in the Earth's shadow, shape (n, 2), from before `start` until after `stop`."""
+    sunrise = np.arange(start, stop + 2 * _ORBIT, _ORBIT)
+    return np.column_stack([sunrise - _SHADOW, sunrise])
+
+
+def sunlit_times(start: float, stop: float, n: int, rng: np.random.Generator) -> np.ndarray:
+    """`n` times at random, outside the `eclipses`."""
+    day, (orbits, rest) = _ORBIT - _SHADOW, divmod(stop - start, _ORBIT)
+    orbit, phase = np.divmod(rng.uniform(0, orbits * day + min(rest, day), n), day)
+    return start + orbit * _ORBIT + phase
