@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.regions.region import Region
-from jaxleak.io.responses.curves import Vignetting
 from jaxleak.io.sky import Center, to_offsets
+from jaxleak.model.detector import Vignetting
 
 TYPICAL_ENERGY = 3.0  # keV
 

@@ -144,7 +144,7 @@ def _event_hdu(
     ]
     extra = {name: events.columns()[key] for key, name in _EXTRA.items() if key in events.columns()}
     columns += [fits.Column(name, "E", array=values) for name, values in extra.items()]
-    hdu = fits.BinTableHDU.from_columns(columns, header, name="EVENTS")
+    hdu = fits.BinTableHDU.from_columns(columns, header.copy(), name="EVENTS")
     keys = {
         "TCTYP": "CTYPE",
         "TCUNI": "CUNIT",
@@ -174,9 +174,9 @@ def _housekeeping_hdu(
         "ADSEC2ECL": np.where(dark, since, until),
     }
     columns = [fits.Column(name, "D", "s", array=array) for name, array in values.items()]
-    return fits.BinTableHDU.from_columns(columns, header, name="HK")
+    return fits.BinTableHDU.from_columns(columns, header.copy(), name="HK")
 
 
 def gti_hdu(gti: np.ndarray, header: fits.Header) -> fits.BinTableHDU:
     columns = [fits.Column(n, "D", "s", array=gti[:, i]) for i, n in enumerate(("START", "STOP"))]
-    return fits.BinTableHDU.from_columns(columns, header, name="GTI")
+    return fits.BinTableHDU.from_columns(columns, header.copy(), name="GTI")

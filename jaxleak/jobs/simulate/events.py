@@ -75,8 +75,10 @@ class Detector:
             time = sunlit_times(*self.span, part.counts, self.rng)
         else:
             time = self._times(part.counts)
-        p = self.flight.background(energy, time, part.modulation[self.du], part.slope, self.rng)
-        return dict(x=p.x, y=p.y, energy=energy, q=p.q, u=p.u, time=time, true=energy)
+        photons = self.flight.background(
+            energy, time, part.modulation[self.du], part.slope, self.rng
+        )
+        return _columns(photons, energy, time)
 
     def _times(self, n: int) -> np.ndarray:
         return self.rng.uniform(*self.span, n) if self.span else np.zeros(n)
@@ -86,7 +88,7 @@ class Detector:
         west, north, q, u = emission.draw(n, self.rng)
         west, north, time = west + self.offset[0], north + self.offset[1], self._times(n)
         theta = np.abs(west + 1j * north - self.flight.axis(time))
-        p = trace(
+        photons = trace(
             self.psf,
             self.errors(true),
             true,
@@ -98,9 +100,14 @@ class Detector:
             blur=self.blur,
             leakage=self.effects.leakage,
         )
-        kept = self.flight.records(p, theta, time, self.rng)
-        columns = dict(x=p.x, y=p.y, energy=measured, q=p.q, u=p.u, time=time, true=true)
+        kept = self.flight.records(photons, theta, time, self.rng)
+        columns = _columns(photons, measured, time)
         return {name: column[kept] for name, column in columns.items()}
+
+
+def _columns(photons: Photons, measured: np.ndarray, time: np.ndarray) -> Columns:
+    columns = {name: getattr(photons, name) for name in "xyqu"}
+    return columns | {"energy": measured, "true": photons.energy, "time": time}
 
 
 def count(parts: list[Columns]) -> int:

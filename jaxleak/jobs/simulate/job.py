@@ -139,7 +139,9 @@ def simulate_observation(
         rmf=bool(as_flown if rmf is None else rmf),
         gray_filter=bool(gray_filter),
         leakage=bool(leakage),
-        stretch=finite_number("psf_stretch", as_flown if psf_stretch is None else psf_stretch, 0, 3),
+        stretch=finite_number(
+            "psf_stretch", as_flown if psf_stretch is None else psf_stretch, 0, 3
+        ),
         dither=finite_number("dither", DITHER * as_flown if dither is None else dither, 0, 200),
     )
     seconds = DURATION if exposure is None else finite_number("exposure", exposure, 1, 1e8)
@@ -156,10 +158,14 @@ def simulate_observation(
     modulation = _modulations("background_modulation", background_modulation, detectors)
     slope = finite_number("background_slope", background_slope, -0.6, 10)
     backgrounds = [
-        Background(*_power_law("background", background, background_index, band, area), modulation, slope)
+        Background(
+            *_power_law("background", background, background_index, band, area), modulation, slope
+        )
     ]
     if rate := finite_number("background_rate", background_rate, 0):
-        backgrounds.append(Background(*_as_in_flight(rate * seconds * area, band), modulation, slope))
+        backgrounds.append(
+            Background(*_as_in_flight(rate * seconds * area, band), modulation, slope)
+        )
     if sunlit_background:
         flares = _power_law("sunlit_background", sunlit_background, sunlit_index, band, area)
         modulation = _modulations("sunlit_modulation", sunlit_modulation, detectors)
@@ -187,7 +193,9 @@ def simulate_observation(
             detector = Detector(
                 du=number,
                 psf=psfs[number],
-                flight=Flight(pose["roll"], middle, effects.dither, effects.edge, effects.vignetting),
+                flight=Flight(
+                    pose["roll"], middle, effects.dither, effects.edge, effects.vignetting
+                ),
                 offset=pose["offset"],
                 blur=pose["blur"],
                 effects=effects,
