@@ -10,7 +10,7 @@ from jaxleak.field.emission import Emission
 from jaxleak.io.events.effects import Effects
 from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
-from jaxleak.photons.draw import trace
+from jaxleak.photons.draw import Photons, trace
 from jaxleak.photons.flight import Flight, Spectrum, sunlit_times
 
 Columns = dict[str, np.ndarray]
