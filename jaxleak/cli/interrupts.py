@@ -1,4 +1,4 @@
-"""Make Ctrl-C reliable.
+"""Make Ctrl-C reliable, and treat SIGTERM, with which a scheduler ends a job, in the same way.
 
 A KeyboardInterrupt can crash the import of an extension module, and Python discards one that is
 raised in JAX's garbage-collection hook. In both cases it is raised again a moment later.
@@ -11,9 +11,16 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any
 
 _DELAY = 0.05  # seconds
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM has arrived."""
+
+
+_RAISED = {signal.SIGINT: KeyboardInterrupt, signal.SIGTERM: Terminated}
+_DEFAULTS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
 
 
 def _imports(frame: FrameType | None) -> int:
@@ -27,27 +34,34 @@ def _imports(frame: FrameType | None) -> int:
 
 @contextmanager
 def reliable_interrupts() -> Iterator[None]:
-    """Within the block, Ctrl-C raises KeyboardInterrupt where that is safe, and is never lost."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    """Within the block, both signals raise their exception where that is safe, and are never lost.
+
+    A signal that is ignored, or has another handler, is left alone.
+    """
+    if threading.current_thread() is not threading.main_thread():
         yield
         return
+    taken = [number for number, usual in _DEFAULTS.items() if signal.getsignal(number) is usual]
     outer, old_hook = _imports(sys._getframe()), sys.unraisablehook
     timers: list[threading.Timer] = []
 
-    def again() -> None:
-        timers.append(threading.Timer(_DELAY, _thread.interrupt_main))
+    def again(number: int) -> None:
+        timers.append(threading.Timer(_DELAY, _thread.interrupt_main, [number]))
         timers[-1].start()
 
-    def handle(_: int, frame: FrameType | None) -> None:
+    def handle(number: int, frame: FrameType | None) -> None:
         if _imports(frame) <= outer:
-            raise KeyboardInterrupt
-        again()
+            raise _RAISED[signal.Signals(number)]
+        again(number)
 
-    def hook(lost: Any) -> None:
-        again() if lost.exc_type is KeyboardInterrupt else old_hook(lost)
+    def hook(lost: "sys.UnraisableHookArgs") -> None:
+        for number in taken:
+            if lost.exc_type is _RAISED[number]:
+                return again(number)
+        return old_hook(lost)
 
-    signal.signal(signal.SIGINT, handle)
+    for number in taken:
+        signal.signal(number, handle)
     sys.unraisablehook = hook
     try:
         yield
@@ -55,4 +69,5 @@ def reliable_interrupts() -> Iterator[None]:
         for timer in timers:
             timer.cancel()
         sys.unraisablehook = old_hook
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number in taken:
+            signal.signal(number, _DEFAULTS[number])

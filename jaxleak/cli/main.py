@@ -16,13 +16,15 @@ from typing import Any, NoReturn
 
 from jaxleak import __version__
 from jaxleak.cli import cluster, output
-from jaxleak.cli.interrupts import reliable_interrupts
+from jaxleak.cli.interrupts import Terminated, reliable_interrupts
 from jaxleak.errors import InputError, JaxleakError, JaxleakWarning
+from jaxleak.infer.lifeline import LOST
+from jaxleak.infer.meeting import ClusterError
 from jaxleak.progress import show_progress
 
 # The order of --help. A command that is not named here comes last.
 _ORDER = "demo info predict correct compare extract calibrate fit aperture spectra simulate"
-FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+FAILED, MISTAKE, DOUBTFUL, INTERRUPTED, TERMINATED = 1, 2, 3, 130, 143
 
 
 class _Parser(argparse.ArgumentParser):
@@ -54,35 +56,48 @@ def build_parser() -> argparse.ArgumentParser:
         report = command.add_argument_group("report")
         report.add_argument("--json", action="store_true", help="print one JSON object")
         report.add_argument("--quiet", action="store_true", help="show no progress")
+        report.add_argument(
+            "--strict",
+            action="store_true",
+            help="exit with status 3 after a warning, or a fit that did not converge",
+        )
         command.set_defaults(run=module.run)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. The exit status is 0, 1 (a check failed), 2 (a mistake) or 130 (Ctrl-C)."""
+    """Run one command, and return its exit status."""
     try:
         with reliable_interrupts():
             args = build_parser().parse_args(argv)
             _cache_compiled_code()
-            summary, notes = _run(args)
+            summary, caught = _run(args)
         if output.is_writer():
-            output.report(summary, notes, as_json=args.json)
+            output.report(summary, [str(warning.message) for warning in caught], as_json=args.json)
+    except Terminated:
+        return _fail(TERMINATED, "terminated; existing outputs and checkpoints are whole")
     except KeyboardInterrupt:
-        output.complain("interrupted; existing outputs are whole")
-        return INTERRUPTED
+        return _fail(INTERRUPTED, "interrupted; existing outputs are whole")
     except BrokenPipeError:  # `jaxleak ... | head`; keep Python's last flush quiet too
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except (JaxleakError, OSError) as error:
-        output.complain(f"error: {error}")
-        return MISTAKE
+        return _fail(LOST if isinstance(error, ClusterError) else MISTAKE, f"error: {error}")
     except MemoryError:
-        output.complain("error: out of memory; use a smaller --size or a larger --pixel")
-        return MISTAKE
-    return FAILED if summary.get("passed") is False else 0
+        return _fail(MISTAKE, "error: out of memory; use a smaller --size or a larger --pixel")
+    if summary.get("passed") is False:
+        return FAILED
+    warned = any(issubclass(warning.category, JaxleakWarning) for warning in caught)
+    return DOUBTFUL if args.strict and (warned or output.unconverged(summary)) else 0
 
 
-def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
+def _fail(status: int, text: str) -> int:
+    cluster.leave(status, output.one_line(text))
+    output.complain(text)
+    return status
+
+
+def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[warnings.WarningMessage]]:
     """The job's summary and its warnings, which are held back so that a failure is one line."""
     with ExitStack() as stack:
         caught = stack.enter_context(warnings.catch_warnings(record=True))
@@ -97,7 +112,7 @@ def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
 
             stack.enter_context(checkpointing(args.checkpoint))
         summary = args.run(args)
-    return summary, list(dict.fromkeys(output.one_line(str(w.message)) for w in caught))
+    return summary, caught
 
 
 def _cache_compiled_code() -> None:

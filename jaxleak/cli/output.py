@@ -5,18 +5,33 @@ import json
 import os
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, Protocol, TextIO, TypeVar
 
-from jaxleak.errors import OutputError
+from jaxleak.errors import JaxleakWarning, OutputError
 from jaxleak.summary import format_summary, plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
 _INPUTS = ("observation", "intensity", "region", "arf", "caldb", "spectrum", "q", "u", "psf")
 _READING = ("Reading", "Binning", "Finding the source", "Locating", "Downloading", "Summing")
 _PATIENCE = 20.0  # seconds
+
+
+class Result(Protocol):
+    """What a job returns."""
+
+    def summary(self) -> dict[str, Any]: ...
+
+    def save(self, path: str, overwrite: bool = False) -> object: ...
+
+
+R = TypeVar("R", bound=Result)
 
 
 class _HeldLog:
@@ -40,7 +55,7 @@ class _HeldLog:
             self._stream.flush()
             self._held = None
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._stream, name)
 
 
@@ -80,16 +95,20 @@ def complain(text: str) -> None:
     print(f"jaxleak: {one_line(text)}", file=sys.stderr, flush=True)
 
 
-def report(summary: dict[str, Any], warnings: Sequence[str], *, as_json: bool) -> None:
+def unconverged(summary: dict[str, Any]) -> bool:
+    return plain(summary.get("converged")) is False
+
+
+def report(summary: dict[str, Any], notes: Sequence[str], *, as_json: bool) -> None:
     """Print the warnings on standard error, and the summary on standard output."""
-    warnings = list(warnings)
+    notes = list(dict.fromkeys(map(one_line, notes)))
     summary = plain(summary)
-    if summary.get("converged") is False and not any("converge" in line for line in warnings):
-        warnings.append("the fit did not converge; do not trust its values")
-    for line in warnings:
+    if unconverged(summary) and not any("converge" in line for line in notes):
+        notes.append("the fit did not converge; do not trust its values")
+    for line in notes:
         complain(f"warning: {line}")
     if as_json:
-        text = json.dumps({**summary, "warnings": warnings}, allow_nan=False)
+        text = json.dumps({**summary, "warnings": notes}, allow_nan=False)
     else:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
         text = format_summary(summary).encode(encoding, "backslashreplace").decode(encoding)
@@ -119,7 +138,7 @@ def _check_not_input(path: str, args: argparse.Namespace) -> None:
         raise OutputError(f"{path} is one of the inputs: give the output another name")
 
 
-def save_figure(figure: Any, path: str | Path, overwrite: bool) -> None:
+def save_figure(figure: "Figure", path: str | Path, overwrite: bool) -> None:
     """Write a matplotlib figure atomically."""
     from jaxleak.output import atomic_file
 
@@ -127,19 +146,35 @@ def save_figure(figure: Any, path: str | Path, overwrite: bool) -> None:
         figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=130)
 
 
+def draw(plot: Callable[[], "Figure"], path: str | Path, overwrite: bool) -> bool:
+    """Write the figure that `plot` makes, and say whether that worked.
+
+    A failure is only a warning, so that it never costs the user a result.
+    """
+    try:
+        save_figure(plot(), path, overwrite)
+    except Exception as error:
+        warnings.warn(
+            f"the figure {Path(path).name} could not be drawn ({type(error).__name__}: {error}): "
+            "the results are not affected",
+            JaxleakWarning,
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
 def deliver(
-    result: Any, args: argparse.Namespace, plot: Callable[[Any], Any] | None = None
+    result: R, args: argparse.Namespace, plot: Callable[[R], "Figure"] | None = None
 ) -> dict[str, Any]:
     """Write `result` to ``--out`` and `plot(result)` to ``--figure``, and return its summary."""
     summary = dict(result.summary())
     if not is_writer():
         return summary
-    # Drawn first, so that a figure that fails leaves no product behind.
-    figure = plot(result) if plot and getattr(args, "figure", None) else None
     if getattr(args, "out", None):
         result.save(args.out, overwrite=args.overwrite)
         summary["out"] = str(args.out)
-    if figure is not None:
-        save_figure(figure, args.figure, args.overwrite)
-        summary["figure"] = str(args.figure)
+    figure = getattr(args, "figure", None)
+    if plot and figure and draw(lambda: plot(result), figure, args.overwrite):
+        summary["figure"] = str(figure)
     return summary

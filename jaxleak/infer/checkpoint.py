@@ -1,8 +1,11 @@
 """Save the state of long fits as they run, so that a job that is killed can resume."""
 
 import hashlib
+import signal
+import threading
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,10 +13,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxleak.errors import InputError
+from jaxleak import __version__
+from jaxleak.errors import InputError, JaxleakWarning
 from jaxleak.infer.checkpoint_file import Stage, read_checkpoint, write_checkpoint
 from jaxleak.infer.devices import collect, is_writer
 from jaxleak.infer.driver import active_journal
+from jaxleak.infer.lifeline import before_exit
 from jaxleak.output import PathLike, check_output
 
 _ROUND_OFF = 3e-5  # of an array's length as a vector: what another machine may change
@@ -25,15 +30,41 @@ def checkpointing(path: PathLike, *, every: float = 10.0) -> Iterator[None]:
     """Save the fits inside the ``with`` block to `path`, and resume from it if it exists.
 
     Run the same code again after an interruption. A checkpoint of other data or settings raises
-    `InputError`. The file is written at most `every` so many seconds, and is kept at the end.
+    `InputError`. The stages of another release's checkpoint that no longer apply are done again,
+    with a warning. The file is written at most `every` so many seconds, on SIGTERM, and at the end.
     """
     journal = _Journal(check_output(path, overwrite=True), every)
     token = active_journal.set(journal)
+    before_exit.append(journal.flush)
     try:
-        yield
+        with _before_sigterm(journal.flush):
+            yield
     finally:
         active_journal.reset(token)
         journal.flush()
+        before_exit.remove(journal.flush)
+
+
+@contextmanager
+def _before_sigterm(save: Callable[[], None]) -> Iterator[None]:
+    """Let SIGTERM call `save` before it kills the process, unless the program handles it itself."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+        yield
+        return
+
+    def handle(*_: object) -> None:
+        try:
+            save()
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGTERM)
+
+    signal.signal(signal.SIGTERM, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 class _Journal:
@@ -41,32 +72,63 @@ class _Journal:
         self.path, self.every = path, every
         self.stages = read_checkpoint(path) if path.exists() else []
         self.index, self.due, self.changed = -1, 0.0, False
+        self.lock = threading.RLock()  # the death of another process flushes from a thread
 
     def begin(self, name: str, inputs: Any) -> list[np.ndarray] | None:
+        if self.index < 0:
+            self._check_shared()
         self.index += 1
-        layout, sketch = _fingerprint(name, inputs)
-        if self.index == len(self.stages):
-            self.stages.append(Stage(layout, sketch, []))
-        saved = self.stages[self.index]
-        if saved.layout != layout or np.any(
-            np.abs(saved.sketch - sketch) > _ROUND_OFF * sketch[:, :1]
-        ):
-            raise InputError(
-                f"the checkpoint {self.path} comes from other data, settings or devices: "
-                "delete it, or give another name"
-            )
-        return saved.state or None
+        stage = Stage(*_fingerprint(name, inputs), [], __version__)
+        with self.lock:
+            if self.index < len(self.stages):
+                saved = self.stages[self.index]
+                if _same_inputs(saved, stage):
+                    self.stages[self.index] = saved._replace(release=__version__)
+                    return saved.state or None
+                self._give_up(saved)
+            self.stages[self.index :] = [stage]
+        return None
 
     def record(self, arrays: list[Any]) -> None:
-        self.stages[self.index].state[:] = map(np.asarray, arrays)
-        self.changed = True
+        state = [np.asarray(array) for array in arrays]
+        with self.lock:
+            self.stages[self.index].state[:] = state
+            self.changed = True
         if time.monotonic() >= self.due:
             self.flush()
 
     def flush(self) -> None:
-        if self.changed and is_writer():
-            write_checkpoint(self.path, self.stages)
-        self.changed, self.due = False, time.monotonic() + self.every
+        with self.lock:
+            if self.changed and is_writer():
+                write_checkpoint(self.path, self.stages)
+            self.changed, self.due = False, time.monotonic() + self.every
+
+    def _check_shared(self) -> None:
+        sizes = collect(sum(array.size for stage in self.stages for array in stage.state))
+        if np.ptp(sizes):
+            raise InputError(
+                f"the processes do not see the same checkpoint {self.path}: put it on a shared disk"
+            )
+
+    def _give_up(self, saved: Stage) -> None:
+        """Other inputs mean other data, unless another release has prepared them its own way."""
+        if saved.release == __version__:
+            raise InputError(
+                f"the checkpoint {self.path} comes from other data, settings or devices: "
+                "delete it, or give another name"
+            )
+        warnings.warn(
+            f"the checkpoint {self.path} comes from jaxleak {saved.release}, and from stage "
+            f"{self.index + 1} on it does not apply to this job: those stages are done again",
+            JaxleakWarning,
+            stacklevel=2,
+        )
+
+
+def _same_inputs(saved: Stage, now: Stage) -> bool:
+    return saved.layout == now.layout and not np.any(
+        np.abs(saved.sketch - now.sketch) > _ROUND_OFF * now.sketch[:, :1]
+    )
 
 
 def _fingerprint(name: str, inputs: Any) -> tuple[str, np.ndarray]:

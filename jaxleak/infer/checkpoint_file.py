@@ -9,15 +9,17 @@ import numpy as np
 from jaxleak.errors import InputError
 from jaxleak.output import atomic_file
 
-VERSION = 1
+VERSION = 2
+_FIRST = "0.1"  # the release that wrote format 1
 
 
 class Stage(NamedTuple):
-    """`layout` must match exactly, and `sketch` to round-off."""
+    """`layout` must match exactly, and `sketch` to round-off. `release` is jaxleak's version."""
 
     layout: str
     sketch: np.ndarray
     state: list[np.ndarray]
+    release: str
 
 
 def write_checkpoint(path: Path, stages: list[Stage]) -> None:
@@ -25,6 +27,7 @@ def write_checkpoint(path: Path, stages: list[Stage]) -> None:
     arrays = {
         "jaxleak_checkpoint": np.array(VERSION),
         "layouts": np.array([stage.layout for stage in stages], str),
+        "releases": np.array([stage.release for stage in stages], str),
         "lengths": np.array([len(stage.state) for stage in stages], int),
     }
     for n, stage in enumerate(stages):
@@ -39,14 +42,18 @@ def read_checkpoint(path: Path) -> list[Stage]:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             version = int(stored["jaxleak_checkpoint"])
             if version <= VERSION:
-                pairs = enumerate(zip(stored["layouts"], stored["lengths"], strict=True))
+                layouts, lengths = stored["layouts"], stored["lengths"]
+                releases = stored["releases"] if version > 1 else [_FIRST] * len(layouts)
                 return [
                     Stage(
                         str(layout),
                         stored[f"sketch_{n}"],
                         [stored[f"state_{n}_{m}"] for m in range(length)],
+                        str(release),
                     )
-                    for n, (layout, length) in pairs
+                    for n, (layout, length, release) in enumerate(
+                        zip(layouts, lengths, releases, strict=True)
+                    )
                 ]
     except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
         raise InputError(f"{path} is not a jaxleak checkpoint: give another name") from None

@@ -4,9 +4,12 @@ With one device and one process, everything here does nothing special.
 """
 
 import os
+import signal
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -14,12 +17,18 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxleak import __version__
 from jaxleak.errors import InputError
+from jaxleak.infer.launchers import find_launch
+from jaxleak.infer.lifeline import SILENCE, Lifeline, relay
+from jaxleak.infer.meeting import Address, ClusterError, Member, is_loopback, meet
 
 T = TypeVar("T")
 
 _MOST_THREADS = 4
-_LAUNCHERS = ("SLURM_JOB_ID", "OMPI_COMM_WORLD_SIZE")
+
+lifeline: Lifeline | None = None
+"""The link to the other processes, once this one has joined them."""
 
 
 def join_cluster(
@@ -31,7 +40,8 @@ def join_cluster(
 ) -> None:
     """Make this process one of several that share the work. Call it before any other use of JAX.
 
-    Under Slurm or Open MPI it needs no arguments.
+    Under Slurm or Open MPI it needs no arguments. A join that fails raises `InputError`. If another
+    process dies later, this one saves its checkpoint, prints one line and exits with status 4.
 
     Args:
         coordinator: ``"host:port"`` of process 0.
@@ -39,34 +49,80 @@ def join_cluster(
         process_index: Which one this is, from 0.
         timeout: Seconds to wait for the others.
     """
-    index = process_index
-    if processes is not None and index is not None and not 0 <= index < processes:
-        raise InputError(f"there is no process {index} of {processes}: count them from 0")
-    host, _, port = (coordinator or "host:1").rpartition(":")
-    if not (host and port.isdigit() and 0 < int(port) < 65536):
-        raise InputError(f"the coordinator is {coordinator!r}: give it as host:port")
-    given = None not in (coordinator, processes, index)
-    if not given and not any(name in os.environ for name in _LAUNCHERS):
+    global lifeline
+    if jax.distributed.is_initialized():
+        raise InputError("this process has joined a cluster already: join only once")
+    if not 0 < timeout < 1e6:
+        raise InputError(f"cannot wait for {timeout} s: give a timeout between 0 and 1e6")
+    coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
+    launch = find_launch() if None in (coordinator, processes, process_index) else None
+    own_gpu = None
+    if launch:
+        coordinator = coordinator or launch.coordinator
+        processes = launch.processes if processes is None else processes
+        process_index = launch.index if process_index is None else process_index
+        own_gpu = None if "JAX_LOCAL_DEVICE_IDS" in os.environ else [launch.index_on_node]
+    address = _address(coordinator) if coordinator else None
+    if launch and address is None:
+        raise InputError(f"{launch.name} does not say where process 0 is: give the coordinator")
+    if address is None or processes is None or process_index is None:
         raise InputError(
             "cannot tell where the other processes are: start them all with srun or mpirun, or "
             "give the coordinator, the number of processes and this one's index"
         )
-    # JAX listens on every interface by default; processes on one machine need only loopback.
-    local = host in ("localhost", "127.0.0.1", "[::1]")
+    rank, count = int(process_index), int(processes)
+    if not 0 <= rank < count:
+        raise InputError(f"there is no process {rank} of {count}: count them from 0")
+
+    precision = jax.dtypes.canonicalize_dtype(float).name
+    setup = f"jaxleak {__version__} on JAX {jax.__version__} in {precision}"
+    links = meet(address, Member(launch.job if launch else "", rank, count, setup), timeout)
+    watch = Lifeline(rank, links)
+    local = is_loopback(address[0])  # JAX listens on every interface unless it is told otherwise
+    own_address = coordinator if local else f"localhost:{address[1]}"
     try:
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            index,
-            cluster_detection_method="deactivate" if given else None,
-            initialization_timeout=max(1, round(timeout)),
-            coordinator_bind_address=coordinator if local else None,
-        )
+        with _without_proxies():
+            jax.distributed.initialize(
+                relay(address) if rank else own_address,
+                count,
+                rank,
+                own_gpu,
+                cluster_detection_method="deactivate",
+                heartbeat_timeout_seconds=6 * SILENCE,  # the lifeline must notice first
+                coordinator_bind_address=coordinator if local else None,
+            )
     except (RuntimeError, ValueError) as error:
-        raise InputError(
-            f"cannot join a cluster ({str(error).splitlines()[0]}): join once, before any other "
-            "use of JAX, and check that every process can reach the coordinator"
-        ) from None
+        cause = f"cannot join ({str(error).splitlines()[0]}): join before any other use of JAX"
+        watch.cut(cause)
+        raise ClusterError(cause) from None
+    # JAX has set a handler that swallows SIGTERM, of which Python knows nothing.
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
+    watch.guard_exit()
+    lifeline = watch
+
+
+def _address(coordinator: str) -> Address:
+    host, _, port = str(coordinator).rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 65536):
+        raise InputError(f"the coordinator is {coordinator!r}: give it as host:port")
+    return host.strip("[]"), int(port)
+
+
+@contextmanager
+def _without_proxies() -> Iterator[None]:
+    """JAX would look for process 0 through a web proxy, and wait there."""
+    hidden = {key: os.environ.pop(key) for key in list(os.environ) if "_proxy" in key.lower()}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+
+
+def _count_exchange() -> None:
+    """Note a step that needs every process, so that one which has left is missed."""
+    if lifeline:
+        lifeline.exchanges += 1
 
 
 def mesh() -> Mesh:
@@ -103,6 +159,7 @@ def replicate(tree: T) -> T:
 def _place(leaf: Any, sharding: NamedSharding) -> jax.Array:
     if jax.process_count() == 1:
         return jax.device_put(leaf, sharding)
+    _count_exchange()
     array = np.asarray(leaf)
     return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
@@ -122,6 +179,7 @@ def collect(array: Any) -> np.ndarray:
     array = np.asarray(array)
     if jax.process_count() == 1:
         return array[None]
+    _count_exchange()
     # As bytes, since JAX would round 64-bit numbers.
     rows = multihost_utils.process_allgather(np.frombuffer(array.tobytes(), np.uint8))
     return np.frombuffer(rows.tobytes(), array.dtype).reshape(-1, *array.shape)
@@ -136,6 +194,7 @@ def to_host(array: jax.Array) -> np.ndarray:
     """The whole of an array that may be spread over processes."""
     if array.is_fully_addressable or array.is_fully_replicated:
         return np.asarray(array)
+    _count_exchange()
     return multihost_utils.process_allgather(array, tiled=True)
 
 

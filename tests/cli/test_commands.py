@@ -163,14 +163,38 @@ def test_python_raises_the_text_of_the_command(run):
     assert err == f"jaxleak: error: {caught.value}\n"
 
 
-def test_an_interrupt_while_writing_leaves_the_old_output(run, tmp_path, monkeypatch):
+def test_strict_gives_a_warning_a_status_of_its_own(run, tmp_path):
+    assert run("predict --out OUT/a.fits --strict")[0] == 3
+    assert jaxleak.load(tmp_path / "a.fits").du == (1, 2, 3)
+    assert run("predict --roll 0 --out OUT/b.fits --strict")[0] == 0
+
+
+def test_strict_gives_a_fit_that_did_not_converge_the_same_status(run, monkeypatch):
+    monkeypatch.setattr("jaxleak.jobs.selfcheck.command.run", lambda _: {"converged": np.False_})
+    assert [run("selfcheck" + flag)[0] for flag in ("", " --strict")] == [0, 3]
+
+
+@pytest.mark.parametrize("broken", ["__init__", "savefig"])
+def test_a_figure_that_fails_does_not_lose_the_product(run, tmp_path, monkeypatch, broken):
+    monkeypatch.setattr(f"matplotlib.figure.Figure.{broken}", lambda *_, **__: 1 / 0)
+    status, out, _ = run("predict --roll 0 --out OUT/a.fits --figure OUT/a.png --json")
+    summary = json.loads(out)
+    assert status == 0 and "figure" not in summary
+    assert "a.png could not be drawn" in summary["warnings"][0]
+    assert [file.name for file in tmp_path.iterdir()] == ["a.fits"]
+
+
+@pytest.mark.parametrize("expected", [130, 143])
+def test_an_interrupt_while_writing_leaves_the_old_output(run, tmp_path, monkeypatch, expected):
     def interrupt(*_, **__):
+        if expected == 143:
+            signal.raise_signal(signal.SIGTERM)
         raise KeyboardInterrupt
 
     (tmp_path / "a.fits").write_text("old")
     monkeypatch.setattr(os, "replace", interrupt)
     status, _, err = run("predict --roll 0 --out OUT/a.fits --overwrite --quiet")
-    assert (status, len(err.splitlines())) == (130, 1)
+    assert (status, len(err.splitlines())) == (expected, 1)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 

@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -114,3 +116,42 @@ def test_another_file_is_not_taken_for_a_checkpoint(tmp_path, content):
     with pytest.raises(jaxleak.InputError, match="not a jaxleak"), jaxleak.checkpointing(path):
         pass
     assert path.read_bytes() == content
+
+
+def test_the_stages_of_an_older_release_are_done_again_where_they_do_not_apply(tmp_path):
+    path = shutil.copy(
+        Path(__file__).parents[1] / "released/formats/0.1.0/checkpoint.npz", tmp_path
+    )
+    with pytest.warns(jaxleak.JaxleakWarning, match="done again"), jaxleak.checkpointing(path):
+        again = minimize(valley, START, DEPTH)
+    np.testing.assert_array_equal(again.history, minimize(valley, START, DEPTH).history)
+    with pytest.raises(jaxleak.InputError, match="other data"), jaxleak.checkpointing(path):
+        minimize(valley, START, 2 * DEPTH)
+
+
+def test_a_stage_of_an_older_release_that_still_applies_is_resumed(tmp_path, recwarn):
+    with jaxleak.checkpointing(path := tmp_path / "state.npz"):
+        minimize(valley, START, DEPTH, max_steps=30)
+    stored = dict(np.load(path), jaxleak_checkpoint=1)
+    del stored["releases"]
+    np.savez(path, **stored)
+    with jaxleak.checkpointing(path):
+        assert minimize(valley, START, DEPTH, max_steps=1).steps == 30
+    assert not recwarn
+
+
+TERMINATED = """
+import signal, jaxleak
+from jaxleak.infer.driver import active_journal
+
+with jaxleak.checkpointing("state.npz", every=1e6):
+    active_journal.get().begin("count", [1.0])
+    for step in range(5):
+        active_journal.get().record([step])
+    signal.raise_signal(signal.SIGTERM)
+"""
+
+
+def test_sigterm_saves_the_checkpoint_of_a_script_and_still_ends_it(tmp_path):
+    assert subprocess.run([sys.executable, "-c", TERMINATED], cwd=tmp_path).returncode == -15
+    assert read_checkpoint(tmp_path / "state.npz")[0].state == [4]

@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     result = jaxleak.calibrate_psfs(_observations(args), **keywords)
     summary = output.deliver(result, args)
     if is_writer():
-        output.save_figure(jaxleak.plot_calibration(result), folder / FIGURE, args.overwrite)
+        output.draw(lambda: jaxleak.plot_calibration(result), folder / FIGURE, args.overwrite)
     return summary
 
 
