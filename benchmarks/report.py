@@ -2,22 +2,37 @@
 
 import os
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 
+class NoReference(SystemExit):
+    """`run` skips the part that raises it. Elsewhere it ends the script with one line."""
+
+
+def has_reference():
+    return bool(os.environ.get("JAXLEAK_REFERENCE"))
+
+
 def reference():
     """The folder that JAXLEAK_REFERENCE names."""
-    if not os.environ.get("JAXLEAK_REFERENCE"):
-        sys.exit("set JAXLEAK_REFERENCE to the folder of reference data")
+    if not has_reference():
+        raise NoReference("this needs the reference data: set JAXLEAK_REFERENCE to their folder")
     return Path(os.environ["JAXLEAK_REFERENCE"])
 
 
+@cache
 def sky_psfs():
+    """The published sky PSFs. Without them, images of the compact PSFs that were fitted to them."""
     import jaxleak
+    from jaxleak.jobs.calibrate.wings import as_image
 
-    return [jaxleak.read_psf(reference() / f"psf/sky/PSF_MMA{du}.fits") for du in (1, 2, 3)]
+    if has_reference():
+        return [jaxleak.read_psf(reference() / f"psf/sky/PSF_MMA{du}.fits") for du in (1, 2, 3)]
+    print("  no reference data: images of the compact PSFs stand in for the sky PSFs", flush=True)
+    return [as_image(jaxleak.load_psf(du)) for du in (1, 2, 3)]
 
 
 def show(name, values, target="", met=None, digits=3):
@@ -34,4 +49,7 @@ def run(parts):
         sys.exit(f"no part {', '.join(unknown)}: choose from {', '.join(known)}")
     for name in sys.argv[1:] or known:
         print(known[name].__doc__, flush=True)
-        known[name]()
+        try:
+            known[name]()
+        except NoReference as cause:
+            print(f"  skipped, as {cause}", flush=True)
