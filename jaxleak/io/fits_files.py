@@ -39,14 +39,37 @@ _WIDTHS |= {code: np.dtype(kind).itemsize for code, kind in _NUMBERS.items()}
 FITS_NAME = re.compile(r"[^.].*\.(fits?|fts|evt|img|arf|rmf|mrf)(\.gz|\.bz2|\.fz)?$", re.I)
 
 
-def as_path(path: Any) -> Path:
-    """`path` as a file or folder that exists."""
-    if not isinstance(path, str | os.PathLike) or not str(path):
-        raise InputError(f"expected the name of a file or folder, not {path!r:.60}")
-    path = Path(path).expanduser()
-    if not os.path.exists(path):
+def split_extension(name: object) -> tuple[Path, str | None]:
+    """A file or folder that exists, and the extension if `name` is ``file[EXT]`` or ``file+N``."""
+    if not isinstance(name, str | os.PathLike) or not str(name):
+        raise InputError(f"expected the name of a file or folder, not {name!r:.60}")
+    path = Path(os.path.expanduser(name))
+    if os.path.exists(path):
+        return path, None
+    found = re.fullmatch(r"(.+?)(?:\+(\d+)|((?:\[[^][]*\])+))", str(path))
+    if not found or not os.path.isfile(found[1]):
         raise InputError(f"{path} does not exist: check the path")
-    return path
+    file, extension = Path(found[1]), (found[2] or found[3][1:-1]).replace(" ", "").upper()
+    if not re.fullmatch(r"[\w.-]+(,\d+)?", extension):
+        raise InputError(
+            f"the filter in {path} is not applied: write the filtered file with dmcopy or ftcopy"
+        )
+    headers = read_headers(file)
+    if not any(is_extension(extension, *hdu) for hdu in enumerate(headers)):
+        names = ", ".join(str(h.get("EXTNAME", n)) for n, h in enumerate(headers[:10]))
+        raise InputError(f"{file} has no extension {extension}: choose from {names}")
+    return file, extension
+
+
+def is_extension(extension: str, index: int, header: fits.Header) -> bool:
+    """Whether that is the HDU's name, its name and version, or its number from 0."""
+    name = str(header.get("EXTNAME", "" if index else "PRIMARY")).replace(" ", "").upper()
+    return extension in (name, f"{name},{header.get('EXTVER', 1)}", str(index))
+
+
+def as_path(path: object) -> Path:
+    """`path` as a file or folder that exists, without any ``[EXT]``."""
+    return split_extension(path)[0]
 
 
 def as_list(items: Any) -> list[Any]:
@@ -193,14 +216,25 @@ class Table:
     header: fits.Header
 
     @classmethod
-    def find(cls, path: Path, *names: str) -> Table | None:
-        """The first table with one of `names` or, with no names, the first table."""
+    def each(cls, path: Path) -> Iterator[Table]:
+        """The tables of a file. Nothing past the last that is asked for is read."""
         with _stream(path) as stream:
             for index, header in enumerate(_walk(stream)):
-                named = not names or str(header.get("EXTNAME", "")).upper() in names
-                if named and header.get("XTENSION") == "BINTABLE" and not header.get("ZIMAGE"):
-                    return cls(path, index, header)
+                if header.get("XTENSION") == "BINTABLE" and not header.get("ZIMAGE"):
+                    yield cls(path, index, header)
+
+    @classmethod
+    def find(cls, path: Path, *names: str) -> Table | None:
+        """The first table with one of `names` (or numbers) or, with no names, the first table."""
+        for table in cls.each(path):
+            if not names or any(is_extension(name, table.index, table.header) for name in names):
+                return table
         return None
+
+    @classmethod
+    def having(cls, path: Path, *columns: str) -> Table | None:
+        """The first table with all these columns, whatever its name."""
+        return next((t for t in cls.each(path) if set(columns) <= set(t.columns)), None)
 
     @property
     def rows(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxleak.errors import InputError
 from jaxleak.io import limits, mission
 from jaxleak.io.events.columns import as_band
 from jaxleak.io.events.lists import column_frame
-from jaxleak.io.fits_files import Table, as_path, keyword, read_headers
+from jaxleak.io.fits_files import Table, as_path, keyword, read_headers, split_extension
 from jaxleak.io.responses.curves import Curve, read_curve
 from jaxleak.io.sky import PixelFrame
 from jaxleak.model.params import effective_area
@@ -18,6 +19,35 @@ from jaxleak.output import PathLike
 
 _SIDE = 4096
 _FINEST = 0.4  # arcsec
+# The keV per PI channel and at channel 0, by TELESCOP and INSTRUME.
+_CHANNELS = {
+    "XMM": (0.001, 0.0),
+    "CHANDRA ACIS": (0.0146, -0.0073),
+    "SWIFT XRT": (0.01, 0.005),
+    "SUZAKU XIS": (0.00365, 0.0018),
+    "NUSTAR": (0.04, 1.62),
+}
+
+
+class _Energy(NamedTuple):
+    """The column that gives the energy in keV, as ``scale * value + zero``."""
+
+    column: str
+    scale: float
+    zero: float = 0.0
+
+
+def event_list(name: PathLike) -> Table | None:
+    """The table that ``file[EXT]`` names, or the events of a file that starts with no image."""
+    path, extension = split_extension(name)
+    if extension:
+        return Table.find(path, extension)
+    if read_headers(path, 1)[0].get("NAXIS"):
+        return None
+    if table := Table.find(path, "EVENTS"):
+        return table
+    has_image = any(h.get("XTENSION") == "IMAGE" or h.get("ZIMAGE") for h in read_headers(path))
+    return None if has_image else Table.having(path, "X", "Y")
 
 
 def bin_event_list(
@@ -66,27 +96,32 @@ def _area(arf: PathLike | None) -> Curve | None:
     return read_curve(path)
 
 
-def _energy_column(table: Table) -> tuple[str, float] | None:
-    """The column of energies and its unit in keV. XMM-Newton's PI is in eV."""
+def _energy_column(table: Table) -> _Energy | None:
+    """ENERGY or else PI, by its unit, or by the channels of the mission."""
     for name in sorted({"ENERGY", "PI"} & set(table.columns)):
         unit = str(table.header.get(f"TUNIT{table.columns[name]}") or "").lower()
         if unit in ("ev", "kev"):
-            return name, 1.0 if unit == "kev" else 1e-3
+            return _Energy(name, 1.0 if unit == "kev" else 1e-3)
         if name == "ENERGY":
             first = next(table.chunks([name]), {name: np.zeros(1)})[name]
-            return name, 1e-3 if np.nanmedian(first) > 100 else 1.0
+            return _Energy(name, 1e-3 if np.nanmedian(first) > 100 else 1.0)
+    headers = [table.header, *read_headers(table.path, 1)]
+    camera = f"{keyword(headers, 'TELESCOP')} {keyword(headers, 'INSTRUME')}".upper()
+    for name, channels in _CHANNELS.items():
+        if "PI" in table.columns and camera.startswith(name):
+            return _Energy("PI", *channels)
     return None
 
 
 def _pixels(
-    table: Table, energy: tuple[str, float] | None, band: tuple[float, float], area: Curve | None
+    table: Table, energy: _Energy | None, band: tuple[float, float], area: Curve | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Whole pixels, shape (2, n), and weights of the events in the band."""
-    for chunk in table.chunks(["X", "Y", *(energy or ())[:1]]):
+    for chunk in table.chunks(["X", "Y", *([energy.column] if energy else [])]):
         pixel = np.floor(np.array([chunk["X"], chunk["Y"]]) + 0.5)
         weight = np.isfinite(pixel).all(0).astype(float)
         if energy:
-            kev = chunk[energy[0]] * energy[1]
+            kev = chunk[energy.column] * energy.scale + energy.zero
             weight *= (kev >= band[0]) & (kev < band[1])
             if area:
                 theirs = area(kev)

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxleak.io.sky import Center, to_offsets, to_sky
+from jaxleak.io.sky import Center, Pair, to_offsets, to_sky
 from jaxleak.model.grid import Grid
-
-if TYPE_CHECKING:
-    from jaxleak.io.images.sky_image import SkyImage
 
 _TILE = 1024
 _NODES = 9
 _PAD = 2
 
 
-def drizzle_flux(image: SkyImage, grid: Grid, center: Center) -> np.ndarray | None:
+class Placed(Protocol):
+    """Pixels with a place on the sky, such as a `SkyImage`."""
+
+    @property
+    def data(self) -> np.ndarray: ...
+    def to_sky(self, column: ArrayLike, row: ArrayLike) -> Pair: ...
+    def to_pixels(self, ra: ArrayLike, dec: ArrayLike) -> Pair: ...
+
+
+def drizzle_flux(image: Placed, grid: Grid, center: Center) -> np.ndarray | None:
     """The flux in each pixel of `grid`, or None if the image does not reach it."""
     size = np.array(grid.shape[::-1])
     outline = np.meshgrid(*(np.linspace(-n / 2, n / 2, _NODES) * grid.pixel for n in size))
@@ -43,7 +50,7 @@ def drizzle_flux(image: SkyImage, grid: Grid, center: Center) -> np.ndarray | No
 
 
 def _pixel_map(
-    image: SkyImage, corner: tuple[int, int], shape: tuple[int, ...], grid: Grid, center: Center
+    image: Placed, corner: tuple[int, int], shape: tuple[int, ...], grid: Grid, center: Center
 ) -> np.ndarray:
     """The output (column, row) of each pixel of a tile. The map is smooth, so a spline fills it."""
     from scipy.interpolate import RectBivariateSpline

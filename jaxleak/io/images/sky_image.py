@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import os
-import re
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -18,25 +14,18 @@ from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.io import limits
-from jaxleak.io.fits_files import (
-    Table,
-    as_path,
-    keyword,
-    native,
-    open_fits,
-    read_headers,
-    write_fits,
-)
-from jaxleak.io.images.from_events import bin_event_list
+from jaxleak.io.fits_files import keyword, write_fits
+from jaxleak.io.images.background import cancel_noise, find_background
+from jaxleak.io.images.coverage import unexposed
+from jaxleak.io.images.from_events import bin_event_list, event_list
+from jaxleak.io.images.planes import read_plane
 from jaxleak.io.images.resampling import drizzle_flux
-from jaxleak.io.mission import warn
-from jaxleak.io.sky import Center, Pair, PixelFrame, SkyGrid, to_offsets
+from jaxleak.io.mission import other_mission, warn
+from jaxleak.io.sky import Center, CenterLike, Pair, PixelFrame, SkyGrid, as_center, to_offsets
 from jaxleak.model.grid import Grid
 from jaxleak.output import PathLike
 
 FORMAT_VERSION = 1
-_PREFERRED = ("PRIMARY", "SCI", "IMAGE", "INTENSITY", "FLUX", "COMPRESSED_IMAGE")
-_COARSEST = 120.0  # arcsec
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,11 +36,18 @@ class SkyImage:
         data: Shape (ny, nx), finite.
         wcs: An astropy WCS of two axes, in any frame, projection and orientation.
         name: Where it came from.
+        background: The flat background per pixel that `data` still holds. Jobs leave it out.
+        unknown: True for pixels that did not see all their sky: NaN, masked, in a chip gap or off
+            the chips. None if there are none.
+        removed: The share of the flux that `without_background` has taken off.
     """
 
     data: np.ndarray
     wcs: WCS
     name: str = "array"
+    background: float = 0.0
+    unknown: np.ndarray | None = None
+    removed: float = 0.0
 
     def __post_init__(self) -> None:
         data = np.asarray(self.data)
@@ -63,6 +59,10 @@ class SkyImage:
             raise InputError("the image holds NaN or infinity: replace those pixels")
         if not isinstance(self.wcs, WCS) or not self.wcs.is_celestial:
             raise InputError("the image has no WCS of two sky axes: give one, such as SkyGrid.wcs")
+        if self.unknown is not None and np.shape(self.unknown) != data.shape:
+            raise InputError(f"unknown has shape {np.shape(self.unknown)}: give {data.shape}")
+        if not 0 <= self.background < np.inf:
+            raise InputError(f"cannot use a background of {self.background}: give 0 or more")
         object.__setattr__(self, "data", data.astype(float, copy=False))
 
     @cached_property
@@ -134,86 +134,50 @@ class SkyImage:
             )
         return flux
 
+    def known(self, sky: SkyGrid, shape: tuple[int, int] | None = None) -> np.ndarray:
+        """The share of each pixel of `resample` that the image has seen, from 0 to 1."""
+        grid = Grid(sky.shape if shape is None else shape, sky.pixel)
+        seen = drizzle_flux(SkyImage(self._seen, self.wcs), grid, sky.center)
+        if seen is None:
+            return np.zeros(grid.shape)
+        return np.clip(seen * (self.pixel / sky.pixel) ** 2, 0, 1).round(3)
+
+    @property
+    def _seen(self) -> np.ndarray:
+        if self.unknown is None:
+            return np.ones(self.data.shape, bool)
+        return np.logical_not(self.unknown)
+
+    def without_background(self) -> SkyImage:
+        """The source alone: less `background`, and with noise below zero cancelled nearby."""
+        if not self.background and self.data.min() >= 0:
+            return self
+        net = self.data - self.background * self._seen
+        if not net.sum() > 0:
+            raise InputError(
+                f"the image {self.name} has no flux above its background: check that background, "
+                "and any negative pixels"
+            )
+        removed = float(1 - net.sum() / self.data.sum())
+        return replace(self, data=cancel_noise(net), background=0.0, removed=removed)
+
     def __repr__(self) -> str:
         (ny, nx), (ra, dec) = self.data.shape, self.center
         return f"SkyImage({nx} x {ny} pixels of {self.pixel:.3f} arcsec at ({ra:.5f}, {dec:.5f}))"
 
 
-def celestial_wcs(header: fits.Header, path: PathLike, hdus: Any = None) -> WCS:
-    """The WCS of an image's first two axes, which must be the sky's."""
-    header = header.copy()
-    for key in header["CUNIT?"]:
-        # Old CIAO writes "degree", at which wcslib stops.
-        header[key] = re.sub(r"degrees?", "deg", str(header[key]).lower())
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            wcs = WCS(header, hdus, naxis=2)
-            usable = wcs.is_celestial and proj_plane_pixel_scales(wcs).max() * 3600 < _COARSEST
-            if usable:
-                # A frame that astropy does not know gives bare angles, which cannot be turned.
-                wcs.pixel_to_world(0, 0).transform_to("icrs")
-    except (ValueError, KeyError, MemoryError, AttributeError):
-        usable = False
-    if not usable or not all(f"{key}{n}" in header for key in ("CRVAL", "CRPIX") for n in (1, 2)):
-        raise InputError(
-            f"{path} has no usable sky WCS (CTYPE, CRVAL, CRPIX, and CDELT or CD in degrees): add "
-            "one, or give the image it was made from"
-        )
-    return wcs
-
-
-def _split_extension(path: Any) -> tuple[Path, str | None]:
-    """``image.fits[SCI]`` as the file and the extension."""
-    absent = isinstance(path, str | os.PathLike) and not os.path.exists(path)
-    if absent and (named := re.fullmatch(r"(.+)\[(\w+)\]", os.fspath(path))):
-        return as_path(named[1]), named[2].upper()
-    return as_path(path), None
-
-
-def _choose(hdus: fits.HDUList, path: Path, extension: str | None) -> Any:
-    images = {
-        index: hdu
-        for index, hdu in enumerate(hdus)
-        if hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape)
-    }
-    if not images:
-        raise InputError(f"{path} holds no image: give a FITS image, or an event list with x and y")
-    if extension:
-        chosen = [hdu for index, hdu in images.items() if extension in (hdu.name, str(index))]
-    else:
-        chosen = [h for h in images.values() if h.name in _PREFERRED or len(images) == 1]
-    if not chosen:
-        names = ", ".join(hdu.name or str(index) for index, hdu in list(images.items())[:8])
-        raise InputError(f"{path} holds the images {names}: name one, as '{path.name}[NAME]'")
-    return chosen[0]
-
-
-def _read(path: Any, frame: PixelFrame | None = None) -> tuple[np.ndarray, WCS, list[fits.Header]]:
-    """The pixels as they are. An image without a WCS has `frame`, if one is given."""
-    path, extension = _split_extension(path)
-    with open_fits(path) as hdus:
-        hdu = _choose(hdus, path, extension)
-        if np.prod(hdu.shape[:-2]) > 1:
-            raise InputError(f"{path} is a cube of shape {hdu.shape}: sum it to one plane")
-        headers = [hdu.header, hdus[0].header]
-        header = next(
-            (h for h in headers if "CTYPE1" in h), frame.header() if frame else headers[0]
-        )
-        wcs = celestial_wcs(header, path, hdus)
-        return native(hdu.data, float).reshape(hdu.shape[-2:]), wcs, headers
-
-
-def read_map(path: PathLike) -> SkyImage:
+def read_map(path: PathLike, center: Center | None = None) -> SkyImage:
     """An image of either sign, such as a map of q or u. NaN counts as zero."""
-    data, wcs, _ = _read(path)
-    return SkyImage(np.nan_to_num(data, copy=False, posinf=0, neginf=0), wcs, str(path))
+    plane = read_plane(path)
+    return SkyImage(np.nan_to_num(plane.data, posinf=0, neginf=0), plane.wcs(center), str(path))
 
 
 def read_exposure(path: Path, frame: PixelFrame) -> SkyImage:
     """The exposure map of an event list whose pixels are `frame`."""
-    data, wcs, _ = _read(path, frame)
-    image = SkyImage(np.where(np.isfinite(data) & (data > 0), data, 0), wcs, str(path))
+    plane = read_plane(path)
+    wcs = plane.wcs() if keyword(plane.headers, "CTYPE1") else WCS(frame.header())
+    data = np.where(np.isfinite(plane.data) & (plane.data > 0), plane.data, 0)
+    image = SkyImage(data, wcs, str(path))
     reach = image.pixel * max(data.shape)
     if not image.data.any() or not np.hypot(*to_offsets(*image.center, frame.center)) < reach:
         raise InputError(f"the exposure map {path} is empty or of another field: move it away")
@@ -221,46 +185,74 @@ def read_exposure(path: Path, frame: PixelFrame) -> SkyImage:
 
 
 def read_image(
-    path: PathLike, *, band: tuple[float, float] = (2.0, 8.0), arf: PathLike | None = None
+    path: PathLike,
+    *,
+    band: tuple[float, float] = (2.0, 8.0),
+    arf: PathLike | None = None,
+    background: float | None = None,
+    center: CenterLike | None = None,
 ) -> SkyImage:
-    """A sharp image of the source. NaN and negative pixels count as zero.
+    """A sharp image of the source, with its background and its unknown pixels found.
 
     Args:
-        path: A FITS image (``"file.fits[NAME]"`` picks an extension), or a Chandra event list.
+        path: A FITS image (``"file.fits[NAME]"`` picks an extension), or an event list of Chandra
+            or XMM-Newton.
         band: The energies to take from an event list, in keV.
         arf: The effective area of that event list. Each event is then weighted by IXPE's area
             over this one.
+        background: The image's flat background per pixel, which jobs leave out. By default it is
+            measured, where the image shows one. With 0, all the flux counts as the source's.
+        center: Where the middle of the image lies, if the file gives only a pixel size.
     """
-    file, extension = _split_extension(path)
-    events = (
-        None if extension or read_headers(file, 1)[0].get("NAXIS") else Table.find(file, "EVENTS")
-    )
-    if events:
+    if events := event_list(path):
         data, frame = bin_event_list(events, band, arf)
-        return SkyImage(data, WCS(frame.header()), str(path))
-    if arf is not None:
+        image, observed = SkyImage(data, WCS(frame.header()), str(path)), True
+    elif arf is not None:
         raise InputError(f"{path} is an image, whose energies are lost: drop --arf, or give events")
-    data, wcs, headers = _read(path)
-    undefined = np.count_nonzero(~np.isfinite(data))
-    negative = -np.nan_to_num(data, copy=False, posinf=0, neginf=0).sum(where=data < 0)
-    if not (flux := np.maximum(data, 0, out=data).sum()):
+    else:
+        image, observed = _read_pixels(path, None if center is None else as_center(center))
+    subtracted = image.data.min() < 0
+    image = image.without_background()
+    unknown = ~image._seen
+    if not subtracted:
+        unknown |= unexposed(image.data, image.pixel, observed)
+    if background is None:
+        background = 0.0 if subtracted else find_background(image.data, ~unknown, observed)
+    return replace(image, background=background, unknown=unknown if unknown.any() else None)
+
+
+def _read_pixels(path: PathLike, center: Center | None) -> tuple[SkyImage, bool]:
+    """The image with zero in its undefined pixels, and whether it names another telescope."""
+    plane = read_plane(path, "give a FITS image, or an event list with x and y")
+    data, name, wcs = plane.data, plane.path.name, plane.wcs(center)
+    unknown = ~np.isfinite(data)
+    data[unknown] = 0
+    if not data.max() > 0:
         raise InputError(f"{path} has no pixel above zero: give an image of the source")
-    if undefined:
-        warn(f"{undefined:,} pixels of {file.name} are NaN, and count as zero")
-    if negative > 0.01 * flux:
-        warn(f"negative pixels of {file.name} ({negative / flux:.0%} of its flux) count as zero")
-    if "IXPE" in str(keyword(headers, "TELESCOP")) and keyword(headers, "BINALG"):
-        warn(f"{file.name} is already blurred by IXPE: the intensity should be a sharper image")
-    return SkyImage(data, wcs, str(path))
+    if unknown.any():
+        warn(f"{unknown.sum():,} pixels of {name} are NaN, and count as zero")
+    # Values such as -1 and -999 mark bad pixels. Other negative ones are noise.
+    negative = data[data < 0]
+    if negative.size and (negative.min() == round(negative.max()) or not data.sum() > 0):
+        warn(f"{negative.size:,} negative pixels of {name} count as zero")
+        unknown |= data < 0
+    if unknown[data < 0].all() or -negative.sum() < 1e-3 * data.sum():
+        np.maximum(data, 0, out=data)
+    if "IXPE" in str(keyword(plane.headers, "TELESCOP")) and keyword(plane.headers, "BINALG"):
+        warn(f"{name} is already blurred by IXPE: the intensity should be a sharper image")
+    return SkyImage(data, wcs, str(path), unknown=unknown), bool(other_mission(plane.headers))
 
 
 ImageLike = SkyImage | PathLike
 """A `SkyImage`, or the image or event list that `read_image` takes."""
 
 
-def as_image(image: ImageLike, band: tuple[float, float] = (2.0, 8.0)) -> SkyImage:
-    """`image` itself, or what `read_image` makes of it."""
-    return image if isinstance(image, SkyImage) else read_image(image, band=band)
+def as_image(
+    image: ImageLike, band: tuple[float, float] = (2.0, 8.0), center: Center | None = None
+) -> SkyImage:
+    """The source in `image`, without its background. The rest is as for `read_image`."""
+    found = image if isinstance(image, SkyImage) else read_image(image, band=band, center=center)
+    return found.without_background()
 
 
 def write_image(

@@ -20,7 +20,8 @@ from jaxleak.io.events.effects import Switches, read_effects
 from jaxleak.io.events.history import Options, recorded_runs
 from jaxleak.io.events.lists import time_span
 from jaxleak.io.fits_files import Paths, as_list, fits_in, keyword, native, open_fits, read_headers
-from jaxleak.io.images.sky_image import SkyImage, celestial_wcs
+from jaxleak.io.images.planes import celestial_wcs
+from jaxleak.io.images.sky_image import SkyImage
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.maps.spectra import model_layer, power_law
 from jaxleak.io.responses.caldb import find_responses, ixpeobssim_folder

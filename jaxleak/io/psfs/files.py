@@ -5,13 +5,13 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from jaxleak.errors import InputError
-from jaxleak.io.fits_files import as_path, fits_in, native, number, open_fits, write_fits
+from jaxleak.io.fits_files import as_path, fits_in, keyword, read_headers, write_fits
+from jaxleak.io.images.planes import read_plane
 from jaxleak.io.mission import as_detectors, detector, warn
 from jaxleak.io.sky import SkyGrid
 from jaxleak.model.grid import Grid
@@ -25,13 +25,14 @@ _PUBLISHED_SIDE = 413
 def read_psf(path: PathLike) -> ImagePSF:
     """A PSF image: the sky at roll 0 about the centre of the array, divided by its sum.
 
-    The image is extension ``IMG_2D``, or the first with two axes. Its pixel size is ``PIXANG``
+    The image is extension ``IMG_2D`` or the only one, or that of ``"file[NAME]"``.
+    Its pixel size is ``PIXANG``
     (arcsec), or else that of its WCS.
     """
-    return _read(as_path(path))[0]
+    return _read(path)[0]
 
 
-def read_for_detector(path: Path, du: int) -> ImagePSF:
+def read_for_detector(path: PathLike, du: int) -> ImagePSF:
     """The PSF of detector `du` in a folder, or that of a file."""
     psf, named = _read(file_for_detector(path, du))
     if named not in (None, du):
@@ -39,55 +40,41 @@ def read_for_detector(path: Path, du: int) -> ImagePSF:
     return psf
 
 
-def file_for_detector(path: Path, du: int) -> Path:
-    """`path` itself or, if that is a folder, its one PSF file for detector `du`."""
-    if not path.is_dir():
-        return path
-    files = [file for file in fits_in(path) if detector([], file) == du]
+def file_for_detector(name: PathLike, du: int) -> PathLike:
+    """`name` itself or, if that is a folder, its one PSF file for detector `du`."""
+    if not (path := as_path(name)).is_dir():
+        return name
+    files = [file for file in fits_in(path) if detector(read_headers(file, 2)[::-1], file) == du]
     published = [file for file in files if file.name.upper().startswith(f"PSF_MMA{du}.")]
-    files = published[:1] or [file for file in files if "psf" in file.name.lower()]
+    files = published[:1] or [file for file in files if _is_psf(file)]
     if len(files) != 1:
         amount = "several PSFs" if files else "no PSF"
         raise InputError(f"{path} holds {amount} for DU{du}: name one PSF_MMA{du}.fits")
     return files[0]
 
 
-def _read(path: Path) -> tuple[ImagePSF, int | None]:
-    with open_fits(path) as hdus:
-        images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) == 2 and min(hdu.shape)]
-        if not images:
-            raise InputError(f"{path} holds no image: give a PSF image, such as PSF_MMA1.fits")
-        hdu = next((hdu for hdu in images if hdu.name == "IMG_2D"), images[0])
-        image, headers = native(hdu.data, float), [hdu.header, hdus[0].header]
+def _is_psf(path: Path) -> bool:
+    return "psf" in path.name.lower() or keyword(read_headers(path, 2), "PIXANG") is not None
+
+
+def _read(path: PathLike) -> tuple[ImagePSF, int | None]:
+    plane = read_plane(path, "give a PSF image, such as PSF_MMA1.fits")
+    image, header, pixel = plane.data, plane.headers[0], plane.pixel() or 0
     if not np.isfinite(image).all():
         raise InputError(f"the PSF {path} holds NaN or infinity: replace those pixels")
     if not image.sum() > 0:
         raise InputError(f"the PSF {path} holds no flux: give an image with a positive sum")
-    if hdu.name == "IMG_2D":
-        warn(
-            f"the orientation of ixpeobssim's 2-D PSF {path.name} is not known, and its leakage "
-            "pattern may be turned or mirrored: prefer the sky PSFs"
-        )
-    blurred = hdu.header.get("HASBLUR") is True
-    return ImagePSF(image / image.sum(), _pixel(headers, path), blurred), detector(headers, path)
-
-
-def _pixel(headers: list[fits.Header], path: Path) -> float:
-    if (pixel := number(headers, "PIXANG")) is None:
-        unit = str(headers[0].get("CUNIT2") or "deg").strip().lower()
-        scale = {"deg": 3600, "arcmin": 60, "arcsec": 1}.get(unit.replace("degree", "deg"), 0)
-        across, pixel = (scale * abs(_step(headers[0], axis)) for axis in (1, 2))
-        if across and pixel and not np.isclose(across, pixel, rtol=1e-3):
-            raise InputError(f"the pixels of the PSF {path} are not square: resample it")
     if not 0 < pixel <= 30:
         raise InputError(f"the PSF {path} has no usable pixel size: set PIXANG, in arcsec")
+    if header.get("EXTNAME") == "IMG_2D":
+        warn(
+            f"the orientation of ixpeobssim's 2-D PSF {plane.path.name} is not known, and its "
+            "leakage pattern may be turned or mirrored: prefer the sky PSFs"
+        )
     # One exact value lets PSFs from different files share a compiled model.
-    return STENCIL if np.isclose(pixel, STENCIL, rtol=1e-6) else pixel
-
-
-def _step(header: fits.Header, axis: int) -> float:
-    step = (number([header], f"CDELT{axis}") or 0) * header.get(f"PC{axis}_{axis}", 1)
-    return number([header], f"CD{axis}_{axis}") or step
+    pixel = STENCIL if np.isclose(pixel, STENCIL, rtol=1e-6) else pixel
+    psf = ImagePSF(image / image.sum(), pixel, header.get("HASBLUR") is True)
+    return psf, detector(plane.headers, plane.path)
 
 
 def write_psf(
@@ -95,7 +82,7 @@ def write_psf(
     psf: PSF,
     du: int,
     *,
-    cards: Mapping[str, Any] | None = None,
+    cards: Mapping[str, object] | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write `psf` in the layout of the published sky PSFs. A formula is sampled on their grid.

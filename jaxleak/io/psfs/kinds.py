@@ -1,6 +1,7 @@
 """PSFs by name: the built-in ones, and the published sky PSFs, which are downloaded once."""
 
 import os
+import re
 from pathlib import Path
 
 from jaxleak.errors import DownloadError, InputError
@@ -38,11 +39,17 @@ def load_psf(du: int, kind: PathLike = "compact") -> PSF:
 
     if isinstance(kind, str) and kind == "sky":
         return read_for_detector(_fetch(f"PSF_MMA{int(du)}.fits"), int(du))
-    if not isinstance(kind, str | os.PathLike) or not os.path.exists(os.path.expanduser(kind)):
+    if not isinstance(kind, str | os.PathLike) or not _exists(kind):
         raise InputError(
             f"there is no PSF {kind!s:.200}: give compact, symmetric, sky, a folder or a file"
         )
-    return read_for_detector(Path(kind).expanduser(), int(du))
+    return read_for_detector(kind, int(du))
+
+
+def _exists(name: PathLike) -> bool:
+    """Whether `name` does, with or without an ``[EXT]``."""
+    path = os.path.expanduser(name)
+    return os.path.exists(path) or os.path.isfile(re.sub(r"(\[[^][]*\])+$|\+\d+$", "", path))
 
 
 def _fetch(name: str) -> Path:

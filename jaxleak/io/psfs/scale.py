@@ -6,34 +6,33 @@ A PSF is fitted by undoing the reconstruction blur, so it is right only with tha
 import os
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
 
 from jaxleak.errors import InputError, JaxleakWarning
-from jaxleak.io.fits_files import read_headers
+from jaxleak.io.fits_files import as_path, read_headers
+from jaxleak.io.psfs.files import file_for_detector
+from jaxleak.io.psfs.resolve import PSFLike
+from jaxleak.model.params import Scale
 
 _MODEL = "LEAKMOD"
 
 
-def scale_cards(model: str, scales: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
+def scale_cards(model: str, scales: Mapping[str, tuple[float, float]]) -> dict[str, object]:
     """Header cards for the (a, b) of each reconstruction method."""
-    cards: dict[str, Any] = {_MODEL: (model, "leakage model of the calibration")}
+    cards: dict[str, object] = {_MODEL: (model, "leakage model of the calibration")}
     for recon, (a, b) in scales.items():
         cards[f"A_{recon.upper()}"] = float(a), "scale of sigma_parallel"
         cards[f"B_{recon.upper()}"] = float(b), "scale of k_parallel"
     return cards
 
 
-def resolve_scale(scale: Any, psf: Any, du: int, recon: str, model: str) -> Any:
+def resolve_scale(scale: Scale, psf: PSFLike, du: int, recon: str, model: str) -> Scale:
     """`scale` if there is one; else the (a, b) in the file that `psf` names; else None."""
     source = psf.get(du) if isinstance(psf, Mapping) else psf
     named = isinstance(source, str) and source in ("compact", "symmetric", "sky")
     if scale is not None or named or not isinstance(source, str | os.PathLike):
         return scale
-    path = Path(source).expanduser()
-    if path.is_dir():
-        path = min(path.glob(f"PSF_MMA{du}.fits*"), default=path)
-    header = read_headers(path, 2)[-1] if path.is_file() else {}
+    path = as_path(file_for_detector(source, du))
+    header = read_headers(path, 2)[-1]
     if _MODEL not in header:
         return None
     if header[_MODEL] != model:

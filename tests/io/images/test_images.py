@@ -218,3 +218,52 @@ def test_a_real_event_list_shows_the_sky_of_its_image(ixpeobssim_files):
         for i in (events, read_image(folder / "msh1552_chandra_E2100-10000_FLUXED.fits"))
     ]
     assert np.corrcoef(np.sqrt(maps).reshape(2, -1))[0, 1] > 0.9
+
+
+def sharp_events(archive, name, columns, **cards):
+    """One event for each value of the `columns`, all at the reference pixel."""
+    size = len(columns[0].array)
+    axes = zip("xy", ("RA---TAN", "DEC--TAN"), SKY.center, (-1e-4, 1e-4), strict=True)
+    for axis, kind, value, step in axes:
+        wcs = {"coord_type": kind, "coord_ref_value": value, "coord_inc": step}
+        columns.append(fits.Column(axis, "J", array=[99] * size, coord_ref_point=99, **wcs))
+    table = fits.BinTableHDU.from_columns(columns, fits.Header(cards), name=name)
+    gti = fits.BinTableHDU.from_columns([fits.Column("START", "D", array=[0])], name="GTI")
+    return archive.save("sharp.dat", [fits.PrimaryHDU(), gti, table])
+
+
+@pytest.mark.parametrize(
+    ("telescope", "camera", "channels"),
+    [
+        ("XMM", "EPN", [1990, 2010, 7990, 8010]),
+        ("CHANDRA", "ACIS", [137, 138, 548, 549]),
+        ("SWIFT", "XRT", [199, 200, 799, 800]),
+        ("NuSTAR", "FPMA", [9, 10, 159, 160]),
+    ],
+)
+def test_the_channels_of_other_missions(archive, telescope, camera, channels):
+    column = fits.Column("PI", "I", "CHAN", array=channels)
+    path = sharp_events(archive, "STDEVT", [column], TELESCOP=telescope, INSTRUME=camera)
+    assert read_image(path).data.sum() == 2
+
+
+def test_an_extension_may_be_named_as_in_cfitsio(archive, refused):
+    path = sharp_events(archive, "EVENTS", [fits.Column("energy", "E", array=[3e3] * 9)])
+    for suffix in ("[EVENTS]", "[events, 1]", "[2]", "+2"):
+        assert read_image(f"{path}{suffix}").data.sum() == 9
+    refused("choose from 0, GTI, EVENTS", read_image, f"{path}[SCI]")
+    refused("no sky columns", read_image, f"{path}[GTI]")
+    for suffix in ("[EVENTS][energy=500:7000]", "[bin x=::2,y=::2]"):
+        refused("filter .* is not applied", read_image, f"{path}{suffix}")
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [{"CDELT1": 3 / 3600, "CDELT2": 3 / 3600}, {"PIXANG": 3.0}, {"CD2_2": 3, "CUNIT2": "arcsec"}],
+)
+def test_an_image_with_only_a_pixel_size_is_put_where_the_user_says(archive, refused, cards):
+    data = np.arange(25.0 * 31).reshape(SKY.shape)
+    path = archive.save("a.fits", [fits.PrimaryHDU(data, fits.Header(cards))])
+    refused("--center", read_image, path)
+    with pytest.warns(JaxleakWarning, match="no place on the sky"):
+        assert_allclose(read_image(path, center=CENTER).resample(SKY), data, atol=1e-6)
