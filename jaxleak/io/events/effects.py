@@ -1,11 +1,14 @@
 """Which effects of the instrument an event list holds, by its headers and the user's word."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypedDict
 
 from astropy.io.fits import Header
 
+from jaxleak.errors import InputError
+from jaxleak.io.fits_files import keyword, number
 from jaxleak.model.detector import DITHER
 
 _KEYWORDS = {
@@ -31,14 +34,20 @@ class Switches(TypedDict, total=False):
 class Effects:
     """What the model of one event list includes.
 
+    An exposure map or a response file of the user's is used all the same, unless its effect is
+    `turned_off`.
+
     Attributes:
-        edge: The dithered edge of the detector, and cuts that only the events show.
+        edge: The dithered edge of the detector.
         vignetting: The loss of area off axis.
         rmf: The redistribution of energies.
         gray_filter: The filter for very bright sources.
         leakage: False if the events are known to hold none.
         stretch: The strength of the PSF's change with energy and angle, if the file states it.
-        dither: The amplitude in arcsec.
+        dither: The amplitude in arcsec, before it is measured on the events.
+        cuts: Whether to look for regions that were cut out of the events.
+        xpobssim: Whether xpobssim drew the events. They hold no leakage then, unless it was added.
+        turned_off: The effects that the user wants left out.
     """
 
     edge: bool = False
@@ -48,6 +57,9 @@ class Effects:
     leakage: bool = True
     stretch: float | None = None
     dither: float = DITHER
+    cuts: bool = False
+    xpobssim: bool = False
+    turned_off: tuple[str, ...] = ()
 
     def keywords(self) -> dict[str, str | float | bool]:
         """The header cards in which a simulation records its effects."""
@@ -55,6 +67,49 @@ class Effects:
         return cards | ({"FILTER": "GRAY"} if self.gray_filter else {})
 
 
+def names_gray_filter(headers: Sequence[Header]) -> bool:
+    return bool(re.search("GR[AE]Y", str(keyword(headers, "FILTER")), re.I))
+
+
 def read_effects(headers: Sequence[Header], switches: Switches) -> Effects:
-    """The effects in the events that `headers` describe."""
-    return Effects(**{name: bool(on) for name, on in switches.items() if on is not None})
+    """The effects in the events that `headers` describe. Events in memory have no headers."""
+    for name, on in switches.items():
+        if on not in (None, True, False):
+            raise InputError(f"cannot use {on!r:.40} as {name}: give True, False or None")
+    if headers:
+        held = replace(_recorded(headers), cuts=True, gray_filter=names_gray_filter(headers))
+    else:
+        dithered = switches.get("edge") or switches.get("vignetting")
+        held = Effects(stretch=0.0, dither=DITHER if dithered else 0.0)
+
+    def chosen(said: bool | None, default: bool) -> bool:
+        return default if said is None else bool(said)
+
+    return replace(
+        held,
+        edge=chosen(switches.get("edge"), held.edge),
+        cuts=chosen(switches.get("edge"), held.cuts),
+        vignetting=chosen(switches.get("vignetting"), held.vignetting),
+        rmf=chosen(switches.get("rmf"), held.rmf),
+        gray_filter=chosen(switches.get("gray_filter"), held.gray_filter),
+        turned_off=tuple(name for name, on in switches.items() if on is not None and not on),
+    )
+
+
+def _recorded(headers: Sequence[Header]) -> Effects:
+    if keyword(headers, "SIM_SEED") is not None:
+        # Release 0.1.0 wrote the seed alone, and drew nothing but leakage.
+        cards = {name: number(headers, key) for name, key in _KEYWORDS.items()}
+        return Effects(
+            edge=bool(cards["edge"]),
+            vignetting=bool(cards["vignetting"]),
+            rmf=bool(cards["rmf"]),
+            leakage=cards["leakage"] != 0,
+            stretch=cards["stretch"] or 0.0,
+            dither=cards["dither"] or 0.0,
+        )
+    flight = Effects(edge=True, vignetting=True, rmf=True)
+    # Tools that edit a file may put their own name in CREATOR, but leave the mode.
+    drawn = "xpobssim" in str(keyword(headers, "CREATOR"))
+    drawn |= keyword(headers, "OBS_MODE") == "OBSERVATION SIMULATION"
+    return replace(flight, stretch=0.0, xpobssim=True) if drawn else flight

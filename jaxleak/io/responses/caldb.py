@@ -3,44 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
-import numpy as np
 from astropy.io.fits import Header
 
 from jaxleak.errors import InputError
 from jaxleak.io import mission
-from jaxleak.io.events.effects import Effects
-from jaxleak.io.fits_files import (
-    as_list,
-    as_path,
-    column_numbers,
-    fits_in,
-    keyword,
-    number,
-    read_headers,
-)
+from jaxleak.io.events.effects import Effects, names_gray_filter
+from jaxleak.io.fits_files import Paths, as_list, as_path, fits_in, keyword
 from jaxleak.io.responses.curves import Curve, Responses, read_curve, read_rmf, read_vignetting
+from jaxleak.io.responses.kinds import Entry, modulation_of, paired, read_entry
+from jaxleak.model.detector import built_in_rmf, built_in_vignetting
 
-_CODE_NAMES = {"SPECRESP": "arf", "MODSPECRESP": "mrf", "MODFACT": "mu"}
+Table = TypeVar("Table")
+
 _UNUSED = re.compile(r"_(psf|tow|chrgparams|evt[12]|att|expmap2?)[_.]|alpha075simple")
-
-
-@dataclass(frozen=True)
-class _Entry:
-    path: Path
-    kind: str
-    du: int | None
-    weighted: bool
-    gray: bool
-    start: datetime
-    version: float
 
 
 def ixpeobssim_folder() -> Path | None:
@@ -49,49 +31,21 @@ def ixpeobssim_folder() -> Path | None:
     return Path(spec.origin).parent / "caldb" if spec and spec.origin else None
 
 
-@lru_cache(maxsize=2048)
-def _entry(path: Path, modified: int) -> _Entry | None:
-    headers = read_headers(path, 3)
-    tables = [h for h in headers if "ENERG_LO" in column_numbers(h)]
-    headers = [*tables[:1], headers[0]]
-    if not tables or not (kind := _kind(path, headers)):
-        return None
-    if other := mission.other_mission(headers):
-        raise InputError(f"{path} is a response of {other}, not IXPE: give Chandra's with --arf")
-    bounds = " ".join([*(str(v) for v in tables[0]["CBD*"].values()), path.name]).upper()
-    version = re.search(r"_v?(\d{2,3})\.", path.name)
-    return _Entry(
-        path,
-        kind,
-        mission.detector(headers, path),
-        "ALPHA075" in bounds,
-        "GRAY" in bounds,
-        mission.parse_date(keyword(headers, "CVSD0001")) or datetime.min,
-        number(headers, "VERSION") or (int(version[1]) if version else 0),
-    )
+def _in_folder(folder: Path, du: int, gray: bool) -> list[Entry]:
+    """The detector's files for this filter. One that cannot be used is passed over."""
+    entries = []
+    for file in fits_in(folder, "**/*"):
+        other = mission.detector([], file) not in (None, du) or ("gray" in file.name and not gray)
+        if other or _UNUSED.search(file.name):
+            continue
+        try:
+            entries.append(read_entry(file))
+        except InputError as error:
+            mission.warn(f"a file in {folder} is passed over: {error}")
+    return [e for e in entries if e and (e.kind not in ("arf", "mrf") or e.gray == gray)]
 
 
-def _kind(path: Path, headers: list[Header]) -> str | None:
-    columns = set(column_numbers(headers[0]))
-    if "MATRIX" in columns:
-        return "rmf"
-    if "THETA" in columns and columns & {"VIGNETTING", "VIGNET"}:
-        return "vignetting"
-    if not columns & {"SPECRESP", "MODFRESP"}:
-        return None
-    if kind := _CODE_NAMES.get(str(keyword(headers, "CCNM0001")).upper()):
-        return kind
-    if "MODFRESP" in columns or re.search("mfact|modf", path.name):
-        return "mu"
-    if named := re.search(r"\.(arf|mrf)", path.name):
-        return named[1]
-    raise InputError(
-        f"{path} may hold an area or a modulation factor: set CCNM0001 to SPECRESP, MODSPECRESP "
-        "or MODFACT"
-    )
-
-
-def _entries(caldb: Any, du: int, gray: bool) -> tuple[list[_Entry], list[_Entry]]:
+def _entries(caldb: Paths, du: int, gray: bool) -> tuple[list[Entry], list[Entry]]:
     """The detector's files: those named one by one, and those in the folders named."""
     named, found = [], []
     for item in as_list(caldb):
@@ -99,30 +53,24 @@ def _entries(caldb: Any, du: int, gray: bool) -> tuple[list[_Entry], list[_Entry
             raise InputError("ixpeobssim is not installed: install it, or name response files")
         path = as_path(item)
         if path.is_dir():
-            files = [
-                file
-                for file in fits_in(path, "**/*")
-                if mission.detector([], file) in (None, du) and not _UNUSED.search(file.name)
-                if gray or "gray" not in file.name
-            ]
-            found += [entry for f in files if (entry := _entry(f, f.stat().st_mtime_ns))]
-        elif entry := _entry(path, path.stat().st_mtime_ns):
+            found += _in_folder(path, du, gray)
+        elif entry := read_entry(path):
             named.append(entry)
         else:
             raise InputError(
                 f"{path} is not a response file: give an ARF, MRF, RMF, modulation factor or "
                 "vignetting"
             )
-    found = [e for e in found if e.kind not in ("arf", "mrf") or e.gray == gray]
-    named, found = ([e for e in group if e.du in (None, du)] for group in (named, found))
+    named, found = (paired([e for e in group if e.du in (None, du)]) for group in (named, found))
     if not named and not found:
         raise InputError(
-            f"no response file given is for DU{du}: add its files, or leave DU{du} out with --du"
+            f"no response file given is for DU{du} with the {'gray' if gray else 'open'} filter: "
+            f"add its files, or leave DU{du} out with --du"
         )
     return named, found
 
 
-def _valid(entries: list[_Entry], date: datetime | None) -> _Entry:
+def _valid(entries: list[Entry], date: datetime | None) -> Entry:
     """The latest entry that starts no later than `date`, in its highest version."""
     valid = [e for e in entries if date is None or e.start <= date]
     if not valid:
@@ -139,66 +87,123 @@ def _valid(entries: list[_Entry], date: datetime | None) -> _Entry:
     return best
 
 
-def find_responses(
-    caldb: Any, du: int, recon: str, headers: Sequence[Header] = (), effects: Effects = Effects()
-) -> Responses:
-    """The responses of detector `du` for the observation that `headers` describe.
+@dataclass(frozen=True)
+class _Choice:
+    """The files to choose from. Those `named` go before those `found` in folders."""
 
-    A set that `headers` name in IRFNAME goes before that of their date.
-    `caldb` is None, ``"ixpeobssim"``, a folder, a file, or a list of these.
-    """
-    if caldb is None:
-        return Responses(recon)
-    gray = effects.gray_filter or "GRAY" in str(keyword(headers, "FILTER")).upper()
-    named, found = _entries(caldb, du, gray)
+    named: list[Entry]
+    found: list[Entry]
+    date: datetime | None
+
+    def file(self, kind: str, *weightings: str) -> Entry | None:
+        """The valid file of this kind, for the first of the `weightings` that has any."""
+        for weighting in weightings:
+            for group in (self.named, self.found):
+                if entries := [e for e in group if (e.kind, e.weighting) == (kind, weighting)]:
+                    return _valid(entries, self.date)
+        return None
+
+    def modulation(self, *weightings: str) -> tuple[Curve | None, Entry | None]:
+        """μ from its own file, or else from an MRF."""
+        kinds = {entry.kind for entry in self.named if entry.weighting in weightings}
+        only_mrf = kinds & {"mu", "mrf"} == {"mrf"}
+        if not only_mrf and (entry := self.file("mu", *weightings)):
+            curve = read_curve(entry.path)
+        elif not (entry := self.file("mrf", *weightings)):
+            return None, None
+        elif arf := self.file("arf", entry.weighting):
+            curve = modulation_of(entry, arf)
+        else:
+            raise InputError(
+                f"{entry.path} is the area times the modulation factor: give its ARF too"
+            )
+        if curve.value.max() > 1 + 1e-6:
+            raise InputError(
+                f"{entry.path} gives a modulation factor above 1: check that it is not an area"
+            )
+        return curve, entry
+
+    def table(self, kind: str, read: Callable[[Path], Table]) -> tuple[Table | None, Entry | None]:
+        """The RMF or the vignetting. A folder's file that cannot be read gives way to the next."""
+        while entry := self.file(kind, "none", "neff"):
+            try:
+                return read(entry.path), entry
+            except InputError as error:
+                if entry in self.named:
+                    raise
+                mission.warn(f"a file in {entry.path.parent} is passed over: {error}")
+                self.found.remove(entry)
+        return None, None
+
+
+def _choice(
+    caldb: Paths | None, du: int, recon: str, headers: Sequence[Header], gray: bool
+) -> _Choice:
+    named, found = ([], []) if caldb is None else _entries(caldb, du, gray)
     date = mission.observation_date(headers)
     if name := re.fullmatch(r"ixpe:([a-z]+\d*)\w*:v(\d+)", str(keyword(headers, "IRFNAME"))):
         exact = [e for e in found if f"_{name[1]}_" in e.path.name and e.version == int(name[2])]
         found, date = (exact, datetime.max) if exact else (found, date)
+    if recon == "nn":  # a folder's modulation factors are for Moments tracks
+        found = [entry for entry in found if entry.kind not in ("mu", "mrf")]
+    return _Choice(named, found, date)
 
-    def choose(kind: str, weighted: bool = False) -> Path | None:
-        # A folder's modulation factors are for Moments tracks.
-        skip = recon == "nn" and kind in ("mu", "mrf")
-        for group in (named, [] if skip else found):
-            if entries := [e for e in group if (e.kind, e.weighted) == (kind, weighted)]:
-                return _valid(entries, date).path
-        return None
 
-    def modulation(weighted: bool) -> tuple[Curve | None, Path | None]:
-        only_mrf = {e.kind for e in named if e.weighted == weighted} & {"mu", "mrf"} == {"mrf"}
-        if not only_mrf and (path := choose("mu", weighted)):
-            return _modulation(read_curve(path), path), path
-        if not (path := choose("mrf", weighted)):
-            return None, None
-        if not (arf := choose("arf", weighted)):
-            raise InputError(f"{path} is the area times the modulation factor: give its ARF too")
-        energy, product = read_curve(path)
-        ratio = product / np.maximum(read_curve(arf)(energy), 1e-30)
-        return _modulation(Curve(energy, ratio), path), path
+def find_responses(
+    caldb: Paths | None,
+    du: int,
+    recon: str,
+    headers: Sequence[Header] = (),
+    effects: Effects = Effects(),
+) -> Responses:
+    """The responses of detector `du` for the observation that `headers` describe.
 
-    area, rmf, vignetting = (choose(k) or choose(k, True) for k in ("arf", "rmf", "vignetting"))
-    (mu, mu_file), (weighted_mu, weighted_file) = modulation(False), modulation(True)
-    if weighted_mu and not mu:
+    A set that `headers` name in IRFNAME goes before that of their date.
+    `caldb` is None, ``"ixpeobssim"``, a folder, a file, or a list of these. The built-in
+    vignetting and RMF stand in for missing files, if `effects` has them.
+    """
+    gray = effects.gray_filter or names_gray_filter(headers)
+    gray &= "gray_filter" not in effects.turned_off
+    choice = _choice(caldb, du, recon, headers, gray)
+    area, weighted_area = choice.file("arf", "none"), choice.file("arf", "neff")
+    mu, mu_file = choice.modulation("none")
+    weighted_mu, weighted_mu_file = choice.modulation("neff", "simple")
+    any_area = area or weighted_area or choice.file("arf", "simple")
+    _warn_of_weighting(any_area if not area else None, weighted_mu_file if not mu else None)
+    if any_area and gray and not any_area.gray:
         mission.warn(
-            f"{weighted_file} holds only for events weighted by W_MOM (--weights w_mom): all "
-            "others get the built-in modulation factor"
+            f"the gray filter was in, and {any_area.path} is an area without it: give the gray one"
         )
-    files = {"area": area, "mu": mu_file, "mu_weighted": weighted_file}
-    weighted_area = choose("arf", True)
-    files |= {"vignetting": vignetting, "rmf": rmf, "area_weighted": weighted_area}
+
+    vignetting = built_in_vignetting() if effects.vignetting else None
+    rmf = built_in_rmf() if effects.rmf else None
+    files = {"area": area, "mu": mu_file}
+    files |= {"mu_weighted": weighted_mu_file, "area_weighted": weighted_area}
+    if "vignetting" not in effects.turned_off:
+        own_vignetting, files["vignetting"] = choice.table("vignetting", read_vignetting)
+        vignetting = own_vignetting or vignetting
+    if "rmf" not in effects.turned_off:
+        own_rmf, files["rmf"] = choice.table("rmf", read_rmf)
+        rmf = own_rmf or rmf
     return Responses(
         recon,
-        read_curve(area) if area else None,
+        read_curve(area.path) if area else None,
         mu,
         weighted_mu,
-        read_vignetting(vignetting) if vignetting else None,
-        read_rmf(rmf) if rmf else None,
-        read_curve(weighted_area) if weighted_area else None,
-        {name: str(path) for name, path in files.items() if path},
+        vignetting,
+        rmf,
+        read_curve(weighted_area.path) if weighted_area else None,
+        {name: str(entry.path) for name, entry in files.items() if entry},
+        gray_filter=area.gray if area else gray or bool(any_area and any_area.gray),
     )
 
 
-def _modulation(curve: Curve, path: Path) -> Curve:
-    if curve.value.max() > 1 + 1e-6:
-        raise InputError(f"{path} gives a modulation factor above 1: check that it is not an area")
-    return curve
+def _warn_of_weighting(area: Entry | None, mu: Entry | None) -> None:
+    """Each is a file for weighted events, beside which there is none for the others."""
+    lacking = [name for name, entry in (("area", area), ("modulation factor", mu)) if entry]
+    if entry := mu or area:
+        mission.warn(
+            f"{entry.path} holds only for events weighted by W_MOM (--weights w_mom)"
+            f"{'' if entry.stated else ', by its numbers'}: all others get the built-in "
+            f"{' and '.join(lacking)}"
+        )

@@ -10,12 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
-from jaxleak.io.events.columns import CHANNELS
+from jaxleak.io.events.columns import CHANNELS, ENERGIES
 from jaxleak.io.fits_files import native, open_fits
-from jaxleak.model.detector import Rmf, Vignetting
-from jaxleak.model.params import effective_area, modulation_factor
+from jaxleak.io.mission import warn
+from jaxleak.io.responses.unfolding import soft_index, true_spectrum
+from jaxleak.model.detector import Rmf, Vignetting, gray_transmission
+from jaxleak.model.params import CHANNEL, effective_area, modulation_factor
 
 BUILT_IN = "built-in"
+# The gray filter lowers the photon index from 2 to 3 keV by 7.3. Without it, most have -1 to 5.
+_HARDEST, _SOFTEST = -2.0, 6.0
 
 
 class Curve(NamedTuple):
@@ -30,7 +34,10 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Responses:
-    """What is not given comes from the built-in tables, which have no vignetting and no RMF."""
+    """An area or a μ that is not given is the built-in one. Without a table, there is no effect.
+
+    `gray_filter` says that the area is that behind the gray filter.
+    """
 
     recon: str = "mom"
     area_curve: Curve | None = None
@@ -40,22 +47,60 @@ class Responses:
     rmf: Rmf | None = None
     weighted_area_curve: Curve | None = None
     files: dict[str, str] = field(default_factory=dict)
+    gray_filter: bool = False
 
     @property
     def names(self) -> dict[str, str | None]:
         """Where each response came from."""
-        return {"area": BUILT_IN, "mu": BUILT_IN, "vignetting": None, "rmf": None} | self.files
+        built_in = {
+            "area": BUILT_IN + ", gray filter" * self.gray_filter,
+            "mu": BUILT_IN,
+            "vignetting": BUILT_IN if self.vignetting_table else None,
+            "rmf": BUILT_IN if self.rmf else None,
+        }
+        return built_in | self.files
 
     def area(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
         """On-axis effective area in cm²; `weighted` asks for that of ``W_MOM``, if it is known."""
-        curve = (weighted and self.weighted_area_curve) or self.area_curve or effective_area
-        return curve(np.asarray(energy))
+        if curve := (weighted and self.weighted_area_curve) or self.area_curve:
+            return curve(energy)
+        area = effective_area(np.asarray(energy))
+        return area * gray_transmission(energy) if self.gray_filter else area
 
     def mu(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
         """Modulation factor; `weighted` is for events weighted by ``W_MOM``."""
         if curve := self.weighted_mu_curve if weighted else self.mu_curve:
             return curve(energy)
         return modulation_factor(np.asarray(energy), self.recon, weighted=weighted)
+
+    def channel_mu(self, counts: ArrayLike, weighted: bool = False) -> np.ndarray:
+        """The mean μ of the photons in each channel, for a source with `counts` in the channels.
+
+        Photons of other energies are spread into a channel, so this depends a little on the
+        spectrum. `counts` is zero outside the band in use. Without an RMF it is just μ.
+        """
+        at_face_value = self.mu(ENERGIES, weighted)
+        if (rmf := self.rmf) is None:
+            return at_face_value
+        true = true_spectrum(np.asarray(counts, float), rmf, self.area(rmf.energy))
+        total, modulated = np.array([true, true * self.mu(rmf.energy, weighted)]) @ rmf.matrix
+        return np.divide(modulated, total, out=at_face_value, where=total > 1e-12 * total.max())
+
+    def check_filter(self, counts: ArrayLike, name: str) -> None:
+        """Warn if a source's `counts` in the channels of detector `name` do not suit the area."""
+        rmf = self.rmf or Rmf(ENERGIES, np.full(CHANNELS, CHANNEL), np.eye(CHANNELS))
+        index, error = soft_index(np.asarray(counts, float), rmf, self.area(rmf.energy))
+        found = f"the counts of {name} give a photon index of {index:.1f} from 2 to 3 keV"
+        if not self.gray_filter and index + 3 * error < _HARDEST:
+            warn(
+                f"{found}, as behind the gray filter: unless the source is heavily absorbed, give "
+                "--gray-filter, or the gray response files"
+            )
+        elif self.gray_filter and index - 3 * error > _SOFTEST:
+            warn(
+                f"{found} with the gray filter's area, so the filter seems to have been out: drop "
+                "--gray-filter, or mend FILTER, or give the open response files"
+            )
 
     def vignetting(self, theta: ArrayLike, energy: ArrayLike) -> np.ndarray:
         """Relative area at `theta` arcsec from the axis. The arguments broadcast."""
@@ -104,16 +149,17 @@ def read_curve(path: Path) -> Curve:
 
 
 def read_vignetting(path: Path) -> Vignetting:
+    """A table of angles by energies. One that has azimuths too is averaged over them."""
     (low, high, theta, value), header = _columns(path, "THETA", "VIGNETTING|VIGNET")
     arcsec = {"deg": 3600, "arcsec": 1}.get(str(header["units"][2]).lower(), 60)
     energy, theta = (low + high).ravel() / 2, native(theta, float).ravel() * arcsec
-    if value.size != theta.size * energy.size:
+    if value.size % (theta.size * energy.size) or np.any(np.diff(theta) <= 0):
         raise InputError(f"{path} is not one array of angles by energies: give IXPE's vignetting")
     value = native(value, float)
     if value.shape[-2:] == (energy.size, theta.size) and energy.size != theta.size:
         value = np.swapaxes(value, -1, -2)
     _check(path, energy, value)
-    return Vignetting(theta, energy, value.reshape(theta.size, energy.size))
+    return Vignetting(theta, energy, value.reshape(-1, theta.size, energy.size).mean(0))
 
 
 def read_rmf(path: Path) -> Rmf:

@@ -45,7 +45,7 @@ def flat(value, name="SPECRESP"):
 
 
 def test_built_in_tables_are_the_default(responses):
-    found = responses(None)
+    found = responses(None, SIM_SEED=1)
     assert (found.area(3.0), found.mu(3.0)) == (effective_area(3.0), modulation_factor(3.0))
     assert found.vignetting(300, 3) == 1
     assert found.names == {"area": "built-in", "mu": "built-in", "vignetting": None, "rmf": None}
