@@ -63,6 +63,7 @@ def _voids(data: np.ndarray, lit: np.ndarray) -> np.ndarray:
         bright = cells > np.maximum(0.15 * ndimage.uniform_filter(cells, 9), faintest)
         length, shining = (np.bincount(rim, w, count + 1) for w in (None, bright.ravel()))
         real = shining > np.where(sizes < 4 * _VOID_CELLS, 0.97, 0.9) * length
+        real &= length >= 2 * _VOID_CELLS
         real[0] = False
         if real.any():
             found |= enlarge(real[labels], block, data.shape)
