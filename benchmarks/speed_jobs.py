@@ -24,7 +24,7 @@ from speed_events import race, seconds
 import jaxleak
 from jaxleak.jobs.calibrate.rounds import Settings, SourceMap, fit_calibration
 from jaxleak.jobs.extract.estimate import gaussian_loss
-from jaxleak.model.response import fft_shape
+from jaxleak.model.fourier import fft_shape
 from jaxleak.photons.nebulae import draw_maps
 
 ROLLS = (2.7, 0.65, 4.8)

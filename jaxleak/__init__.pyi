@@ -24,6 +24,7 @@ from jaxleak.infer.laws import rotating_vector as rotating_vector
 from jaxleak.infer.maximum import LikelihoodFit as LikelihoodFit
 from jaxleak.infer.maximum import fit_likelihood as fit_likelihood
 from jaxleak.infer.sampling import sample_posterior as sample_posterior
+from jaxleak.io.events.ephemeris import Ephemeris as Ephemeris
 from jaxleak.io.events.observation import Observation as Observation
 from jaxleak.io.events.observation import read_observation as read_observation
 from jaxleak.io.images.sky_image import SkyImage as SkyImage

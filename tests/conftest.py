@@ -35,13 +35,15 @@ def sky_psfs(reference):
 @pytest.fixture(scope="session")
 def render_harmonics():
     """A function that gives I0, Q0, U0, X0 and Y0 of a unit point source, per pixel of a grid."""
+    from jaxleak.model.instrument import Instrument
     from jaxleak.model.render import _render
 
     def plain(harmonics, _):
         return jax.numpy.array(harmonics)
 
     def render(psf, params, grid, roll, offset=(0.0, 0.0), blur=0.0, model="taylor"):
-        return _render(plain, psf, params, grid, roll, offset, blur, model)
+        instrument = Instrument(psf, params, roll, offset, blur, model=model)
+        return _render(plain, instrument, grid, (0.0, 0.0))
 
     return jax.jit(render, static_argnums=6)
 

@@ -5,6 +5,7 @@ A flag has the name of its keyword. Angles are degrees here and radians in Pytho
 
 import argparse
 import math
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -86,6 +87,22 @@ def add_observation(
         )
     add_pair(group, "--time", "START STOP", "mission time in seconds")
     add_pair(group, "--phase", "LO HI", "range of the PHASE column; LO > HI wraps round")
+    group.add_argument(
+        "--ephemeris",
+        nargs="+",
+        metavar="PAR",
+        help="phases for barycentred times: a .par file, or MJD NU [NUDOT ...]",
+    )
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # so -3.7e-10 is a number, not a flag
+    light = group.add_mutually_exclusive_group()
+    for flag, text in (("--eclipse", "the Earth's shadow"), ("--sunlit", "sunlight")):
+        light.add_argument(
+            flag,
+            dest="eclipse",
+            action="store_const",
+            const=flag == "--eclipse",
+            help=f"keep the times in {text}, by the housekeeping file",
+        )
     group.add_argument("--region", metavar="FILE", help="keep the events in a DS9 or CIAO region")
     group.add_argument(
         "--caldb",
@@ -118,6 +135,19 @@ def add_model(parser: argparse.ArgumentParser, *, psf: bool = True) -> Any:
     )
     group.add_argument(
         "--scale", nargs="+", metavar="A", help="scales A B of the leakage parameters, or 'paper'"
+    )
+    group.add_argument(
+        "--psf-stretch",
+        type=_number_or_word,
+        metavar="X",
+        help="the PSF's change with energy and angle: 0 is none, 1 the ground calibration's, "
+        "'fit' is fitted (as far as the counts show it)",
+    )
+    group.add_argument(
+        "--no-leakage",
+        dest="leakage",
+        action="store_false",
+        help="leave the leakage out of the model",
     )
     return group
 
@@ -162,6 +192,13 @@ def add_field(parser: argparse.ArgumentParser, *, intensity_required: bool = Fal
         help="radius of the image that a point source replaces (4)",
     )
     group.add_argument("--weights", metavar="NAME", help="event weights, such as mu (none)")
+    group.add_argument(
+        "--background",
+        nargs="+",
+        metavar="ARCSEC|FILE",
+        help="where it is measured: the two radii of an annulus, or a region file; 'unpolarized' "
+        "fits its level alone (the map)",
+    )
     add_grid(parser)
 
 
@@ -170,13 +207,13 @@ def add_emission(group: Any) -> None:
     for name in "qu":
         group.add_argument(
             f"--{name}",
-            type=_number_or_file,
+            type=_number_or_word,
             help=f"the source's {name.upper()}/I: a number, or a FITS map (0)",
         )
     group.add_argument("--index", type=number, help="the source's photon index (2)")
 
 
-def _number_or_file(text: str) -> float | str:
+def _number_or_word(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
@@ -259,7 +296,8 @@ def parse_scale(words: Sequence[str] | None) -> tuple[float, float] | Literal["p
 
 def model_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `add_model`."""
-    return {**given(args, "psf", "model"), "scale": parse_scale(args.scale)}
+    effects = given(args, "psf_stretch") | ({} if args.leakage else {"leakage": False})
+    return {**given(args, "psf", "model"), "scale": parse_scale(args.scale)} | effects
 
 
 def grid_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -281,7 +319,14 @@ def intensity_options(args: argparse.Namespace) -> dict[str, Any]:
 def field_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `add_field`, with the band and ``--fit-roll``."""
     names = ("point_sources", "point_radius", "weights", "band", "fit_roll")
-    return given(args, *names) | grid_options(args) | intensity_options(args)
+    keywords = given(args, *names) | grid_options(args) | intensity_options(args)
+    return keywords | ({"background": parse_shape(args.background)} if args.background else {})
+
+
+def parse_shape(words: Sequence[str]) -> float | str | tuple[float | str, ...]:
+    """A radius, the radii of an annulus, or the name of a region file."""
+    values = tuple(map(_number_or_word, words))
+    return values[0] if len(values) == 1 else values
 
 
 def reader_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -293,7 +338,7 @@ def reader_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def cut_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `Observation.select`, but for the band, which every job takes itself."""
-    cuts = given(args, "time", "phase")
+    cuts = given(args, "time", "phase", "eclipse")
     if args.region:
         from jaxleak.io.regions.region import read_region
 
@@ -309,7 +354,13 @@ def observation(args: argparse.Namespace, paths: Sequence[str] | None = None) ->
     from jaxleak.io.events.observation import read_observation
 
     reader, cuts = reader_options(args), cut_options(args)
-    return read_observation(paths or args.observation, **reader).select(**cuts)
+    found = read_observation(paths or args.observation, **reader)
+    if words := args.ephemeris:
+        from jaxleak.io.events.ephemeris import Ephemeris
+
+        # As text, the numbers keep all their digits.
+        found = found.fold(words[0] if len(words) == 1 else Ephemeris(words[0], words[1:]))
+    return found.select(**cuts)
 
 
 def events_or_maps(args: argparse.Namespace) -> "Observation | StokesMaps":
@@ -318,6 +369,6 @@ def events_or_maps(args: argparse.Namespace) -> "Observation | StokesMaps":
 
     if not is_binned(args.observation):
         return observation(args)
-    if cuts := given(args, "time", "phase", "region"):
+    if cuts := given(args, "time", "phase", "region", "eclipse", "ephemeris"):
         raise InputError(f"binned maps cannot be cut by --{min(cuts)}: give the event files")
     return read_binned(args.observation, **reader_options(args), **given(args, "band"))

@@ -1,62 +1,57 @@
-"""Fit one counts map with shifted, blurred templates over a flat background, by Cash statistic.
+"""Fit one counts map with its sources over a background, by Cash statistic.
 
-    expected = exposure · (Σ_c flux_c · T_c(r − offset) ∗ Gaussian(blur) + background)
+    expected = exposure · (Σ_c flux_c · T_c(r − offset) ∗ Gaussian(blur) + background(r))
 
-The templates are predicted once, on a padded lattice; the fit moves and blurs them in Fourier
-space. It fits the blur's variance, in which the model is smooth at zero.
+The model gives the templates T once; the fit moves and blurs them in Fourier space. It fits the
+blur's variance, in which the model is smooth at zero.
 
-With so few parameters, Fisher scoring on the autodiff Jacobian needs no optimizer. The errors need
-that Jacobian anyway, so the whole fit compiles one small program.
+The errors need the autodiff Jacobian anyway, and with so few parameters Fisher scoring on it ends
+in a handful of steps. So the whole fit is one small program, and needs no optimizer.
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
-from scipy import fft
+from jaxtyping import Array, Float
 from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear
 
-from jaxleak.infer.maps import Map, deviance
+from jaxleak.field.templates import Templates, margin
+from jaxleak.infer.noise import cash
+from jaxleak.model.expected import background_rise
+from jaxleak.model.fourier import fast_length, forward, inverse, window
 from jaxleak.model.grid import Grid
+from jaxleak.model.instrument import Instrument
+from jaxleak.model.sky import Source
 
 MAX_BLUR = 15.0  # arcsec
 WIDE_BLUR = MAX_BLUR / 2  # more than any error of the aspect explains
 _MAX_SHIFT = 20.0  # arcsec per axis that one fit may move its templates
-_MARGIN = 48.0  # arcsec round the map: how far `find_shift` looks, and what a fit's templates need
-_TAPER = 15.0  # arcsec
+_SLOPE_SPREAD = 0.2  # σ of the prior on a background's slope
 _ROUNDS = 200
 _TOLERANCE = 0.03  # the longest step, in standard deviations, that a finished fit may have left
 
-# West, north (arcsec), blur variance (arcsec²), background (counts/pixel), fluxes (counts).
-Vector = Float[np.ndarray, " 4+components"]
+# The fit's vector. The stretch counts from that of the templates.
+_OFFSET, _VARIANCE, _LEVEL, _SLOPE, _STRETCH, _FLUX = slice(0, 2), 2, 3, 4, 5, slice(6, None)
+Vector = Float[np.ndarray, " 6+sources"]
+Shift = tuple[int, int]
+"""Whole pixels (west, north)."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Templates:
-    """The Fourier transforms of the counts that unit sources give on a padded lattice."""
+class CountsMap(NamedTuple):
+    """One segment's counts and exposure on `padded(grid)`, and the sources in them."""
 
-    transform: Complex[Array, "components ky kx"]
-    grid: Grid = field(metadata={"static": True})
-    steps: int = field(metadata={"static": True})
-    lattice: tuple[int, int] = field(metadata={"static": True})
-
-    @classmethod
-    def from_samples(
-        cls, samples: Float[np.ndarray, "components sy sx py px"], grid: Grid
-    ) -> "Templates":
-        """`samples[:, j, i]` is predicted on `padded(grid)` at the offset −(i, j)·pixel/steps."""
-        components, steps, _, ny, nx = samples.shape
-        fine = samples.transpose(0, 3, 1, 4, 2).reshape(components, ny * steps, nx * steps)
-        taper_y, taper_x = (_taper(n, grid.pixel / steps) for n in fine.shape[1:])
-        lattice = (fft.next_fast_len(ny * steps, True), fft.next_fast_len(nx * steps, True))
-        transform = fft.rfft2(fine * taper_y[:, None] * taper_x, lattice)
-        return cls(jax.device_put(transform), grid, steps, lattice)
+    counts: Float[np.ndarray, "py px"]
+    exposure: Float[np.ndarray, "py px"]
+    sources: Sequence[Source]
+    grid: Grid
+    sloped: bool = False
+    """Whether the background may change with the distance from the pointing."""
 
 
 @dataclass(frozen=True)
@@ -67,171 +62,226 @@ class Alignment:
     offset_err: Float[np.ndarray, " 2"]
     blur: float  # arcsec
     blur_err: float
-    background: float  # counts per pixel, at unit exposure
+    background: float  # counts per pixel, at full exposure
     background_err: float
-    flux: Float[np.ndarray, " components"]  # counts over the whole sky, at unit exposure
+    slope: float
+    stretch: float  # more than the instrument had
+    stretch_err: float
+    flux: Float[np.ndarray, " sources"]  # counts over the whole sky, on axis and at full exposure
     total_flux_err: float
-    expected: Map
+    expected: Float[Array, "ny nx"]
+    expected_background: Float[Array, "ny nx"]
     cash: float  # 2 Σ [m − n + n ln(n/m)]
     converged: bool
 
 
-def padded(grid: Grid) -> Grid:
-    """The concentric grid that templates for `grid` must cover."""
-    margin = _margin(grid)
-    return Grid((grid.shape[0] + 2 * margin, grid.shape[1] + 2 * margin), grid.pixel)
+def shifted(instrument: Instrument, shift: Shift, pixel: float) -> Instrument:
+    """`instrument` on the map that is centred `shift` pixels from its own."""
+    centre = np.multiply(shift, pixel)
+    return replace(
+        instrument,
+        offset=np.subtract(instrument.offset, centre),
+        pointing=np.subtract(instrument.pointing, centre),
+    )
 
 
-def find_shift(source: Map, counts: Map, exposure: Map, grid: Grid) -> tuple[int, int]:
-    """The whole pixels (west, north) that move `source` onto the counts with highest likelihood.
-
-    All three maps are on `padded(grid)`, and the shift is at most its margin.
-    """
-    reach = _margin(grid)
-    source = np.pad(np.maximum(source, 0.0), reach, "edge")
-    counts = np.where(exposure > 0, counts, 0.0)
-    if not (counts.any() and source.any()):
-        return 0, 0
-    # The background is not known yet: try it well below, near and well above the source.
-    scores = [
-        _correlate(np.log(rate), counts) - counts.sum() * np.log(_correlate(rate, exposure))
-        for rate in (source / source.mean() + level for level in (0.03, 0.5, 8.0))
-    ]
-    _, row, column = np.unravel_index(np.argmax(scores), np.shape(scores))
-    return reach - int(column), reach - int(row)
+def search(instrument: Instrument, data: CountsMap) -> tuple[Alignment, Shift]:
+    """A first fit, wherever in the margin the sources lie; and the shift of the pixels it used."""
+    templates = Templates.of(instrument, data.sources, data.grid)
+    best = int(_best_shift(templates.total, data.counts, data.exposure, data.grid))
+    row, column = divmod(best, 2 * margin(data.grid) + 1)
+    shift = margin(data.grid) - column, margin(data.grid) - row
+    found = _align(templates, shifted(instrument, shift, data.grid.pixel), data, shift)
+    return replace(found, offset=found.offset + np.multiply(shift, data.grid.pixel)), shift
 
 
-def align(
-    templates: Templates, counts: Map, exposure: Map, start: Alignment | None = None
+def refine(
+    instrument: Instrument,
+    data: CountsMap,
+    shift: Shift,
+    start: Alignment,
+    *,
+    stretch: bool = False,
+    hold_background: bool = False,
 ) -> Alignment:
-    """Fit offset, blur, background and fluxes, the last three no less than zero.
+    """Fit again, on the pixels `shift` from the centre, with the PSF rendered at `start`'s offset.
 
-    The fit begins at zero offset, with the other values of `start`. Pixels of zero exposure are
-    left out.
+    What is left to move in Fourier space is then too little for aliasing to matter. With
+    `stretch`, the strength of the instrument's stretch is fitted too.
     """
-    counts, exposure = np.where(exposure > 0, counts, 0.0), np.asarray(exposure, dtype=float)
-    components, total = len(templates.transform), max(counts.sum(), 1.0)
-    level = total / max(exposure.sum(), 1e-30)
-    bounds = np.array([[-_MAX_SHIFT, _MAX_SHIFT]] * 2 + [[0, MAX_BLUR**2]] + [[0, np.inf]])
-    bounds = bounds[np.minimum(np.arange(4 + components), 3)].T
-    theta = np.array([0.0, 0.0, 1.0, 0.1 * level, *[1.0] * components])
-    inside = np.asarray(_linearize(theta, templates, exposure)[1][4:]).sum((1, 2))
-    theta[4:] = 0.9 * total / components / np.maximum(inside, 1e-3)
-    # Vague bounds on each error keep the matrix regular where the map says nothing.
-    vague = np.array([_MAX_SHIFT, _MAX_SHIFT, MAX_BLUR**2, level, *theta[4:]]) * 10
-    if start is not None:
-        theta[2:] = start.blur**2, start.background, *start.flux
-
-    def visit(theta: Vector) -> _Point:
-        expected, slopes = (np.asarray(a, float) for a in _linearize(theta, templates, exposure))
-        return _Point(theta, expected, *_quadratic(counts, expected, slopes, vague))
-
-    here, length = visit(theta), 1.0
-    for _ in range(_ROUNDS):
-        step = _newton_step(here.root, here.pull, bounds - here.theta)
-        if converged := bool(np.linalg.norm(here.root @ step) < _TOLERANCE):
-            break
-        trial = visit(np.clip(here.theta + length * step, *bounds))
-        if _is_better(trial, here, counts):
-            here, length = trial, min(1.0, 2 * length)
-        else:
-            length /= 3
-    spread = solve_triangular(here.root, np.eye(len(theta)))
-    return _result(here.theta, spread, counts, here.expected * (exposure > 0), converged)
+    instrument = shifted(replace(instrument, offset=start.offset), shift, data.grid.pixel)
+    templates = Templates.of(instrument, data.sources, data.grid, stretch)
+    found = _align(templates, instrument, data, shift, start, hold_background)
+    return replace(found, offset=found.offset + start.offset)
 
 
-class _Point(NamedTuple):
-    """Parameters, with the counts that they predict and the terms of `_quadratic` there."""
+class _Problem(NamedTuple):
+    templates: Templates
+    pointing: Float[np.ndarray, " 2"]
+    counts: Array
+    exposure: Array
+
+
+class _Step(NamedTuple):
+    """Parameters, their maps, and R and p such that a step s changes Cash by |R s − p|² − |p|²."""
 
     theta: Vector
-    expected: Map
+    expected: Array
+    background: Array
+    cash: float
+    change: float
+    """In Cash with the prior, since the step before."""
     root: Float[np.ndarray, "n n"]
     pull: Vector
 
 
-def _is_better(trial: _Point, here: _Point, counts: Map) -> bool:
+def _align(
+    templates: Templates,
+    instrument: Instrument,
+    data: CountsMap,
+    shift: Shift,
+    start: Alignment | None = None,
+    hold_background: bool = False,
+) -> Alignment:
+    """Fit from zero offset and the other values of `start`. Unexposed pixels are left out."""
+    counts, exposure = (window(whole, data.grid.shape, shift) for whole in data[:2])
+    counts, sources = np.where(exposure > 0, counts, 0.0), len(data.sources)
+    pointing = np.asarray(instrument.pointing, float)
+    problem = _Problem(templates, pointing, *jax.device_put((counts, exposure.astype(float))))
+    total = max(counts.sum(), 1.0)
+    level = total / max(exposure.sum(), 1e-30)
+    limits = [(-_MAX_SHIFT, _MAX_SHIFT)] * 2 + [(0, MAX_BLUR**2), (0, np.inf), (-0.8, 0.8), (-1, 1)]
+    bounds = np.array(limits + [(0, np.inf)] * sources).T
+    free = np.ones(6 + sources, bool)
+    free[[_LEVEL, _SLOPE]] = not hold_background, data.sloped and not hold_background
+    free[_STRETCH] = templates.by_stretch is not None
+
+    theta = np.array([0.0, 0.0, 1.0, 0.1 * level, 0.0, 0.0, *[1.0] * sources])
+    if start is None:
+        inside = np.asarray(_linearize(theta, problem, problem.counts).totals, float)[_FLUX]
+        theta[_FLUX] = 0.9 * total / sources / np.maximum(inside, 1e-3)
+    else:
+        theta[[_VARIANCE, _LEVEL, _SLOPE]] = start.blur**2, start.background, start.slope
+        theta[_FLUX] = start.flux
+    # Vague bounds on each error keep the matrix regular where the map says nothing.
+    most = max(theta[_FLUX].sum(), total)
+    vague = 10 * np.array([_MAX_SHIFT, _MAX_SHIFT, MAX_BLUR**2, level, 0, 1, *[most] * sources])
+    vague[_SLOPE] = _SLOPE_SPREAD
+
+    def visit(theta: Vector, before: _Step | None) -> _Step:
+        found = _linearize(theta, problem, before.expected if before else problem.counts)
+        fisher, descent = (np.asarray(a, float) for a in (found.fisher, found.descent))
+        prior, was = theta[_SLOPE] / _SLOPE_SPREAD, (before.theta if before else theta)[_SLOPE]
+        descent[_SLOPE] -= prior / _SLOPE_SPREAD
+        change = float(found.change) + prior**2 - (was / _SLOPE_SPREAD) ** 2
+        # The diagonal is lifted by its own round-off, in case two sources look alike.
+        fisher += np.diag(vague**-2.0 + 3e-6 * np.diag(fisher))
+        root = np.linalg.cholesky(fisher[np.ix_(free, free)]).T
+        pull = solve_triangular(root.T, descent[free], lower=True)
+        return _Step(theta, found.expected, found.background, float(found.cash), change, root, pull)
+
+    here, length, step = visit(theta, None), 1.0, np.zeros(len(theta))
+    for _ in range(_ROUNDS):
+        step[free] = _newton_step(here, (bounds - here.theta)[:, free])
+        if converged := bool(np.linalg.norm(here.root @ step[free]) < _TOLERANCE):
+            break
+        trial = visit(np.clip(here.theta + length * step, *bounds), here)
+        if _is_better(trial, here, free):
+            here, length = trial, min(1.0, 2 * length)
+        else:
+            length /= 3
+    return _result(here, free, converged)
+
+
+def _newton_step(here: _Step, room: Float[np.ndarray, "2 n"]) -> Vector:
+    """The best step within `room`."""
+    scale = np.linalg.norm(here.root, axis=0)
+    return lsq_linear(here.root / scale, here.pull, tuple(room * scale), method="bvls").x / scale
+
+
+def _is_better(trial: _Step, here: _Step, free: np.ndarray) -> bool:
     """Whether Cash falls. Over a short step round-off can hide that, so the slopes decide."""
-    step = trial.theta - here.theta
+    step = (trial.theta - here.theta)[free]
     if np.linalg.norm(here.root @ step) < 1:
         return trial.pull @ trial.root @ step > -0.5 * here.pull @ here.root @ step
-    change = trial.expected - here.expected - counts * np.log(trial.expected / here.expected)
-    return change.sum() < 0
+    return trial.change < 0
 
 
-def _result(
-    theta: Vector, spread: Float[np.ndarray, "n n"], counts: Map, expected: Map, converged: bool
-) -> Alignment:
-    """`spread` is a square root of the covariance."""
-    blur, errors = math.sqrt(theta[2]), np.linalg.norm(spread, axis=1)
+def _result(end: _Step, free: np.ndarray, converged: bool) -> Alignment:
+    theta, spread = end.theta, np.zeros((len(free), free.sum()))  # a root of the covariance
+    spread[free] = solve_triangular(end.root, np.eye(free.sum()))
+    blur, errors = math.sqrt(theta[_VARIANCE]), np.linalg.norm(spread, axis=1)
     return Alignment(
-        offset=theta[:2],
-        offset_err=errors[:2],
+        offset=theta[_OFFSET],
+        offset_err=errors[_OFFSET],
         blur=blur,
-        blur_err=math.sqrt(theta[2] + errors[2]) - blur,
-        background=float(theta[3]),
-        background_err=float(errors[3]),
-        flux=theta[4:],
-        total_flux_err=float(np.linalg.norm(spread[4:].sum(0))),
-        expected=expected,
-        cash=float((deviance(counts, expected) ** 2).sum()),
+        blur_err=math.sqrt(theta[_VARIANCE] + errors[_VARIANCE]) - blur,
+        background=float(theta[_LEVEL]),
+        background_err=float(errors[_LEVEL]),
+        slope=float(theta[_SLOPE]),
+        stretch=float(theta[_STRETCH]),
+        stretch_err=float(errors[_STRETCH]),
+        flux=theta[_FLUX],
+        total_flux_err=float(np.linalg.norm(spread[_FLUX].sum(0))),
+        expected=end.expected,
+        expected_background=end.background,
+        cash=end.cash,
         converged=converged,
     )
 
 
-def _expected(theta: Array, templates: Templates, exposure: Array) -> Float[Array, "ny nx"]:
-    """The expected counts, kept above the round-off of the transform."""
-    grid, steps = templates.grid, templates.steps
-    ky = 2 * np.pi * np.fft.fftfreq(templates.lattice[0], grid.pixel / steps)
-    kx = 2 * np.pi * np.fft.rfftfreq(templates.lattice[1], grid.pixel / steps)
-    along_x = jnp.exp(-1j * kx * theta[0] - theta[2] * kx**2 / 2)
-    along_y = jnp.exp(-1j * ky * theta[1] - theta[2] * ky**2 / 2)
-    source = (theta[4:, None, None] * templates.transform).sum(0) * along_y[:, None] * along_x
-    first = _margin(grid) * steps
-    rows, columns = (slice(first, first + n * steps, steps) for n in grid.shape)
-    rate = jnp.fft.irfft2(source, templates.lattice)[rows, columns] + theta[3]
-    floor = jax.lax.stop_gradient(1e-7 * rate.max()) + 1e-12
-    return exposure * jnp.where(rate >= 0, rate, 0.0) + floor
+class _Linear(NamedTuple):
+    expected: Float[Array, "ny nx"]
+    background: Float[Array, "ny nx"]
+    cash: Array
+    change: Array
+    fisher: Float[Array, "n n"]
+    descent: Float[Array, " n"]
+    totals: Float[Array, " n"]
+    """The slopes of the map's sum."""
 
 
 @jax.jit
-def _linearize(theta: Array, templates: Templates, exposure: Array) -> tuple[Array, Array]:
-    """The expected counts (ny, nx) and their derivatives (parameters, ny, nx)."""
-    expected, slope = jax.linearize(lambda t: _expected(t, templates, exposure), theta)
-    return expected, jax.vmap(slope)(jnp.eye(len(theta), dtype=theta.dtype))
+def _linearize(theta: Array, problem: _Problem, before: Array) -> _Linear:
+    """The maps at `theta`, and Cash with its derivatives and its change since the map `before`."""
+    templates, pointing, counts, exposure = problem
+    rise, used = background_rise(pointing, templates.grid), exposure > 0
+
+    def rate_and_background(theta: Array) -> tuple[Array, Array]:
+        flat = theta[_LEVEL] * (1 + theta[_SLOPE] * rise)
+        rate = flat + templates.counts(
+            theta[_FLUX], theta[_OFFSET], theta[_VARIANCE], theta[_STRETCH]
+        )
+        # The floor lies above the round-off of the transform.
+        floor = jax.lax.stop_gradient(1e-7 * rate.max()) + 1e-12
+        return exposure * jnp.where(rate >= 0, rate, 0.0) + floor, exposure * flat
+
+    expected, slope, background = jax.linearize(rate_and_background, theta, has_aux=True)
+    slopes = jax.vmap(slope)(jnp.eye(len(theta), dtype=theta.dtype)).reshape(len(theta), -1)
+    weighted = slopes / expected.ravel()
+    misfit = cash(counts, expected)
+    return _Linear(
+        expected * used,
+        background,
+        jnp.sum(misfit, where=used),
+        jnp.sum(misfit - cash(counts, before), where=used),
+        jnp.dot(weighted, slopes.T, precision="highest"),
+        jnp.dot(weighted, (counts - expected).ravel(), precision="highest"),
+        slopes.sum(1),
+    )
 
 
-def _quadratic(
-    counts: Map, expected: Map, slopes: Float[np.ndarray, "n ny nx"], vague: Vector
-) -> tuple[Float[np.ndarray, "n n"], Vector]:
-    """R and p such that a step s changes Cash by |R s − p|² − |p|²; RᵀR is the Fisher matrix."""
-    scaled = (slopes / np.sqrt(expected)).reshape(len(slopes), -1)
-    root = np.linalg.cholesky(scaled @ scaled.T + np.diag(vague**-2.0)).T
-    descent = scaled @ ((counts - expected) / np.sqrt(expected)).ravel()
-    return root, solve_triangular(root.T, descent, lower=True)
-
-
-def _newton_step(
-    root: Float[np.ndarray, "n n"], pull: Vector, room: Float[np.ndarray, "2 n"]
-) -> Vector:
-    """The best step within `room`."""
-    scale = np.linalg.norm(root, axis=0)
-    best = lsq_linear(root / scale, pull, tuple(room * scale), method="bvls")
-    return best.x / scale
-
-
-def _correlate(large: np.ndarray, small: np.ndarray) -> np.ndarray:
-    """Σ small(r) · large(r + s) for each shift s that keeps `small` inside `large`."""
-    shape = [fft.next_fast_len(n, True) for n in large.shape]
-    full = fft.irfft2(fft.rfft2(large, shape) * fft.rfft2(small, shape).conj(), shape)
-    rows, columns = np.subtract(large.shape, small.shape) + 1
-    return full[:rows, :columns]
-
-
-def _margin(grid: Grid) -> int:
-    return math.ceil(_MARGIN / grid.pixel)
-
-
-def _taper(n: int, spacing: float) -> Float[np.ndarray, " n"]:
-    """One, falling smoothly to zero at both ends, so that a Fourier shift does not ring."""
-    distance = (np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5) * spacing
-    return np.sin(np.pi / 2 * np.minimum(distance / _TAPER, 1.0)) ** 2
+@jax.jit
+def _best_shift(source: Array, counts: Array, exposure: Array, grid: Grid) -> Array:
+    """The flat index, among all shifts within the margin, of that of the highest likelihood."""
+    reach, counts = margin(grid), jnp.where(exposure > 0, counts, 0.0)
+    source = jnp.pad(jnp.maximum(source, 0.0), reach, "edge")
+    shape = fast_length(source.shape[0]), fast_length(source.shape[1])
+    # The background is not known yet: try it well below, near and well above the source.
+    levels = np.array([0.03, 0.5, 8.0])[:, None, None]
+    contrast = source / (source.mean() + 1e-30) / levels
+    moving = forward(jnp.stack([jnp.log1p(contrast), contrast]), shape)
+    fixed = forward(jnp.stack([counts / (counts.sum() + 1), exposure / exposure.sum()]), shape)
+    logs, inside = inverse(moving * fixed.conj()[:, None], shape, size=(2 * reach + 1,) * 2)
+    scores = (logs - jnp.log1p(inside)).max(0)
+    return jnp.where(jnp.ptp(scores) > 0, jnp.argmax(scores), scores.size // 2)

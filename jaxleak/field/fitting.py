@@ -1,29 +1,43 @@
-"""An observation binned and aligned on I: what correction and extraction start from."""
+"""An observation binned and aligned on I: what correction, apertures and extraction start from."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jaxleak.field.alignment import WIDE_BLUR, Alignment
-from jaxleak.field.framing import Frame, frame_observation
-from jaxleak.field.grids import whole_pixels
+from jaxleak.field.alignment import WIDE_BLUR, Alignment, CountsMap, Shift, refine, search, shifted
+from jaxleak.field.background import RegionSums, background_region, check_region, region_sums
+from jaxleak.field.framing import Frame, MapsLike, frame_observation
+from jaxleak.field.instruments import (
+    check_leakage,
+    segment_instrument,
+    stated_stretch,
+    with_stretch,
+)
+from jaxleak.field.options import FieldOptions
 from jaxleak.field.provenance import model_settings
 from jaxleak.field.rolls import known_rolls
-from jaxleak.field.spectra import split_spectrum
-from jaxleak.field.view import Shift, View, refine, search, window
-from jaxleak.infer.maps import deviance
+from jaxleak.field.spectra import on_axis, split_spectrum
+from jaxleak.field.stretch import Aligned, Strength, default_strength, fit_strength, with_zones
+from jaxleak.field.templates import margin, padded
+from jaxleak.infer.maps import deviance, ratio
+from jaxleak.io.events.columns import CHANNELS, ENERGIES
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.sky import Center, SkyGrid
 from jaxleak.model.checks import check_instrument
-from jaxleak.model.params import Scale, check_model
-from jaxleak.model.response import Response
+from jaxleak.model.expected import mueller_maps
+from jaxleak.model.fourier import window
+from jaxleak.model.grid import Grid
+from jaxleak.model.instrument import Instrument
+from jaxleak.model.sky import Flat, Image, Point, Source
 from jaxleak.progress import stage
 
 _DETECTED = 4.0  # σ of flux below which a fitted position may be that of noise
@@ -31,37 +45,39 @@ _DETECTED = 4.0  # σ of flux below which a fitted position may be that of noise
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Field:
-    """The maps of n segments, and the model of their I.
+    """The maps of n segments, with an instrument and a sky fitted to the counts of each.
 
-        I = exposure · (flux · predict(response, intensity)[:, 0]
-                        + Σ point_flux · point_responses[:, :, 0, 0] + background)
-
-    With an image or given point sources, each segment's maps have been moved by the whole pixels
-    of its offset, into their astrometric frame. The responses hold the rest of the offset.
+    ``expected_maps(instruments[s], skies[s], sky.grid)`` gives the sums of segment s, if nothing
+    is polarized. With an image or given point sources, each segment's maps have been moved by the
+    whole pixels of its offset, into their astrometric frame. Its instrument holds the rest.
 
     Attributes:
-        maps: The event sums. Their spectra are the sources', less the background's.
-        response: The stacked response to `intensity`, or None without an image.
-        intensity: Shares of the image's flux, on a grid that is concentric with the maps.
+        maps: The event sums. Their spectra are the sources' as detected, less the background's,
+            and their exposure holds no vignetting.
+        instruments: With the fitted offset and blur, the exposure, and the spectrum on axis.
+        sources: At unit flux: the image, if there is one, and then the points.
         point_sources: The (ra, dec) of each point source.
-        components: The Mueller matrix of each component at unit flux and uniform polarization:
-            the image, if there is one, and then the points.
-        background: In I per pixel, at unit exposure.
         alignments: The fits to the counts. Their offsets include the whole pixels.
-        shifts: Those whole pixels, (west, north).
+        shifts: Those whole pixels.
+        background_spectrum: The background's counts by channel, in any normalization.
+        region: What the background's own region holds, if it has one.
+        polarized_background: Whether each detector's background has a q and u of its own.
+        stretch: The strength of the PSF's stretch in each segment.
         roll_err: The error of each roll that was fitted, in radians, or else None.
         reference: The image's centre, or the first point source.
         provenance: Files, cuts and settings.
     """
 
     maps: StokesMaps
-    response: Response | None
-    intensity: Float[np.ndarray, "sy sx"] | None
+    instruments: list[Instrument]
+    sources: list[Source]
     point_sources: tuple[Center, ...]
-    components: Float[np.ndarray, "n components 3 3 ny nx"]
-    background: Float[np.ndarray, " n"]
-    alignments: tuple[Alignment, ...]
+    alignments: list[Alignment]
     shifts: list[Shift]
+    background_spectrum: Float[np.ndarray, "n channels"]
+    region: list[RegionSums] | None
+    polarized_background: bool
+    stretch: list[Strength]
     roll_err: tuple[float | None, ...]
     reference: Center
     provenance: dict[str, Any]
@@ -71,31 +87,58 @@ class Field:
         return self.maps.sky
 
     @property
-    def fluxes(self) -> Float[np.ndarray, "n components"]:
-        """Counts of each component over the whole sky, at unit exposure."""
+    def intensity(self) -> Float[np.ndarray, "sy sx"] | None:
+        """Shares of the image's flux, on a grid that is concentric with the maps."""
+        return np.asarray(self.sources[0].intensity) if isinstance(self.sources[0], Image) else None
+
+    @property
+    def fluxes(self) -> Float[np.ndarray, "n sources"]:
+        """Counts of each source over the whole sky, on axis and at full exposure."""
         return np.array([fit.flux for fit in self.alignments])
 
     @property
-    def flux(self) -> Float[np.ndarray, " n"]:
-        """The image's counts, which are zero if there is none."""
-        return self.fluxes[:, 0] * (self.intensity is not None)
+    def background_weights(self) -> Float[np.ndarray, "2 n"]:
+        """A background event's mean weight in I, and in Q and U."""
+        weights = np.array([self.maps.i_weight, self.maps.qu_weight])
+        return (weights * self.background_spectrum).sum(-1) / self.background_spectrum.sum(-1)
 
     @property
-    def point_flux(self) -> Float[np.ndarray, "n points"]:
-        return self.fluxes[:, int(self.intensity is not None) :]
+    def skies(self) -> list[list[Point | Image | Flat]]:
+        """Each segment's sources at their fitted fluxes, and last its background."""
+        skies = []
+        for fit, weight in zip(self.alignments, self.background_weights[0], strict=True):
+            sources = [
+                replace(one, intensity=flux * one.intensity)
+                if isinstance(one, Image)
+                else replace(one, flux=flux)
+                for one, flux in zip(self.sources, fit.flux, strict=True)
+            ]
+            skies.append([*sources, Flat(fit.background * weight, slope=fit.slope)])
+        return skies
+
+    @cached_property
+    def components(self) -> Float[Array, "n sources 3 3 ny nx"]:
+        """The `mueller_maps` of each source, at unit flux and full exposure."""
+        # On the templates' grid, so that their compiled model serves here too.
+        grid = self.sky.grid
+        wide = [
+            [mueller_maps(one, s, padded(grid)) for s in self.sources] for one in self.instruments
+        ]
+        return _stacked(wide, grid)
 
     @property
-    def point_responses(self) -> Float[np.ndarray, "n points 3 3 ny nx"]:
-        return self.components[:, int(self.intensity is not None) :]
+    def expected_counts(self) -> Float[Array, "n ny nx"]:
+        return _stacked([fit.expected for fit in self.alignments], self.sky.grid)
 
     @property
-    def expected_counts(self) -> Float[np.ndarray, "n ny nx"]:
-        return np.array([fit.expected for fit in self.alignments])
+    def background_counts(self) -> Float[Array, "n ny nx"]:
+        """The background's part of `expected_counts`."""
+        return _stacked([fit.expected_background for fit in self.alignments], self.sky.grid)
 
     @property
-    def mismatch(self) -> Float[np.ndarray, "ny nx"]:
+    def mismatch(self) -> Float[Array, "ny nx"]:
         """Observed less predicted counts, over all segments, in σ."""
-        return deviance(self.maps.counts.sum(0), self.expected_counts.sum(0))
+        return _mismatch(self.maps.counts, self.expected_counts)
 
     @property
     def converged(self) -> bool:
@@ -116,6 +159,7 @@ class Field:
                 "flux": (fit.flux.sum(), fit.total_flux_err),
                 "background": (fit.background, fit.background_err),
                 "roll": [None if a is None else math.degrees(a) for a in (roll, roll_err)],
+                "psf_stretch": self.stretch[index],
             }
             for name, (value, error) in measured.items():
                 row |= {name: value, f"{name}_err": error}
@@ -123,89 +167,161 @@ class Field:
         return rows
 
 
-def prepare_field(
-    observation: Any,
-    *,
-    psf: Any = "compact",
-    model: str = "taylor",
-    scale: Scale = None,
-    fit_roll: bool = False,
-    **framing: Any,
-) -> Field:
-    """Bin an observation, and fit offset, blur, fluxes and background to each segment's counts.
-
-    The keywords are those of `correct_leakage`. Those of the grid and the sources, `framing`, go
-    to `frame_observation`.
-    """
-    check_model(model)
-    return fit_field(frame_observation(observation, **framing), psf, model, scale, fit_roll)
+@jax.jit
+def _stacked(maps: list[Any], grid: Grid) -> Array:
+    return window(jnp.array(maps), grid.shape)
 
 
-def fit_field(
-    frame: Frame,
-    psf: Any,
-    model: str,
-    scale: Scale,
-    fit_roll: bool,
-    shifts: list[Shift] | None = None,
-) -> Field:
+@jax.jit
+def _mismatch(counts: Array, expected: Array) -> Array:
+    return deviance(counts.sum(0), expected.sum(0))
+
+
+def prepare_field(observation: MapsLike, options: FieldOptions) -> Field:
+    """Bin an observation, and fit offset, blur, fluxes and background to each segment's counts."""
+    return fit_field(frame_observation(observation, options), options)
+
+
+def fit_field(frame: Frame, options: FieldOptions, shifts: list[Shift] | None = None) -> Field:
     """Fit the maps of `frame`. Given `shifts`, it uses the same pixels as the fit that had them."""
-    wide, sources = frame.wide, frame.sources
-    psfs = {du: resolve_psf(psf, du) for du in dict.fromkeys(wide.du)}
-    scales = [resolve_scale(scale, psf, *of, model) for of in zip(wide.du, wide.recon, strict=True)]
-    views = [
-        View(sources, psfs[du], wide.params(index, scales[index]), 0.0, model)
-        for index, du in enumerate(wide.du)
+    wide, grid, count = frame.wide, frame.sky.grid, len(frame.wide)
+    segments = wide.segments or [None] * count
+    region = background_region(options.background, frame)
+    check_leakage(wide.segments, options.leakage)
+    psfs = {du: resolve_psf(options.psf, du) for du in dict.fromkeys(wide.du)}
+    scales = [
+        resolve_scale(options.scale, options.psf, du, recon, options.model)
+        for du, recon in zip(wide.du, wide.recon, strict=True)
     ]
-    for view in views:
-        check_instrument(view.psf, view.params, sources.grid, model)
-    rolls, roll_err = known_rolls(wide, views, fit_roll)
+    instruments, data = [], []
+    for index, segment in enumerate(segments):
+        psf, params = psfs[wide.du[index]], wide.params(index, scales[index])
+        check_instrument(psf, params, grid, options.model)
+        instruments.append(
+            segment_instrument(
+                segment,
+                psf,
+                params,
+                wide.energy,
+                frame.sky.center,
+                model=options.model,
+                leakage=options.leakage,
+            )
+        )
+        sloped = segment is not None and segment.effects.edge
+        data.append(
+            CountsMap(wide.counts[index], wide.exposure[index], frame.sources, grid, sloped)
+        )
+    rolls, roll_err = known_rolls(wide, instruments, data, options.fit_roll)
 
-    fits, moved, levels, images, transforms = [], [], [], [], []
-    alone = replace(wide, spectrum=wide.spectrum.astype(float))
-    with stage("Fitting position, blur and background", len(views)) as bar:
-        for index, view in enumerate(views):
-            view = replace(view, roll=rolls[index] or 0.0)
-            data = wide.counts[index], wide.exposure[index]
-            fit, found_at = search(view, *data)
+    alone = replace(wide, spectrum=wide.spectrum.astype(float), mu=wide.mu.copy(), roll=rolls)
+    found, background_spectrum = [], np.zeros_like(alone.spectrum)
+    with stage("Fitting position, blur and background", count) as bar:
+        for index, instrument in enumerate(instruments):
+            instrument = replace(instrument, roll=float(rolls[index] or 0.0))
+            fit, found_at = search(instrument, data[index])
+            spectra = split_spectrum(wide, index, found_at, fit)
+            alone.spectrum[index], background_spectrum[index] = spectra
+            alone.mu[index] *= _redistribution(alone, index)
+            instrument = replace(
+                instrument, params=alone.params(index, scales[index]), offset=fit.offset
+            )
+            instrument = on_axis(instrument, frame.sources, fit.flux, grid.pixel)
             shift = shifts[index] if shifts else _shift(frame, fit)
-            alone.spectrum[index], flat = split_spectrum(wide, index, found_at, fit)
-            view = replace(view, params=alone.params(index, scales[index]))
-            fit = refine(view, *data, shift, fit)
-
-            rest, kernel = fit.offset - np.multiply(shift, frame.sky.pixel), None
-            if sources.intensity is not None:
-                kernel = view.kernel(rest, fit.blur)
-                transforms.append(view.transform(kernel))
-            images.append(window(view.images(rest, fit.blur, kernel=kernel), frame.sky.shape))
-            _check_fit(fit, wide.du[index])
-            fits.append(fit)
-            moved.append(shift)
-            levels.append(fit.background * np.average(wide.i_weight[index], weights=flat))
+            found.append(Aligned(wide.du[index], instrument, data[index], shift, fit))
             bar.update()
 
-    response = None
-    if transforms:
-        response = Response(jax.device_put(np.array(transforms)), sources.grid, sources.shape)
-    settings = frame.settings | model_settings(psf, psfs, model, scales[0]) | {"fit_roll": fit_roll}
+    strengths = _strengths(
+        found, [stated_stretch(s, options.psf_stretch) for s in segments], options
+    )
+    sources = frame.sources
+    if any(strength.value for strength in strengths):
+        sources = with_zones(sources, grid.pixel)
+    for index, (one, strength) in enumerate(zip(found, strengths, strict=True)):
+        instrument = with_stretch(one.instrument, one.du, strength.value)
+        found[index] = _refined(
+            one._replace(instrument=instrument, data=one.data._replace(sources=sources))
+        )
+    sums = None
+    if region is not None:
+        sums = region_sums(frame, region, [one.instrument for one in found], sources)
+        found = [
+            _refined(one, own.level(one.fit.flux)) for one, own in zip(found, sums, strict=True)
+        ]
+        check_region(sums, [one.fit.flux for one in found])
+    for one in found:
+        _check_fit(one.fit, one.du)
+
+    moved = [one.shift for one in found]
+    maps = replace(frame, wide=alone).maps(moved)
+    settings = frame.settings | model_settings(options.psf, psfs, options.model, scales[0])
+    settings |= {
+        "fit_roll": options.fit_roll,
+        "leakage": any(one.leakage for one in instruments),
+        "psf_stretch": [strength.value for strength in strengths],
+        "background_from": region.name if region else "field",
+        "polarized_background": options.polarized_background,
+    }
     return Field(
-        maps=replace(frame.maps(moved), roll=rolls, spectrum=alone.spectrum),
-        response=response,
-        intensity=sources.intensity,
+        maps=maps,
+        instruments=[
+            replace(shifted(one.instrument, one.shift, grid.pixel), exposure=exposure)
+            for one, exposure in zip(found, maps.exposure, strict=True)
+        ],
+        sources=sources,
         point_sources=frame.point_sources,
-        components=np.array(images),
-        background=np.array(levels),
-        alignments=tuple(fits),
+        alignments=[one.fit for one in found],
         shifts=moved,
+        background_spectrum=background_spectrum,
+        region=sums,
+        polarized_background=options.polarized_background,
+        stretch=strengths,
         roll_err=roll_err,
         reference=frame.reference,
         provenance=wide.provenance | settings,
     )
 
 
+def _redistribution(maps: StokesMaps, index: int) -> Float[np.ndarray, " channels"] | float:
+    """The true μ of each channel's photons, over the μ of its measured energy."""
+    if not maps.segments or "w_nn" in maps.segments[index].columns and maps.recon[index] == "nn":
+        return 1.0
+    responses, channels = maps.responses[index], np.searchsorted(ENERGIES, maps.energy - 1e-6)
+    counts = np.bincount(channels, maps.spectrum[index], CHANNELS)
+    return ratio(
+        getattr(responses, "channel_mu", lambda _: responses.mu(ENERGIES))(counts),
+        responses.mu(ENERGIES),
+        1.0,
+    )[channels]
+
+
+def _strengths(
+    segments: list[Aligned], stated: list[float | None], options: FieldOptions
+) -> list[Strength]:
+    """Each segment's stretch. Those of which nothing is stated share one."""
+    shared = Strength(0.0)
+    if unknown := [one for one, value in zip(segments, stated, strict=True) if value is None]:
+        shared = (fit_strength if options.psf_stretch == "fit" else default_strength)(unknown)
+    return [shared if value is None else Strength(value) for value in stated]
+
+
+def _refined(segment: Aligned, background: tuple[float, float] | None = None) -> Aligned:
+    """`segment` fitted again; with `background`, at that level, which has that error."""
+    _, instrument, data, shift, fit = segment
+    if background is None:
+        fit = refine(instrument, data, shift, fit)
+    else:
+        start = replace(fit, background=background[0], slope=0.0)
+        fit = refine(instrument, data, shift, start, hold_background=True)
+        fit = replace(fit, background_err=background[1])
+    return segment._replace(
+        fit=fit, instrument=replace(instrument, offset=fit.offset, blur=fit.blur)
+    )
+
+
 def _shift(frame: Frame, fit: Alignment) -> Shift:
     """The whole pixels of a fit's offset, as far as the margin of the maps allows."""
-    reach = whole_pixels(frame.wide.sky.grid, frame.sky.grid) * frame.anchored
+    reach = margin(frame.sky.grid) * frame.anchored
     west, north = np.clip(np.round(fit.offset / frame.sky.pixel), -reach, reach)
     return int(west), int(north)
 
@@ -221,5 +337,6 @@ def _check_fit(fit: Alignment, du: int) -> None:
     elif fit.blur > WIDE_BLUR and fit.blur > 5 * fit.blur_err:
         warn(
             f"DU{du} needs a blur of {fit.blur:.0f} arcsec, so the source is wider than its "
-            "model: give a sharp image of it (--intensity)"
+            "model: give a sharp image of it (--intensity), or take the leakage from the counts "
+            "alone (--from-counts)"
         )

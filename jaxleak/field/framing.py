@@ -5,11 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage
+from jaxtyping import Array
 
 from jaxleak.errors import InputError
-from jaxleak.field.alignment import padded
+from jaxleak.field.alignment import Shift
 from jaxleak.field.emission import checked_image
 from jaxleak.field.footprint import with_footprint
 from jaxleak.field.grids import (
@@ -17,22 +19,29 @@ from jaxleak.field.grids import (
     image_on_grid,
     positive_number,
     sky_positions,
-    whole_pixels,
+    without_points,
 )
-from jaxleak.field.view import Shift, Sources, window
+from jaxleak.field.options import FieldOptions
+from jaxleak.field.templates import margin, padded
 from jaxleak.io.events.columns import as_band
-from jaxleak.io.events.observation import Observation, as_observation
+from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
 from jaxleak.io.images.sky_image import SkyImage
 from jaxleak.io.maps.binning import StokesMaps, bin_events
 from jaxleak.io.maps.reading import is_binned, read_binned
 from jaxleak.io.maps.weights import weight_name
 from jaxleak.io.sky import IXPE_PIXEL, IXPE_SIDE, Center, SkyGrid, as_center, to_offsets, to_sky
+from jaxleak.model.filters import smooth
+from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import CHANNEL
+from jaxleak.model.sky import Image, Point, Source
 from jaxleak.progress import stage
 
+MapsLike = ObservationLike | StokesMaps
+"""An observation, or maps that are already binned: `StokesMaps`, or ixpeobssim's files."""
+
 BAND = (2.0, 8.0)
-_MAPS = ("stokes", "counts", "w2", "w2_i", "exposure", "bands")
+_MAPS = ("stokes", "counts", "w2", "w2_i", "exposure", "coverage", "bands")
 _FINDER = Grid((400, 400), 4.0)  # 27' wide, as IXPE's sky pixels are
 _CORE, _SURROUNDINGS = 6.0, 40.0  # arcsec: the two Gaussians of the filter that finds a source
 
@@ -44,20 +53,23 @@ class Frame:
     Attributes:
         sky: The grid of the results.
         wide: The maps on that grid and a margin round it, in which an offset can be found.
-        sources: The image and the point sources, on that grid.
+            Their exposure holds no vignetting, which the model applies to the sources.
+        sources: At unit flux on that grid: the image, if there is one, and then the points.
         point_sources: The (ra, dec) of the latter.
         reference: The position whose offset is reported: the image's centre, or the first point.
         anchored: Whether the sources have an astrometry of their own, to which the maps move.
         settings: What was asked for, as JSON can hold it.
+        observation: The events in the band, unless the maps were already binned.
     """
 
     sky: SkyGrid
     wide: StokesMaps
-    sources: Sources
+    sources: list[Source]
     point_sources: tuple[Center, ...]
     reference: Center
     anchored: bool
     settings: dict[str, Any]
+    observation: Observation | None
 
     def maps(self, shifts: list[Shift]) -> StokesMaps:
         """The maps on `sky`, each segment's taken `shifts` pixels (west, north) from the centre."""
@@ -70,41 +82,43 @@ class Frame:
 
 
 def frame_observation(
-    observation: Any,
-    *,
-    intensity: Any = None,
-    point_sources: Any = (),
-    point_radius: float = 4.0,
-    band: tuple[float, float] | None = None,
-    weights: str | None = None,
-    pixel: float | None = None,
-    size: float | None = None,
-    center: Center | None = None,
+    observation: MapsLike, options: FieldOptions | None = None, **changes: Any
 ) -> Frame:
-    """Read, place and bin. The arguments are those of `prepare_field`."""
-    points, radius = sky_positions(point_sources), positive_number("point_radius", point_radius)
-    data = _open(observation, band, weights, pixel)
+    """Read, place and bin."""
+    options = replace(options or FieldOptions(), **changes)
+    intensity, center, pixel, weights = (
+        options.intensity,
+        options.center,
+        options.pixel,
+        options.weights,
+    )
+    points = sky_positions(options.point_sources)
+    radius = positive_number("point_radius", options.point_radius)
+    data = _open(observation, options.band, weights, pixel)
     band = data.band if isinstance(data, StokesMaps) else data.cuts.band
     image = None if intensity is None else checked_image(intensity, band)
     anchored = image is not None or bool(points)
 
     if center is None and image is None:
         center = points[0] if points else _brightest(data)
-    sky = choose_sky(image, data.sky.pixel if isinstance(data, StokesMaps) else pixel, size, center)
+    pixel = data.sky.pixel if isinstance(data, StokesMaps) else pixel
+    sky = choose_sky(image, pixel, options.size, center)
     if isinstance(data, StokesMaps):
-        sky, wide = _cut_out(with_footprint(data), sky)
+        sky, wide = _cut_out(with_footprint(_unvignetted(data)), sky)
     else:
         _check_overlap(data, sky, image)
         wide = bin_events(data, replace(sky, grid=padded(sky.grid)), band=band, weights=weights)
-    wide = _usable(wide, sky)
+    wide = _usable(_unvignetted(wide), sky)
 
     if not anchored:
         counts = window(wide.counts.sum(0), sky.shape)
         points = (_position(*sky.to_sky(*_peak(counts, sky.grid))),)
     offsets = _offsets(points, sky)
-    extended = None if image is None else image_on_grid(image, sky)
-    if extended is not None:
-        extended = _without_points(extended, sky.pixel, offsets, radius)
+    sources: list[Source] = [Point(offset) for offset in offsets]
+    if image is not None:
+        sources.insert(
+            0, Image(without_points(image_on_grid(image, sky), sky.pixel, offsets, radius))
+        )
     settings = {
         "intensity": image and image.name,
         "point_sources": points,
@@ -114,11 +128,13 @@ def frame_observation(
         "pixel": sky.pixel,
     }
     reference = points[0] if image is None else image.center
-    sources = Sources(sky.grid, extended, offsets)
-    return Frame(sky, wide, sources, points, reference, anchored, settings)
+    events = data if isinstance(data, Observation) else None
+    return Frame(sky, wide, sources, points, reference, anchored, settings, events)
 
 
-def _open(given: Any, band: Any, weights: str | None, pixel: Any) -> Observation | StokesMaps:
+def _open(
+    given: MapsLike, band: tuple[float, float] | None, weights: str | None, pixel: float | None
+) -> Observation | StokesMaps:
     if not isinstance(given, Observation | StokesMaps) and is_binned(given):
         given = read_binned(given, band=band)
     elif not isinstance(given, StokesMaps):
@@ -140,7 +156,11 @@ def _open(given: Any, band: Any, weights: str | None, pixel: Any) -> Observation
     return given
 
 
-def _position(ra: Any, dec: Any) -> Center:
+def _unvignetted(maps: StokesMaps) -> StokesMaps:
+    return maps if maps.coverage is None else replace(maps, exposure=maps.coverage, coverage=None)
+
+
+def _position(ra: np.ndarray, dec: np.ndarray) -> Center:
     return as_center((ra, dec))
 
 
@@ -164,18 +184,23 @@ def _brightest(data: Observation | StokesMaps) -> Center:
 
 def _peak(counts: np.ndarray, grid: Grid) -> tuple[float, float]:
     """The (west, north) of the highest excess over its surroundings, between the pixels."""
-    core, surroundings = (
-        ndimage.gaussian_filter(counts.astype(float), sigma / grid.pixel, mode="reflect")
-        for sigma in (_CORE, _SURROUNDINGS)
-    )
-    excess = np.pad(core - surroundings, 1, "edge")
-    row, column = np.unravel_index(np.argmax(excess[1:-1, 1:-1]), counts.shape)
+    row, column, around = jax.device_get(_highest_excess(counts.astype(float), grid))
 
     def vertex(before: float, top: float, after: float) -> float:
         return grid.pixel * (after - before) / max(2 * (2 * top - before - after), 1e-30)
 
-    west = grid.x[column] + vertex(*excess[row + 1, column : column + 3])
-    return west, grid.y[row] + vertex(*excess[row : row + 3, column + 1])
+    return grid.x[column] + vertex(*around[1]), grid.y[row] + vertex(*around[:, 1])
+
+
+@jax.jit
+def _highest_excess(counts: Array, grid: Grid) -> tuple[Array, Array, Array]:
+    """Its row and column, and the excess in the three by three pixels round it."""
+    core, surroundings = (
+        smooth(counts, s / grid.pixel, "symmetric") for s in (_CORE, _SURROUNDINGS)
+    )
+    row, column = jnp.unravel_index(jnp.argmax(core - surroundings), counts.shape)
+    excess = jnp.pad(core - surroundings, 1, "edge")
+    return row, column, jax.lax.dynamic_slice(excess, (row, column), (3, 3))
 
 
 def _check_overlap(observation: Observation, sky: SkyGrid, image: SkyImage | None) -> None:
@@ -205,10 +230,10 @@ def _cut_out(maps: StokesMaps, wanted: SkyGrid) -> tuple[SkyGrid, StokesMaps]:
     north, west = (first + (shape - whole) / 2) * pixel
     grid = Grid((shape[0], shape[1]), pixel)
     sky = SkyGrid(grid, *_position(*maps.sky.to_sky(west, north)))
-    (ny, nx), margin = padded(grid).shape, whole_pixels(padded(grid), grid)
+    (ny, nx), extra = padded(grid).shape, margin(grid)
 
     def cut(array: np.ndarray) -> np.ndarray:
-        array = np.pad(array, [(0, 0)] * (array.ndim - 2) + [(margin, margin)] * 2)
+        array = np.pad(array, [(0, 0)] * (array.ndim - 2) + [(extra, extra)] * 2)
         return array[..., first[0] : first[0] + ny, first[1] : first[1] + nx]
 
     return sky, _each_map(maps, replace(sky, grid=padded(grid)), cut)
@@ -245,22 +270,3 @@ def _offsets(points: tuple[Center, ...], sky: SkyGrid) -> np.ndarray:
                 "give its (ra, dec) in degrees, or a larger size"
             )
     return offsets
-
-
-def _without_points(
-    intensity: np.ndarray, pixel: float, offsets: np.ndarray, radius: float
-) -> np.ndarray:
-    """`intensity` at unit sum, with the level of its surroundings under each point source."""
-    x, y = Grid((intensity.shape[0], intensity.shape[1]), pixel).coordinates()
-    intensity = intensity.copy()
-    for west, north in offsets:
-        distance = np.hypot(x - west, y - north)
-        inside = (distance <= radius) | (np.maximum(abs(x - west), abs(y - north)) <= pixel / 2)
-        ring = ndimage.binary_dilation(inside, np.ones((3, 3))) & ~inside
-        intensity[inside] = np.median(intensity[ring]) if ring.any() else 0.0
-    if not intensity.sum() > 0:
-        raise InputError(
-            "nothing is left of the image beside its point sources: leave the image out, or "
-            "give a smaller point radius"
-        )
-    return intensity / intensity.sum()

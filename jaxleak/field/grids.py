@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxleak.errors import InputError, LimitError
 from jaxleak.io.images.sky_image import SkyImage
-from jaxleak.io.sky import Center, SkyGrid, as_center, to_offsets, to_sky
+from jaxleak.io.sky import Center, SkyGrid, as_arcsec, as_center, to_offsets, to_sky
 from jaxleak.model.checks import MAX_SIDE
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
@@ -23,6 +24,8 @@ _FEWEST = 5
 
 
 def positive_number(name: str, value: Any) -> float:
+    """`value` as a float; an astropy angle in arcsec."""
+    value = as_arcsec(value, name) if hasattr(value, "unit") else value
     try:
         if 0 < float(value) < math.inf:
             return float(value)
@@ -33,16 +36,15 @@ def positive_number(name: str, value: Any) -> float:
 
 def sky_positions(points: Any) -> tuple[Center, ...]:
     """One (ra, dec), or several, as a tuple of them."""
+    if hasattr(points, "icrs"):  # a SkyCoord
+        return tuple(map(as_center, points.reshape(-1)))
+    if isinstance(points, list | tuple) and any(hasattr(point, "icrs") for point in points):
+        return tuple(map(as_center, points))
     try:
         array = np.asarray(() if points is None else points, float)
     except (TypeError, ValueError):
         array = np.zeros((1, 1))
     return tuple(as_center(point.tolist()) for point in np.atleast_2d(array)) if array.size else ()
-
-
-def whole_pixels(outer: Grid, inner: Grid) -> int:
-    """The margin of a concentric grid."""
-    return (outer.shape[0] - inner.shape[0]) // 2
 
 
 def choose_sky(
@@ -94,6 +96,25 @@ def source_shape(image: SkyImage, sky: SkyGrid) -> tuple[int, int]:
 def image_on_grid(image: SkyImage, sky: SkyGrid) -> np.ndarray:
     """The flux of `image` in the pixels of `sky`, and in those round it that matter."""
     return image.resample(sky, source_shape(image, sky))
+
+
+def without_points(
+    intensity: np.ndarray, pixel: float, offsets: np.ndarray, radius: float
+) -> np.ndarray:
+    """`intensity` at unit sum, with the level of its surroundings under each point source."""
+    x, y = Grid((intensity.shape[0], intensity.shape[1]), pixel).coordinates()
+    intensity = intensity.copy()
+    for west, north in offsets:
+        distance = np.hypot(x - west, y - north)
+        inside = (distance <= radius) | (np.maximum(abs(x - west), abs(y - north)) <= pixel / 2)
+        ring = sliding_window_view(np.pad(inside, 1), (3, 3)).any((2, 3)) & ~inside
+        intensity[inside] = np.median(intensity[ring]) if ring.any() else 0.0
+    if not intensity.sum() > 0:
+        raise InputError(
+            "nothing is left of the image beside its point sources: leave the image out, or "
+            "give a smaller point radius"
+        )
+    return intensity / intensity.sum()
 
 
 def _reach(image: SkyImage, center: Center) -> np.ndarray:

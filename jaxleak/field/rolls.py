@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxleak.errors import InputError
+from jaxleak.field.alignment import CountsMap, refine, search
 from jaxleak.field.roll_search import SCAN, RollFit, fit_angle
-from jaxleak.field.view import View, refine, search
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.mission import CLOCKING, warn
+from jaxleak.model.instrument import Instrument
 from jaxleak.model.psf import PSF, CompactPSF
 from jaxleak.progress import stage
 
@@ -27,20 +28,25 @@ def is_circular(psf: PSF) -> bool:
     return not (x.any() or y.any() or (major != minor).any())
 
 
-def known_rolls(maps: StokesMaps, views: Sequence[View], fit_roll: bool) -> tuple[Angles, Angles]:
+def known_rolls(
+    maps: StokesMaps, instruments: Sequence[Instrument], data: Sequence[CountsMap], fit_roll: bool
+) -> tuple[Angles, Angles]:
     """Each segment's roll, None only where its PSF needs none; and the errors of fitted ones."""
     rolls, errors = list(maps.roll), list[float | None]([None] * len(maps))
-    missing = [n for n, view in enumerate(views) if rolls[n] is None and not is_circular(view.psf)]
+    missing = [
+        n for n, one in enumerate(instruments) if rolls[n] is None and not is_circular(one.psf)
+    ]
     if missing and not fit_roll:
         raise InputError(
             f"the roll of DU{maps.du[missing[0]]} is not known, as there is no attitude file for "
-            "it: add the hk folder, give --roll, fit it with --fit-roll, or use --psf symmetric"
+            "it: add the hk folder, give --roll, fit it with --fit-roll, or use --psf symmetric or "
+            "--from-counts"
         )
     groups: dict[object, list[int]] = {}
     for index in missing:
         groups.setdefault(_pointing(maps, index), []).append(index)
     for group in groups.values():
-        found = _fit_pointing(maps, views, group)
+        found = _fit_pointing(maps, instruments, data, group)
         for index in group:
             rolls[index] = (found.angle - CLOCKING[maps.du[index]]) % math.tau
             errors[index] = found.error
@@ -53,17 +59,19 @@ def _pointing(maps: StokesMaps, index: int) -> object:
     return keys[index][0], keys[:index].count(keys[index])
 
 
-def _fit_pointing(maps: StokesMaps, views: Sequence[View], group: list[int]) -> RollFit:
+def _fit_pointing(
+    maps: StokesMaps, instruments: Sequence[Instrument], data: Sequence[CountsMap], group: list[int]
+) -> RollFit:
     """The spacecraft's angle, from all its detectors together: one alone may be too faint."""
     with stage("Fitting the roll", SCAN) as bar:
         last, shifts = {}, {}
         for n in group:
-            last[n], shifts[n] = search(views[n], maps.counts[n], maps.exposure[n])
+            last[n], shifts[n] = search(instruments[n], data[n])
 
         def cash(angle: float) -> float:
             for n in group:
-                view = replace(views[n], roll=angle - CLOCKING[maps.du[n]])
-                last[n] = refine(view, maps.counts[n], maps.exposure[n], shifts[n], last[n])
+                turned = replace(instruments[n], roll=float(angle - CLOCKING[maps.du[n]]))
+                last[n] = refine(turned, data[n], shifts[n], last[n])
             return sum(fit.cash for fit in last.values())
 
         found = fit_angle(cash, bar.update)

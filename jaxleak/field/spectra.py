@@ -1,13 +1,21 @@
 """The spectrum of the sources alone. A background of other hardness would bias their μ."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from jaxleak.field.alignment import Alignment
-from jaxleak.field.view import Shift, window
+from jaxleak.field.alignment import Alignment, Shift
 from jaxleak.infer.maps import ratio
+from jaxleak.infer.noise import divide
 from jaxleak.io.maps.binning import StokesMaps
+from jaxleak.model.fourier import window
+from jaxleak.model.grid import Grid
+from jaxleak.model.instrument import DISTANCES, Instrument
+from jaxleak.model.sky import Image, Source
 
 _NEGLIGIBLE = 0.001  # share of the counts in the background
 _NOISIEST = 10.0  # factor by which telling the two apart may raise the variance of a band's counts
@@ -26,21 +34,50 @@ def split_spectrum(wide: StokesMaps, index: int, shift: Shift, fit: Alignment) -
     Each pixel gets a weight, such that the fitted source sums to its counts and the fitted
     background to zero. The weighted maps of a few bands then give the source's share in each.
     """
-    spectrum, level = wide.spectrum[index], fit.background * wide.exposure[index]
-    background = window(level, fit.expected.shape, shift)
-    source = np.maximum(fit.expected - background, 0.0)
-    alike = Spectra(spectrum, spectrum)
-    if wide.bands is None or not source.any() or not background.sum() > _NEGLIGIBLE * source.sum():
-        return alike
-    purity = ratio(source, fit.expected)
-    high, low = (np.average(purity, weights=part) for part in (source, background))
-    if not np.average((purity - low) ** 2, weights=fit.expected) < _NOISIEST * (high - low) ** 2:
-        return alike
-    weight, bands = (purity - low) / (high - low), window(wide.bands[index], purity.shape, shift)
+    spectrum = wide.spectrum[index]
+    if wide.bands is None:
+        return Spectra(spectrum, spectrum)
+    bands = window(wide.bands[index], fit.expected.shape, shift)
+    parts, distinct = jax.device_get(_split_bands(bands, fit.expected, fit.expected_background))
+    shares = np.maximum(ratio(parts, wide.bands[index].sum((1, 2))), 0)
+    source, background = (
+        counts if distinct and counts.any() else spectrum
+        for counts in spectrum * shares[:, wide.band_of_channel]
+    )
+    return Spectra(source, background)
 
-    def part(weights: np.ndarray) -> np.ndarray:
-        share = ratio((bands * weights).sum((1, 2)), wide.bands[index].sum((1, 2)))  # type: ignore[index]
-        counts = spectrum * np.maximum(share, 0)[wide.band_of_channel]
-        return counts if counts.any() else spectrum
 
-    return Spectra(part(weight), part(1 - weight))
+@jax.jit
+def _split_bands(
+    bands: Float[Array, "bands ny nx"], expected: Array, background: Array
+) -> tuple[Float[Array, "2 bands"], Array]:
+    source = jnp.maximum(expected - background, 0.0)
+    purity = divide(source, expected)
+    high, low = (divide(jnp.sum(purity * part), part.sum()) for part in (source, background))
+    noise = divide(jnp.sum((purity - low) ** 2 * expected), expected.sum())
+    distinct = (background.sum() > _NEGLIGIBLE * source.sum()) & (
+        noise < _NOISIEST * (high - low) ** 2
+    )
+    weight = divide(purity - low, high - low)
+    return jnp.sum(bands * jnp.stack([weight, 1 - weight])[:, None], axis=(2, 3)), distinct
+
+
+def on_axis(
+    instrument: Instrument, sources: list[Source], flux: np.ndarray, pixel: float
+) -> Instrument:
+    """`instrument`, whose spectrum is that of these sources as detected, with the one on axis."""
+    if instrument.vignetting is None:
+        return instrument
+    shift, rings = np.subtract(instrument.offset, instrument.pointing), np.zeros(len(DISTANCES))
+    for source, own in zip(sources, flux + 1e-9, strict=True):
+        if isinstance(source, Image):
+            shares = np.asarray(source.intensity)
+            place = np.array(Grid(shares.shape, pixel).coordinates()).reshape(2, -1)
+        else:
+            shares, place = np.ones(1), np.reshape(source.position, (2, 1))
+        ring = np.rint(np.hypot(*(place + shift[:, None])) / DISTANCES[1]).astype(int)
+        rings += own * np.bincount(np.minimum(ring, len(rings) - 1), shares.ravel(), len(rings))
+    weight = instrument.params.weight / np.maximum(
+        rings @ instrument.vignetting, 1e-3 * rings.sum()
+    )
+    return replace(instrument, params=replace(instrument.params, weight=weight / weight.sum()))

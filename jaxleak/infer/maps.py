@@ -1,8 +1,15 @@
-"""Statistics of finished maps. They run on the host, once, and so compile nothing."""
+"""Statistics of maps: residuals, and the pixels that count.
 
+`ratio` and `significance` are for tables and finished results, which are NumPy arrays.
+"""
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy.special import ndtri_exp, xlogy
+from jaxtyping import Array, ArrayLike, Bool, Float
+from scipy.special import ndtri_exp
+
+from jaxleak.infer.noise import cash, divide, kislat_chi2
 
 Map = Float[np.ndarray, "ny nx"]
 
@@ -17,30 +24,27 @@ def significance(sums: Float[np.ndarray, "2 ny nx"], variance: Map) -> Map:
     return np.abs(ndtri_exp(-ratio((sums**2).sum(0), variance) / 2 - np.log(2)))
 
 
-def deviance(counts: Map, expected: Map) -> Map:
+@jax.jit
+def deviance(counts: ArrayLike, expected: ArrayLike) -> Array:
     """The signed root of each pixel's Cash statistic, which is in σ at high counts."""
-    cash = 2 * (expected - counts + xlogy(counts, ratio(counts, expected, 1.0)))
-    return np.sign(counts - expected) * np.sqrt(np.maximum(cash, 0.0))
+    root = jnp.sqrt(jnp.maximum(cash(counts, expected), 0.0))
+    return jnp.where(jnp.greater(expected, 0), jnp.sign(counts - expected) * root, 0.0)
 
 
-def brightest(expected: Map, share: float = 0.8) -> Bool[np.ndarray, "ny nx"]:
+@jax.jit
+def brightest(expected: Float[ArrayLike, "ny nx"], share: float = 0.8) -> Bool[Array, "ny nx"]:
     """The brightest pixels, which together hold `share` of the map."""
-    flux = np.sort(expected, axis=None)[::-1]
+    flux = jnp.sort(jnp.ravel(expected), descending=True)
     total = flux.cumsum()
-    return (expected >= flux[np.searchsorted(total, share * total[-1])]) & (expected > 0)
+    return (expected >= flux[jnp.sum(total < share * total[-1])]) & jnp.greater(expected, 0)
 
 
+@jax.jit
 def stokes_chi2(
-    residual: Float[np.ndarray, "2 ny nx"], mean: Float[np.ndarray, "2 ny nx"], counts: Map, w2: Map
-) -> Map:
+    residual: Float[Array, "2 ny nx"], mean: Float[Array, "2 ny nx"], counts: Array, w2: Array
+) -> Float[Array, "ny nx"]:
     """χ² of the residual sums (Q, U) together, given the counts; zero in empty pixels.
 
-    `mean` is the expected Q and U of one event, and the covariance is 2 w2 − counts · mean meanᵀ.
+    `mean` is the expected Q and U of one weighted event.
     """
-    along = ratio(counts * (mean * residual).sum(0) ** 2, _left(mean, counts, w2))
-    return ratio((residual**2).sum(0) + along, 2 * w2)
-
-
-def _left(mean: np.ndarray, counts: Map, w2: Map) -> Map:
-    """The variance along `mean`, which no polarization can take below half of that across it."""
-    return np.maximum(2 * w2 - counts * (mean**2).sum(0), w2)
+    return kislat_chi2(*residual, w2, *mean * jnp.sqrt(divide(counts, w2)))

@@ -1,10 +1,16 @@
-"""The noise of binned Stokes maps, in JAX. `maps` has the like for the host."""
+"""The noise of binned Stokes maps."""
 
 import jax.numpy as jnp
 from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike
 
 _TINY = 1e-12
+
+
+def divide(top: ArrayLike, bottom: ArrayLike) -> Array:
+    """`top` / `bottom`, and zero, with a finite gradient, where `bottom` is not positive."""
+    usable = jnp.asarray(bottom) > 0
+    return jnp.where(usable, top / jnp.where(usable, bottom, 1.0), 0.0)
 
 
 def cash(counts: ArrayLike, expected: ArrayLike) -> Array:

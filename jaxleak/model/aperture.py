@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from jaxleak.errors import InputError
 from jaxleak.model.checks import is_concrete
 from jaxleak.model.grid import Grid
+from jaxleak.model.instrument import Offset
 from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
-from jaxleak.model.render import Offset
 from jaxleak.model.response import predict_point
 
 _WIDEST = 1200.0  # arcsec: the width of the published PSFs

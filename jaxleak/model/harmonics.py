@@ -50,11 +50,13 @@ def transfer_functions(
     model: str = "taylor",
     k_max: float = math.pi,
     includes_blur: bool = False,
+    leakage: ArrayLike = 1.0,
 ) -> tuple[Harmonics, Harmonics]:
     """The plain and the modulated factors at (kx, ky), averaged over the spectrum.
 
     Each carries the event weight of the row of the Mueller matrix in which it stands.
     `k_max` bounds |k|, in radians per arcsec. With `includes_blur`, I0 leaves the PSF as it is.
+    `leakage` multiplies the other four.
     """
     p = params.nodes().for_model(model)
     for_i, for_qu = p.weight * p.i_weight, p.weight * p.qu_weight
@@ -69,7 +71,7 @@ def transfer_functions(
     c, s = kx**2 - ky**2, 2 * kx * ky
 
     def harmonics(row: int) -> Harmonics:
-        zeroth, second, fourth = (order[row] for order in radial)
+        zeroth, second, fourth = radial[0][row], leakage * radial[1][row], leakage * radial[2][row]
         if includes_blur:
             zeroth = jnp.full_like(zeroth, shares[row, 0].sum())
         return Harmonics(zeroth, c * second, s * second, (c**2 - s**2) * fourth, 2 * c * s * fourth)

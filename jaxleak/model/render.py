@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +9,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.errors import InputError
-from jaxleak.model.fourier import fast_length, forward, inverse, wavenumbers
+from jaxleak.model.fourier import fast_length, forward, inverse, wavevectors
 from jaxleak.model.grid import Grid
 from jaxleak.model.harmonics import Harmonics, mueller_matrix, transfer_functions
+from jaxleak.model.instrument import Instrument, Offset
 from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF, density_near, rotate
+from jaxleak.model.sky import Point
 from jaxleak.model.spline import area_filter, point_filter
-
-Offset = tuple[ArrayLike, ArrayLike] | ArrayLike
 
 # The PSF is sampled this far beyond the map, in arcsec, so that the blurs carry flux in. It fades
 # over the outer part, so that the periodic transform meets no step.
 _MARGIN, _FADE = 41.0, 17.0
+
+STRETCH_BANDS = (2.6, 3.3, 4.5)
+"""The keV that divide the nodes into bands, each of which is stretched as its mean energy is."""
 
 
 def oversampling(psf: PSF, pixel: float) -> int:
@@ -29,54 +31,45 @@ def oversampling(psf: PSF, pixel: float) -> int:
     return max(1, math.ceil(pixel / psf.pixel - 0.1))
 
 
-@partial(jax.jit, static_argnames="model")
-def point_response(
-    psf: PSF,
-    params: LeakageParams,
-    grid: Grid,
-    roll: ArrayLike = 0.0,
-    offset: Offset = (0.0, 0.0),
-    blur: ArrayLike = 0.0,
-    model: str = "taylor",
+@jax.jit
+def mueller_kernel(
+    instrument: Instrument, grid: Grid, position: Offset, distance: ArrayLike | None = None
 ) -> Float[Array, "3 3 ny nx"]:
-    """The Mueller matrix in each pixel of `grid`, for a point source at `offset`."""
-    return _render(mueller_matrix, psf, params, grid, roll, offset, blur, model)
+    """The Mueller matrix in each pixel of `grid`, for a point of unit flux at `position`.
+
+    Vignetting and stretch are those of that position, or of `distance` from the pointing.
+    """
+    return _render(mueller_matrix, instrument, grid, position, distance)
 
 
-@partial(jax.jit, static_argnames="model")
-def point_stokes(
-    psf: PSF,
-    params: LeakageParams,
-    grid: Grid,
-    q: ArrayLike,
-    u: ArrayLike,
-    roll: ArrayLike,
-    offset: Offset,
-    blur: ArrayLike,
-    model: str,
-) -> Float[Array, "3 ny nx"]:
-    """I, Q and U of a unit point source with polarization (q, u)."""
+def point_maps(instrument: Instrument, point: Point, grid: Grid) -> Float[Array, "3 ny nx"]:
+    """I, Q and U of a point source, at full exposure."""
 
     def stokes(plain: Harmonics, modulated: Harmonics) -> Array:
         matrix = mueller_matrix(plain, modulated)
-        return matrix[:, 0] + q * matrix[:, 1] + u * matrix[:, 2]
+        return matrix[:, 0] + point.q * matrix[:, 1] + point.u * matrix[:, 2]
 
-    return _render(stokes, psf, params, grid, roll, offset, blur, model)
+    return point.flux * _render(stokes, instrument, grid, point.position)
+
+
+def point_stokes(psf, params, grid, q, u, roll, offset, blur, model):  # type: ignore  # noqa
+    from jaxleak.model.expected import expected_maps  # noqa
+
+    instrument = Instrument(psf, params, roll, offset, blur, model=model)
+    return expected_maps(instrument, [Point(q=q, u=u)], grid)
 
 
 def _render(
     combine: Callable[[Harmonics, Harmonics], Array],
-    psf: PSF,
-    params: LeakageParams,
+    instrument: Instrument,
     grid: Grid,
-    roll: ArrayLike,
-    offset: Offset,
-    blur: ArrayLike,
-    model: str,
+    position: Offset,
+    distance: ArrayLike | None = None,
 ) -> Float[Array, "... ny nx"]:
     """The images whose Fourier factors `combine` makes from the harmonics'."""
-    shift = jnp.asarray(offset, float)
-    if shift.shape != (2,) or jnp.ndim(roll) or jnp.ndim(blur):
+    psf, roll, blur = instrument.psf, instrument.roll, instrument.blur
+    offset, position = jnp.asarray(instrument.offset, float), jnp.asarray(position, float)
+    if offset.shape != (2,) or jnp.ndim(roll) or jnp.ndim(blur):
         raise InputError(
             "roll and blur are single numbers and offset is (west, north): use jax.vmap for many"
         )
@@ -86,18 +79,43 @@ def _render(
     (ny, nx), size = grid.shape, (grid.shape[0] * fine, grid.shape[1] * fine)
     padded = Grid((size[0] + 2 * margin, size[1] + 2 * margin), step)
     shape = (fast_length(padded.shape[0]), fast_length(padded.shape[1]))
+    kx, ky = wavevectors(shape, step)
 
-    x, y = rotate(padded.x[None, :] - shift[0], padded.y[:, None] - shift[1], jnp.negative(roll))
-    samples = density_near(psf, x, y, math.hypot(padded.x[-1], padded.y[-1]))
-    samples *= _fade(padded.x)[None, :] * _fade(padded.y)[:, None]
+    def reconstructed(samples: Array, params: LeakageParams) -> Array:
+        factors = transfer_functions(
+            params,
+            kx,
+            ky,
+            model=instrument.model,
+            k_max=2**0.5 * math.pi / step,
+            includes_blur=psf.includes_blur,
+            leakage=instrument.leakage,
+        )
+        faded = samples * _fade(padded.x)[None, :] * _fade(padded.y)[:, None]
+        along_x, along_y = (
+            _integration(k, step) * jnp.exp(-(blur**2) * k**2 / 2) for k in (kx, ky)
+        )
+        return combine(*factors) * (forward(faded, shape) * (along_x * along_y))
 
-    kx, ky = wavenumbers(shape, step)
-    along_x, along_y = (_integration(k, step) * jnp.exp(-(blur**2) * (k**2 / 2)) for k in (kx, ky))
-    spectrum = forward(samples, shape) * (along_x * along_y)
-    factors = transfer_functions(
-        params, kx, ky, model=model, k_max=2**0.5 * math.pi / step, includes_blur=psf.includes_blur
-    )
-    images = inverse(combine(*factors) * spectrum, shape, (margin, margin), size)
+    west, north = position + offset
+    x, y = rotate(padded.x[None, :] - west, padded.y[:, None] - north, jnp.negative(roll))
+    distance = instrument.distance(*position) if distance is None else distance
+    params = instrument.params_at(distance)
+    if (stretch := instrument.stretch) is None:
+        samples = density_near(psf, x, y, math.hypot(padded.x[-1], padded.y[-1]))
+        spectra = reconstructed(samples, params)
+    else:
+        energy, angle = jnp.asarray(instrument.energy), instrument.off_axis(distance)
+        band_of_node = jnp.sum(energy[:, None] > np.array(STRETCH_BANDS), axis=1)
+
+        def one_band(band: Array) -> Array:
+            own = band_of_node == band
+            mean = jnp.average(energy, weights=own * params.weight * params.i_weight + 1e-20)
+            weighted = params.weighted(own * params.i_weight, own * params.qu_weight)
+            return reconstructed(stretch.density(psf, x, y, angle, mean), weighted)
+
+        spectra = jax.vmap(one_band)(np.arange(len(STRETCH_BANDS) + 1)).sum(0)
+    images = inverse(spectra, shape, (margin, margin), size)
     return images.reshape(*images.shape[:-2], ny, fine, nx, fine).sum((-3, -1))
 
 

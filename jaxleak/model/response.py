@@ -12,11 +12,14 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxleak.errors import InputError, LimitError
 from jaxleak.model.checks import MAX_SIDE, check_finite, check_instrument
-from jaxleak.model.fourier import fast_length, pruned_forward, pruned_inverse
+from jaxleak.model.expected import convolve, expected_maps, kernel_spectra
+from jaxleak.model.fourier import lag_grid
 from jaxleak.model.grid import Grid
+from jaxleak.model.instrument import Instrument, Offset
 from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
-from jaxleak.model.render import Offset, oversampling, point_response, point_stokes
+from jaxleak.model.render import mueller_kernel, oversampling
+from jaxleak.model.sky import Point
 
 
 @jax.tree_util.register_dataclass
@@ -63,7 +66,7 @@ def build_response(
     check_finite(roll=roll, offset=offset, blur=blur)
     shape = grid.shape if source_shape is None else Grid(source_shape, grid.pixel).shape
     _check_size(psf, Grid((max(*shape, *grid.shape), 1), grid.pixel))
-    return _build(psf, params, grid, roll, offset, blur, model, shape)
+    return _build(Instrument(psf, params, roll, offset, blur, model=model), grid, shape)
 
 
 def stack_responses(responses: Response | Sequence[Response]) -> Response:
@@ -126,47 +129,14 @@ def predict_point(
     check_instrument(psf, params, grid, model)
     check_finite(q=q, u=u, roll=roll, offset=offset, blur=blur)
     _check_size(psf, grid)
-    return point_stokes(psf, params, grid, q, u, roll, offset, blur, model)
+    instrument = Instrument(psf, params, roll, offset, blur, model=model)
+    return expected_maps(instrument, [Point(q=q, u=u)], grid)
 
 
-def convolve(
-    kernels: Complex[Array, "*batch rows columns kx ky"],
-    planes: Float[Array, "columns sy sx"],
-    grid: Grid,
-) -> Float[Array, "*batch rows ny nx"]:
-    """Any block of a response's Mueller matrix, applied to the matching source `planes`."""
-    sy, sx = planes.shape[-2:]
-    shape = fft_shape(grid, (sy, sx))
-    spectra = pruned_forward(planes, shape)
-    mixed = sum(kernels[..., j, :, :] * spectra[j] for j in range(len(spectra)))
-    return pruned_inverse(jnp.asarray(mixed), shape, (sy - 1, sx - 1), grid.shape)
-
-
-def fft_shape(grid: Grid, source_shape: tuple[int, int]) -> tuple[int, int]:
-    """The smallest fast transform in which no observed pixel receives wrapped flux."""
-    ly, lx = _lags(grid, source_shape).shape
-    return fast_length(ly), fast_length(lx)
-
-
-def _lags(grid: Grid, source_shape: tuple[int, int]) -> Grid:
-    """Every separation between a source pixel and an observed pixel."""
-    (ny, nx), (sy, sx) = grid.shape, source_shape
-    return Grid((ny + sy - 1, nx + sx - 1), grid.pixel)
-
-
-@partial(jax.jit, static_argnames=("model", "source_shape"))
-def _build(
-    psf: PSF,
-    params: LeakageParams,
-    grid: Grid,
-    roll: ArrayLike,
-    offset: Offset,
-    blur: ArrayLike,
-    model: str,
-    source_shape: tuple[int, int],
-) -> Response:
-    kernels = point_response(psf, params, _lags(grid, source_shape), roll, offset, blur, model)
-    return Response(pruned_forward(kernels, fft_shape(grid, source_shape)), grid, source_shape)
+@partial(jax.jit, static_argnames="source_shape")
+def _build(instrument: Instrument, grid: Grid, source_shape: tuple[int, int]) -> Response:
+    kernels = mueller_kernel(instrument, lag_grid(grid, source_shape), (0.0, 0.0))
+    return Response(kernel_spectra(kernels, grid, source_shape), grid, source_shape)
 
 
 @jax.jit

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxleak.model.fourier import fast_length, forward, inverse, wavenumbers
+from jaxleak.model.fourier import fast_length, forward, inverse, wavevectors
 
 PAD = 12
 """Coefficients kept beyond each edge of a map; they fall by a factor of three per pixel."""
@@ -33,7 +33,7 @@ def spline_coefficients(
     """
     size = (maps.shape[-2] + 2 * PAD, maps.shape[-1] + 2 * PAD)
     shape = (fast_length(size[0]), fast_length(size[1]))
-    kx, ky = wavenumbers(shape, 1.0)
+    kx, ky = wavevectors(shape, 1.0)
     smoothing = area_filter if pixel_means else point_filter
     padded = jnp.pad(maps, [(0, 0)] * (maps.ndim - 2) + [(PAD, 0), (PAD, 0)])
     return inverse(forward(padded, shape) / smoothing(kx) / smoothing(ky), shape, (0, 0), size)

@@ -7,12 +7,18 @@ import numpy as np
 import pytest
 
 import jaxleak
-from jaxleak.field.fitting import prepare_field
+from jaxleak.field import fitting
 from jaxleak.field.grids import choose_sky
+from jaxleak.field.options import FieldOptions
 from jaxleak.io.responses.curves import Vignetting
 from jaxleak.io.sky import to_offsets
+from jaxleak.model.expected import expected_maps
 
 OFFSETS = {1: (-38.6, 39.7), 3: (20.2, 4.4)}
+
+
+def prepare_field(observation, **options):
+    return fitting.prepare_field(observation, FieldOptions(**options))
 
 
 @pytest.fixture(scope="module")
@@ -56,22 +62,21 @@ def test_large_offsets_are_found_and_the_maps_move_into_the_images_frame(field, 
         assert fit.blur == pytest.approx(2.0, abs=0.5)
         row, column = np.unravel_index(counts.argmax(), counts.shape)
         assert np.hypot(*to_offsets(*nebula.to_sky(column, row), pulsar[0])) < 5
-    np.testing.assert_allclose([field.flux, field.point_flux[:, 0]], 100_000, rtol=0.04)
+    np.testing.assert_allclose(field.fluxes, 100_000, rtol=0.04)
     assert field.mismatch.std() == pytest.approx(1, abs=0.08)
 
 
-def test_the_response_and_the_fluxes_give_the_fitted_counts(field):
-    extended = np.asarray(jaxleak.predict(field.response, field.intensity))[:, 0]
-    points = np.einsum("np,npyx->nyx", field.point_flux, field.point_responses[:, :, 0, 0])
-    rate = field.flux[:, None, None] * extended + points + field.background[:, None, None]
-    np.testing.assert_allclose(field.maps.exposure * rate, field.expected_counts, rtol=3e-3)
+def test_the_fitted_instrument_and_sky_give_the_fitted_counts(field):
+    pairs = zip(field.instruments, field.skies, strict=True)
+    counts = [expected_maps(instrument, sky, field.sky.grid)[0] for instrument, sky in pairs]
+    np.testing.assert_allclose(counts, field.expected_counts, rtol=3e-3)
 
 
 def test_a_second_call_compiles_nothing(field, folder, sources, caplog):
     with jax.log_compiles():
         again = prepare_field(folder, weights="mu", **sources)
     assert not [record for record in caplog.records if "ompil" in record.getMessage()]
-    assert again.flux == pytest.approx(field.flux, rel=1e-3)
+    assert again.fluxes == pytest.approx(field.fluxes, rel=1e-3)
 
 
 def test_each_component_has_its_own_polarization(folder, sources):
@@ -117,7 +122,7 @@ def test_a_pulsar_inside_a_fine_image_needs_no_care(folder, pulsar):
 def test_flux_comes_in_from_outside_the_map(folder, sources):
     field = prepare_field(folder, size=45, **sources)
     assert field.intensity.shape[0] >= 44 > 2 * field.sky.shape[0]
-    np.testing.assert_allclose(field.flux + field.point_flux[:, 0], 200_000, rtol=0.15)
+    np.testing.assert_allclose(field.fluxes.sum(1), 200_000, rtol=0.15)
     assert field.mismatch.std() < 1.25
 
 
@@ -125,7 +130,8 @@ def test_vignetting_is_modelled(observe):
     whole = observe(200_000, 6, at=(150, 0))
     (segment,) = whole.segments
     events = whole.events(segment)
-    kept = np.random.default_rng(0).random(len(events)) < 1 - np.hypot(events.x, events.y) / 300
+    # The mirror loses photons by where they come from, not by where its PSF puts them.
+    kept = np.random.default_rng(0).random(len(events)) < 1 - 150 / 300
     cut = jaxleak.Observation.from_arrays({1: events[kept]}, center=whole.center, roll=0.7)
     table = Vignetting(np.array([0, 300.0]), np.array([1, 9.0]), np.array([[1, 1], [0, 0.0]]))
     responses = replace(segment.responses, vignetting_table=table)

@@ -11,7 +11,8 @@ from scipy import signal
 
 import jaxleak
 from jaxleak import Grid, InputError, LeakageParams, build_response, predict, predict_point
-from jaxleak.model.render import point_response
+from jaxleak.model.instrument import Instrument
+from jaxleak.model.render import mueller_kernel
 
 GRID = Grid((31, 31), 110 / 37)
 PARAMS = LeakageParams(sigma_par=4.0, sigma_perp=1.3, k_par=4.6, mu=0.3)
@@ -81,7 +82,9 @@ def test_prediction_is_a_linear_convolution_with_flux_from_outside():
     grid, shape, rng = Grid((9, 12), 4.0), (15, 20), np.random.default_rng(0)
     intensity, q, u = rng.random((3, *shape))
     options = {"roll": 1.0, "offset": (2.0, -3.0)}
-    kernels = np.array(point_response(PSF, PARAMS, Grid((23, 31), 4.0), **options))
+    kernels = np.array(
+        mueller_kernel(Instrument(PSF, PARAMS, **options), Grid((23, 31), 4.0), (0, 0))
+    )
     planes = intensity * np.array([np.ones(shape), q, u])
     direct = [
         sum(map(lambda k, p: signal.convolve2d(k, p, "valid"), row, planes)) for row in kernels

@@ -11,7 +11,8 @@ import numpy as np
 from jaxleak.errors import InputError
 from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import CHANNELS, ENERGIES, Events
-from jaxleak.io.events.observation import Observation, Segment, as_observation
+from jaxleak.io.events.exposure import vignetting_at
+from jaxleak.io.events.observation import Observation, ObservationLike, Segment, as_observation
 from jaxleak.io.maps.weights import COLUMN_WEIGHTS, channel_weights, weight_name
 from jaxleak.io.mission import warn
 from jaxleak.io.responses.curves import Responses
@@ -38,7 +39,7 @@ class StokesMaps:
         counts: The number of events, shape (n, ny, nx) like the next three.
         w2: The sum of the squares of the weights in Q and U.
         w2_i: The same for the weights in I.
-        exposure: Relative exposure, zero outside the field and the region.
+        exposure: Relative exposure times vignetting, zero outside the field and the region.
         energy: The centres of the band's channels in keV, shape (channels,).
         spectrum: The number of events in each channel, shape (n, channels) like the next three.
         mu: Their modulation factor.
@@ -52,6 +53,7 @@ class StokesMaps:
         segments: The observation's segments that have events on the grid, if it was binned here.
         bands: Counts in 8 groups of channels, shape (n, 8, ny, nx), if it was binned here.
         obs_id: Each segment's observation. A merged one's segments have their own ids.
+        coverage: `exposure` without the vignetting, if it was binned here.
     """
 
     sky: SkyGrid
@@ -76,6 +78,7 @@ class StokesMaps:
     segments: tuple[Segment, ...] = ()
     bands: np.ndarray | None = None
     obs_id: tuple[str | None, ...] = ()
+    coverage: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.du)
@@ -110,7 +113,7 @@ class StokesMaps:
 
 
 def bin_events(
-    observation: Any,
+    observation: ObservationLike,
     sky: SkyGrid,
     *,
     band: tuple[float, float] | None = (2.0, 8.0),
@@ -151,8 +154,10 @@ def bin_events(
             warn(f"{segment} has no events on the map after the cuts, and is left out")
     sums = sums[: len(segments)].reshape(-1, 6, *sky.shape)
     spectrum, mu, i_weight, qu_weight = np.stack(list(spectra.values()), axis=1)
-    exposure = [
-        _exposure(observation, segment, sky, np.average(ENERGIES[nodes], weights=counts))
+    coverage = np.stack([_coverage(observation, segment, sky) for segment in segments])
+    positions = sky.to_sky(*sky.grid.coordinates())
+    exposure = coverage * [
+        vignetting_at(segment, *positions, np.average(ENERGIES[nodes], weights=counts))
         for segment, counts in zip(segments, spectrum, strict=True)
     ]
     ragged = [s for s, c, e in zip(segments, sums[:, 3], exposure, strict=True) if _ends(c, e, sky)]
@@ -170,7 +175,8 @@ def bin_events(
         counts=sums[:, 3],
         w2=sums[:, 4],
         w2_i=sums[:, 5],
-        exposure=np.stack(exposure),
+        exposure=exposure,
+        coverage=coverage,
         energy=ENERGIES[nodes],
         spectrum=spectrum,
         mu=mu,
@@ -260,20 +266,20 @@ def _accumulate(
     return np.array([counts, mu, mean * i_weight, mean * qu_weight])
 
 
-def _exposure(
-    observation: Observation, segment: Segment, sky: SkyGrid, energy: float
-) -> np.ndarray:
+def _coverage(observation: Observation, segment: Segment, sky: SkyGrid) -> np.ndarray:
     """Each pixel's mean exposure. Pixels on the edge of a region or the field are subdivided."""
     from scipy.ndimage import maximum_filter, minimum_filter
 
     x, y = sky.grid.coordinates()
     strips = zip(*(np.array_split(axis, 1 + x.size // _BATCH) for axis in (x, y)), strict=True)
-    exposure = np.vstack([observation.exposure(segment, *sky.to_sky(*s), energy) for s in strips])
+    exposure = np.vstack(
+        [observation.exposure(segment, *sky.to_sky(*s), vignetting=False) for s in strips]
+    )
     lit = exposure > 0
     edge = np.flatnonzero(maximum_filter(lit, 5) != minimum_filter(lit, 5))
     steps = ((np.arange(_EDGE_SAMPLES) + 0.5) / _EDGE_SAMPLES - 0.5) * sky.pixel
     dx, dy = (offsets.ravel() for offsets in np.meshgrid(steps, steps))
     for at in np.array_split(edge, 1 + edge.size * dx.size // _BATCH) if edge.size else ():
         points = sky.to_sky(x.ravel()[at, None] + dx, y.ravel()[at, None] + dy)
-        exposure.flat[at] = observation.exposure(segment, *points, energy).mean(1)
+        exposure.flat[at] = observation.exposure(segment, *points, vignetting=False).mean(1)
     return exposure

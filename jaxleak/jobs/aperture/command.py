@@ -26,8 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--edges", nargs="+", type=options.positive, metavar="KEV", help="of several bands"
     )
     group.add_argument("--weights", choices=("mu", "w_mom"), help="event weights (none)")
-    for flag, text in (("acceptance", "do not weight by 1/area"), ("leakage", "leave it in")):
-        group.add_argument(f"--no-{flag}", dest=flag, action="store_false", help=text)
+    group.add_argument(
+        "--no-acceptance", dest="acceptance", action="store_false", help="do not weight by 1/area"
+    )
     source = parser.add_argument_group("source")
     source.add_argument("--intensity", metavar="IMAGE", help="its sharp image, if it is extended")
     source.add_argument("--arf", metavar="FILE", help="of Chandra, if that is an event list")

@@ -16,6 +16,7 @@ from jaxleak.errors import InputError
 from jaxleak.field.fitting import fit_field
 from jaxleak.field.framing import BAND, frame_observation
 from jaxleak.field.grids import positive_number
+from jaxleak.field.options import FieldOptions
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.io.events.columns import ENERGIES, as_band
 from jaxleak.io.events.observation import as_observation
@@ -142,7 +143,11 @@ def measure_aperture(
         )
         centres = dict.fromkeys(observation.segments, center or middle or frame.reference)
     if leakage:
-        field = ApertureModel(observation, frame, fit_field(frame, psf, model, scale, fit_roll))
+        field = ApertureModel(
+            observation,
+            frame,
+            fit_field(frame, FieldOptions(psf=psf, model=model, scale=scale, fit_roll=fit_roll)),
+        )
         centres = {s: center or middle or field.position(s) for s in frame.wide.segments}
 
     sums, matrices = [], []

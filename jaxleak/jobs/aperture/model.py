@@ -8,18 +8,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
-from jaxleak.field.alignment import padded
 from jaxleak.field.fitting import Field
 from jaxleak.field.framing import Frame
-from jaxleak.field.view import View
+from jaxleak.field.templates import padded
 from jaxleak.infer.maps import ratio
 from jaxleak.io.events.columns import ENERGIES
 from jaxleak.io.events.observation import Observation, Segment
 from jaxleak.io.mission import warn
-from jaxleak.io.psfs.resolve import resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.sky import Center, SkyGrid, as_center, reproject
 from jaxleak.jobs.aperture.sums import Sums, exposed
+from jaxleak.model.expected import mueller_maps
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import LeakageParams, Scale
 
@@ -49,20 +48,27 @@ class ApertureModel:
     ) -> Float[np.ndarray, "band 3 3"]:
         """From the sources' (1, q, u) to `sums.stokes`, up to one factor for each band."""
         index = self.frame.wide.segments.index(segment)
-        fit, roll = self.field.alignments[index], self.field.maps.roll[index]
+        fit = self.field.alignments[index]
         grid = self._grid(segment, sums)
         sky = replace(self.frame.sky, grid=padded(grid))
         cover = self._cover(segment, sums.aperture, sky)
         background = sums.share * self._cover(segment, sums.background, sky) if sums.share else 0.0
-        mirror, sources = resolve_psf(psf, segment.du), replace(self.frame.sources, grid=grid)
+        fitted = replace(
+            self.field.instruments[index],
+            offset=fit.offset,
+            vignetting=None,
+            stretch=None,
+            energy=None,
+        )
         scale = resolve_scale(scale, psf, segment.du, segment.recon, model)
 
         def images(spectrum: np.ndarray, i_weight: np.ndarray, qu_weight: np.ndarray) -> np.ndarray:
             params = LeakageParams.from_spectrum(
                 ENERGIES, spectrum, recon=segment.recon, scale=scale, mu=sums.mu
             ).weighted(i_weight, qu_weight)
-            view = View(sources, mirror, params, roll or 0.0, model)
-            return np.tensordot(fit.flux, view.images(fit.offset, fit.blur), 1)
+            instrument = replace(fitted, params=params)
+            each = [mueller_maps(instrument, one, sky.grid) for one in self.field.sources]
+            return np.tensordot(fit.flux, np.array(each, float), 1)
 
         found = np.zeros((len(edges) - 1, 3, 3))
         for band, (low, high) in enumerate(pairwise(edges)):

@@ -13,7 +13,6 @@ from jaxleak.errors import InputError
 from jaxleak.field.framing import frame_observation
 from jaxleak.field.grids import positive_number
 from jaxleak.field.provenance import model_settings, psf_name
-from jaxleak.field.view import window
 from jaxleak.infer.maps import brightest, deviance, ratio, stokes_chi2
 from jaxleak.io.events.observation import Observation, as_observation
 from jaxleak.io.fits_files import keyword
@@ -27,6 +26,7 @@ from jaxleak.jobs.calibrate.rounds import CalibrationFit, Settings, SourceMap, f
 from jaxleak.jobs.calibrate.scales import PRIOR, RADIUS
 from jaxleak.jobs.calibrate.stamps import BACKGROUND, FLUX, OFFSET, locate, source_stokes
 from jaxleak.jobs.calibrate.wings import encircled_energy, encircled_sum
+from jaxleak.model.fourier import window
 from jaxleak.model.params import LeakageParams, Scale, reconstruction_errors
 from jaxleak.model.psf import PSF
 from jaxleak.progress import stage

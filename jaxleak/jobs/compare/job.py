@@ -2,26 +2,29 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.field.fitting import fit_field
-from jaxleak.field.framing import frame_observation
+from jaxleak.field.framing import MapsLike, frame_observation
 from jaxleak.field.goodness import whole_model
+from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
 from jaxleak.field.provenance import psf_name
 from jaxleak.infer.maps import deviance
+from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.products import Product, write_product
-from jaxleak.io.psfs.resolve import resolve_psf
+from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
 from jaxleak.io.sky import Center, SkyGrid
-from jaxleak.model.params import Scale, check_model
+from jaxleak.model.params import Scale
 from jaxleak.model.psf import PSF
 from jaxleak.output import PathLike
 from jaxleak.summary import as_table, format_summary, plain
 
 VERSION = 1
+PSFChoices = PSFLike | Sequence[PSFLike] | Mapping[str, PSFLike]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,12 +84,12 @@ class Comparison:
 
 
 def compare_psfs(
-    observation: Any,
+    observation: MapsLike,
     *,
-    intensity: Any = None,
-    point_sources: Sequence[Center] = (),
+    intensity: ImageLike | None = None,
+    point_sources: Positions = (),
     point_radius: float = 4.0,
-    psf: Any = ("compact", "symmetric"),
+    psf: PSFChoices = ("compact", "symmetric"),
     model: str = "taylor",
     scale: Scale = None,
     band: tuple[float, float] | None = None,
@@ -95,6 +98,9 @@ def compare_psfs(
     size: float | None = None,
     center: Center | None = None,
     fit_roll: bool = False,
+    leakage: bool = True,
+    psf_stretch: StretchLike = None,
+    background: BackgroundLike = None,
 ) -> Comparison:
     """The fit of `correct_leakage`, once for each PSF, on the same pixels.
 
@@ -104,27 +110,27 @@ def compare_psfs(
         observation: As for `correct_leakage`, or counts images (CMAP), which have no `chi2_qu`.
         psf: A list of what `correct_leakage` takes as `psf`, or a mapping of them by name.
     """
-    check_model(model)
-    named = _named(psf)
-    sources = {"intensity": intensity, "point_sources": point_sources, "point_radius": point_radius}
-    binning = {"band": band, "weights": weights, "pixel": pixel, "size": size, "center": center}
-    frame = frame_observation(observation, **sources, **binning)  # type: ignore[arg-type]
+    options, named = FieldOptions.among(locals()), _named(psf)
+    frame = frame_observation(observation, options)
     detectors = tuple(sorted(set(frame.wide.du)))
     for one in list(named.values())[1:]:  # a missing one is refused before any fit
         resolve_psf(one, detectors[0])
 
     rows, mismatch, fields = [], [], []  # type: ignore[var-annotated]
     for name, one in named.items():
-        field = fit_field(frame, one, model, scale, fit_roll, fields[0].shifts if fields else None)
+        field = fit_field(frame, replace(options, psf=one), fields[0].shifts if fields else None)
         whole, maps = whole_model(field), field.maps
         fields.append(field)
         for du in detectors:
             own, goodness = np.equal(maps.du, du), whole.goodness(du)
-            counts, expected = maps.counts[own], whole.counts[own]
+            counts, expected = maps.counts[own], np.asarray(whole.counts)[own]
             segments = [segment for segment in field.segments() if segment["du"] == du]
             row = {"psf": name, "du": du, "counts": round(counts.sum())}
             row |= {key: goodness[key] for key in ("chi2_i", "chi2_qu")}
-            row |= {"cash": np.sum(deviance(counts, expected) ** 2), "delta_cash": 0.0}
+            row |= {
+                "cash": np.sum(np.asarray(deviance(counts, expected), float) ** 2),
+                "delta_cash": 0.0,
+            }
             row |= {"blur": np.mean([segment["blur"] for segment in segments])}
             row |= {"roll": segments[0]["roll"] if len(segments) == 1 else None}
             rows.append(row | {"pixels": goodness["pixels"]})
@@ -146,7 +152,7 @@ def compare_psfs(
     )
 
 
-def _named(psf: Any) -> dict[str, Any]:
+def _named(psf: Any) -> dict[str, PSFLike]:
     """The PSFs by distinct names."""
     if isinstance(psf, Mapping) and psf and all(isinstance(key, str) for key in psf):
         return dict(psf)

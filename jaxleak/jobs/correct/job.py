@@ -6,26 +6,29 @@ import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.field.fitting import Field, fit_field
-from jaxleak.field.framing import frame_observation
+from jaxleak.field.framing import MapsLike, frame_observation
 from jaxleak.field.goodness import WholeModel, whole_model
+from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.maps import brightest
+from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.mission import warn
+from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import Center
 from jaxleak.jobs.correct.result import Correction
-from jaxleak.model.params import Scale, check_model
+from jaxleak.model.params import Scale
 from jaxleak.summary import plain
 
 _MISFIT = 0.2  # RMS share by which a model may miss I before its leakage is in doubt
 
 
 def correct_leakage(
-    observation: Any,
+    observation: MapsLike,
     *,
-    intensity: Any = None,
-    point_sources: Any = (),
+    intensity: ImageLike | None = None,
+    point_sources: Positions = (),
     point_radius: float = 4.0,
-    psf: Any = "compact",
+    psf: PSFLike = "compact",
     model: str = "taylor",
     scale: Scale = None,
     band: tuple[float, float] | None = None,
@@ -34,6 +37,9 @@ def correct_leakage(
     size: float | None = None,
     center: Center | None = None,
     fit_roll: bool = False,
+    leakage: bool = True,
+    psf_stretch: StretchLike = None,
+    background: BackgroundLike = None,
 ) -> Correction:
     """Maps of Q and U without the leakage from I. They keep the source's own polarization.
 
@@ -56,27 +62,33 @@ def correct_leakage(
         size: Width of the maps in arcsec. By default 181, or that of the image.
         center: Their centre (ra, dec). By default the source, or the image's centre.
         fit_roll: Fit the rolls that the files do not give. It needs a bright source.
+        leakage: False leaves the leakage out of the model, as for plain ``xpobssim`` files.
+        psf_stretch: The PSF's change with energy and angle: 0 for none, 1 for that of the ground
+            calibration, or ``"fit"``. By default it is fitted where it could matter, and applied
+            if the counts show it.
+        background: Where each detector's background and its polarization are measured: a region,
+            or the radii of an annulus; by default, the map. ``"unpolarized"`` fits its level alone.
     """
-    check_model(model)
-    sources = {"intensity": intensity, "point_sources": point_sources, "point_radius": point_radius}
-    binning = {"band": band, "weights": weights, "pixel": pixel, "size": size, "center": center}
-    frame = frame_observation(observation, **sources, **binning)  # type: ignore[arg-type]
+    options = FieldOptions.among(locals())
+    frame = frame_observation(observation, options)
     if not frame.wide.polarized:
         raise InputError(
             "counts images (CMAP) hold no Q and U to correct: give event files or PMAP files, or "
             "use compare"
         )
-    field = fit_field(frame, psf, model, scale, fit_roll)
+    field = fit_field(frame, options)
     whole, maps = whole_model(field), field.maps
     detectors = tuple(sorted(set(maps.du)))
 
     def by_detector(values: np.ndarray) -> np.ndarray:
-        return np.array([values[np.equal(maps.du, du)].sum(0) for du in detectors])
+        return np.array(
+            [np.asarray(values, float)[np.equal(maps.du, du)].sum(0) for du in detectors]
+        )
 
     def spectral_mean(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return np.divide(*(by_detector((maps.spectrum * part).sum(1)) for part in (top, bottom)))
 
-    _check_misfit(maps.counts.sum(0), whole.counts.sum(0))
+    _check_misfit(maps.counts.sum(0), np.asarray(whole.counts, float).sum(0))
     return Correction(
         sky=field.sky,
         du=detectors,

@@ -79,7 +79,7 @@ class CorrectedMaps(NamedTuple):
     @property
     def mask(self) -> Bool[np.ndarray, "ny nx"]:
         """The brightest pixels, which hold 80% of the expected counts."""
-        return brightest(self.expected_counts)
+        return np.asarray(brightest(self.expected_counts))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -252,6 +252,6 @@ def _extensions(maps: CorrectedMaps) -> dict[str, tuple[np.ndarray, str]]:
         "SIGNIF_OBS": maps.significance_before,
         "SIGNIF_CORR": maps.significance_after,
         "SIGNIF_RESID": significance((maps.observed - maps.model)[1:], maps.error[1] ** 2),
-        "I_MISMATCH": deviance(maps.counts, maps.expected_counts),
+        "I_MISMATCH": np.asarray(deviance(maps.counts, maps.expected_counts)),
     }
     return {n: (a, "count") for n, a in sums.items()} | {n: (a, "") for n, a in pure.items()}

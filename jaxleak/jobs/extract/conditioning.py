@@ -14,7 +14,7 @@ from scipy import fft, ndimage
 
 from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns
 from jaxleak.jobs.extract.priors import POINT_SPREAD, Lattice
-from jaxleak.model.response import fft_shape
+from jaxleak.model.fourier import fft_shape
 
 _LEVELS = 3
 _FAINTEST = 1.5  # signal over noise of the longest waves, at the faintest level

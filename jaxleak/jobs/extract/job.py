@@ -8,12 +8,16 @@ import optax
 
 from jaxleak.errors import InputError
 from jaxleak.field.fitting import Field, prepare_field
+from jaxleak.field.options import FieldOptions
 from jaxleak.io.sky import Center
 from jaxleak.jobs.extract.arrays import Settings, extract_scene
 from jaxleak.jobs.extract.result import Extraction
 from jaxleak.jobs.extract.scene import Scene
+from jaxleak.model.expected import image_kernels, kernel_spectra
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import Scale
+from jaxleak.model.response import Response
+from jaxleak.model.sky import Image
 from jaxleak.summary import plain
 
 
@@ -49,11 +53,7 @@ def extract_polarization(
     settings = Settings(prior, prior_weight, length, systematic, method, optimizer, samples, seed)
     if intensity is None:
         raise InputError("extraction needs a sharp image of the source: give intensity")
-    source = {"intensity": intensity, "point_sources": point_sources, "point_radius": point_radius}
-    grid = {"band": band, "weights": weights, "pixel": pixel, "size": size, "center": center}
-    field = prepare_field(
-        observation, psf=psf, model=model, scale=scale, fit_roll=fit_roll, **source, **grid
-    )
+    field = prepare_field(observation, FieldOptions.among(locals()))
     if not field.maps.polarized:
         raise InputError("counts images (CMAP) hold no Q and U: give event files or PMAP files")
 
@@ -73,7 +73,7 @@ def extract_polarization(
         detectors=[_detector(segments, du) for du in sorted(set(field.maps.du))],
         segments=segments,
         _net=result.mean_polarization() if samples else {},
-        mismatch=field.mismatch,
+        mismatch=np.asarray(field.mismatch),
         sky=replace(field.sky, grid=Grid(shape, field.sky.pixel)),  # type: ignore[arg-type]
         provenance=plain(field.provenance | result.provenance),
     )
@@ -89,19 +89,23 @@ def _detector(segments: list[dict[str, Any]], du: int) -> dict[str, Any]:
 
 def _scene(field: Field) -> Scene:
     """The field, with each segment's components in units of its whole flux."""
-    assert field.response is not None and field.intensity is not None
+    assert field.intensity is not None
     maps, total = field.maps, field.fluxes.sum(1) + 1e-30
-    mueller = np.asarray(field.response.mueller)
-    mueller = mueller * (field.flux / total).astype(mueller.real.dtype)[:, None, None, None, None]
-    shares = field.point_flux / total[:, None]
+    grid, image = field.sky.grid, Image(field.intensity)
+    kernels = [image_kernels(one, image, grid).kernels[0] for one in field.instruments]
+    mueller = np.array([kernel_spectra(one, grid, field.intensity.shape) for one in kernels])
+    mueller = (
+        mueller * (field.fluxes[:, 0] / total).astype(mueller.real.dtype)[:, None, None, None, None]
+    )
+    shares = field.fluxes[:, 1:] / total[:, None]
     return Scene(
         observed=maps.stokes,
         counts=maps.counts,
         w2=maps.w2 * (maps.exposure > 0),
         exposure=maps.exposure,
-        response=replace(field.response, mueller=mueller),  # type: ignore[arg-type]
+        response=Response(mueller, grid, field.intensity.shape),  # type: ignore[arg-type]
         intensity=field.intensity,
         spikes=np.zeros((0, *field.intensity.shape)),
-        points=field.point_responses * shares[:, :, None, None, None, None],
-        background=field.background / total,
+        points=np.asarray(field.components)[:, 1:] * shares[:, :, None, None, None, None],
+        background=np.array([sky[-1].level for sky in field.skies]) / total,
     )

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxleak.model.expected import convolve
 from jaxleak.model.grid import Grid
-from jaxleak.model.response import convolve
 
 AnyArray = Array | np.ndarray
 

@@ -66,7 +66,7 @@ class Prediction:
         rows = []
         for index, degree in enumerate(self.spurious_degree):
             counts = self.stokes[index, 0]
-            mask = brightest(counts)
+            mask = np.asarray(brightest(counts))
             row = {"du": self.du[index], "roll": math.degrees(self.roll[index])}
             row |= {"counts": counts.sum(), "max_spurious_pd": degree[mask].max()}
             rows.append(row | {"mean_spurious_pd": np.average(degree[mask], weights=counts[mask])})

@@ -21,11 +21,13 @@ def test_position_blur_flux_and_background_are_those_of_the_photons(correction, 
         assert abs(row["background"] - level) < 4 * row["background_err"]
 
 
-def test_the_net_polarization_is_the_sources_with_the_error_of_counting(correction):
+def test_the_net_polarization_is_the_sources_with_the_error_of_counting(bright, correction):
     assert abs(correction.q - 0.4) < 3.5 * correction.q_err
     assert abs(correction.u + 0.2) < 3.5 * correction.u_err
     counting = math.sqrt(2 / correction.counts.sum()) / correction.modulation.mean()
-    assert correction.q_err == pytest.approx(counting, rel=0.02)
+    plain = jaxleak.correct_leakage(bright, background="unpolarized")
+    assert plain.q_err == pytest.approx(counting, rel=0.02)
+    assert 1 < correction.q_err / plain.q_err < 1.03  # what the background's q and u cost
     summary = correction.summary()
     assert summary["pd"] == pytest.approx(math.hypot(0.4, 0.2), abs=0.025)
     assert summary["pa"] == pytest.approx(math.degrees(math.atan2(-0.2, 0.4)) / 2, abs=1.5)

@@ -1,0 +1,76 @@
+"""How the mirror PSF widens with energy and with the angle from the optical axis.
+
+A photon's offset r from the centre of the PSF becomes r · s, with
+
+    s = 1 + strength · Σ_m weight_m(angle, energy) · shape_m(r)
+
+At strength 1 this follows the ground calibration, relative to 1′ and 2.8 keV, which the sky PSFs
+stand for. It has not been checked in flight.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxleak.model.psf import PSF
+from jaxleak.tables import read_table
+
+_RADII = np.arange(0.0, 1201.0, 2.0)  # arcsec; also the width over which a caustic is spread
+
+
+class Stretch(NamedTuple):
+    """One mirror's coefficients. Both factors are linear between their knots, and level beyond."""
+
+    strength: ArrayLike
+    radii: Float[ArrayLike, " radii"]
+    shapes: Float[ArrayLike, "radii terms"]
+    angles: Float[ArrayLike, " angles"]
+    energies: Float[ArrayLike, " energies"]
+    weights: Float[ArrayLike, "angles energies terms"]
+
+    @classmethod
+    def of_detector(cls, du: int, strength: ArrayLike = 1.0) -> Self:
+        """The built-in coefficients."""
+        radial, weighted = (_rows(f"stretch-{name}.csv", du) for name in ("radial", "weights"))
+        angles, energies = np.unique(weighted[:, 0]), np.unique(weighted[:, 1])
+        weights = weighted[:, 2:].reshape(len(angles), len(energies), -1)
+        return cls(strength, radial[:, 0], radial[:, 1:], angles, energies, weights)
+
+    def factor(self, radius: ArrayLike, angle: ArrayLike, energy: ArrayLike) -> Array:
+        """s at `radius` and `angle` in arcsec, and `energy` in keV. The three broadcast."""
+        across = (
+            _hats(angle, self.angles)[..., :, None] * _hats(energy, self.energies)[..., None, :]
+        )
+        weights = jnp.tensordot(across, self.weights, 2, precision="highest")
+        shapes = jnp.dot(_hats(radius, self.radii), self.shapes, precision="highest")
+        return 1 + self.strength * jnp.sum(weights * shapes, axis=-1)
+
+    def density(self, psf: PSF, x: Array, y: Array, angle: ArrayLike, energy: ArrayLike) -> Array:
+        """Photons per arcsec² of the stretched `psf` at (x, y), for one angle and energy."""
+        # Where r · s(r) folds over, sorting it keeps the flux inside each radius.
+        pushed = jnp.sort(_RADII * self.factor(_RADII, angle, energy))
+        origin = jnp.interp(_RADII, pushed, _RADII, right="extrapolate")
+        shrink = origin[1:] / _RADII[1:]
+        gain = shrink * jnp.gradient(origin, _RADII[1])[1:]
+
+        index = jnp.sqrt(x**2 + y**2 + 1e-4) / _RADII[1] - 1
+        shrink, gain = (
+            jax.scipy.ndimage.map_coordinates(table, [index], order=1, mode="nearest")
+            for table in (shrink, gain)
+        )
+        return psf.density(x * shrink, y * shrink) * gain
+
+
+def _rows(name: str, du: int) -> Float[np.ndarray, "rows columns"]:
+    table = np.array(read_table(name).tolist())
+    return table[table[:, 0] == du, 1:]
+
+
+def _hats(value: ArrayLike, knots: ArrayLike) -> Float[Array, "... knots"]:
+    """The weight of each knot in a linear interpolation at `value`."""
+    order = jnp.arange(jnp.size(knots), dtype=float)
+    place = jnp.interp(jnp.asarray(value, float), jnp.asarray(knots), order)
+    return jnp.maximum(1 - jnp.abs(place[..., None] - order), 0.0)
