@@ -31,7 +31,7 @@ def test_the_net_polarization_is_the_sources_with_the_error_of_counting(bright, 
     summary = correction.summary()
     assert summary["pd"] == pytest.approx(math.hypot(0.4, 0.2), abs=0.025)
     assert summary["pa"] == pytest.approx(math.degrees(math.atan2(-0.2, 0.4)) / 2, abs=1.5)
-    assert summary["pa_err"] == pytest.approx(28.65 * counting / summary["pd"], rel=0.02)
+    assert plain.summary()["pa_err"] == pytest.approx(28.65 * counting / summary["pd"], rel=0.02)
 
 
 def test_leakage_explains_the_misfit(correction):
