@@ -4,6 +4,8 @@ Turned by the pattern, ``q′ = q cos 2φ + u sin 2φ`` and ``u′ = u cos 2φ �
 polarization along the pattern, and q′ < 0 across it.
 """
 
+from __future__ import annotations
+
 import os
 from dataclasses import dataclass
 from typing import Literal
