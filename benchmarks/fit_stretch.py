@@ -13,10 +13,10 @@ import numpy as np
 from astropy.io import fits
 from scipy.interpolate import RegularGridInterpolator
 
-TERMS = 4
+TERMS = 6
 RADII = np.array([*range(0, 52, 4), 56, 64, 80, 100, 130, 170, 230, 320, 480, 800], float)
 ANGLES = np.array([0.0, 3.0, 5.0, 7.0])  # arcmin
-ENERGIES = np.array([2.0, 2.3, 4.5, 6.4])
+ENERGIES = np.array([2.0, 2.5, 4.5, 6.5])
 REFERENCE = (1.0, 2.8)  # the angle and energy that the sky PSFs stand for
 
 

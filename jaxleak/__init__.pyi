@@ -45,8 +45,8 @@ from jaxleak.jobs.calibrate.figure import plot_calibration as plot_calibration
 from jaxleak.jobs.calibrate.job import calibrate_psfs as calibrate_psfs
 from jaxleak.jobs.calibrate.result import Calibration as Calibration
 from jaxleak.jobs.compare.figure import plot_comparison as plot_comparison
-from jaxleak.jobs.compare.job import Comparison as Comparison
 from jaxleak.jobs.compare.job import compare_psfs as compare_psfs
+from jaxleak.jobs.compare.result import Comparison as Comparison
 from jaxleak.jobs.correct.figure import plot_correction as plot_correction
 from jaxleak.jobs.correct.job import correct_leakage as correct_leakage
 from jaxleak.jobs.correct.result import CorrectedMaps as CorrectedMaps
@@ -64,8 +64,8 @@ from jaxleak.jobs.fit.job import fit_events as fit_events
 from jaxleak.jobs.fit.prepare import prepare_events as prepare_events
 from jaxleak.jobs.load import load as load
 from jaxleak.jobs.predict.figure import plot_prediction as plot_prediction
-from jaxleak.jobs.predict.job import Prediction as Prediction
 from jaxleak.jobs.predict.job import predict_leakage as predict_leakage
+from jaxleak.jobs.predict.result import Prediction as Prediction
 from jaxleak.jobs.simulate.job import simulate_observation as simulate_observation
 from jaxleak.model.aperture import ApertureLeakage as ApertureLeakage
 from jaxleak.model.aperture import aperture_leakage as aperture_leakage

@@ -288,11 +288,9 @@ def _redistribution(maps: StokesMaps, index: int) -> Float[np.ndarray, " channel
         return 1.0
     responses, channels = maps.responses[index], np.searchsorted(ENERGIES, maps.energy - 1e-6)
     counts = np.bincount(channels, maps.spectrum[index], CHANNELS)
-    return ratio(
-        getattr(responses, "channel_mu", lambda _: responses.mu(ENERGIES))(counts),
-        responses.mu(ENERGIES),
-        1.0,
-    )[channels]
+    weighted = maps.weights == "w_mom"
+    true, measured = responses.channel_mu(counts, weighted), responses.mu(ENERGIES, weighted)
+    return ratio(true, measured, 1.0)[channels]
 
 
 def _strengths(

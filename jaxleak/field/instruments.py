@@ -11,7 +11,7 @@ from jaxleak.io.events.exposure import mean_vignetting, pointing
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.mission import warn
 from jaxleak.io.sky import Center, to_offsets
-from jaxleak.model.instrument import DISTANCES, Instrument
+from jaxleak.model.instrument import DISTANCES, DITHER_RMS, Instrument
 from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
 from jaxleak.model.stretch import Stretch
@@ -42,16 +42,13 @@ def segment_instrument(
     )
     if segment is None:
         return instrument
-    vignetting = None
-    if (table := mean_vignetting(segment)) is not None:
-        responses = replace(segment.responses, vignetting_table=table)
-        vignetting = responses.vignetting(DISTANCES[:, None], energy)
+    table = mean_vignetting(segment)
     return replace(
         instrument,
         roll=float(segment.roll or 0.0),
         pointing=np.array(to_offsets(*pointing(segment), center), float),
-        dither=segment.effects.dither / 2**0.5,
-        vignetting=vignetting,
+        dither=segment.effects.dither * DITHER_RMS,
+        vignetting=None if table is None else table(DISTANCES[:, None], energy),
         leakage=float(leakage and segment.effects.leakage),
     )
 
@@ -72,7 +69,7 @@ def stated_stretch(segment: Segment | None, asked: StretchLike) -> float | None:
 
 def check_leakage(segments: Sequence[Segment], leakage: bool) -> None:
     """Warn if leakage is about to be removed from events that most likely hold none."""
-    if leakage and any(getattr(segment.effects, "xpobssim", False) for segment in segments):
+    if leakage and any(segment.effects.xpobssim for segment in segments):
         warn(
             "these events come from xpobssim, which simulates no leakage, so removing it paints "
             "false polarization: unless you have added leakage, use --no-leakage --psf symmetric"

@@ -13,9 +13,9 @@ _RESULTS = {
     "aperture": ("aperture.job", "ApertureMeasurement"),
     "calibration": ("calibrate.result", "Calibration"),
     "event-fit": ("fit.job", "EventFit"),
-    "prediction": ("predict.job", "Prediction"),
+    "prediction": ("predict.result", "Prediction"),
     "correction": ("correct.result", "Correction"),
-    "comparison": ("compare.job", "Comparison"),
+    "comparison": ("compare.result", "Comparison"),
 }
 
 

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxleak.errors import InputError, JaxleakWarning
+from jaxleak.errors import InputError, JaxleakWarning, LimitError
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import LeakageParams, check_model
 from jaxleak.model.psf import PSF
+from jaxleak.model.render import oversampling
 
 MAX_SIDE = 4096
 """Most pixels along one side of a map, counting the finer ones that sample the PSF."""
@@ -51,4 +52,13 @@ def check_instrument(psf: PSF, params: LeakageParams, grid: Grid, model: str) ->
             "sigma_par: use the scale (1, 1) with it",
             JaxleakWarning,
             stacklevel=3,
+        )
+
+
+def check_size(psf: PSF, grid: Grid, source_shape: tuple[int, ...] = ()) -> None:
+    side = max(*grid.shape, *source_shape)
+    if side * oversampling(psf, grid.pixel) > MAX_SIDE or grid.pixel < 0.05:
+        raise LimitError(
+            f"a side of {side} pixels of {grid.pixel:g} arcsec is beyond the model's limits "
+            f"({MAX_SIDE} samples of the PSF, 0.05 arcsec): change the field or the pixel"
         )

@@ -16,6 +16,9 @@ Offset = tuple[ArrayLike, ArrayLike] | ArrayLike
 DISTANCES = np.arange(0.0, 901.0, 20.0)
 """Arcsec from the pointing at which the vignetting is tabulated."""
 
+DITHER_RMS = 2**-0.5
+"""The rms distance of the axis from the pointing, over the amplitude of the dither."""
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxleak.errors import InputError, LimitError
-from jaxleak.model.checks import MAX_SIDE, check_finite, check_instrument
+from jaxleak.errors import InputError
+from jaxleak.model.checks import check_finite, check_instrument, check_size
 from jaxleak.model.expected import convolve, expected_maps, kernel_spectra
 from jaxleak.model.fourier import lag_grid
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument, Offset
 from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
-from jaxleak.model.render import mueller_kernel, oversampling
+from jaxleak.model.render import mueller_kernel
 from jaxleak.model.sky import Point
 
 
@@ -65,7 +65,7 @@ def build_response(
     check_instrument(psf, params, grid, model)
     check_finite(roll=roll, offset=offset, blur=blur)
     shape = grid.shape if source_shape is None else Grid(source_shape, grid.pixel).shape
-    _check_size(psf, Grid((max(*shape, *grid.shape), 1), grid.pixel))
+    check_size(psf, grid, shape)
     return _build(Instrument(psf, params, roll, offset, blur, model=model), grid, shape)
 
 
@@ -128,7 +128,7 @@ def predict_point(
     """
     check_instrument(psf, params, grid, model)
     check_finite(q=q, u=u, roll=roll, offset=offset, blur=blur)
-    _check_size(psf, grid)
+    check_size(psf, grid)
     instrument = Instrument(psf, params, roll, offset, blur, model=model)
     return expected_maps(instrument, [Point(q=q, u=u)], grid)
 
@@ -161,12 +161,3 @@ def _common_layout(responses: Sequence[Response]) -> tuple[Grid, tuple[int, int]
     if len(layouts) != 1:
         raise InputError("give at least one response, and build them all on the same grid")
     return layouts.pop()
-
-
-def _check_size(psf: PSF, grid: Grid) -> None:
-    side = max(grid.shape) * oversampling(psf, grid.pixel)
-    if side > MAX_SIDE or grid.pixel < 0.05:
-        raise LimitError(
-            f"a side of {max(grid.shape)} pixels of {grid.pixel:g} arcsec is beyond the model's "
-            f"limits ({MAX_SIDE} samples of the PSF, 0.05 arcsec): change the field or the pixel"
-        )

@@ -53,13 +53,13 @@ class Stretch(NamedTuple):
         # Where r · s(r) folds over, sorting it keeps the flux inside each radius.
         pushed = jnp.sort(_RADII * self.factor(_RADII, angle, energy))
         origin = jnp.interp(_RADII, pushed, _RADII, right="extrapolate")
-        shrink = origin[1:] / _RADII[1:]
-        gain = shrink * jnp.gradient(origin, _RADII[1])[1:]
+        slope = jnp.gradient(origin, _RADII[1])
+        shrink = jnp.append(slope[0], origin[1:] / _RADII[1:])
 
-        index = jnp.sqrt(x**2 + y**2 + 1e-4) / _RADII[1] - 1
+        index = jnp.sqrt(x**2 + y**2 + 1e-4) / _RADII[1]
         shrink, gain = (
             jax.scipy.ndimage.map_coordinates(table, [index], order=1, mode="nearest")
-            for table in (shrink, gain)
+            for table in (shrink, shrink * slope)
         )
         return psf.density(x * shrink, y * shrink) * gain
 

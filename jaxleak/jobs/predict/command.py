@@ -25,6 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("observation")
     options.add_detectors(group, roll_help=f"{options.ANGLES_HELP} (0, with a warning)")
     options.add_pointing_errors(group)
+    options.add_pair(
+        group, "--pointing", "WEST NORTH", "the optical axis, in arcsec: adds vignetting"
+    )
     options.add_model(parser)
     options.add_grid(parser)
     options.add_output(parser)
@@ -34,7 +37,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     output.check_outputs(args)
     import jaxleak
 
-    names = "q u index spectrum counts du recon band offset blur"
+    names = "q u index spectrum counts du recon band offset blur pointing"
     result = jaxleak.predict_leakage(
         roll=options.parse_roll(args.roll),
         **options.given(args, *names.split()),

@@ -1,138 +1,67 @@
 """The leakage that a point source or an image would show, without an observation."""
 
-import math
 import os
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.field.emission import Emission, as_emission, detector_poses, finite_number
 from jaxleak.field.grids import choose_sky, image_on_grid, positive_number
+from jaxleak.field.instruments import with_stretch
+from jaxleak.field.options import STRETCH_RANGE
 from jaxleak.field.provenance import model_settings
 from jaxleak.field.rolls import is_circular
-from jaxleak.infer.maps import brightest, ratio
+from jaxleak.field.stretch import with_zones
+from jaxleak.infer.maps import ratio
 from jaxleak.io.events.columns import as_band
+from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.mission import Roll, as_detectors, warn
-from jaxleak.io.products import Product, write_product
-from jaxleak.io.psfs.resolve import resolve_psf
+from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.responses.spectra import read_spectrum
-from jaxleak.io.sky import Center, SkyGrid
-from jaxleak.model.params import LeakageParams, Scale, check_model
-from jaxleak.model.response import build_response, predict, predict_point
+from jaxleak.io.sky import Center, SkyGrid, as_arcsec_pair
+from jaxleak.jobs.predict.result import Prediction
+from jaxleak.model.checks import check_instrument, check_size
+from jaxleak.model.detector import DITHER, built_in_vignetting
+from jaxleak.model.expected import expected_maps
+from jaxleak.model.grid import Grid
+from jaxleak.model.instrument import DISTANCES, DITHER_RMS, Instrument
+from jaxleak.model.params import LeakageParams, Scale, channel_energies, check_model
+from jaxleak.model.sky import Image, Point, Source
 from jaxleak.output import PathLike
 from jaxleak.progress import stage
-from jaxleak.summary import as_table, format_summary, plain
+from jaxleak.summary import plain
 
-VERSION = 1
-
+SpectrumLike = PathLike | tuple[ArrayLike, ArrayLike] | LeakageParams
 _MARGIN = 30.0  # arcsec: the leakage reaches this far beyond the source
-_STOKES, _LEAKAGE = ("I", "Q", "U"), ("Q_LEAK", "U_LEAK")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Prediction:
-    """Expected event sums, for each of the detectors `du`.
-
-    Attributes:
-        roll: Each detector's PADYN, in radians.
-        stokes: I, Q and U, with the leakage and μ times the source's own polarization.
-        leakage: The Q and U of the same source if it were unpolarized.
-        mu: The mean modulation factor.
-        provenance: The source, the settings and the PSFs' checksums.
-    """
-
-    sky: SkyGrid
-    du: tuple[int, ...]
-    roll: tuple[float, ...]
-    stokes: Float[np.ndarray, "du 3 ny nx"]
-    leakage: Float[np.ndarray, "du 2 ny nx"]
-    mu: float
-    provenance: dict[str, Any]
-
-    @property
-    def spurious_degree(self) -> Float[np.ndarray, "du ny nx"]:
-        """The degree, divided by μ, that the leakage would be taken for."""
-        return self._degree(self.stokes, self.leakage)
-
-    def _degree(self, stokes: np.ndarray, leakage: np.ndarray) -> np.ndarray:
-        return ratio(np.linalg.norm(leakage, axis=-3), self.mu * stokes[..., 0, :, :])
-
-    def summary(self) -> dict[str, Any]:
-        """For each detector, the spurious degree over the brightest 80% of its counts."""
-        rows = []
-        for index, degree in enumerate(self.spurious_degree):
-            counts = self.stokes[index, 0]
-            mask = np.asarray(brightest(counts))
-            row = {"du": self.du[index], "roll": math.degrees(self.roll[index])}
-            row |= {"counts": counts.sum(), "max_spurious_pd": degree[mask].max()}
-            rows.append(row | {"mean_spurious_pd": np.average(degree[mask], weights=counts[mask])})
-        place = {"ra": self.sky.ra, "dec": self.sky.dec, "shape": self.sky.shape}
-        return plain(place | {"pixel": self.sky.pixel, "mu": self.mu, "detectors": rows})
-
-    def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write a FITS product: the sum of the detectors, and then each one as ``NAME_DU1``."""
-        images: dict[str, np.ndarray] = {}
-        parts = [("", self.stokes.sum(0), self.leakage.sum(0))]
-        parts += zip((f"_DU{du}" for du in self.du), self.stokes, self.leakage, strict=True)
-        for suffix, stokes, leakage in parts:
-            planes = (*stokes, *leakage, self._degree(stokes, leakage))
-            names = (name + suffix for name in (*_STOKES, *_LEAKAGE, "PD_LEAK"))
-            images |= zip(names, planes, strict=True)
-        summary = self.summary()
-        write_product(
-            path,
-            "prediction",
-            VERSION,
-            images=images,
-            tables={"DETECTORS": as_table(summary["detectors"])},
-            units={n: "count" for n in images if "PD" not in n} | {"DETECTORS.roll": "deg"},
-            meta={"provenance": self.provenance, "summary": summary},
-            sky=self.sky,
-            overwrite=overwrite,
-        )
-
-    @classmethod
-    def from_product(cls, product: Product) -> Self:
-        summary = product.meta["summary"]
-        du = tuple(row["du"] for row in summary["detectors"])
-        roll = tuple(math.radians(row["roll"]) for row in summary["detectors"])
-        stokes, leakage = (
-            np.array([[product.images[f"{name}_DU{d}"] for name in names] for d in du])
-            for names in (_STOKES, _LEAKAGE)
-        )
-        assert product.sky is not None
-        return cls(
-            product.sky, du, roll, stokes, leakage, summary["mu"], product.meta["provenance"]
-        )
-
-    def __repr__(self) -> str:
-        return format_summary(self.summary(), "Prediction")
 
 
 def predict_leakage(
-    intensity: Any = None,
+    intensity: ImageLike | ArrayLike | None = None,
     *,
-    q: Any = 0.0,
-    u: Any = 0.0,
+    q: ArrayLike | PathLike = 0.0,
+    u: ArrayLike | PathLike = 0.0,
     counts: float = 1.0,
     index: float = 2.0,
-    spectrum: Any = None,
+    spectrum: SpectrumLike | None = None,
     band: tuple[float, float] = (2.0, 8.0),
     roll: Roll = None,
-    du: Any = None,
-    offset: Any = (0.0, 0.0),
+    du: int | Sequence[int] | None = None,
+    offset: ArrayLike | Mapping[int, ArrayLike] = (0.0, 0.0),
     blur: float = 0.0,
-    psf: Any = "compact",
+    psf: PSFLike = "compact",
     model: str = "taylor",
     scale: Scale = None,
     recon: str = "mom",
     pixel: float | None = None,
     size: float | None = None,
     center: Center | None = None,
+    pointing: tuple[float, float] | None = None,
+    psf_stretch: float | None = None,
+    leakage: bool = True,
 ) -> Prediction:
     """The I, Q and U that each detector would see, and the part of them that is leakage.
 
@@ -141,7 +70,7 @@ def predict_leakage(
             default, a point source.
         q: The source's Q/I: a number, an array of the image's shape, or a FITS image.
         u: The source's U/I, likewise.
-        counts: Of the whole source, in each detector.
+        counts: Of the whole source, in each detector, before any vignetting.
         index: The photon index, seen through the built-in effective area.
         spectrum: In place of `index`, detected counts: a pair (keV, counts) of arrays, or a table
             or PHA file; or `LeakageParams`.
@@ -153,48 +82,77 @@ def predict_leakage(
         blur: σ of a Gaussian aspect blur, in arcsec.
         recon: ``"mom"`` or ``"nn"``.
         psf: As for `correct_leakage`, like `model`, `scale`, `pixel`, `size` and `center`.
+        pointing: Where the optical axis lies, in arcsec (west, north) of the map's centre. It
+            brings in the built-in vignetting.
+        psf_stretch: The PSF's change with energy and angle: 1 for that of the ground calibration.
+        leakage: False leaves the leakage out.
     """
     band, detectors = as_band(band), as_detectors(du)
-    counts = positive_number("counts", counts)
+    counts, index = positive_number("counts", counts), finite_number("index", index, -20, 20)
+    strength = finite_number("psf_stretch", psf_stretch or 0.0, *STRETCH_RANGE)
     check_model(model)
     emission = as_emission(intensity, q, u, pixel, center, band)
     image = emission.image
     sky = choose_sky(image, pixel, size, center if image else emission.center, _MARGIN)
-    planes = _planes(emission, sky)
+    source = _source(emission, sky)
+    if strength:
+        (source,) = with_zones([source], sky.pixel)
     psfs = {detector: resolve_psf(psf, detector) for detector in detectors}
     if roll is None and not all(map(is_circular, psfs.values())):
         warn("no roll was given, so the spacecraft is at position angle 0: set it with --roll")
-    if not (spectrum is None or isinstance(spectrum, LeakageParams)):
-        spectrum = _table(spectrum, band)
-    index = finite_number("index", index, -20, 20)
-
+    table = (
+        None if spectrum is None or isinstance(spectrum, LeakageParams) else _table(spectrum, band)
+    )
+    if isinstance(spectrum, LeakageParams) and (strength or pointing is not None):
+        raise InputError("LeakageParams have no energies: give the spectrum as (keV, counts)")
+    energy = channel_energies(band) if table is None else table[0]
     poses = detector_poses(detectors, 0.0 if roll is None else roll, offset, blur)
-    scales = {du: resolve_scale(scale, psf, du, recon, model) for du in detectors}
-    params = {du: _params(spectrum, index, band, recon, scales[du]) for du in detectors}
 
     maps = []
     with stage("Predicting", len(detectors)) as bar:
-        for du in detectors:
-            maps.append(_maps(psfs[du], params[du], sky, planes, model=model, **poses[du]))
+        for detector, pose in poses.items():
+            own_scale = resolve_scale(scale, psf, detector, recon, model)
+            if isinstance(spectrum, LeakageParams):
+                params = spectrum
+            elif table is None:
+                params = LeakageParams.from_power_law(index, recon, band=band, scale=own_scale)
+            else:
+                params = LeakageParams.from_spectrum(*table, recon=recon, scale=own_scale)
+            instrument = Instrument(
+                psfs[detector], params, **pose, leakage=float(leakage), model=model
+            )
+            instrument = with_stretch(_pointed(instrument, pointing, energy), detector, strength)
+            maps.append(_maps(instrument, source, sky.grid))
             bar.update()
     stokes, unpolarized = counts * np.swapaxes(np.array(maps, float), 0, 1)
 
-    def named(value: Any) -> Any:
-        return "array" if np.ndim(value) else value
-
-    settings = {"intensity": image and image.name, "q": named(q), "u": named(u), "counts": counts}
-    settings |= {"polarized": bool(emission.q.any() or emission.u.any())}
-    settings |= {"index": index if spectrum is None else None, "band": band, "recon": recon}
-    settings |= {"spectrum": vars(spectrum) if isinstance(spectrum, LeakageParams) else spectrum}
-    settings |= {"offset": offset, "blur": blur, "responses": "built-in"}
-    mu, shares = np.broadcast_arrays(np.atleast_1d(params[du].mu), params[du].weight)
+    settings = {
+        "intensity": image and image.name,
+        "q": "array" if np.ndim(q) else q,  # type: ignore[arg-type]
+        "u": "array" if np.ndim(u) else u,  # type: ignore[arg-type]
+        "counts": counts,
+        "polarized": bool(emission.q.any() or emission.u.any()),
+        "index": index if spectrum is None else None,
+        "band": band,
+        "recon": recon,
+        "spectrum": vars(spectrum) if isinstance(spectrum, LeakageParams) else table,
+        "offset": offset,
+        "blur": blur,
+        "responses": "built-in",
+        "pointing": pointing,
+        "psf_stretch": strength,
+        "leakage": leakage,
+    }
+    mu, shares = np.broadcast_arrays(np.atleast_1d(params.mu), params.weight)
     mean_mu = float(np.average(mu, weights=shares))
-    provenance = plain(settings | model_settings(psf, psfs, model, scales[du]))
+    provenance = plain(settings | model_settings(psf, psfs, model, own_scale))
     rolls = tuple(pose["roll"] for pose in poses.values())
     return Prediction(sky, detectors, rolls, stokes, unpolarized[:, 1:], mean_mu, provenance)
 
 
-def _table(spectrum: Any, band: tuple[float, float]) -> np.ndarray:
+def _table(
+    spectrum: PathLike | tuple[ArrayLike, ArrayLike], band: tuple[float, float]
+) -> np.ndarray:
     """The (keV, counts) within `band`, from a file or a pair of arrays."""
     table = read_spectrum(spectrum) if isinstance(spectrum, str | os.PathLike) else spectrum
     try:
@@ -209,35 +167,38 @@ def _table(spectrum: Any, band: tuple[float, float]) -> np.ndarray:
     return np.array([energy[keep], counts[keep]])
 
 
-def _params(spectrum: Any, index: float, band: Any, recon: str, scale: Scale) -> LeakageParams:
-    if spectrum is None:
-        return LeakageParams.from_power_law(index, recon, band=band, scale=scale)
-    if isinstance(spectrum, LeakageParams):
-        return spectrum
-    return LeakageParams.from_spectrum(*spectrum, recon=recon, scale=scale)
+def _pointed(
+    instrument: Instrument, pointing: tuple[float, float] | None, energy: np.ndarray
+) -> Instrument:
+    """`instrument` with the usual dither; and about a given `pointing`, with its vignetting."""
+    instrument = replace(instrument, energy=energy, dither=DITHER * DITHER_RMS)
+    if pointing is None:
+        return instrument
+    vignetting = built_in_vignetting()(np.hypot(DISTANCES, instrument.dither)[:, None], energy)
+    return replace(
+        instrument, pointing=np.array(as_arcsec_pair(pointing, "pointing")), vignetting=vignetting
+    )
 
 
-def _planes(emission: Emission, sky: SkyGrid) -> tuple[Any, Any, Any]:
-    """The source's share of the flux, q and u in each pixel; no share for a point source."""
+def _source(emission: Emission, sky: SkyGrid) -> Source:
+    """The source at unit flux, on the pixels of `sky`."""
     if (image := emission.image) is None:
-        return None, float(emission.q), float(emission.u)
+        return Point(q=float(emission.q), u=float(emission.u))
     intensity = image_on_grid(image, sky)
 
-    def mean(value: np.ndarray) -> Any:
+    def mean(value: np.ndarray) -> np.ndarray:
         if not value.ndim:
-            return float(value)
+            return value
         # I q may be zero everywhere, which would be taken for a miss.
         raised = replace(image, data=image.data * (2 + value)).resample(sky, intensity.shape)
         return np.clip(ratio(raised, intensity, 2.0) - 2, -1, 1)
 
-    return intensity / image.data.sum(), mean(emission.q), mean(emission.u)
+    return Image(intensity / image.data.sum(), mean(emission.q), mean(emission.u))
 
 
-def _maps(psf: Any, params: LeakageParams, sky: SkyGrid, planes: Any, **pose: Any) -> list[Any]:
+def _maps(instrument: Instrument, source: Source, grid: Grid) -> list[ArrayLike]:
     """I, Q and U with the source's polarization, and without it."""
-    intensity, q, u = planes
-    pairs = ((q, u), (0 * q, 0 * u))
-    if intensity is None:
-        return [predict_point(psf, params, sky.grid, *pair, **pose) for pair in pairs]
-    response = build_response(psf, params, sky.grid, source_shape=intensity.shape, **pose)
-    return [predict(response, intensity, *pair) for pair in pairs]
+    check_instrument(instrument.psf, instrument.params, grid, instrument.model)
+    check_size(instrument.psf, grid, np.shape(getattr(source, "intensity", ())))
+    unpolarized = replace(source, q=0 * source.q, u=0 * source.u)
+    return [expected_maps(instrument, [one], grid) for one in (source, unpolarized)]

@@ -1,0 +1,69 @@
+"""The result of `compare_psfs`, and its FITS product."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from jaxleak.io.products import Product, write_product
+from jaxleak.io.sky import SkyGrid
+from jaxleak.output import PathLike
+from jaxleak.summary import as_table, format_summary
+
+VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """How well each PSF fits each detector.
+
+    Attributes:
+        psfs: The PSFs' names.
+        du: The detectors.
+        rows: One for each PSF and detector. `cash` is over the whole map, whose pixels are the
+            same for every PSF, and `delta_cash` is its excess over the best PSF's.
+        mismatch: Observed less predicted counts in σ, shape (psfs, du, ny, nx).
+        converged: Whether every fit did.
+        provenance: Files, cuts, and each PSF's settings and checksums.
+    """
+
+    sky: SkyGrid
+    psfs: tuple[str, ...]
+    du: tuple[int, ...]
+    rows: list[dict[str, Any]]
+    mismatch: np.ndarray
+    converged: bool
+    provenance: dict[str, Any]
+
+    @property
+    def best(self) -> str:
+        """The PSF of the lowest Cash statistic, summed over the detectors."""
+        return min(self.psfs, key=lambda psf: sum(r["cash"] for r in self.rows if r["psf"] == psf))
+
+    def summary(self) -> dict[str, Any]:
+        return {"converged": self.converged, "best": self.best, "rows": self.rows}
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the table and the maps of mismatch as a FITS product."""
+        write_product(
+            path,
+            "comparison",
+            VERSION,
+            images={"I_MISMATCH": self.mismatch},
+            tables={"ROWS": as_table(self.rows)},
+            units={"ROWS.blur": "arcsec", "ROWS.roll": "deg"},
+            meta={"provenance": self.provenance, "summary": self.summary()},
+            sky=self.sky,
+            overwrite=overwrite,
+        )
+
+    @classmethod
+    def from_product(cls, product: Product) -> Self:
+        summary, provenance = product.meta["summary"], product.meta["provenance"]
+        rows, mismatch = summary["rows"], product.images["I_MISMATCH"]
+        psfs, du = (tuple(dict.fromkeys(row[key] for row in rows)) for key in ("psf", "du"))
+        assert product.sky is not None
+        return cls(product.sky, psfs, du, rows, mismatch, summary["converged"], provenance)
+
+    def __repr__(self) -> str:
+        return format_summary(self.summary(), "Comparison")
