@@ -161,9 +161,15 @@ def add_grid(parser: argparse.ArgumentParser) -> None:
 
 
 def add_arf(group: Any) -> None:
-    """``--arf``, which `intensity_options` applies."""
+    """``--arf`` and ``--image-background``, which `intensity_options` applies."""
     group.add_argument(
         "--arf", metavar="FILE", help="Chandra's effective area, to reweight its event list"
+    )
+    group.add_argument(
+        "--image-background",
+        type=number,
+        metavar="LEVEL",
+        help="the image's own background per pixel, which is left out; 0 keeps all (measured)",
     )
 
 
@@ -306,14 +312,20 @@ def grid_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def intensity_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The keyword `intensity`, if it is given: the file, or its events reweighted by ``--arf``."""
-    if not args.arf:
+    """The keyword `intensity`, if it is given: the file, or the image as `add_arf` reads it."""
+    if not args.arf and getattr(args, "image_background", None) is None:
         return given(args, "intensity")
     if not args.intensity:
-        raise InputError("--arf reweights an event list; give that list as the intensity image")
+        flag = "--arf reweights an event list" if args.arf else "--image-background is of an image"
+        raise InputError(f"{flag}; give that as the intensity image")
     from jaxleak.io.images.sky_image import read_image
 
-    return {"intensity": read_image(args.intensity, **given(args, "band", "arf"))}
+    reading = given(args, "band", "arf", "center")
+    return {
+        "intensity": read_image(
+            args.intensity, background=getattr(args, "image_background", None), **reading
+        )
+    }
 
 
 def field_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -7,15 +7,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
-from jaxleak.io.images.sky_image import SkyImage, as_image, read_map
+from jaxleak.io.images.sky_image import ImageLike, SkyImage, as_image, read_map
 from jaxleak.io.mission import Roll, given_roll
 from jaxleak.io.sky import Center, SkyGrid, as_center, to_offsets
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
+from jaxleak.output import PathLike
 from jaxleak.photons.draw import draw_index
 
+Band = tuple[float, float]
 _FARTHEST = 780.0  # arcsec: the edge of IXPE's sky pixels
 
 DEFAULT_CENTER = (83.633, 22.0145)
@@ -31,7 +34,7 @@ class Emission:
     u: np.ndarray
     center: Center
 
-    def draw(self, n: int, rng: np.random.Generator) -> tuple[Any, Any, Any, Any]:
+    def draw(self, n: int, rng: np.random.Generator) -> tuple[ArrayLike, ...]:
         """West, north, q and u of `n` photons. As in the model, pixels are points."""
         if self.image is None:
             return 0.0, 0.0, self.q, self.u
@@ -74,7 +77,12 @@ def detector_poses(
 
 
 def as_emission(
-    intensity: Any, q: Any, u: Any, pixel: float | None, center: Any, band: Any
+    intensity: ImageLike | ArrayLike | None,
+    q: ArrayLike | PathLike,
+    u: ArrayLike | PathLike,
+    pixel: float | None,
+    center: Center | None,
+    band: Band,
 ) -> Emission:
     """Check and read a source. An array has pixels of `pixel` arcsec, and lies at `center`."""
     center = None if center is None else as_center(center)
@@ -86,27 +94,29 @@ def as_emission(
     return Emission(image, q / cap, u / cap, center or (image.center if image else DEFAULT_CENTER))
 
 
-def checked_image(intensity: Any, band: Any) -> SkyImage:
-    """The intensity image in a file or a `SkyImage`."""
+def checked_image(intensity: ImageLike, band: Band, center: Center | None) -> SkyImage:
+    """The intensity image in a file or a `SkyImage`. One with no position is put at `center`."""
     if not isinstance(intensity, str | os.PathLike | SkyImage):
         raise InputError(
             f"intensity is a {type(intensity).__name__}, which has no place on the sky: give a "
             "file, or SkyImage(data, wcs)"
         )
-    image = as_image(intensity, band)
+    image = as_image(intensity, band, center)
     if image.data.min() < 0 or not image.data.any():
         raise InputError("the intensity has negative pixels or no flux: clip it at zero")
     return image
 
 
-def _image(intensity: Any, pixel: float | None, center: Center, band: Any) -> SkyImage:
+def _image(
+    intensity: ImageLike | ArrayLike, pixel: float | None, center: Center, band: Band
+) -> SkyImage:
     if isinstance(intensity, str | os.PathLike | SkyImage):
-        return checked_image(intensity, band)
+        return checked_image(intensity, band, center)
     data = _array("intensity", intensity)
     if data.ndim != 2:
         raise InputError(f"intensity has shape {data.shape}: give an array of shape (ny, nx)")
     grid = Grid((data.shape[0], data.shape[1]), STENCIL if pixel is None else pixel)
-    return checked_image(SkyImage(data, SkyGrid(grid, *center).wcs), band)
+    return checked_image(SkyImage(data, SkyGrid(grid, *center).wcs), band, center)
 
 
 def _array(name: str, value: Any) -> np.ndarray:
@@ -121,7 +131,7 @@ def _polarization(name: str, value: Any, image: SkyImage | None) -> np.ndarray:
     if image is None and (is_file or _array(name, value).ndim):
         raise InputError(f"{name} is a map, but the source is a point: give an intensity image too")
     if image is not None and is_file:
-        given = read_map(value)
+        given = read_map(value, image.center)
         values = given.at(*image.to_sky(*np.indices(image.data.shape)[::-1]))
         if not values[image.data > 0].any() and given.data.any():
             raise InputError(f"the {name} map {value} misses the image's flux: check its WCS")

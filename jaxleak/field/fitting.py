@@ -22,11 +22,10 @@ from jaxleak.field.instruments import (
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.provenance import model_settings
 from jaxleak.field.rolls import known_rolls
-from jaxleak.field.spectra import on_axis, split_spectrum
+from jaxleak.field.spectra import check_filter, on_axis, split_spectrum, true_mu
 from jaxleak.field.stretch import Aligned, Strength, default_strength, fit_strength, with_zones
 from jaxleak.field.templates import margin, padded
-from jaxleak.infer.maps import deviance, ratio
-from jaxleak.io.events.columns import CHANNELS, ENERGIES
+from jaxleak.infer.maps import deviance
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import resolve_psf
@@ -222,7 +221,7 @@ def fit_field(frame: Frame, options: FieldOptions, shifts: list[Shift] | None = 
             fit, found_at = search(instrument, data[index])
             spectra = split_spectrum(wide, index, found_at, fit)
             alone.spectrum[index], background_spectrum[index] = spectra
-            alone.mu[index] *= _redistribution(alone, index)
+            alone.mu[index] = true_mu(alone, index)
             instrument = replace(
                 instrument, params=alone.params(index, scales[index]), offset=fit.offset
             )
@@ -231,6 +230,7 @@ def fit_field(frame: Frame, options: FieldOptions, shifts: list[Shift] | None = 
             found.append(Aligned(wide.du[index], instrument, data[index], shift, fit))
             bar.update()
 
+    check_filter(alone)
     strengths = _strengths(
         found, [stated_stretch(s, options.psf_stretch) for s in segments], options
     )
@@ -280,17 +280,6 @@ def fit_field(frame: Frame, options: FieldOptions, shifts: list[Shift] | None = 
         reference=frame.reference,
         provenance=wide.provenance | settings,
     )
-
-
-def _redistribution(maps: StokesMaps, index: int) -> Float[np.ndarray, " channels"] | float:
-    """The true μ of each channel's photons, over the μ of its measured energy."""
-    if not maps.segments or "w_nn" in maps.segments[index].columns and maps.recon[index] == "nn":
-        return 1.0
-    responses, channels = maps.responses[index], np.searchsorted(ENERGIES, maps.energy - 1e-6)
-    counts = np.bincount(channels, maps.spectrum[index], CHANNELS)
-    weighted = maps.weights == "w_mom"
-    true, measured = responses.channel_mu(counts, weighted), responses.mu(ENERGIES, weighted)
-    return ratio(true, measured, 1.0)[channels]
 
 
 def _strengths(

@@ -96,7 +96,8 @@ def frame_observation(
     radius = positive_number("point_radius", options.point_radius)
     data = _open(observation, options.band, weights, pixel)
     band = data.band if isinstance(data, StokesMaps) else data.cuts.band
-    image = None if intensity is None else checked_image(intensity, band)
+    target = data.sky.center if isinstance(data, StokesMaps) else data.center
+    image = None if intensity is None else checked_image(intensity, band or BAND, center or target)
     anchored = image is not None or bool(points)
 
     if center is None and image is None:
@@ -121,6 +122,7 @@ def frame_observation(
         )
     settings = {
         "intensity": image and image.name,
+        "intensity_background": image and image.removed,
         "point_sources": points,
         "point_radius": radius,
         "band": band,

@@ -11,10 +11,12 @@ from jaxtyping import Array, Float
 from jaxleak.field.alignment import Alignment, Shift
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
+from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import DISTANCES, Instrument
+from jaxleak.model.params import CHANNEL
 from jaxleak.model.sky import Image, Source
 
 _NEGLIGIBLE = 0.001  # share of the counts in the background
@@ -60,6 +62,30 @@ def _split_bands(
     )
     weight = divide(purity - low, high - low)
     return jnp.sum(bands * jnp.stack([weight, 1 - weight])[:, None], axis=(2, 3)), distinct
+
+
+def true_mu(maps: StokesMaps, index: int) -> Float[np.ndarray, " channels"]:
+    """The μ of the photons in each channel, which have come there from other energies."""
+    own_mu = maps.segments and maps.recon[index] == "nn" and "w_nn" in maps.segments[index].columns
+    if own_mu or not maps.segments:
+        return maps.mu[index]
+    responses, weighted = maps.responses[index], maps.weights == "w_mom"
+    return responses.channel_mu(_by_channel(maps, index), weighted)[_channels(maps)]
+
+
+def check_filter(maps: StokesMaps) -> None:
+    """Warn if the sources' spectrum, in the brightest segment, does not suit the area in use."""
+    if maps.segments:
+        index = int(np.argmax(maps.spectrum.sum(1)))
+        maps.responses[index].check_filter(_by_channel(maps, index), f"DU{maps.du[index]}")
+
+
+def _channels(maps: StokesMaps) -> np.ndarray:
+    return (maps.energy / CHANNEL).astype(int)
+
+
+def _by_channel(maps: StokesMaps, index: int) -> np.ndarray:
+    return np.bincount(_channels(maps), maps.spectrum[index], CHANNELS)
 
 
 def on_axis(

@@ -1,0 +1,100 @@
+"""The binned jobs beside an earlier release, in one run: results, and first and second calls.
+
+    JAXLEAK_EARLIER=FOLDER python benchmarks/release.py
+
+FOLDER holds that release's package, as ``git archive`` gives it. Effects that it lacks are off.
+Times are CPU seconds, with no compilation cache.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+from report import has_reference, reference, show
+
+import jaxleak
+
+
+def simulate(folder):
+    """Five observations, and what each job is told of them."""
+    crab = str(files("ixpeobssim") / "config/fits/crab_0p3_10p0_keV.fits")
+    sky = jaxleak.SkyGrid(jaxleak.Grid((45, 45), 3.0), 10.0, -30.0)
+    jaxleak.write_image(
+        nebula := f"{folder}/nebula.fits", jaxleak.make_nebula(sky.grid).intensity, sky
+    )
+    cases = {
+        "bright point": ({"counts": 3e5, "q": 0.1, "offset": (9, -4), "blur": 2.0}, {}),
+        "faint point": ({"counts": 3e3, "u": 0.3, "background": 100}, {"weights": "mu"}),
+        "neural net": ({"counts": 5e4, "recon": "nn", "background": 300}, {"model": "exact"}),
+        "nebula": ({"counts": 2e5, "intensity": nebula, "q": -0.2}, {"intensity": nebula}),
+        "Crab": ({"counts": 3e5, "intensity": crab, "u": 0.2}, {"intensity": crab}),
+    }
+    found = {
+        name: (
+            str(jaxleak.simulate_observation(f"{folder}/{seed}", seed=seed, roll=1.0, **truth)),
+            job,
+        )
+        for seed, (name, (truth, job)) in enumerate(cases.items())
+    }
+    if has_reference():
+        simulated = reference() / "simulated"
+        found["reference point"] = str(simulated / "point"), {}
+        image = {"intensity": str(simulated / "nebula/intensity.fits")}
+        found["reference nebula"] = str(simulated / "nebula"), image
+    return found
+
+
+def measure(cases):
+    """For each case and job: values, their errors, and the times of two calls."""
+    earlier = os.environ["PYTHONPATH"] == os.environ["JAXLEAK_EARLIER"]
+    reader = {} if earlier else dict.fromkeys(("edge", "vignetting", "rmf"), False)
+    plain = {} if earlier else {"psf_stretch": 0}
+
+    def correct(observation, keywords):
+        more = {} if earlier else {"background": "unpolarized", "from_counts": False}
+        summary = jaxleak.correct_leakage(observation, **keywords, **plain, **more).summary()
+        pairs = [(summary, "q"), (summary, "u")]
+        names = ("west", "north", "flux", "background")
+        pairs += [(row, name) for row in summary["segments"] for name in names]
+        return [[row[name], row[f"{name}_err"]] for row, name in pairs]
+
+    def aperture(observation, keywords):
+        more = {} if earlier else {"from_counts": False}
+        found = jaxleak.measure_aperture(observation, aperture=12.0, **keywords, **plain, **more)
+        return [[found.q[0], found.q_err[0]], [found.u[0], found.u_err[0]]]
+
+    for name, (path, keywords) in cases.items():
+        for job in (correct, aperture):
+            times = []
+            for _ in range(2):
+                start = time.process_time()
+                values = job(jaxleak.read_observation(path, **reader), keywords)
+                times.append(time.process_time() - start)
+            yield f"{job.__name__}, {name}", (values, times)
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        cases, results = json.dumps(simulate(folder)), []
+        for source in (os.environ["JAXLEAK_EARLIER"], str(Path(__file__).parents[1])):
+            settings = os.environ | {"PYTHONPATH": source, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+            output = subprocess.check_output([sys.executable, __file__, cases], env=settings)
+            results.append(json.loads(output))
+    print("Largest difference in sigma; times of the first and second call over the earlier ones")
+    for name, (old, old_times) in results[0].items():
+        new, new_times = results[1][name]
+        (before, error), (after, _) = np.transpose(old), np.transpose(new)
+        worst = np.max(np.abs(after - before) / error)
+        show(name, [worst, *np.divide(new_times, old_times)], "0.05, 1.5, 1", worst <= 0.05)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(dict(measure(json.loads(sys.argv[1]))))) if sys.argv[1:] else main()
