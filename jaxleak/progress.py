@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Protocol
 
+_FEWEST = 4  # steps from which a log shows the share that is done
 _shown = ContextVar("jaxleak_progress", default=False)
 
 
@@ -16,6 +17,18 @@ class Bar(Protocol):
 class _Silent:
     def update(self, n: float = 1) -> None:
         pass
+
+
+class _Quarters:
+    """Prints the share that is done, at each quarter."""
+
+    def __init__(self, name: str, total: int) -> None:
+        self.name, self.total, self.done = name, total, 0.0
+
+    def update(self, n: float = 1) -> None:
+        before, self.done = self.done, min(self.done + n, self.total)
+        if 4 * self.done // self.total > 4 * before // self.total:
+            print(f"{self.name} ... {self.done / self.total:.0%}", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -40,4 +53,4 @@ def stage(name: str, total: int | None = None) -> Iterator[Bar]:
             yield bar
     else:
         print(f"{name} ...", file=sys.stderr, flush=True)
-        yield _Silent()
+        yield _Quarters(name, total) if total and total >= _FEWEST else _Silent()

@@ -152,6 +152,19 @@ def add_model(parser: argparse.ArgumentParser, *, psf: bool = True) -> Any:
     return group
 
 
+def add_from_counts(group: Any) -> None:
+    """``--from-counts`` and ``--scale-err``."""
+    group.add_argument(
+        "--from-counts",
+        action=argparse.BooleanOptionalAction,
+        help="take the leakage from the counts alone, with no image, PSF or roll; or from the "
+        "model alone (the model, and the counts for what it misses)",
+    )
+    add_pair(
+        group, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"
+    )
+
+
 def add_grid(parser: argparse.ArgumentParser) -> None:
     """``--pixel``, ``--size`` and ``--center``."""
     group = parser.add_argument_group("sky grid")

@@ -23,6 +23,7 @@ from scipy.optimize import lsq_linear
 
 from jaxleak.field.templates import Templates, margin
 from jaxleak.infer.noise import cash
+from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.expected import background_rise
 from jaxleak.model.fourier import fast_length, forward, inverse, window
 from jaxleak.model.grid import Grid
@@ -241,7 +242,7 @@ class _Linear(NamedTuple):
     """The slopes of the map's sum."""
 
 
-@jax.jit
+@event_jit
 def _linearize(theta: Array, problem: _Problem, before: Array) -> _Linear:
     """The maps at `theta`, and Cash with its derivatives and its change since the map `before`."""
     templates, pointing, counts, exposure = problem
@@ -271,7 +272,7 @@ def _linearize(theta: Array, problem: _Problem, before: Array) -> _Linear:
     )
 
 
-@jax.jit
+@brief_jit
 def _best_shift(source: Array, counts: Array, exposure: Array, grid: Grid) -> Array:
     """The flat index, among all shifts within the margin, of that of the highest likelihood."""
     reach, counts = margin(grid), jnp.where(exposure > 0, counts, 0.0)

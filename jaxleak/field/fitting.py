@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -32,6 +31,7 @@ from jaxleak.io.psfs.resolve import resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.sky import Center, SkyGrid
 from jaxleak.model.checks import check_instrument
+from jaxleak.model.compiling import brief_jit
 from jaxleak.model.expected import mueller_maps
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
@@ -65,6 +65,9 @@ class Field:
         roll_err: The error of each roll that was fitted, in radians, or else None.
         reference: The image's centre, or the first point source.
         provenance: Files, cuts and settings.
+        known: The share of each pixel of the image that its telescope saw.
+        intensity_noise: If the image was fitted to the counts, one draw of the error that their
+            noise leaves in it.
     """
 
     maps: StokesMaps
@@ -80,6 +83,8 @@ class Field:
     roll_err: tuple[float | None, ...]
     reference: Center
     provenance: dict[str, Any]
+    known: Float[np.ndarray, "sy sx"] | None = None
+    intensity_noise: Float[np.ndarray, "sy sx"] | None = None
 
     @property
     def sky(self) -> SkyGrid:
@@ -166,12 +171,12 @@ class Field:
         return rows
 
 
-@jax.jit
+@brief_jit
 def _stacked(maps: list[Any], grid: Grid) -> Array:
     return window(jnp.array(maps), grid.shape)
 
 
-@jax.jit
+@brief_jit
 def _mismatch(counts: Array, expected: Array) -> Array:
     return deviance(counts.sum(0), expected.sum(0))
 
@@ -279,6 +284,7 @@ def fit_field(frame: Frame, options: FieldOptions, shifts: list[Shift] | None = 
         roll_err=roll_err,
         reference=frame.reference,
         provenance=wide.provenance | settings,
+        known=frame.known,
     )
 
 

@@ -19,6 +19,7 @@ from jaxleak.field.grids import (
     image_on_grid,
     positive_number,
     sky_positions,
+    source_shape,
     without_points,
 )
 from jaxleak.field.options import FieldOptions
@@ -30,6 +31,7 @@ from jaxleak.io.maps.binning import StokesMaps, bin_events
 from jaxleak.io.maps.reading import is_binned, read_binned
 from jaxleak.io.maps.weights import weight_name
 from jaxleak.io.sky import IXPE_PIXEL, IXPE_SIDE, Center, SkyGrid, as_center, to_offsets, to_sky
+from jaxleak.model.compiling import brief_jit
 from jaxleak.model.filters import smooth
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
@@ -60,6 +62,7 @@ class Frame:
         anchored: Whether the sources have an astrometry of their own, to which the maps move.
         settings: What was asked for, as JSON can hold it.
         observation: The events in the band, unless the maps were already binned.
+        known: The share of each pixel of the image that its telescope saw.
     """
 
     sky: SkyGrid
@@ -70,6 +73,7 @@ class Frame:
     anchored: bool
     settings: dict[str, Any]
     observation: Observation | None
+    known: np.ndarray | None
 
     def maps(self, shifts: list[Shift]) -> StokesMaps:
         """The maps on `sky`, each segment's taken `shifts` pixels (west, north) from the centre."""
@@ -131,7 +135,8 @@ def frame_observation(
     }
     reference = points[0] if image is None else image.center
     events = data if isinstance(data, Observation) else None
-    return Frame(sky, wide, sources, points, reference, anchored, settings, events)
+    known = None if image is None else image.known(sky, source_shape(image, sky))
+    return Frame(sky, wide, sources, points, reference, anchored, settings, events, known)
 
 
 def _open(
@@ -194,7 +199,7 @@ def _peak(counts: np.ndarray, grid: Grid) -> tuple[float, float]:
     return grid.x[column] + vertex(*around[1]), grid.y[row] + vertex(*around[:, 1])
 
 
-@jax.jit
+@brief_jit
 def _highest_excess(counts: Array, grid: Grid) -> tuple[Array, Array, Array]:
     """Its row and column, and the excess in the three by three pixels round it."""
     core, surroundings = (

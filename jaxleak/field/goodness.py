@@ -4,8 +4,8 @@ Given the counts, Q and U are linear in each source's (q, u) and in the modulati
 detector's background. So those are fitted together, by least squares.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,21 @@ from jaxleak.field.fitting import Field
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.maps import brightest, stokes_chi2
 from jaxleak.infer.noise import divide
+from jaxleak.model.compiling import brief_jit
 
 BACKGROUND_SPREAD = 0.2
 """σ of the prior on a background's Q/I and U/I. It counts only where sources fill the map."""
 
 _VAGUE = 30.0  # a prior width on q and u, which only keeps a source without flux finite
 _PASSES = 2  # polarization changes the expected counts by about 1%, which one more pass absorbs
+
+
+class _Equations(NamedTuple):
+    """``matrix @ polarization = sums``, where `sums` has the covariance `scatter`; by segment."""
+
+    matrix: Float[np.ndarray, "n p p"]
+    sums: Float[np.ndarray, "n p"]
+    scatter: Float[np.ndarray, "n p p"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +54,12 @@ class WholeModel:
     counts: Float[Array, "n ny nx"]
     polarization: Float[np.ndarray, "parts 2"]
     covariance: Float[np.ndarray, "2*parts 2*parts"]
+    _equations: _Equations
+
+    def of_detector(self, du: int) -> Self:
+        """The same, with the polarization that detector `du` gives alone."""
+        best, covariance = _solve(self._equations, self.field, np.equal(self.field.maps.du, du))
+        return replace(self, polarization=best.reshape(-1, 2), covariance=covariance)
 
     def mean(self, shares: Float[np.ndarray, " sources"]) -> Ellipse:
         """q, u and their errors, averaged over the sources with weights `shares`."""
@@ -93,14 +108,6 @@ class _Maps(NamedTuple):
     modulated: Float[Array, "n detectors"]
 
 
-class _Equations(NamedTuple):
-    """``matrix @ polarization = sums``, where `sums` has the covariance `scatter`."""
-
-    matrix: Float[np.ndarray, "p p"]
-    sums: Float[np.ndarray, " p"]
-    scatter: Float[np.ndarray, "p p"]
-
-
 def whole_model(field: Field, du: int | None = None) -> WholeModel:
     """Fit each source's q and u to all segments, or to those of `du`, and predict them all."""
     maps, (i_weight, qu_weight) = field.maps, field.background_weights
@@ -112,39 +119,43 @@ def whole_model(field: Field, du: int | None = None) -> WholeModel:
             *(i_weight, owner * qu_weight[:, None]),
         )
     )
-    used = np.ones(len(maps), bool) if du is None else np.equal(maps.du, du)
-    spread = [_VAGUE] * len(field.sources) + [BACKGROUND_SPREAD] * owner.shape[1]
-    prior = np.diag(np.repeat(spread, 2) ** -2.0)
-    best, covariance = np.zeros(len(prior)), np.full(prior.shape, np.nan)
-    for _ in range(_PASSES * maps.polarized):
-        equations = _Equations(*(np.array(a, float) for a in _least_squares(best, used, data)[0]))
+    best = np.zeros(2 * (len(field.sources) + owner.shape[1]))
+    for _ in range(_PASSES):
+        equations = _Equations(*(np.array(a, float) for a in _least_squares(best, data)[0]))
         if field.region is not None:
-            _background_from_region(equations, field, owner * used[:, None])
-        inverse = np.linalg.inv(equations.matrix + prior)
-        best, covariance = (
-            inverse @ equations.sums,
-            inverse @ (equations.scatter + prior) @ inverse.T,
-        )
-    model = _least_squares(best, used, data)[1]
-    return WholeModel(field, *model, best.reshape(-1, 2), covariance)
+            _background_from_region(equations, field, owner)
+        best, covariance = _solve(equations, field, np.ones(len(maps), bool))
+    model = _least_squares(best, data)[1]
+    whole = WholeModel(field, *model, best.reshape(-1, 2), covariance, equations)
+    return whole if du is None else whole.of_detector(du)
+
+
+def _solve(equations: _Equations, field: Field, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The polarization that the segments `used` give, and its covariance."""
+    matrix, sums, scatter = (part[used].sum(0) for part in equations)
+    spread = np.where(np.arange(len(sums)) < 2 * len(field.sources), _VAGUE, BACKGROUND_SPREAD)
+    inverse = np.linalg.inv(matrix + np.diag(spread**-2.0))
+    covariance = inverse @ (scatter + np.diag(spread**-2.0)) @ inverse.T
+    return inverse @ sums, covariance if field.maps.polarized else covariance * np.nan
 
 
 def _background_from_region(equations: _Equations, field: Field, owner: np.ndarray) -> None:
     """Replace the equations that the map gives for the backgrounds by those of their region."""
-    (matrix, sums, scatter), first = equations, 2 * len(field.sources)
-    matrix[first:] = sums[first:] = scatter[first:] = scatter[:, first:] = 0.0
-    for region, fit, own in zip(field.region or (), field.alignments, owner, strict=True):
+    first = 2 * len(field.sources)
+    for index, region in enumerate(field.region or ()):
+        fit, (matrix, sums, scatter) = field.alignments[index], (a[index] for a in equations)
         sources = region.mueller[:, 1:] * fit.flux[:, None, None]
-        flat = np.kron(own, np.eye(2)) * fit.background * region.area * region.weights[1]
-        design, weighted = np.hstack([*sources[..., 1:], flat]), flat.T / (2 * region.w2)
-        matrix[first:] += weighted @ design
-        sums[first:] += weighted @ (region.stokes[1:] - sources[..., 0].sum(0))
-        scatter[first:, first:] += weighted @ flat
+        flat = np.kron(owner[index], np.eye(2)) * fit.background * region.area * region.weights[1]
+        weighted = flat.T / (2 * region.w2)
+        matrix[first:] = weighted @ np.hstack([*sources[..., 1:], flat])
+        sums[first:] = weighted @ (region.stokes[1:] - sources[..., 0].sum(0))
+        scatter[first:] = scatter[:, first:] = 0.0
+        scatter[first:, first:] = weighted @ flat
 
 
-@jax.jit
+@brief_jit
 def _least_squares(
-    best: Float[Array, " p"], used: Array, data: _Maps
+    best: Float[Array, " p"], data: _Maps
 ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array, Array]]:
     """The normal equations about the polarization `best`, and the model's maps there."""
     matrices = (
@@ -167,25 +178,24 @@ def _least_squares(
     expected = data.expected * jnp.clip(1 + divide(added.sum(0)[:, 0], plain[:, 0]), 0.5, 2)
 
     def dot(a: Array, b: Array) -> Array:
-        return jnp.dot(a.reshape(len(a), -1), b.reshape(len(b), -1).T, precision="highest")
+        return jnp.einsum("pnsyx,qnsyx->npq", a, b, precision="highest")
 
     # A pixel's weight comes from its counts and not from its own w2, which would favour the
     # energies of low weight, and so bias a faint map.
     counts, w2, each = data.counts[:, None], data.w2[:, None], divide(1.0, expected)[:, None]
     design = slopes[:, :, 1:] * each  # the mean Q and U of one event
     weighted = (
-        design
-        * (used * divide(data.counts.sum((1, 2)), 2 * data.w2.sum((1, 2))))[:, None, None, None]
+        design * divide(data.counts.sum((1, 2)), 2 * data.w2.sum((1, 2)))[:, None, None, None]
     )
     excess = data.observed[:, 1:] - counts * plain[:, 1:] * each
     # Given the counts, a pixel's sums have covariance 2 w2 − counts · m mᵀ (Kislat et al. 2015).
     along = (weighted * added.sum(0)[:, 1:] * each).sum(2, keepdims=True)
     scatter = dot(weighted, 2 * w2 * weighted) - dot(along, counts * along)
-    equations = dot(weighted, counts * design), dot(weighted, excess[None])[:, 0], scatter
+    equations = dot(weighted, counts * design), dot(weighted, excess[None])[..., 0], scatter
     return equations, (stokes, plain[:, 1:], flat + added[len(of_sources) :].sum(0), expected)
 
 
-@jax.jit
+@brief_jit
 def _chi2(
     own: Array,
     observed: Array,

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxleak.errors import InputError, JaxleakWarning, LimitError
+from jaxleak.model.compiling import is_concrete
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import LeakageParams, check_model
 from jaxleak.model.psf import PSF
@@ -14,10 +15,6 @@ from jaxleak.model.render import oversampling
 
 MAX_SIDE = 4096
 """Most pixels along one side of a map, counting the finer ones that sample the PSF."""
-
-
-def is_concrete(tree: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def check_finite(**trees: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.errors import InputError
+from jaxleak.model.compiling import event_jit
 from jaxleak.model.fourier import fast_length, forward, inverse, wavevectors
 from jaxleak.model.grid import Grid
 from jaxleak.model.harmonics import Harmonics, mueller_matrix, transfer_functions
@@ -31,7 +32,7 @@ def oversampling(psf: PSF, pixel: float) -> int:
     return max(1, math.ceil(pixel / psf.pixel - 0.1))
 
 
-@jax.jit
+@event_jit
 def mueller_kernel(
     instrument: Instrument, grid: Grid, position: Offset, distance: ArrayLike | None = None
 ) -> Float[Array, "3 3 ny nx"]:
