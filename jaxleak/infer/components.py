@@ -11,6 +11,7 @@ from jaxleak.infer.laws import constant_polarization
 Law = Formula | Callable[..., Any] | None
 
 _EVENT_COORDINATES = ("energy", "time", "phase")
+_MODULATION = Parameter(0.0, -1.0, 1.0, per_segment=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +133,29 @@ class Background(Component):
     """Photons spread evenly over the sky, and so vignetted. Unpolarized by default."""
 
     name: str = "background"
+
+
+@dataclass(frozen=True, eq=False)
+class DetectorBackground(Component):
+    """A background that follows the detector's exposure, and is not vignetted.
+
+    Its `spectrum` is one of counts, and its `polarization` has no modulation factor: it is the
+    mean of the events' Q and U. By default that is free in each segment.
+
+    Attributes:
+        slope: Its relative rise over 300 arcsec away from the pointing.
+        sunlit: Whether it is there only outside the Earth's shadow, as that of solar flares is.
+    """
+
+    name: str = "background"
+    _: KW_ONLY
+    polarization: Law = constant_polarization(_MODULATION, _MODULATION)
+    slope: Value = 0.0
+    sunlit: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.__dict__.update(slope=check_value("slope", self.slope))
 
 
 @dataclass(frozen=True, eq=False)

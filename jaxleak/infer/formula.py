@@ -2,23 +2,30 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.errors import InputError
 
 COORDINATES = ("energy", "time", "phase", "x", "y")
 
 
-@dataclass(frozen=True)
+Numbers = float | np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Parameter:
     """A free parameter. A plain number in its place is a fixed one.
 
     Attributes:
-        start: Where the fit starts. Without it, a bounded range is searched.
+        start: Where the fit starts. Without it, a bounded range is searched. An array makes each
+            of its elements free, within the same bounds.
         lower: Smallest value allowed.
         upper: Largest value allowed.
         name: Its name in results, by default ``"component.keyword"``. Parameters with the same
@@ -27,7 +34,7 @@ class Parameter:
         periodic: Whether `lower` and `upper` are one period of an angle or phase, not bounds.
     """
 
-    start: float | None = None
+    start: Numbers | None = None
     lower: float = -math.inf
     upper: float = math.inf
     _: KW_ONLY
@@ -38,11 +45,29 @@ class Parameter:
     def __post_init__(self) -> None:
         if not self.lower <= self.upper:
             raise InputError(f"{self} has no allowed value: give lower <= upper")
-        start = self.start
-        if start is not None and not (math.isfinite(start) and self.lower <= start <= self.upper):
-            raise InputError(f"{self} starts outside its bounds: move the start or the bounds")
+        if self.start is not None:
+            start = self.__dict__["start"] = _numbers("a parameter's start", self.start)
+            if np.any(start < self.lower) or np.any(start > self.upper):
+                raise InputError(
+                    f"a parameter starts outside its bounds, {self.lower:g} to {self.upper:g}: "
+                    "move the start or the bounds"
+                )
         if self.periodic and not 0 < self.upper - self.lower < math.inf:
             raise InputError("a periodic parameter needs its period: give lower and upper")
+
+    def _key(self) -> tuple[object, ...]:
+        start = self.start.tobytes() if isinstance(self.start, np.ndarray) else self.start
+        return start, self.shape, self.lower, self.upper, self.name, self.per_segment, self.periodic
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Parameter) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.start.shape if isinstance(self.start, np.ndarray) else ()
 
     @property
     def bounded(self) -> bool:
@@ -58,38 +83,95 @@ class Parameter:
         """Whether a fit looks through the whole range for its start."""
         return self.start is None and self.bounded
 
-    def wrapped(self, value: Any) -> Any:
+    def wrapped(self, value: Numbers) -> Numbers:
         """`value`, within the period if there is one."""
         period = self.upper - self.lower
         return (value - self.lower) % period + self.lower if self.periodic else value
 
-    def starting_at(self, value: float) -> Self:
+    def starting_at(self, value: ArrayLike) -> Self:
         """This parameter with `value`, moved inside its bounds, as its start."""
-        return replace(self, start=min(max(float(value), self.lower), self.upper))
+        return replace(self, start=np.clip(np.asarray(value, float), self.lower, self.upper))
 
     @property
-    def guess(self) -> float:
+    def guess(self) -> Numbers:
         """The start, else the middle of the range, else a value inside the one bound, else 0."""
         if self.start is not None:
-            return float(self.start)
+            return self.start
         if self.bounded:
             return (self.lower + self.upper) / 2
         return min(max(0.0, self.lower + 1), self.upper - 1)
 
 
-Value = float | Parameter
+Value = Numbers | Parameter
 
 
-def check_value(name: str, value: Any) -> Value:
-    """`value` as a `Parameter` or a finite float."""
-    if isinstance(value, Parameter):
-        return value
-    try:
-        if math.isfinite(value):
-            return float(value)
-    except TypeError:
-        pass
-    raise InputError(f"{name} is {value!r}: give a number to fix it, or a Parameter to fit it")
+def check_value(name: str, value: object) -> Value:
+    """`value` as a `Parameter`, a finite float, or an array of them."""
+    return value if isinstance(value, Parameter) else _numbers(name, value)
+
+
+def guess(value: Value) -> Numbers:
+    """A fixed value, or a free one's first."""
+    return value.guess if isinstance(value, Parameter) else value
+
+
+def _numbers(name: str, value: object) -> Numbers:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf" or not (array.size and np.isfinite(array).all()):
+        shown = " ".join(repr(value).split())
+        raise InputError(
+            f"{name} is {shown:.40}: give a number (finite, without a unit) or an array of them"
+        )
+    return array.astype(float) if array.ndim else float(array)
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How named numbers and arrays lie, one after another, in one vector."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+
+    @classmethod
+    def of(cls, named: Mapping[str, Value]) -> Self:
+        return cls(tuple((name, np.shape(guess(value))) for name, value in named.items()))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.shapes)
+
+    @property
+    def places(self) -> dict[str, np.ndarray]:
+        """Where each name's numbers lie, in its shape."""
+        return {name: np.asarray(own) for name, own in self.unpack(np.arange(self.size)).items()}
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each number: ``q`` for a single one, ``q[2, 3]`` in an array."""
+        return [
+            f"{name}{list(index) or ''}"
+            for name, shape in self.shapes
+            for index in np.ndindex(shape)
+        ]
+
+    def pack(self, values: Mapping[str, ArrayLike]) -> Float[Array, " n"]:
+        """The vector, in JAX."""
+        for name, shape in self.shapes:
+            if jnp.shape(values[name]) != shape:
+                raise InputError(f"{name} has shape {jnp.shape(values[name])}: give {shape}")
+        return jnp.concatenate([jnp.ravel(values[name]) for name, _ in self.shapes], dtype=float)
+
+    def spread(self, each: Mapping[str, ArrayLike]) -> np.ndarray:
+        """A vector on the host. One number fills all places of its name."""
+        return np.concatenate([np.broadcast_to(each[n], shape).ravel() for n, shape in self.shapes])
+
+    def unpack(self, vector: Any) -> dict[str, Any]:
+        """The last axis of a NumPy or JAX array, by name and in each name's shape."""
+        values, first = {}, 0
+        for name, shape in self.shapes:
+            last = first + math.prod(shape)
+            values[name] = vector[..., first:last].reshape(vector.shape[:-1] + shape)
+            first = last
+        return values
 
 
 @jax.tree_util.register_pytree_node_class
@@ -127,9 +209,16 @@ class Formula:
     def __call__(self, **arguments: Any) -> Any:
         """The function at these coordinates. Keywords may also replace parameters."""
         wanted = (*self.coordinates, *self.parameters)
-        return self.function(
-            **self.parameters | {n: arguments[n] for n in wanted if n in arguments}
-        )
+        try:
+            return self.function(
+                **self.parameters | {n: arguments[n] for n in wanted if n in arguments}
+            )
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            name = getattr(self.function, "__name__", "function").strip("<>")
+            raise InputError(
+                f"the law {name}({', '.join(wanted)}) uses NumPy, math or `if` on its arguments, "
+                "which JAX cannot differentiate: write it with jax.numpy (jnp.cos, jnp.where)"
+            ) from None
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         static = (self.function, self.coordinates, tuple(self.parameters))

@@ -5,92 +5,40 @@ others, and hands them to the optax driver.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxleak.errors import InputError
 from jaxleak.infer.compiling import event_jit
 from jaxleak.infer.driver import Solution, advance, minimize
-from jaxleak.infer.formula import Parameter, Value, check_value
+from jaxleak.infer.fitted import (
+    DENSE,
+    SINGULAR,
+    TOLERANCE,
+    LikelihoodFit,
+    Matrix,
+    Ranges,
+    Vector,
+    named_values,
+    names_where,
+    not_finite,
+    split_parameters,
+)
+from jaxleak.infer.formula import Packing, Parameter, Value
+from jaxleak.infer.large import maximize_large, stepped
+from jaxleak.infer.slots import check_distinct
 
 _ROUNDS = 40
 _STEPS = 30
-_TOLERANCE = 0.02  # the longest step, in standard deviations, that a finished fit may have left
-_SINGULAR = 1e-5  # the least eigenvalue of a Hessian with ones on its diagonal
 _TRIALS, _STARTS = 64, 4
 _STRIDE = 0.08  # of a searched range, in one round
 _NEWTON = optax.sgd(1.0)
 _LOOP = event_jit(advance.__wrapped__, static_argnums=(0, 1))  # type: ignore[attr-defined]
-
-Vector = Float[np.ndarray, " n"]
-Matrix = Float[np.ndarray, "n n"]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class LikelihoodFit:
-    """The maximum of a likelihood.
-
-    Attributes:
-        values: The best value of each free parameter, by name.
-        covariance: The inverse of minus the Hessian, in the order of `values`. A parameter that
-            the data leave open has an infinite variance.
-        log_likelihood: Its value at the maximum.
-        converged: Whether a maximum was reached.
-        at_bound: The parameters that ended on a bound. Their errors are not Gaussian.
-        hessian_ok: Whether the Hessian is definite in all the others.
-        history: Minus the log-likelihood after each step.
-    """
-
-    values: dict[str, float]
-    covariance: Matrix
-    log_likelihood: float
-    converged: bool
-    at_bound: tuple[str, ...]
-    hessian_ok: bool
-    history: Float[np.ndarray, " steps"]
-
-    @property
-    def errors(self) -> dict[str, float]:
-        """One standard deviation of each parameter, by name."""
-        return dict(zip(self.values, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
-
-    def covariance_of(self, *names: str) -> Matrix:
-        """The covariance of some of the parameters."""
-        order = list(self.values)
-        if unknown := [name for name in names if name not in order]:
-            raise InputError(f"{unknown[0]} was not fitted: choose from {', '.join(order)}")
-        places = [order.index(name) for name in names]
-        return self.covariance[np.ix_(places, places)]
-
-    def parameter_rows(self) -> list[dict[str, Any]]:
-        """A row for each parameter, as summaries have them."""
-        errors = self.errors
-        return [
-            {"name": name, "value": value, "value_err": errors[name], "note": self._note(name)}
-            for name, value in self.values.items()
-        ]
-
-    def _note(self, name: str) -> str | None:
-        if name in self.at_bound:
-            return "at a bound"
-        return None if np.isfinite(self.errors[name]) else "not constrained"
-
-    def __repr__(self) -> str:
-        width = max(map(len, self.values))
-        rows = [
-            f"  {r['name']:<{width}}  {r['value']:.6g} +- {r['value_err']:.2g}  {r['note'] or ''}"
-            for r in self.parameter_rows()
-        ]
-        state = "converged" if self.converged else "NOT converged"
-        title = f"LikelihoodFit: {state}, log-likelihood {self.log_likelihood:.2f}"
-        return "\n".join([title, *(row.rstrip() for row in rows)])
 
 
 class Local(NamedTuple):
@@ -110,14 +58,18 @@ def fit_likelihood(
 
     Args:
         log_likelihood: A JAX function. It is compiled once, so pass the data through `args`.
-        parameters: A `Parameter` for each free value, and a number for each fixed one.
+        parameters: A `Parameter` for each free value, and a number for each fixed one. Either
+            may be an array, also one of thousands of numbers.
         args: Pytrees of arrays.
     """
     free, fixed = split_parameters(parameters)
-    function, derivatives = _compiled(log_likelihood, tuple(free))
+    check_distinct(args)
+    function, derivatives = compiled(log_likelihood, Packing.of(free))
     inputs = jax.tree.map(
         lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, (fixed, args)
     )
+    if Packing.of(free).size > DENSE:
+        return maximize_large(function, inputs, free)
 
     def near(theta: Vector) -> Local:
         return Local(function, inputs, lambda: derivatives(theta, inputs))
@@ -125,23 +77,15 @@ def fit_likelihood(
     return maximize(near, free)
 
 
-def split_parameters(
-    parameters: Mapping[str, Value],
-) -> tuple[dict[str, Parameter], dict[str, float]]:
-    """The free and the fixed ones."""
-    values = {name: check_value(name, value) for name, value in parameters.items()}
-    free = {n: v for n, v in values.items() if isinstance(v, Parameter) and v.lower < v.upper}
-    if not free:
-        raise InputError("no parameter is free: give at least one as a Parameter")
-    fixed = {n: v if isinstance(v, float) else v.guess for n, v in values.items() if n not in free}
-    return free, fixed
-
-
 @lru_cache(maxsize=16)
-def _compiled(log_likelihood: Callable[..., Array], names: tuple[str, ...]) -> tuple[Any, Any]:
+def compiled(
+    log_likelihood: Callable[..., Array], packing: Packing
+) -> tuple[Callable[[Any, Any], Array], Callable[[Any, Any], Any]]:
+    """The function of a vector and (fixed values, args); and its value, gradient and Hessian."""
+
     def function(theta: Array, inputs: Any) -> Array:
         fixed, args = inputs
-        return log_likelihood(fixed | dict(zip(names, theta, strict=True)), *args)
+        return log_likelihood(fixed | packing.unpack(theta), *args)
 
     @jax.jit
     def derivatives(theta: Array, inputs: Any) -> tuple[Array, Array, Array]:
@@ -151,7 +95,7 @@ def _compiled(log_likelihood: Callable[..., Array], names: tuple[str, ...]) -> t
             return value, gradient, row
 
         # One row at a time needs no more memory than the gradient.
-        value, gradient, hessian = jax.lax.map(along, jnp.eye(len(names), dtype=theta.dtype))
+        value, gradient, hessian = jax.lax.map(along, jnp.eye(len(theta), dtype=theta.dtype))
         return value[0], gradient[0], hessian
 
     return jax.jit(function), derivatives
@@ -163,77 +107,93 @@ def maximize(
     terms: float = 0.0,
     groups: Sequence[Sequence[int]] | None = None,
 ) -> LikelihoodFit:
-    """The highest maximum found.
+    """The highest of the `maxima`. Of two that are as high, it is the one that converged."""
+    fits = maxima(near, parameters, terms, groups)
+    return max(fits, key=lambda fit: fit.log_likelihood + 0.1 * fit.converged)
+
+
+def maxima(
+    near: Callable[[Vector], Local],
+    parameters: Mapping[str, Parameter],
+    terms: float = 0.0,
+    groups: Sequence[Sequence[int]] | None = None,
+) -> list[LikelihoodFit]:
+    """A maximum from each of a few starts, until two agree on the highest.
 
     `terms` is the length of the likelihood's sum, which sets its round-off. `groups` are the places
     of parameters that must be searched together; by default, all.
     """
-    starts = _starts(near, list(parameters.values()), groups or [range(len(parameters))])
     fits: list[LikelihoodFit] = []
-    for start in starts:
-        fits.append(_climb(near, parameters, start, terms))
+    for start in _starts(near, parameters, groups):
+        fits.append(climb(near, parameters, start, terms))
         top = max(fit.log_likelihood for fit in fits) - 0.1
         if sum(fit.converged and fit.hessian_ok and fit.log_likelihood > top for fit in fits) > 1:
-            break  # two starts agree
-    # Of two that are as high as each other, take the one that converged.
-    return max(fits, key=lambda fit: fit.log_likelihood + 0.1 * fit.converged)
+            break
+    return fits
+
+
+def trial_points(parameters: Mapping[str, Parameter], start: Vector, group: list[int]) -> Matrix:
+    """Copies of `start`, with the places `group` spread evenly over their ranges."""
+    from scipy.stats import qmc
+
+    ranges, count = Ranges.of(parameters), _TRIALS * min(len(group), 4)
+    shares = qmc.Halton(len(group), scramble=False).random(count + 1)[1:]
+    trials = np.tile(start, (count, 1))
+    trials[:, group] = ranges.start[group] + ranges.width[group] * (shares - 0.5)
+    return trials
 
 
 def _starts(
-    near: Callable[[Vector], Local], parameters: list[Parameter], groups: Sequence[Sequence[int]]
+    near: Callable[[Vector], Local],
+    parameters: Mapping[str, Parameter],
+    groups: Sequence[Sequence[int]] | None,
 ) -> list[Vector]:
     """The given start, or the best few of many points spread over the ranges to be searched."""
-    best = np.array([p.guess for p in parameters])
-    groups = [own for group in groups if (own := [i for i in group if parameters[i].searched])]
-    if not groups:
+    best, *_, searched = Ranges.of(parameters)
+    sets = [own for g in groups or [range(len(best))] if (own := [i for i in g if searched[i]])]
+    if not sets:
         return [best]
-    from scipy.stats import qmc
-
     local, leaders = near(best), {}
     # One group at a time, or the one that matters most would decide for all.
-    for group in groups * min(len(groups), 2):
-        lower, upper = np.array([(parameters[i].lower, parameters[i].upper) for i in group]).T
-        count = _TRIALS * min(len(group), 4)
-        trials = np.tile(best, (count, 1))
-        shares = qmc.Halton(len(group), scramble=False).random(count + 1)[1:]
-        trials[:, group] = lower + (upper - lower) * shares
-        values = [float(local.function(trial, local.args)) for trial in trials]
+    for group in sets * min(len(sets), 2):
+        trials = trial_points(parameters, best, group)
+        batches = np.split(trials, len(trials) // _TRIALS)
+        values = np.concatenate([_values(local.function, batch, local.args) for batch in batches])
         order = np.argsort(-np.nan_to_num(values, nan=-np.inf))
         best, leaders[group[0]] = trials[order[0]], trials[order[:_STARTS]][:, group]
     starts = np.tile(best, (_STARTS, 1))
-    for group in groups:
+    for group in sets:
         starts[:, group] = leaders[group[0]]
     return list(starts)
 
 
-def _climb(
+@partial(event_jit, static_argnums=0)
+def _values(function: Callable[[Array, Any], Array], trials: Array, args: Any) -> Array:
+    return jax.lax.map(lambda theta: function(theta, args), trials)
+
+
+def climb(
     near: Callable[[Vector], Local],
     parameters: Mapping[str, Parameter],
     theta: Vector,
-    terms: float,
+    terms: float = 0.0,
 ) -> LikelihoodFit:
-    lower, upper = np.array([p.limits for p in parameters.values()]).T
-    width = np.array([p.upper - p.lower for p in parameters.values()])
+    """The maximum that lies uphill from `theta`."""
+    ranges = Ranges.of(parameters)
+    _, lower, upper, width, searched = ranges
     epsilon = float(jnp.finfo(jnp.result_type(float)).eps)
-    searched = np.array([p.searched for p in parameters.values()])
     history: list[float] = []
     for attempt in range(_ROUNDS + 1):
         local = near(theta)
         value, gradient, hessian = (np.asarray(a, float) for a in local.derivatives())
         if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(hessian).all()):
-            raise InputError(
-                "the likelihood or a derivative is not finite at "
-                + ", ".join(f"{name}={x:.4g}" for name, x in zip(parameters, theta, strict=True))
-                + ": bound the parameters so that every formula is defined"
-            )
-        information = -(hessian + hessian.T) / 2
-        scale = np.where(np.isfinite(width), width, 100 * np.maximum(np.abs(theta), 1.0))
-        held = ((theta <= lower) & (gradient <= 0)) | ((theta >= upper) & (gradient >= 0))
-        basis = _whiten(information, scale, ~held)
+            raise not_finite(parameters, theta)
+        information, scale = -(hessian + hessian.T) / 2, ranges.scale(theta)
+        basis = whiten(information, scale, ~ranges.held(theta, gradient))
         # The parameters themselves are rounded, which no step can mend.
         rounding = 2 * epsilon * np.linalg.norm(theta * np.sqrt(np.abs(np.diag(information))))
         steps = gradient @ basis
-        converged = bool(np.linalg.norm(steps) < _TOLERANCE + rounding)
+        converged = bool(np.linalg.norm(steps) < TOLERANCE + rounding)
         if converged or attempt == _ROUNDS:
             break
         # A range is searched since it has several maxima: a long step would leave the one found.
@@ -242,29 +202,24 @@ def _climb(
         # The driver allows for round-off in proportion to the loss, so lift that to match.
         lift = 4 * epsilon**0.5 * max(terms, abs(value))
         inputs = (theta, basis, box, np.array(value + lift), local.args)
-        tolerance = (_TOLERANCE / 4 + rounding / 2) / len(theta) ** 0.5
-        solution = _descend(_whitened(local.function), inputs, tolerance, lift, steps)
+        tolerance = (TOLERANCE / 4 + rounding / 2) / len(theta) ** 0.5
+        solution = _descend(stepped(local.function), inputs, tolerance, lift, steps)
         history.extend(solution.history - value - lift)
         moved = np.clip(theta + basis @ np.asarray(solution.params, float), *box)
         if np.array_equal(moved, theta):
             break
         theta = moved
 
-    bound = (theta <= lower) | (theta >= upper)
-    covariance, definite, saddle = _covariance(information, scale, bound)
-    values = {
-        name: float(p.wrapped(x)) for (name, p), x in zip(parameters.items(), theta, strict=True)
-    }
-    at_bound = tuple(name for name, on in zip(parameters, bound, strict=True) if on)
-    history.append(-float(value))
+    bound = ranges.at_bound(theta)
+    covariance, definite, saddle = invert(information, scale, bound)
     return LikelihoodFit(
-        values,
+        named_values(parameters, theta),
         covariance,
         float(value),
         converged and not saddle,
-        at_bound,
+        names_where(parameters, bound),
         definite,
-        np.array(history),
+        np.array([*history, -float(value)]),
     )
 
 
@@ -289,18 +244,6 @@ def _descend(
     return minimize(loss, 0 * newton, *inputs, max_steps=_STEPS, **options)
 
 
-@lru_cache(maxsize=16)
-def _whitened(function: Callable[[Array, Any], Array]) -> Callable[..., Array]:
-    """The loss in whitened steps. The driver compiles once for each, so they are kept."""
-
-    def loss(z: Array, origin: Array, basis: Array, box: Array, top: Array, args: Any) -> Array:
-        theta = origin + (basis * z).sum(1)
-        theta = jnp.where(theta < box[0], box[0], jnp.where(theta > box[1], box[1], theta))
-        return top - function(theta, args)
-
-    return loss
-
-
 def _spectrum(information: Matrix, scale: Vector) -> tuple[Vector, Matrix]:
     """Eigenvalues, and directions of about one standard deviation, but at most `scale` long."""
     unit = (np.abs(np.diag(information)) + scale**-2.0) ** -0.5
@@ -308,26 +251,26 @@ def _spectrum(information: Matrix, scale: Vector) -> tuple[Vector, Matrix]:
     return values, vectors * unit[:, None]
 
 
-def _whiten(information: Matrix, scale: Vector, free: np.ndarray) -> Matrix:
+def whiten(information: Matrix, scale: Vector, free: np.ndarray) -> Matrix:
     """Columns that move the free parameters by one standard deviation; zeros for the others."""
     basis, block = np.zeros_like(information), np.ix_(free, free)
     values, vectors = _spectrum(information[block], scale[free])
     vague = np.sum((vectors / scale[free, None]) ** 2, axis=0)
-    basis[block] = vectors / np.sqrt(np.maximum(np.abs(values) + vague, _SINGULAR))
+    basis[block] = vectors / np.sqrt(np.maximum(np.abs(values) + vague, SINGULAR))
     return basis
 
 
-def _covariance(information: Matrix, scale: Vector, bound: np.ndarray) -> tuple[Matrix, bool, bool]:
+def invert(information: Matrix, scale: Vector, bound: np.ndarray) -> tuple[Matrix, bool, bool]:
     """The covariance; whether the Hessian is definite off the bounds; whether it has a saddle."""
     values, vectors = _spectrum(information, scale)
-    if values[0] > _SINGULAR:
+    if values[0] > SINGULAR:
         return (vectors / values) @ vectors.T, True, False
     # A maximum on a bound need not curve down across it: keep those parameters where they are.
     own = np.diag(information)
     covariance = np.diag(np.divide(1, own, out=np.full(len(own), np.inf), where=own > 0))
     block = np.ix_(~bound, ~bound)
     values, vectors = _spectrum(information[block], scale[~bound])
-    good = values > _SINGULAR
+    good = values > SINGULAR
     inverse = (vectors[:, good] / values[good]) @ vectors[:, good].T
     undetermined = np.sum(vectors[:, ~good] ** 2, 1) > 1e-3 * np.sum(vectors**2, 1)
     inverse[undetermined, undetermined] = np.inf

@@ -12,8 +12,17 @@ from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError, JaxleakWarning
 from jaxleak.infer.devices import replicate, shard, to_host
-from jaxleak.infer.formula import Parameter, Value
-from jaxleak.infer.maximum import LikelihoodFit, fit_likelihood, split_parameters
+from jaxleak.infer.fitted import (
+    DENSE,
+    LikelihoodFit,
+    Ranges,
+    named_values,
+    names_where,
+    split_parameters,
+)
+from jaxleak.infer.formula import Packing, Parameter, Value
+from jaxleak.infer.large import Function, units
+from jaxleak.infer.maximum import compiled, fit_likelihood
 from jaxleak.progress import stage
 
 
@@ -21,7 +30,7 @@ class _Chart(NamedTuple):
     """From unbounded coordinates, of about unit covariance, to the parameters."""
 
     origin: Float[Array, " n"]
-    root: Float[Array, "n n"]
+    root: Float[Array, "n n"] | Float[Array, " n"]
     unit: Float[Array, " n"]
     lower: Float[Array, " n"]
     upper: Float[Array, " n"]
@@ -31,7 +40,7 @@ class _Chart(NamedTuple):
 
         A bound is a soft wall, one `unit` thick: farther from it, the map is linear.
         """
-        y = self.origin + (self.root * z).sum(1)
+        y = self.origin + (self.root * z if self.root.ndim == 1 else (self.root * z).sum(1))
         low, high = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
         above = (y - jnp.where(low, self.lower, 0.0)) / self.unit
         below = (jnp.where(high, self.upper, 0.0) - y) / self.unit
@@ -48,7 +57,7 @@ def sample_posterior(
     warmup: int = 200,
     chains: int = 2,
     seed: int = 0,
-) -> dict[str, Float[np.ndarray, "chains samples"]]:
+) -> dict[str, Float[np.ndarray, "chains samples ..."]]:
     """Samples of each free parameter, by name, under a flat prior within its bounds.
 
     The chains start round the maximum, whose covariance is their first metric. They are spread
@@ -56,7 +65,8 @@ def sample_posterior(
 
     Args:
         log_likelihood: A JAX function ``(values, *args)``, where `values` maps names to numbers.
-        parameters: A `Parameter` for each free value, and a number for each fixed one.
+        parameters: A `Parameter` for each free value, and a number for each fixed one. Either
+            may be an array, whose shape then follows (chains, samples).
         args: The data, as pytrees of arrays.
         samples: How many each chain keeps.
         warmup: The steps before those, in which it tunes itself.
@@ -72,16 +82,18 @@ def sample_posterior(
             "too few chains or steps: give at least 1 chain, 4 samples and 1 of warmup"
         )
     free, fixed = split_parameters(parameters)
+    function = compiled(log_likelihood, Packing.of(free))[0]
     with stage("Finding the maximum"):
-        chart = _chart(fit_likelihood(log_likelihood, parameters, *args), free)
+        best = fit_likelihood(log_likelihood, parameters, *args)
+        chart = _chart(best, free, function, (fixed, args))
 
     keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))
     leaves = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
     spread = any(not leaf.is_fully_replicated for leaf in leaves)
-    run = partial(_run_chains, log_likelihood, tuple(free), warmup, samples)
+    run = partial(_run_chains, function, warmup, samples)
     with stage("Sampling"):
         values, diverged = map(
-            to_host, run((replicate if spread else shard)(keys), chart, fixed, args)
+            to_host, run((replicate if spread else shard)(keys), chart, (fixed, args))
         )
 
     worst = float(np.max(split_gelman_rubin(values)))
@@ -92,48 +104,42 @@ def sample_posterior(
             JaxleakWarning,
             stacklevel=2,
         )
-    return {
-        name: p.wrapped(values[..., i].astype(float)) for i, (name, p) in enumerate(free.items())
-    }
+    return named_values(free, values)
 
 
-def _chart(best: LikelihoodFit, free: Mapping[str, Parameter]) -> Any:
-    lower, upper = np.array([p.limits for p in free.values()]).T
-    width = np.array([p.upper - p.lower for p in free.values()])
-    errors = np.minimum(list(best.errors.values()), width / 4)
-    if not np.isfinite(errors).all():
-        unknown = ", ".join(
-            name for name, error in zip(free, errors, strict=True) if np.isinf(error)
+def _chart(
+    best: LikelihoodFit, free: Mapping[str, Parameter], function: Function, inputs: Any
+) -> Any:
+    ranges, packing = Ranges.of(free), Packing.of(free)
+    theta, errors = packing.spread(best.values), packing.spread(best.errors)
+    if packing.size > DENSE:
+        errors = np.where(
+            np.isinf(errors), errors, units(function, inputs, theta, ranges.scale(theta))
         )
-        raise InputError(f"the data do not determine {unknown}: give bounds, or a prior")
-    root = np.diag(errors)
-    if best.hessian_ok and np.isfinite(best.covariance).all():
+    errors = np.minimum(errors, ranges.width / 4)
+    if unknown := names_where(free, np.isinf(errors)):
+        raise InputError(f"the data do not determine {', '.join(unknown)}: give bounds, or a prior")
+    root = errors
+    if packing.size <= DENSE and best.hessian_ok and np.isfinite(best.covariance).all():
         sigma = np.sqrt(np.diag(best.covariance))
-        root = root @ np.linalg.cholesky(best.covariance / np.outer(sigma, sigma))
-    return _Chart(np.array(list(best.values.values())), root, errors / 2, lower, upper)  # type: ignore[arg-type]
+        root = errors[:, None] * np.linalg.cholesky(best.covariance / np.outer(sigma, sigma))
+    return _Chart(theta, root, errors / 2, ranges.lower, ranges.upper)  # type: ignore[arg-type]
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _run_chains(
-    log_likelihood: Callable[..., Array],
-    names: tuple[str, ...],
-    warmup: int,
-    samples: int,
-    keys: Array,
-    chart: _Chart,
-    fixed: dict[str, Array],
-    args: tuple[Any, ...],
+    function: Function, warmup: int, samples: int, keys: Array, chart: _Chart, inputs: Any
 ) -> tuple[Float[Array, "chains samples n"], Array]:
     from numpyro.infer.hmc import hmc
 
     def potential(z: Array) -> Array:
         theta, slope = chart(z)
-        return -log_likelihood(fixed | dict(zip(names, theta, strict=True)), *args) - slope
+        return -function(theta, inputs) - slope
 
     def chain(key: Array) -> tuple[Array, Array]:
         begin, advance = hmc(potential, algo="NUTS")
         first, rest = jax.random.split(key)
-        z = jax.random.normal(first, (len(names),))
+        z = jax.random.normal(first, chart.origin.shape)
         # A short warmup would estimate a worse metric than the Hessian's.
         state = begin(z, warmup, step_size=0.5, adapt_mass_matrix=warmup >= 500, rng_key=rest)
 

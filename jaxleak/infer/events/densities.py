@@ -8,6 +8,7 @@ Z_c is the integral of the rest over the selected region, band and time. Leakage
 on the polarization: ``∫ P (1 + …) dψ = I0 + μ (q Q0 + u U0)/2``.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,11 +18,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxleak.infer.channels import Channels, fold_spectrum
 from jaxleak.infer.events.planes import Patch, look_up
-from jaxleak.infer.events.tables import Block, Channels, Model, SegmentTables, Slot, Tables, Term
+from jaxleak.infer.events.tables import Block, Model, SegmentTables, Slot, Tables, Term
 from jaxleak.infer.formula import Formula
 
 _LEAST_DENSITY = 1e-15
+_NOT_FOCUSED = ("detector", "particle")
 
 Stokes = Callable[..., tuple[Any, Any, Any]]
 
@@ -39,7 +42,11 @@ def bind(model: Model, theta: Any) -> Model:
     """`model` with the elements of `theta` in its slots."""
 
     def value(leaf: Any) -> Any:
-        return theta[leaf.index] if isinstance(leaf, Slot) else leaf
+        if not isinstance(leaf, Slot):
+            return leaf
+        if not leaf.shape:
+            return theta[leaf.index]
+        return theta[leaf.index : leaf.index + math.prod(leaf.shape)].reshape(leaf.shape)
 
     return jax.tree.map(value, model, is_leaf=lambda leaf: isinstance(leaf, Slot))
 
@@ -123,16 +130,10 @@ def _fold(term: Term, tables: Tables, channels: Channels) -> tuple[Array, Array,
     """Counts in each channel, their mean μ, and their mean true energy weighted by μ."""
     if term.spectrum is None:
         return tables.spectrum, channels.mu, channels.energy
-    if term.kind == "particle":
+    if term.kind in _NOT_FOCUSED:
         return tables.spectrum * term.spectrum(energy=channels.energy), channels.mu, channels.energy
-    photons = term.spectrum(energy=channels.true_energy) * channels.area
-    photons /= lax.stop_gradient(photons.max())
-    if channels.rmf is None:
-        return tables.spectrum * photons, channels.mu, channels.energy
-    modulated = photons * channels.true_mu
-    moments = jnp.stack([photons, modulated, modulated * channels.true_energy])
-    counts, mu, energy = jnp.dot(moments, channels.rmf, precision="highest") + 1e-10
-    return tables.spectrum * counts, mu / counts, energy / mu
+    counts, mu, energy = fold_spectrum(term.spectrum, channels)
+    return tables.spectrum * counts, mu, energy
 
 
 def _light_curve(term: Term, at: dict[str, Any]) -> ArrayLike:

@@ -43,7 +43,7 @@ class Expansion(NamedTuple):
 def expand(theta: np.ndarray, problem: Problem) -> Expansion:
     """The series about `theta`, of shape (segments, slots). No term may have a canvas."""
     model, segments = bind(jax.device_get(problem.model), theta.T), problem.segments
-    weights = [harmonic_weights(w, problem.waves) for w in np.asarray(segments.channels.weights)]
+    weights = [harmonic_weights(w, problem.waves) for w in np.asarray(segments.weights)]
     about, shifts, inside = [], [], []
     for term, tables in zip(model.terms, segments.tables, strict=True):
         anchor = np.zeros((len(theta), 2)) if tables.anchor is None else np.asarray(tables.anchor)
@@ -69,7 +69,7 @@ def expand(theta: np.ndarray, problem: Problem) -> Expansion:
 @event_jit
 def event_series(shifts: list[Float[Array, "segments 2"]], problem: Problem) -> list[list[Array]]:
     """The series of every layer's density at every event."""
-    basis = problem.segments.channels.weights, problem.waves
+    basis = problem.segments.weights, problem.waves
 
     def series(item: tuple[Array, Block]) -> list[list[Array]]:
         s, block = item

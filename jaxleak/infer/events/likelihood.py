@@ -4,7 +4,7 @@ The densities λ_c and the expected counts n_c are those of `densities`.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxleak.errors import InputError
 from jaxleak.infer.events.densities import (
     Rate,
     bind,
@@ -25,13 +24,14 @@ from jaxleak.infer.events.densities import (
     row,
 )
 from jaxleak.infer.events.planes import REACH, Planes, inside_at, make_planes, spread
-from jaxleak.infer.events.tables import STATIC, Block, Problem, SegmentTables, Tables, Term
-from jaxleak.infer.formula import Parameter
+from jaxleak.infer.events.tables import Block, Problem, SegmentTables, Tables, Term
+from jaxleak.infer.formula import Packing
+from jaxleak.infer.slots import DataSet
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class EventData:
+class EventData(DataSet):
     """Events and the model that was normalized for their cuts; `prepare_events` makes it.
 
     It is a pytree: pass it to compiled functions as an argument.
@@ -42,17 +42,8 @@ class EventData:
             to compare the likelihoods of two `EventData` for the same events.
     """
 
-    start: dict[str, float]
     constant: float
     _problem: Problem
-    _declared: tuple[tuple[str, Parameter], ...] = field(metadata=STATIC)
-
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        """Every free parameter, with its bounds and its start, unless that is to be searched."""
-        return {
-            name: p if p.searched else p.starting_at(self.start[name]) for name, p in self._declared
-        }
 
     @property
     def events(self) -> Block:
@@ -77,22 +68,21 @@ def event_log_likelihood(
         per_event: Return each event's ``log Σ_c λ_c``, per arcsec² and channel at full exposure,
             in the shape of ``data.events.live``. Padding gives zeros.
     """
-    names = [name for name, _ in data._declared]
-    if missing := [name for name in names if name not in values]:
-        raise InputError(f"no value for {', '.join(missing)}: begin with a copy of data.start")
-    return _likelihood([values[name] for name in names], data._problem, per_event)
+    return _likelihood(data._own_values(values), data._problem, data._packing, per_event)
 
 
-@partial(jax.jit, static_argnames="per_event")
-def _likelihood(values: list[ArrayLike], problem: Problem, per_event: bool) -> Array:
-    theta, segments = jnp.array([*values, 0.0], float)[problem.index], problem.segments
+@partial(jax.jit, static_argnames=("packing", "per_event"))
+def _likelihood(
+    values: dict[str, ArrayLike], problem: Problem, packing: Packing, per_event: bool
+) -> Array:
+    theta, segments = jnp.append(packing.pack(values), 0.0)[problem.index], problem.segments
     rates, shifts, painted = jax.vmap(partial(_normalized, problem))(theta, segments)
 
     def one_block(item: tuple[Array, Block]) -> Array:
         s, block = item
         model, basis = (
             bind(problem.model, row(theta, s)),
-            (segments.channels.weights, problem.waves),
+            (segments.weights, problem.waves),
         )
         images = [
             [
@@ -115,7 +105,7 @@ def _normalized(
     problem: Problem, theta: Array, segment: SegmentTables
 ) -> tuple[list[Rate], list[Array | None], list[tuple[Planes, ...]]]:
     """For each term of one segment: its rate, its shift, and any planes of Q and U."""
-    model, weights = bind(problem.model, theta), segment.channels.weights
+    model, weights = bind(problem.model, theta), segment.weights
     rates, shifts, painted = [], [], []
     for term, tables in zip(model.terms, segment.tables, strict=True):
         shift: Any = None

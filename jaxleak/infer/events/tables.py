@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float, Int
 
+from jaxleak.infer.channels import Channels
 from jaxleak.infer.events.planes import Planes
 from jaxleak.infer.formula import Formula
 
@@ -19,15 +20,19 @@ STATIC = {"static": True}
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Slot:
-    """Stands in a model for one element of a segment's vector of free parameters."""
+    """Stands in a model for a parameter, which begins at `index` of a segment's vector."""
 
     index: int
+    shape: tuple[int, ...] = ()
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Term:
-    """A component as the likelihood sees it; `kind` is "sky", "flat" or "particle"."""
+    """A component as the likelihood sees it; `kind` is "sky", "flat", "detector" or "particle".
+
+    `slope` and `sunlit` are those of a `DetectorBackground`.
+    """
 
     kind: str = field(metadata=STATIC)
     counts: Any
@@ -35,11 +40,15 @@ class Term:
     spectrum: Formula | None
     light_curve: Formula | None
     polarizations: tuple[Formula | None, ...]
+    slope: Any = None
+    sunlit: bool = field(default=False, metadata=STATIC)
 
 
 class Model(NamedTuple):
     terms: tuple[Term, ...]
     offset: tuple[Any, Any]
+    more: dict[str, Any] | None = None
+    """Any further values, by name."""
 
     def place(self, term: Term) -> tuple[Any, Any]:
         """Where the events of a source lie, once numbers stand in the slots."""
@@ -91,24 +100,12 @@ class Tables(NamedTuple):
     canvas: Canvas | None = None
 
 
-class Channels(NamedTuple):
-    """The selected energy channels, and the way from a photon spectrum to them."""
-
-    energy: Float[Array, " channels"]
-    mu: Float[Array, " channels"]
-    weights: Float[Array, "channels planes"]
-    true_energy: Float[Array, " true"]
-    true_mu: Float[Array, " true"]
-    area: Float[Array, " true"]
-    """Effective area times the width of the bin."""
-    rmf: Float[Array, "true channels"] | None
-
-
 class SegmentTables(NamedTuple):
     """One detector at one roll. `time` and `phase` are nodes of equal exposure in the cuts."""
 
     tables: tuple[Tables, ...]
     channels: Channels
+    weights: Float[Array, "channels planes"]
     time: Float[Array, " times"] | None
     phase: Float[Array, " phases"] | None
     events: Array

@@ -11,7 +11,8 @@ from jaxleak.infer.devices import to_host
 from jaxleak.infer.events.expansion import Expansion, block_derivatives, expand, expanded_likelihood
 from jaxleak.infer.events.likelihood import EventData, event_log_likelihood
 from jaxleak.infer.events.tables import Problem, Slot
-from jaxleak.infer.maximum import LikelihoodFit, Local, Matrix, Vector, fit_likelihood, maximize
+from jaxleak.infer.fitted import LikelihoodFit, Matrix, Vector
+from jaxleak.infer.maximum import Local, fit_likelihood, maximize
 from jaxleak.infer.slots import formulas
 
 _STALE = 0.25  # arcsec from its centre at which a series is taken anew

@@ -188,7 +188,7 @@ def prepare(
         }
         for v in views
     ]
-    data = EventData(values, float(constant), problem, declared)
+    data = EventData(values, float(constant), declared, float(constant), problem)
     return Prepared(data, field, sky.center, selection.radius, rows, provenance)
 
 

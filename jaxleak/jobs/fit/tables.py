@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxleak.field.components import response_channels
 from jaxleak.infer.components import (
     Background,
     Component,
@@ -15,10 +16,9 @@ from jaxleak.infer.components import (
 )
 from jaxleak.infer.devices import map_on_cores, total
 from jaxleak.infer.events.planes import make_planes, moved, selection_window
-from jaxleak.infer.events.tables import Block, Canvas, Channels, SegmentTables, Tables
+from jaxleak.infer.events.tables import Block, Canvas, SegmentTables, Tables
 from jaxleak.infer.formula import Formula
 from jaxleak.jobs.fit.census import Census, Emission, View, guess
-from jaxleak.model.params import CHANNEL
 from jaxleak.model.psf import STENCIL
 
 _RING = 10.0  # arcsec, the step in which vignetting is summed
@@ -49,7 +49,13 @@ def segment_tables(
         if "phase" in used:
             phase = _nodes(np.array(phases or [(0.0, 1.0)]), 128 if both else 512)
         return SegmentTables(
-            tables, channels, time, phase, view.counts.sum(), np.exp(-census.level)
+            tables,
+            channels,
+            view.basis.weights,
+            time,
+            phase,
+            view.counts.sum(),
+            np.exp(-census.level),
         )
 
     each = map_on_cores(one, views, censuses, _channels(views, field))
@@ -65,37 +71,9 @@ def _nodes(intervals: np.ndarray, count: int) -> Any:
 
 
 def _channels(views: Sequence[View], field: Sequence[Component]) -> list[Any]:
-    """Each segment's, on true energies of one length. Without an RMF they are the channels'."""
-    rmfs = [view.sample.segment.responses.rmf for view in views]
-    folded = any(rmfs) and any(component.spectrum is not None for component in field)
-    longest = max(
-        len(r.energy if r and folded else v.energy) for r, v in zip(rmfs, views, strict=True)
-    )
-    results = []
-    for view, rmf in zip(views, rmfs, strict=True):
-        responses, energy = view.sample.segment.responses, view.energy
-        true, width, matrix = energy, np.full(len(energy), CHANNEL), np.eye(len(energy))
-        if rmf and folded:
-            true, width, matrix = (
-                rmf.energy,
-                rmf.width,
-                rmf.matrix[:, (energy / CHANNEL).astype(int)],
-            )
-        extra = (0, longest - len(true))
-        true = np.pad(true, extra, "edge")
-        area = np.maximum(responses.area(true), 1e-6) * np.pad(width, extra)
-        matrix = np.pad(matrix, (extra, (0, 0))) if folded else None  # type: ignore[assignment]
-        arrays = (
-            energy,
-            _mean_mu(view),
-            view.basis.weights,
-            true,
-            responses.mu(true),
-            area,
-            matrix,
-        )
-        results.append(Channels(*arrays))  # type: ignore[arg-type]
-    return results
+    fold = any(component.spectrum is not None for component in field)
+    found = response_channels([v.sample.segment.responses for v in views], views[0].energy, fold)
+    return [one._replace(mu=_mean_mu(view)) for one, view in zip(found, views, strict=True)]
 
 
 def _own_mu(view: View) -> np.ndarray | None:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxleak
 from jaxleak import Parameter, binned_log_likelihood, fit_likelihood
@@ -124,3 +124,51 @@ def test_a_binned_fit_of_photons_finds_their_polarization():
         assert fit.values[name] == pytest.approx(truth, abs=3 * fit.errors[name])
     mu = float(np.sum(params.mu * params.weight))
     assert fit.errors["q"] == pytest.approx(np.sqrt(2 / observed[0].sum()) / mu, rel=0.03)
+
+
+def line(values, x, y):
+    """Each of `y` has a level of its own, with a prior of unit width, besides the common line."""
+    misfit = y - values["a"] - values["b"] * x - values["levels"]
+    return -jnp.sum(misfit**2 / 0.25 + values["levels"] ** 2) / 2
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (40, 50)])
+def test_errors_are_marginalized_over_an_array(shape):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(100, 300, shape)
+    y = 3 + 0.01 * x + rng.normal(0, 1.25**0.5, shape)
+    free = {"a": Parameter(), "levels": Parameter(np.zeros(shape)), "b": Parameter()}
+    fit = fit_likelihood(line, free, x, y)
+    design = np.stack([np.ones(x.size), x.ravel()], axis=1)
+    covariance = 1.25 * np.linalg.inv(design.T @ design)
+    a, b = np.linalg.lstsq(design, y.ravel())[0]
+    assert fit.converged and fit.hessian_ok and "levels" in repr(fit)
+    np.testing.assert_allclose(fit.covariance_of("a", "b"), covariance, rtol=0.01)
+    assert fit.values["b"] == pytest.approx(b, abs=0.05 * fit.errors["b"])
+    np.testing.assert_allclose(fit.values["levels"], 0.8 * (y - a - b * x), atol=0.02)
+    assert fit.errors["levels"].shape == shape
+
+
+def test_the_pixels_of_a_blurred_image_stay_within_their_bounds():
+    rng, pixels = np.random.default_rng(1), np.arange(20)
+    blur = np.exp(-((pixels - pixels[:, None]) ** 2) / 1.0)
+    observed = blur @ (30.0 * (rng.random((20, 20)) < 0.3)) @ blur + rng.normal(size=(20, 20))
+
+    def likelihood(v, observed):
+        return -jnp.sum((blur @ v["image"] @ blur - observed) ** 2) / 2
+
+    fit = fit_likelihood(likelihood, {"image": Parameter(np.ones((20, 20)), 0)}, observed)
+    assert fit.converged and fit.at_bound == ("image",)
+    exact = optimize.nnls(np.kron(blur, blur), observed.ravel())[0]
+    np.testing.assert_allclose(fit.values["image"].ravel(), exact, atol=0.05)
+
+
+@pytest.mark.slow
+def test_draws_of_a_large_array_have_its_shape_and_its_spread():
+    pytest.importorskip("numpyro")
+    x = np.linspace(-1, 1, 240).reshape(12, 20)
+    free = {"a": 0.0, "levels": Parameter(0 * x), "b": Parameter()}
+    draws = jaxleak.sample_posterior(line, free, x, 2 * x)
+    assert draws["levels"].shape == (2, 500, 12, 20)
+    assert draws["b"].std() == pytest.approx(np.sqrt(1.25 / np.sum(x**2)), rel=0.15)
+    assert draws["levels"].std() == pytest.approx(0.2**0.5, rel=0.03)
