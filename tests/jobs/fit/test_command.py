@@ -15,6 +15,7 @@ from jaxleak.io.events.writing import write_observation
 from jaxleak.io.images.sky_image import write_image
 
 COMMAND = [sys.executable, "-c", "import sys; from jaxleak.cli.main import main; sys.exit(main())"]
+PLAIN = {"SIM_SEED": 0}  # a simulation that records no effect but leakage
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +23,7 @@ def folder(point, tmp_path_factory):
     events = {segment.du: point.events(segment) for segment in point.segments}
     rolls = {segment.du: segment.roll for segment in point.segments}
     path = tmp_path_factory.mktemp("fit") / "obs"
-    return str(write_observation(path, events, center=point.center, rolls=rolls))
+    return str(write_observation(path, events, center=point.center, rolls=rolls, keywords=PLAIN))
 
 
 def summary_of(capsys, *words):
@@ -74,7 +75,9 @@ def test_an_image_with_a_region_and_a_point_source(observe, capsys, tmp_path):
     observation = observe(bar, {"counts": 20_000, "u": 0.4}, offsets={1: (9, 22)})
     events = {segment.du: observation.events(segment) for segment in observation.segments}
     rolls = {segment.du: segment.roll for segment in observation.segments}
-    write_observation(tmp_path / "obs", events, center=observation.center, rolls=rolls)
+    write_observation(
+        tmp_path / "obs", events, center=observation.center, rolls=rolls, keywords=PLAIN
+    )
     sky = jaxleak.SkyGrid(jaxleak.Grid((200, 200), 1.0), *observation.center)
     x, y = sky.grid.coordinates()
     write_image(
