@@ -20,9 +20,10 @@ from report import reference, run, show, sky_psfs
 import jaxleak
 from jaxleak import Grid, LeakageParams, predict_point
 from jaxleak.infer.maps import brightest
-from jaxleak.jobs.calibrate.rounds import Settings, SourceMap, fit_calibration
-from jaxleak.jobs.calibrate.stamps import condense
+from jaxleak.jobs.calibrate.fitting import SourceMap, fit_calibration
+from jaxleak.jobs.calibrate.rounds import Settings
 from jaxleak.jobs.calibrate.wings import encircled_energy
+from jaxleak.model.instrument import Instrument
 from jaxleak.model.psf import STENCIL
 
 GRID = Grid((61, 61), STENCIL)
@@ -48,6 +49,7 @@ def stokes(psf, params, counts=1e6, grid=GRID, **options):
 
 def compact():
     """Built-in against published PSFs: excess chi2/pixel at 1e6 counts, worst of three rolls"""
+    reference()  # their stand-ins would be compared with themselves
     pairs = [(jaxleak.load_psf(du), sky) for du, sky in enumerate(sky_psfs(), start=1)]
     for name, params in (("mirror alone", MIRROR), ("Moments", LeakageParams.from_power_law(2.0))):
         worst = [
@@ -169,15 +171,15 @@ def noisy_maps(expected, rng):
     return np.array([counts, *rng.normal(mean, np.sqrt(2 * counts))])
 
 
-def sources(du, psf, counts, scale, model):
+def sources(du, psf, start, counts, scale, model):
     """Four sources' maps, with the expected sums in place of observed ones."""
     params, grid = LeakageParams.from_power_law(2.0, scale=(1, 1)), Grid((121, 121), STENCIL)
     maps = []
     for n, roll in enumerate((0.3, 1.6, 2.2, 4.9)):
         place = {"roll": roll, "offset": (3.3 * n - 5, 1.7 * n), "model": model, "q": 0.02 * n}
-        expected = stokes(psf, condense(params).scaled(*scale), counts, grid, **place)
+        expected = stokes(psf, params.scaled(*scale), counts, grid, **place)
         expected[0] += 3e-7 * counts
-        maps.append(SourceMap(expected, du, roll, params))
+        maps.append(SourceMap(expected, du, Instrument(start, params, roll, model=model)))
     return maps, grid
 
 
@@ -185,13 +187,13 @@ def scales(cases=(("both", 1e6, 25), ("both", 1e5, 25), ("scale", 1e6, 100))):
     """Pulls of injected (a, b) = (1.12, 0.95) in DU3: mean and spread of a, then of b"""
     truth, sky, rng = np.array([1.12, 0.95]), sky_psfs()[2], np.random.default_rng(0)
     for fit, counts, trials in cases:
-        maps, grid = sources(3, sky, counts, truth, "taylor")
-        start = {3: sky if fit == "scale" else jaxleak.load_psf(3, "symmetric")}
+        start = sky if fit == "scale" else jaxleak.load_psf(3, "symmetric")
+        maps, grid = sources(3, sky, start, counts, truth, "taylor")
         pulls, weight = [], None
         for _ in range(trials):
             drawn = [one._replace(stokes=noisy_maps(one.stokes, rng)) for one in maps]
             settings = Settings(fit=fit, prior_weight=weight, wing_radius=0)
-            found = fit_calibration(drawn, grid, start, {"mom": (1.0, 1.0)}, settings)
+            found = fit_calibration(drawn, grid, {"mom": (1.0, 1.0)}, settings)
             weight = found.weights.get(3)  # cross-validated in the first trial
             errors = np.sqrt(np.diag(found.covariance["mom"]))
             pulls.append(
@@ -211,7 +213,7 @@ def scales(cases=(("both", 1e6, 25), ("both", 1e5, 25), ("scale", 1e6, 100))):
 
 def faint():
     """Excess chi2/pixel in I at 1e6 counts after four sources of 2e3 and 3e4 counts, DU2"""
-    sky, start = sky_psfs()[1], {2: jaxleak.load_psf(2, "symmetric")}
+    sky, start = sky_psfs()[1], jaxleak.load_psf(2, "symmetric")
     params, rng = LeakageParams.from_power_law(2.0, scale=(1, 1)), np.random.default_rng(0)
     true = stokes(sky, params, roll=1.0)[0]
     bright = brightest(true)
@@ -223,14 +225,12 @@ def faint():
 
     found = {"pixels": [], "compact": []}
     for counts in (2e3, 3e4):
-        maps, grid = sources(2, sky, counts, (1, 1), "taylor")
+        maps, grid = sources(2, sky, start, counts, (1, 1), "taylor")
         drawn = [one._replace(stokes=noisy_maps(one.stokes, rng)) for one in maps]
         for family, values in found.items():
             settings = Settings(fit="psf", family=family)
-            values.append(
-                excess(fit_calibration(drawn, grid, start, {"mom": (1, 1)}, settings).psfs[2])
-            )
-    show("symmetric start", excess(start[2]), digits=1)
+            values.append(excess(fit_calibration(drawn, grid, {"mom": (1, 1)}, settings).psfs[2]))
+    show("symmetric start", excess(start), digits=1)
     for family, values in found.items():
         show(f"family={family}", values, digits=1)
 

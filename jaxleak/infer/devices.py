@@ -164,6 +164,24 @@ def _place(leaf: Any, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
 
+def spread_vmap(function: Callable[..., T], *batches: Any) -> T:
+    """``jax.vmap`` inside a compiled program, with the batch shared among all devices.
+
+    The batch may have any length, and every device gets the whole result.
+    """
+    if (count := jax.device_count()) == 1:
+        return jax.vmap(function)(*batches)
+    length = len(jax.tree.leaves(batches)[0])
+    rows = np.minimum(np.arange(length + -length % count), length - 1)
+    split = PartitionSpec("devices")
+    mapped = jax.shard_map(
+        jax.vmap(function), mesh=mesh(), in_specs=split, out_specs=split, check_vma=False
+    )
+    results = mapped(*jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[rows], batches))
+    results = jax.lax.with_sharding_constraint(results, _sharding())
+    return jax.tree.map(lambda leaf: leaf[:length], results)
+
+
 def shard_columns(tree: T) -> T:
     """Join the processes' own 2-D arrays side by side, and spread the columns over all devices.
 

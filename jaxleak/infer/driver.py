@@ -13,6 +13,7 @@ import optax
 from jax import Array
 
 from jaxleak.infer import steps
+from jaxleak.infer.compiling import event_jit
 from jaxleak.infer.steps import State
 
 CHUNK = 50
@@ -93,8 +94,8 @@ def minimize(
     saved = journal.begin(name, (start, args, tolerance)) if journal else None
     if saved:
         history, state = saved[0], jax.tree.unflatten(jax.tree.structure(state), saved[1:])
-    if jax.process_count() == 1:
-        args = jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, args)
+    if jax.process_count() == 1:  # large arrays are copied once, not in every call
+        args = jax.tree.map(lambda a: jax.device_put(a) if _is_large(a) else a, args)
 
     while int(state.status) == steps.RUNNING and len(history) < max_steps:
         stop = min(len(history) + CHUNK, max_steps)
@@ -104,6 +105,10 @@ def minimize(
             journal.record([history, *jax.tree.leaves(state)])
     params = jax.tree.map(np.asarray, state.params)
     return Solution(params, float(state.loss), history, _STATUS[int(state.status)])
+
+
+def _is_large(leaf: object) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.size > 1 << 16
 
 
 _initial_state = jax.jit(steps.initial_state, static_argnums=1)
@@ -135,3 +140,7 @@ def advance(
         return (carry[0].status == steps.RUNNING) & (carry[0].steps < stop)
 
     return jax.lax.while_loop(running, step, (state, jnp.zeros(CHUNK)))
+
+
+quick_advance = event_jit(advance.__wrapped__, static_argnums=(0, 1))
+"""`advance` as a `loop` that compiles several times sooner on a CPU."""

@@ -3,10 +3,13 @@
 import argparse
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jaxleak.cli import options, output
+from jaxleak.cli import cluster, options, output
 from jaxleak.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxleak.io.events.observation import Observation
 
 HELP = "fit the mirror PSFs and the leakage scales (a, b) to observations of point sources"
 FIGURE = "report.png"
@@ -51,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--seed", type=options.whole, help="of the cross-validation's folds (0)")
     options.add_checkpoint(options.add_output(parser, folder=True, figure=False))
+    cluster.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
@@ -60,17 +64,16 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         raise InputError(f"--out {args.out} looks like a file: name a folder for the PSFs")
     folder = check_output(args.out, args.overwrite, folder=True)
     import jaxleak
-    from jaxleak.infer.devices import is_writer
 
     keywords = options.given(args, *_KEYWORDS.split()) | options.model_options(args)
     result = jaxleak.calibrate_psfs(_observations(args), **keywords)
     summary = output.deliver(result, args)
-    if is_writer():
+    if output.is_writer():
         output.draw(lambda: jaxleak.plot_calibration(result), folder / FIGURE, args.overwrite)
     return summary
 
 
-def _observations(args: argparse.Namespace) -> list[Any]:
+def _observations(args: argparse.Namespace) -> list["Observation"]:
     from jaxleak.io.events.observation import read_observation
 
     if args.rolls is None:

@@ -13,6 +13,8 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy import linalg, ndimage
 
 from jaxleak.errors import InputError
+from jaxleak.infer.compiling import event_jit
+from jaxleak.jobs.calibrate.wings import GAUSS_NODES
 from jaxleak.model.psf import CompactPSF, ImagePSF
 
 MIN_SIGMA = 2.4  # arcsec: narrower Gaussians alias on the grid that the model samples
@@ -21,8 +23,6 @@ POSITION_UNIT = 3.0  # arcsec
 CORE_RADIUS = 66.0  # arcsec: matched pixel by pixel inside, in polar cells outside
 COUNTS = 1e6  # residuals are in units of the Poisson noise of this many counts
 RIDGE = 0.3  # a faint pull to a component's start, which keeps unused ones in place
-
-_GAUSS_NODES = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]]) / np.sqrt(12)
 
 
 def decode_compact(vector: Float[ArrayLike, " n"], wings: int) -> CompactPSF:
@@ -68,7 +68,7 @@ def _cells(psf: ImagePSF) -> _Cells:
     middle = (np.array(image.shape)[:, None, None] - 1) / 2
     y, x = (np.indices(image.shape) - middle) * pixel
     core = np.hypot(x, y) < CORE_RADIUS
-    nodes = np.array([x[core], y[core]])[:, None] + pixel * _GAUSS_NODES[..., None]
+    nodes = np.array([x[core], y[core]])[:, None] + pixel * GAUSS_NODES[..., None]
     flux = image[core]
     # Errors grow outside the bright part, so that the components go where the counts are.
     counts = np.maximum(COUNTS * flux, 1.0)
@@ -77,8 +77,8 @@ def _cells(psf: ImagePSF) -> _Cells:
     edges = np.geomspace(CORE_RADIUS, middle.min() * pixel, 25)
     ring, sector = (index.ravel() for index in np.indices((24, 24)))
     inner, outer = edges[ring] ** 2, edges[ring + 1] ** 2
-    r = np.sqrt(inner + (outer - inner) * (0.5 + _GAUSS_NODES[0, :, None]))
-    angle = (sector + _GAUSS_NODES[1, :, None]) * np.pi / 12
+    r = np.sqrt(inner + (outer - inner) * (0.5 + GAUSS_NODES[0, :, None]))
+    angle = (sector + GAUSS_NODES[1, :, None]) * np.pi / 12
     polar, area = r * np.array([np.cos(angle), np.sin(angle)]), (outer - inner) * np.pi / 24
     density = ndimage.map_coordinates(image, polar[::-1] / pixel + middle, order=1) / pixel**2
     wing = density.mean(axis=0) * area
@@ -105,7 +105,7 @@ def _components(vector: Array, nodes: Array, kind: int) -> tuple[Array, Array]:
     return values.sum(axis=0), jacobian.transpose(1, 0, 2).reshape(nodes.shape[-1], -1)
 
 
-_components_jit = jax.jit(_components, static_argnums=2)
+_components_jit = event_jit(_components, static_argnums=2)
 
 
 def _linearise(vector: np.ndarray, wings: int, cells: _Cells) -> tuple[np.ndarray, np.ndarray]:

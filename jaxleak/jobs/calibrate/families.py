@@ -1,7 +1,6 @@
 """The shapes that a calibrated PSF may take: an image from a vector, and a penalty on it."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleak.jobs.calibrate.compact import MIN_SIGMA, decode_compact, encode_compact, fit_compact
-from jaxleak.jobs.calibrate.wings import as_image, pixel_image, square_grid
+from jaxleak.jobs.calibrate.wings import as_image, pixel_image, pixel_shares, square_grid
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import PSF, CompactPSF
 
@@ -33,7 +32,7 @@ class PixelFamily:
     `roughness` only bring the best weights near `FIRST_WEIGHT`.
     """
 
-    start: Float[Any, "side side"]
+    start: Float[np.ndarray, "side side"]
     grid: Grid = field(metadata={"static": True})
     linear: bool = field(metadata={"static": True})
 
@@ -60,10 +59,10 @@ class PixelFamily:
 class CompactFamily:
     """Gaussians and King terms. The vector is the change from a start, and is itself penalised.
 
-    The King terms stay as they are but for one common flux: a stamp does not see their extent.
+    The King terms stay as they are but for one common flux: a cutout does not see their extent.
     """
 
-    start: Float[Any, " n"]
+    start: Float[np.ndarray, " n"]
     wings: int = field(metadata={"static": True})
     grid: Grid = field(metadata={"static": True})
 
@@ -71,7 +70,7 @@ class CompactFamily:
     def origin(self) -> np.ndarray:
         return np.zeros(len(self.start) - 3 * self.wings + 1)
 
-    def psf(self, vector: Any) -> CompactPSF:
+    def psf(self, vector: Array | np.ndarray) -> CompactPSF:
         kings = vector[-1] * np.tile([0.3, 0.0, 0.0], self.wings)
         return decode_compact(self.start + jnp.concatenate([vector[:-1], kings]), self.wings)
 
@@ -81,7 +80,7 @@ class CompactFamily:
         rows = jnp.asarray(psf.gaussians)
         rows = rows.at[:, 3:5].set(jnp.sqrt(rows[:, 3:5] ** 2 + grid.pixel**2 / 12))
         core = CompactPSF(rows, psf.wings[:0]).density(grid.x, grid.y[:, None]) * grid.pixel**2
-        return core + pixel_image(CompactPSF(rows[:0], psf.wings), grid)
+        return core + pixel_shares(CompactPSF(rows[:0], psf.wings), grid)
 
     def roughness(self, vector: Array) -> Array:
         return 0.3 * vector
@@ -90,9 +89,9 @@ class CompactFamily:
 Family = PixelFamily | CompactFamily
 
 
-def make_family(start: PSF, stamp: Grid, family: str, prior: str) -> Family:
-    """The family of PSFs round `start` that a stamp can constrain."""
-    grid = square_grid((stamp.shape[0] / 2 + _APRON) * stamp.pixel, stamp.pixel)
+def make_family(start: PSF, cutout: Grid, family: str, prior: str) -> Family:
+    """The family of PSFs round `start` that a cutout can constrain."""
+    grid = square_grid((cutout.shape[0] / 2 + _APRON) * cutout.pixel, cutout.pixel)
     if family == "pixels":
         image = np.asarray(pixel_image(start, grid), float)
         return PixelFamily(np.maximum(image, 1e-5 * image.max()), grid, prior == "linear")

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from jaxleak.infer.maps import ratio
 from jaxleak.jobs.calibrate.wings import JOINT, image_grid, joint_blend
+from jaxleak.model.filters import smooth
 from jaxleak.model.psf import ImagePSF
 
 _CELLS = 32, 120  # rings and sectors
@@ -30,6 +31,14 @@ class Halo(NamedTuple):
     outer: np.ndarray
 
 
+class _Polar(NamedTuple):
+    """Pixels by their ring and sector, and the wings' share in them."""
+
+    ring: np.ndarray
+    sector: np.ndarray
+    blend: np.ndarray
+
+
 def correct_wings(
     psf: ImagePSF, halos: Sequence[Halo], inner: float, outer: float
 ) -> tuple[ImagePSF, float, Float[np.ndarray, " map"]]:
@@ -39,45 +48,46 @@ def correct_wings(
     """
     span = np.log(outer / (inner - JOINT))
 
-    def cell(position: np.ndarray) -> np.ndarray:
-        ring = np.log(np.maximum(abs(position), 1.0) / (inner - JOINT)) / span
-        return np.array([ring * _CELLS[0], np.angle(position) / (2 * np.pi) % 1 * _CELLS[1]])
+    def polar(position: np.ndarray) -> _Polar:
+        radius = np.maximum(abs(position), 1.0)
+        ring = np.log(radius / (inner - JOINT)) / span * _CELLS[0]
+        sector = np.angle(position) / (2 * np.pi) % 1 * _CELLS[1]
+        return _Polar(ring, sector, joint_blend(radius, inner))
 
-    def factor(position: np.ndarray) -> np.ndarray:
+    def factor(place: _Polar) -> np.ndarray:
         wrapped = np.pad(correction, ((0, 0), (1, 1)), "wrap")
-        ring, sector = cell(position)
-        value = ndimage.map_coordinates(
-            wrapped, [ring - 0.5, sector + 0.5], order=1, mode="nearest"
-        )
-        return 1 + joint_blend(abs(position), inner) * (value - 1)
+        index = [place.ring - 0.5, place.sector + 0.5]
+        value = ndimage.map_coordinates(wrapped, index, order=1, mode="nearest")
+        return 1 + place.blend * (value - 1)
 
-    def fitted(halo: Halo) -> tuple[np.ndarray, float]:
-        source = np.maximum(halo.source, 0) * factor(halo.position)
+    def fitted(halo: Halo, place: _Polar) -> tuple[np.ndarray, float]:
+        source = np.maximum(halo.source, 0) * factor(place)
         level = (halo.counts - source)[halo.outer].sum() / halo.exposure[halo.outer].sum()
         return source, max(level, 0.0)
 
+    placed = [(halo, polar(halo.position)) for halo in halos]
     correction = np.ones(_CELLS)
     for radial, azimuthal, spread in _PASSES:
-        sums = np.zeros((2, *_CELLS))
-        for halo in halos:
-            source, level = fitted(halo)
-            background = level * halo.exposure
-            # The second factor distrusts pixels in which a slightly uneven background would rule.
-            weight = ratio(source, source + background) * ratio(source, source + background / 5)
-            ring, sector = np.floor(cell(halo.position)).astype(int)
-            used = (ring >= 0) & (ring < _CELLS[0])
-            terms = weight * np.array([halo.counts - background - source, source])
-            for total, values in zip(sums, terms[:, used], strict=True):
-                np.add.at(total, (ring[used], sector[used] % _CELLS[1]), values)
-        widths = radial / span * _CELLS[0], azimuthal / 360 * _CELLS[1]
+        sums = sum(_cell_sums(halo, place, *fitted(halo, place)) for halo, place in placed)
+        widths = float(radial / span * _CELLS[0]), azimuthal / 360 * _CELLS[1]
         area = 2 * np.pi * widths[0] * min(widths[1], _CELLS[1] / 2.5)
-        excess, information = (
-            area * ndimage.gaussian_filter(total, widths, mode=("constant", "wrap"))
-            for total in sums
-        )
+        excess, information = area * np.asarray(smooth(sums, widths, ("constant", "wrap")))
         correction *= np.clip(1 + excess / (information + spread**-2), 0.3, 3.0)
 
-    x, y = image_grid(psf).coordinates()
-    image = psf.image * factor(x + 1j * y)
-    levels = np.array([fitted(halo)[1] for halo in halos])
+    grid = image_grid(psf)
+    image = psf.image * factor(polar(grid.x + 1j * grid.y[:, None]))
+    levels = np.array([fitted(halo, place)[1] for halo, place in placed])
     return ImagePSF(image / image.sum(), psf.pixel), float(1 / image.sum()), levels
+
+
+def _cell_sums(
+    halo: Halo, place: _Polar, source: np.ndarray, level: float
+) -> Float[np.ndarray, "2 ring sector"]:
+    """The weighted counts above the model, and those of the source, in each polar cell."""
+    used = (place.ring >= 0) & (place.ring < _CELLS[0])
+    source, background = source[used], level * halo.exposure[used]
+    # The second factor distrusts pixels in which a slightly uneven background would rule.
+    weight = ratio(source, source + background) * ratio(source, source + background / 5)
+    cell = place.ring[used].astype(int) * _CELLS[1] + place.sector[used].astype(int) % _CELLS[1]
+    terms = weight * (halo.counts[used] - background - source), weight * source
+    return np.reshape([np.bincount(cell, term, np.prod(_CELLS)) for term in terms], (2, *_CELLS))

@@ -1,47 +1,47 @@
 """Calibrate the mirror PSFs and the leakage scales on observations of point sources."""
 
-import math
 import warnings
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.field.framing import frame_observation
 from jaxleak.field.grids import positive_number
+from jaxleak.field.instruments import check_leakage, segment_instrument, stated_stretch
+from jaxleak.field.options import FieldOptions, StretchLike
 from jaxleak.field.provenance import model_settings, psf_name
-from jaxleak.infer.maps import brightest, deviance, ratio, stokes_chi2
-from jaxleak.io.events.observation import Observation, as_observation
+from jaxleak.field.stretch import could_matter
+from jaxleak.infer.maps import ratio
+from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
+from jaxleak.io.events.segment import Segment
 from jaxleak.io.fits_files import keyword
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.mission import warn
-from jaxleak.io.psfs.resolve import resolve_psf
+from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
-from jaxleak.io.sky import SkyGrid
-from jaxleak.jobs.calibrate.result import Calibration, Row
-from jaxleak.jobs.calibrate.rounds import CalibrationFit, Settings, SourceMap, fit_calibration
+from jaxleak.io.sky import Center, as_arcsec
+from jaxleak.jobs.calibrate import stretch
+from jaxleak.jobs.calibrate.cutouts import locate
+from jaxleak.jobs.calibrate.fitting import SourceMap, fit_calibration
+from jaxleak.jobs.calibrate.report import make_report
+from jaxleak.jobs.calibrate.result import Calibration
+from jaxleak.jobs.calibrate.rounds import Settings
 from jaxleak.jobs.calibrate.scales import PRIOR, RADIUS
-from jaxleak.jobs.calibrate.stamps import BACKGROUND, FLUX, OFFSET, locate, source_stokes
-from jaxleak.jobs.calibrate.wings import encircled_energy, encircled_sum
-from jaxleak.model.fourier import window
 from jaxleak.model.params import LeakageParams, Scale, reconstruction_errors
 from jaxleak.model.psf import PSF
 from jaxleak.progress import stage
 from jaxleak.summary import plain
 
-_SIZE = 400.0  # arcsec; with its margin, the map holds the last of `_RADII`
-_RADII = np.concatenate([np.arange(2.5, 60, 2.5), np.arange(60.0, 241, 10)])
-_SHOWN = (61, 61)  # pixels of the residual images, and of the map whose χ² is reported
+_SIZE = 400.0  # arcsec; with its margin, the map holds the report's last radius
 _POOR_FIT = 3.0  # χ² per pixel
 
 
 def calibrate_psfs(
-    observation: Any,
+    observation: ObservationLike | Sequence[ObservationLike],
     *,
-    psf: Any = None,
+    psf: PSFLike | None = None,
     model: str = "taylor",
     scale: Scale = None,
     band: tuple[float, float] | None = None,
@@ -51,9 +51,11 @@ def calibrate_psfs(
     prior: str = "log",
     prior_weight: float | None = None,
     core_radius: float = 40.0,
-    wings: Any = None,
+    wings: PSFLike | None = None,
     wing_radius: float = 140.0,
     seed: int = 0,
+    psf_stretch: StretchLike = None,
+    leakage: bool = True,
 ) -> Calibration:
     """Fit each detector's mirror PSF, and the scales (a, b), to point sources.
 
@@ -80,46 +82,65 @@ def calibrate_psfs(
         wing_radius: How far out, in arcsec, the counts then correct the wings. With 0 they stay
             as the paper extends them.
         seed: For the folds of the cross-validation.
+        psf_stretch: The PSF's change with energy and angle: 0 for none, 1 for that of the ground
+            calibration, or ``"fit"``. By default it is applied as far as the counts show it.
+        leakage: False leaves the leakage out of the model. Q and U then say nothing of (a, b),
+            which are held if the PSFs are fitted.
     """
+    options = FieldOptions(
+        band=band, size=_SIZE, model=model, psf_stretch=psf_stretch, leakage=leakage
+    )
     settings = Settings(
-        fit, family, statistic, prior, prior_weight, core_radius, wing_radius, model, seed
+        fit=fit,
+        family=family,
+        statistic=statistic,
+        prior=prior,
+        prior_weight=prior_weight,
+        core_radius=as_arcsec(core_radius, "core_radius"),
+        wing_radius=as_arcsec(wing_radius, "wing_radius"),
+        seed=seed,
+        psf_stretch=psf_stretch,
     )
     if psf is None:
         psf = "compact" if fit == "scale" else "symmetric"
     observations = [part for whole in _observations(observation) for part in _pointings(whole)]
-    detectors = sorted({segment.du for part in observations for segment in part.segments})
+    segments = [segment for part in observations for segment in part.segments]
+    check_leakage(segments, leakage)
+    if fit == "both" and not (leakage and any(s.effects.leakage for s in segments)):
+        settings = replace(settings, fit="psf")
+    detectors = sorted({segment.du for segment in segments})
     starts = {du: resolve_psf(psf, du) for du in detectors}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the orientation")  # a radial profile has none
         profiles = None if wings is None else {du: resolve_psf(wings, du) for du in detectors}
     scales = {
         s.recon: _factors(resolve_scale(scale, psf, s.du, s.recon, model), s.recon, model)
-        for part in observations
-        for s in part.segments
+        for s in segments
     }
 
-    binned = [frame_observation(part, band=band, size=_SIZE).wide for part in observations]
-    placed = [
-        (one, maps.sky)
-        for part, maps in zip(observations, binned, strict=True)
-        for one in _source_maps(maps, part.object)
-    ]
-    sources, grid = [one for one, _ in placed], binned[0].sky.grid
-    found = fit_calibration(sources, grid, starts, scales, settings, profiles)
+    binned = [frame_observation(part, options).wide for part in observations]
+    sources, skies = [], []
+    for part, maps in zip(observations, binned, strict=True):
+        sources += _source_maps(maps, part.object, starts, options)
+        skies += [maps.sky] * len(maps)
+    if psf_stretch is None and not any(map(_could_show_stretch, sources)):
+        sources = [one._replace(stretch=one.stretch or 0.0) for one in sources]
+    found = fit_calibration(sources, skies[0].grid, scales, settings, profiles)
 
     provenance = {
         "observations": [maps.provenance for maps in binned],
         **asdict(settings),
         **model_settings(psf, starts, model, scale),
+        "leakage": bool(leakage),
         "wings": psf_name(psf if wings is None else wings),
     }
     with stage("Writing the report"):
-        result = _report(found, placed, model, plain(provenance))
+        result = make_report(found, sources, skies, plain(provenance))
     _check(result)
     return result
 
 
-def _observations(given: Any) -> list[Observation]:
+def _observations(given: ObservationLike | Sequence[ObservationLike]) -> list[Observation]:
     """Paths are read together, so that the reader can refuse events that are given twice."""
     items = list(given) if isinstance(given, list | tuple) else [given]
     items = [as_observation(item) if isinstance(item, list | tuple) else item for item in items]
@@ -130,7 +151,7 @@ def _observations(given: Any) -> list[Observation]:
 
 def _pointings(observation: Observation) -> Iterator[Observation]:
     """The observation, split so that each part has one target."""
-    parts: dict[Any, list[Any]] = {}
+    parts: dict[tuple[str | None, Center | None], list[Segment]] = {}
     for segment in observation.segments:
         if segment.roll is None:
             raise InputError(
@@ -143,7 +164,7 @@ def _pointings(observation: Observation) -> Iterator[Observation]:
         yield replace(observation, segments=tuple(segments), center=center, object=name)
 
 
-def _factors(scale: Any, recon: str, model: str) -> tuple[float, float]:
+def _factors(scale: Scale, recon: str, model: str) -> tuple[float, float]:
     """The (a, b) that `scale` stands for."""
     if scale is not None and not isinstance(scale, str):
         if np.shape(scale) != (2,):
@@ -154,110 +175,45 @@ def _factors(scale: Any, recon: str, model: str) -> tuple[float, float]:
     return float(np.sum(named.sigma_par / sigma)), float(np.sum(named.k_par / k))
 
 
-def _source_maps(maps: StokesMaps, target: str) -> Iterator[SourceMap]:
-    """Each segment, with the spectrum near its source, where the background is least."""
+def _source_maps(
+    maps: StokesMaps, target: str, psfs: dict[int, PSF], options: FieldOptions
+) -> Iterator[SourceMap]:
+    """Each segment, with the spectrum near its source, where the background is least.
+
+    That spectrum was recorded at the source's own angle, so the vignetting is already in it.
+    """
     assert maps.bands is not None
     grid, spectra = maps.sky.grid, maps.spectrum.astype(float)
-    for index, (du, roll, recon) in enumerate(zip(maps.du, maps.roll, maps.recon, strict=True)):
+    for index, segment in enumerate(maps.segments):
         west, north = locate(maps.counts[index], maps.exposure[index], grid)
         near = np.hypot(grid.x - west, grid.y[:, None] - north) < RADIUS
         share = ratio(maps.bands[index][:, near].sum(1), maps.bands[index].sum((1, 2)))
         spectra[index] *= share[maps.band_of_channel]
-        params = replace(maps, spectrum=spectra).params(index, (1.0, 1.0))
-        name = " ".join(filter(None, [target, maps.obs_id[index]])) or "source"
+        instrument = segment_instrument(
+            segment,
+            psfs[segment.du],
+            replace(maps, spectrum=spectra).params(index, (1.0, 1.0)),
+            maps.energy,
+            maps.sky.center,
+            model=options.model,
+            leakage=options.leakage,
+        )
         yield SourceMap(
-            maps.stokes[index], du, roll or 0.0, params, recon, maps.exposure[index], name
+            stokes=maps.stokes[index],
+            du=segment.du,
+            instrument=replace(instrument, exposure=maps.exposure[index], vignetting=None),
+            recon=segment.recon,
+            name=" ".join(filter(None, [target, maps.obs_id[index]])) or "source",
+            stretch=stated_stretch(segment, options.psf_stretch),
         )
 
 
-def _report(
-    found: CalibrationFit, placed: list[tuple[SourceMap, SkyGrid]], model: str, provenance: Row
-) -> Calibration:
-    rows, residuals = [], []
-    growth = {du: np.zeros((4, len(_RADII))) for du in found.psfs}
-    counts: Counter[str] = Counter()
-    for (one, sky), source in zip(placed, found.sources, strict=True):
-        row, residual, curves = _assess(one, sky, source, found.psfs[one.du], model)
-        rows.append(row)
-        residuals.append(residual)
-        growth[one.du] += curves
-        counts[one.recon] += row["counts"]
-
-    # Observed over predicted is taken in the exposed pixels alone, and then applied to all.
-    observed, exposed, whole, flux = np.concatenate(list(growth.values()), axis=1)
-    mirror = {du: encircled_energy(psf, _RADII) for du, psf in found.psfs.items()}
-    encircled = {
-        "du": np.repeat(list(growth), len(_RADII)),
-        "radius": np.tile(_RADII, len(growth)),
-        "observed": ratio(observed, exposed) * whole / flux,
-        "predicted": whole / flux,
-        "mirror": np.concatenate(list(mirror.values())),
-    }
-    detectors = [
-        {"du": du, "prior_weight": found.weights.get(du), "hpd": 2 * np.interp(0.5, ee, _RADII)}
-        for du, ee in mirror.items()
-    ]
-    trials = [
-        {"du": du, "prior_weight": weight, "cash": value}
-        for du, curve in found.curves.items()
-        for weight, value in curve.items()
-    ]
-    return Calibration(
-        psfs=found.psfs,
-        scales=plain([_scale_row(found, recon) for recon, _ in counts.most_common()]),
-        detectors=plain(detectors),
-        sources=plain(rows),
-        residuals=np.array(residuals, np.float32),
-        pixel=placed[0][1].pixel,
-        encircled=encircled,
-        cross_validation=plain(trials),
-        history=found.history,
-        status=found.status,
-        provenance=provenance,
-    )
-
-
-def _scale_row(found: CalibrationFit, recon: str) -> Row:
-    (a, b), covariance = found.scales[recon], found.covariance[recon]
-    a_err, b_err = np.sqrt(np.diag(covariance))
-    row = {"recon": recon, "a": a, "a_err": a_err, "b": b, "b_err": b_err}
-    return row | {"correlation": covariance[0, 1] / (a_err * b_err)}
-
-
-def _assess(
-    one: SourceMap, sky: SkyGrid, source: np.ndarray, psf: PSF, model: str
-) -> tuple[Row, np.ndarray, np.ndarray]:
-    """One map against the finished PSF: its row of the table, residuals and curves of growth."""
-    grid, offset, flux = sky.grid, source[OFFSET], source[FLUX]
-    stokes = source_stokes(source, psf, one.params, grid, one.roll, model)
-    level = max(source[BACKGROUND], 0.0) * one.exposure
-    images = (one.stokes[0] - level, stokes[0] * one.exposure, stokes[0])
-    curves = [encircled_sum(image, grid, _RADII, offset) for image in images]
-
-    reach = (grid.shape[0] - _SHOWN[0]) // 2
-    west, north = np.clip(np.round(offset / grid.pixel), -reach, reach).astype(int)
-    shown = np.concatenate([one.stokes, stokes * one.exposure, [level + 0 * stokes[0]]])
-    shown = window(shown, _SHOWN, (west, north))
-    counts, predicted = shown[0], np.maximum(shown[3], 0.0)
-    expected = predicted + shown[6]
-    mean = ratio(shown[4:6], expected)
-    excess, bright = shown[1:3] - mean * counts, brightest(predicted)
-    ra, dec = sky.to_sky(*offset)
-    row = {
-        "source": one.name,
-        "du": one.du,
-        "recon": one.recon,
-        "counts": round(counts.sum()),
-        "roll": math.degrees(one.roll),
-        "ra": ra,
-        "dec": dec,
-        "background": source[BACKGROUND],
-        "chi2_i": ratio((counts - expected) ** 2, expected)[bright].mean(),
-        "chi2_qu": stokes_chi2(excess, mean, counts, counts)[bright].sum()
-        / max(2 * np.count_nonzero(counts[bright]), 1),
-    }
-    residual = np.array([deviance(counts, expected), *ratio(excess, np.sqrt(2 * counts))])
-    return row, residual, np.array([*curves, np.full(len(_RADII), flux)])
+def _could_show_stretch(source: SourceMap) -> bool:
+    """The source lies at the centre of its map."""
+    instrument = source.instrument
+    energy = np.dot(np.asarray(instrument.energy), np.asarray(instrument.params.weight))
+    distance = np.linalg.norm(np.asarray(instrument.pointing))
+    return could_matter(source.stokes[0].sum(), float(distance), float(energy))
 
 
 def _check(result: Calibration) -> None:
@@ -268,6 +224,11 @@ def _check(result: Calibration) -> None:
         warn(
             f"{worst['source']} fits DU{worst['du']}'s PSF with chi2 = {worst['chi2_i']:.1f} per "
             "pixel: check its roll and aspect, and that it is a lone point source"
+        )
+    if (result.psf_stretch_err or 0.0) > stretch.PRIOR / 2:
+        warn(
+            "these sources do not fix the PSF's stretch: give bright ones at different angles "
+            "from the axis, hold the PSFs (--fit scale), or give --psf-stretch a number"
         )
     for row in result.scales:
         if (row["b_err"] or 0.0) > PRIOR / 2:

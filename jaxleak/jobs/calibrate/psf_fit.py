@@ -6,31 +6,25 @@ cheap; the loss has no such approximation.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import fft, linalg
+from scipy import linalg, sparse
 
-from jaxleak.infer.driver import Solution, minimize
+from jaxleak.infer.compiling import event_jit
+from jaxleak.infer.devices import replicate, spread_vmap
+from jaxleak.infer.driver import Solution, minimize, quick_advance
 from jaxleak.infer.noise import cash
+from jaxleak.jobs.calibrate.blur import blur_matrix
+from jaxleak.jobs.calibrate.cutouts import BACKGROUND, FLUX, Cutouts, Sources, cutout_maps
 from jaxleak.jobs.calibrate.families import Family
-from jaxleak.jobs.calibrate.stamps import (
-    BACKGROUND,
-    FLUX,
-    SCALE,
-    Sources,
-    Stamps,
-    background_pulls,
-    stamp_stokes,
-)
 from jaxleak.jobs.calibrate.wings import radii
-from jaxleak.model.fourier import wavenumbers
 from jaxleak.model.grid import Grid
-from jaxleak.model.harmonics import transfer_functions
-from jaxleak.model.psf import ImagePSF, rotate
+from jaxleak.model.psf import ImagePSF
 
 FOLDS = 4
 TOLERANCE = 0.03  # standard deviations
@@ -39,66 +33,67 @@ _WEIGHTS, _WEIGHT_STEP = (0.1, 1e6), 3.0  # range and spacing of the cross-valid
 _RIDGE = 0.1  # holds what neither the counts nor the penalty reach
 _CENTRE = (25.0, 35.0)  # arcsec over which the window that defines the centre falls to zero
 _GAUGE_ERRORS = np.array([0.01, 0.01, 1e-3])  # centroid in arcsec, and flux in that window
-_DAMPING = 0.1
-_FREE = 4  # offset, flux and background: the first columns of a source
+_FREE = 4  # position, flux and background: the first columns of a source
 
 
 class _Problem(NamedTuple):
     family: Family
-    stamps: Stamps
-    vector: Any
-    sources: Any
-    basis: Any  # from whitened coordinates to changes in `vector` and `sources`
-    weight: Any
-    variance: Any  # None for the Poisson likelihood
+    cutouts: Cutouts
+    vector: np.ndarray
+    sources: Sources
+    basis: Array  # from whitened coordinates to changes in `vector` and `sources`
+    weight: np.float64
+    variance: np.ndarray | None  # None for the Poisson likelihood
 
 
 @dataclass(frozen=True, eq=False)
 class PSFFit:
-    """A PSF of `family` and the sources in `stamps`, as a fit starts or ends."""
+    """A PSF of `family` and the sources in `cutouts`, as a fit starts or ends."""
 
     family: Family
-    stamps: Stamps
+    cutouts: Cutouts
     vector: np.ndarray
     sources: Sources
     statistic: str
     weight: float = FIRST_WEIGHT
     solution: Solution | None = None
-    basis: np.ndarray | None = None
+    basis: Array | None = None
 
     @property
     def psf(self) -> ImagePSF:
-        return ImagePSF(np.asarray(self._counts()[0], float), self.family.grid.pixel)
+        return ImagePSF(np.asarray(self._counts[0], float), self.family.grid.pixel)
 
     @property
     def expected(self) -> Float[np.ndarray, "map side side"]:
-        return np.asarray(self._counts()[1], float) * self.stamps.exposure
+        return np.asarray(self._counts[1], float) * self.cutouts.exposure
 
     def variance(self, slopes: Float[np.ndarray, "n side side"]) -> Float[np.ndarray, "n n"]:
         """The covariance, from the PSF's errors, of quantities with these slopes on its image."""
-        assert self.basis is not None
-        jacobian = np.asarray(_jacobians(self.family, self.vector)[0])
-        whitened = slopes.reshape(len(slopes), -1) @ jacobian @ self.basis[: len(self.vector)]
+        on_vector = np.asarray(_compiled_pull_back(self.family, self.vector, slopes))
+        whitened = (on_vector @ np.asarray(self.basis)[: len(self.vector)]).astype(float)
         return whitened @ whitened.T
 
+    @cached_property
     def _counts(self) -> tuple[Array, Array]:
-        return _counts(self.family, self.stamps, self.vector, self.sources)
+        return _compiled_counts(self.family, self.cutouts, self.vector, self.sources)
 
 
 class Curvature(NamedTuple):
     """Half the Hessian of χ², which is ``data + weight · penalty``."""
 
     data: np.ndarray
-    penalty: np.ndarray
+    penalty: sparse.coo_array
 
-    def basis(self, weight: float) -> np.ndarray:
-        """B such that B Bᵀ is the covariance."""
-        matrix = self.data.copy()
-        matrix[: len(self.penalty), : len(self.penalty)] += weight * self.penalty
-        return linalg.lapack.dtrtri(linalg.cholesky(matrix, overwrite_a=True))[0]
+    def basis(self, weight: float, exposure: float = 1.0) -> Array:
+        """B such that B Bᵀ is the covariance, for a share `exposure` of the events."""
+        matrix = exposure * self.data
+        matrix[self.penalty.coords] += weight * self.penalty.data
+        # The transposes let LAPACK work in place.
+        lower = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        return replicate(linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T)
 
 
-def fit_psf(fit: PSFFit, basis: np.ndarray | None = None, tolerance: float = TOLERANCE) -> PSFFit:
+def fit_psf(fit: PSFFit, basis: Array | None = None, tolerance: float = TOLERANCE) -> PSFFit:
     """Minimize the statistic plus the penalty, from `fit` on.
 
     The χ² takes its variances from the counts that `fit` expects, not from the observed ones,
@@ -107,38 +102,41 @@ def fit_psf(fit: PSFFit, basis: np.ndarray | None = None, tolerance: float = TOL
     basis = curvature(fit).basis(fit.weight) if basis is None else basis
     variance = np.maximum(fit.expected, 1.0) if fit.statistic == "chi2" else None
     problem = _Problem(
-        fit.family, fit.stamps, fit.vector, fit.sources, basis, np.float64(fit.weight), variance
+        fit.family, fit.cutouts, fit.vector, fit.sources, basis, np.float64(fit.weight), variance
     )
     start = np.zeros(len(basis))
-    solution = minimize(_loss, start, problem, tolerance=tolerance, max_steps=500)
-    change, sources = basis @ solution.params, fit.sources.copy()
+    solution = minimize(
+        _loss, start, problem, tolerance=tolerance, max_steps=500, loop=quick_advance
+    )
+    change, sources = np.asarray(basis) @ solution.params, fit.sources.copy()
     sources[:, :_FREE] += change[len(fit.vector) :].reshape(-1, _FREE)
     vector = fit.vector + change[: len(fit.vector)]
     return replace(fit, vector=vector, sources=sources, solution=solution, basis=basis)
 
 
-def cross_validate(fit: PSFFit, rng: np.random.Generator) -> tuple[float, dict[float, float]]:
+def cross_validate(
+    fit: PSFFit, hessian: Curvature, rng: np.random.Generator
+) -> tuple[float, dict[float, float]]:
     """The penalty's best weight, and the Cash statistic of held-out events at each one tried.
 
     The events of every pixel are dealt at random into folds, so one observation is enough.
     """
-    stamps, hessian = fit.stamps, curvature(fit)
-    counts = np.rint(stamps.stokes[:, 0]).astype(np.int64)
+    cutouts, kept = fit.cutouts, 1 - 1 / FOLDS
+    counts = np.rint(cutouts.stokes[:, 0]).astype(np.int64)
     held = np.moveaxis(rng.multinomial(counts, [1 / FOLDS] * FOLDS), -1, 0)
-    rest = replace(stamps, exposure=stamps.exposure * (1 - 1 / FOLDS))
+    rest = cutouts._replace(exposure=cutouts.exposure * kept)
     first = np.array([1, 0, 0])[:, None, None]
     folds = [
-        replace(fit, stamps=replace(rest, stokes=stamps.stokes - first * part[:, None]))
+        replace(fit, cutouts=rest._replace(stokes=cutouts.stokes - first * part[:, None]))
         for part in held
     ]
-    hessian = hessian._replace(data=hessian.data * (1 - 1 / FOLDS))
     trials: dict[int, tuple[float, list[PSFFit]]] = {}
 
     def weight(step: float) -> float:
         return fit.weight * _WEIGHT_STEP**step
 
     def score(step: int, starts: list[PSFFit]) -> float:
-        basis = hessian.basis(weight(step))
+        basis = hessian.basis(weight(step), kept)
         ends = [fit_psf(replace(start, weight=weight(step)), basis, 0.15) for start in starts]
         expected = np.array([end.expected for end in ends]) / (FOLDS - 1) + 1e-30
         trials[step] = 2 * np.sum(expected - held * np.log(expected)), ends
@@ -158,116 +156,100 @@ def cross_validate(fit: PSFFit, rng: np.random.Generator) -> tuple[float, dict[f
     return weight(best + (below - above) / (below + above) / 2), curve
 
 
-@jax.jit
-def _counts(family: Family, stamps: Stamps, vector: Array, sources: Array) -> tuple[Array, Array]:
-    """The PSF's image, and the counts that it gives in each stamp at unit exposure."""
-    psf = ImagePSF(family.image(vector), family.grid.pixel)
-    return jnp.asarray(psf.image), jax.vmap(stamp_stokes, (0, None, 0))(sources, psf, stamps)[:, 0]
+def _counts(family: Family, cutouts: Cutouts, vector: Array, sources: Array) -> tuple[Array, Array]:
+    """The PSF's image, and the counts that it gives in each cutout at unit exposure."""
+    image = family.image(vector)
+
+    def counts(source: Array, cutout: Cutouts) -> Array:
+        return cutout_maps(source, ImagePSF(image, family.grid.pixel), cutout)[0]
+
+    return image, spread_vmap(counts, sources, cutouts)
+
+
+_compiled_counts = event_jit(_counts)
 
 
 def _loss(whitened: Array, problem: _Problem) -> Array:
-    family, stamps, size = problem.family, problem.stamps, len(problem.vector)
+    family, cutouts, size = problem.family, problem.cutouts, len(problem.vector)
     change = jnp.dot(problem.basis, whitened, precision="highest")
     vector = problem.vector + change[:size]
-    sources = problem.sources.at[:, :_FREE].add(change[size:].reshape(-1, _FREE))
-    image, counts = _counts(family, stamps, vector, sources)
-    observed, expected = stamps.stokes[:, 0], counts * stamps.exposure
+    sources = jnp.asarray(problem.sources).at[:, :_FREE].add(change[size:].reshape(-1, _FREE))
+    image, counts = _counts(family, cutouts, vector, sources)
+    observed, expected = cutouts.stokes[:, 0], counts * cutouts.exposure
     if problem.variance is None:
         misfit = cash(observed, expected)
     else:
         misfit = (observed - expected) ** 2 / problem.variance
     rows = _gauge(family.grid)
     drift = jnp.sum(rows * image, (1, 2)).at[2].add(-jnp.sum(rows[2] * family.image(0 * vector)))
+    level, error = cutouts.background.T
     return (
-        jnp.sum(misfit, where=stamps.exposure > 0)
+        jnp.sum(misfit, where=cutouts.exposure > 0)
         + problem.weight * jnp.sum(family.roughness(vector) ** 2)
         + _RIDGE * jnp.sum(vector**2)
         + jnp.sum(drift**2)
-        + jnp.sum(background_pulls(sources, stamps) ** 2)
+        + jnp.sum(((sources[:, BACKGROUND] - level) / error) ** 2)
     ) / 2
 
 
 def _gauge(grid: Grid) -> Float[np.ndarray, "3 side side"]:
     """Weights that give the PSF's centroid and flux, in units of how closely they are held.
 
-    The counts cannot tell either from the sources' own offsets and fluxes.
+    The counts cannot tell either from the sources' own positions and fluxes.
     """
     fall = np.clip((radii(grid) - _CENTRE[0]) / (_CENTRE[1] - _CENTRE[0]), 0, 1)
     moments = np.array([*grid.coordinates(), np.ones(grid.shape)])
     return moments * np.cos(np.pi / 2 * fall) ** 2 / _GAUGE_ERRORS[:, None, None]
 
 
-@jax.jit
-def _jacobians(family: Family, vector: Array) -> tuple[Array, Array]:
-    """Slopes of the flattened image and of the roughness."""
-    return jax.jacfwd(lambda v: (family.image(v).ravel(), family.roughness(v)))(vector)
+def _pull_back(family: Family, vector: Array, slopes: Float[Array, "n side side"]) -> Array:
+    """Slopes on the PSF's image, as slopes on its vector."""
+    return jax.vmap(jax.vjp(family.image, vector)[1])(slopes)[0]
 
 
-@jax.jit
-def blur_spectra(stamps: Stamps, scales: Array, grid: Grid) -> tuple[Array, Array]:
-    """The factor from a PSF's transform to each stamp's I, and its slopes in (a, b)."""
-
-    def blur(scale: Array, stamp: Stamps) -> tuple[Array, Array]:
-        kx, ky = rotate(*wavenumbers(grid.shape, grid.pixel), stamp.roll)
-        params, k_max = stamp.params.scaled(*scale), 2**0.5 * np.pi / grid.pixel
-        factor = transfer_functions(params, kx, ky, model=stamp.model, k_max=k_max)[0].i
-        return factor, factor
-
-    slopes, factors = jax.vmap(jax.jacfwd(blur, has_aux=True))(scales, stamps)
-    return factors, slopes
+_compiled_pull_back = event_jit(_pull_back)
 
 
-def for_any_roll(fit: PSFFit) -> ImagePSF:
-    """The fitted image, without what it took up of the Taylor model's square stencil.
+@event_jit
+def _jacobians(
+    family: Family, cutouts: Cutouts, vector: Array, sources: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The blurred PSF and its gradient, and the slopes of that PSF, the gauge and the roughness.
 
-    The stencil lies along the sky's axes, where the true blur has none. Rolls that are alike but
-    for quarter turns leave its inverse in the PSF, which would double the error 45° further on.
+    The PSF is given in the pixels that a cutout sees.
     """
-    psf, grid, flux = fit.psf, fit.family.grid, fit.sources[:, FLUX]
-    turned = replace(fit.stamps, roll=fit.stamps.roll + np.pi / 4)
-    seen, between = (
-        np.average(blur_spectra(stamps, fit.sources[:, SCALE], grid)[0], 0, flux)
-        for stamps in (fit.stamps, turned)
+    grid, image = family.grid, family.image(vector)
+    blur = blur_matrix(cutouts, sources, grid, radii(grid) < cutouts.grid.x[-1])
+    along_y, along_x = jnp.gradient(image, grid.pixel)  # type: ignore[misc]
+    blurred = jnp.einsum(
+        "pyx,nyx->np", blur, jnp.stack([image, along_x, along_y]), precision="highest"
     )
-    change = fft.rfft2(psf.image) * (seen - between) / 2 * undo((seen + between) / 2)
-    return replace(psf, image=np.maximum(psf.image + fft.irfft2(change, grid.shape), psf.image / 2))
-
-
-def undo(blur: np.ndarray) -> np.ndarray:
-    """The inverse of a blur's Fourier factor, damped where the blur passes next to nothing."""
-    return blur / (blur**2 + _DAMPING**2 * (1 - blur) ** 2)
+    slopes = _pull_back(family, vector, jnp.concatenate([blur, _gauge(grid)]))
+    return blurred, slopes[:-3], slopes[-3:], jax.jacfwd(family.roughness)(vector)
 
 
 def curvature(fit: PSFFit) -> Curvature:
-    """The Fisher matrix of (vector, sources) if every stamp were at roll 0 and centred."""
-    grid, stamps, size = fit.family.grid, fit.stamps, len(fit.vector)
-    jacobian, rough = (np.asarray(a) for a in _jacobians(fit.family, fit.vector))
+    """The Fisher matrix of (vector, sources) if every cutout were at roll 0 and centred."""
+    cutouts, size = fit.cutouts, len(fit.vector)
+    *parts, rough = _jacobians(fit.family, cutouts, fit.vector, fit.sources)
+    (image, along_x, along_y), slopes, gauge = (np.asarray(part, float) for part in parts)
     flux, level = fit.sources[:, FLUX], fit.sources[:, BACKGROUND]
-    blur = np.asarray(blur_spectra(stamps, fit.sources[:, SCALE], grid)[0])
-    blur = np.average(blur, 0, flux).astype(jacobian.dtype)
-
-    def blurred(images: np.ndarray) -> np.ndarray:
-        return fft.irfft2(fft.rfft2(images) * blur, grid.shape)
-
-    image = blurred(np.asarray(fit.psf.image))
-    inside = radii(grid) < stamps.grid.x[-1]
-    slopes = blurred(jacobian.T.reshape(size, *grid.shape))[:, inside].astype(float)
-    along_y, along_x = (a[inside] for a in np.gradient(image, grid.pixel))
-    image = np.maximum(image[inside], 1e-6)
-    exposure = [plane[plane > 0].mean() for plane in stamps.exposure]
+    image = np.maximum(image, 1e-6)
+    exposure = [plane[plane > 0].mean() for plane in cutouts.exposure]
     weights = exposure / (image[:, None] * flux + np.maximum(level, 0))
 
     data = np.zeros((size + _FREE * len(flux),) * 2)
-    gauge = _gauge(grid).reshape(3, -1) @ jacobian
-    rows = np.vstack([(slopes * np.sqrt(weights @ flux**2)).T, gauge])
-    data[:size, :size] = rows.T @ rows + _RIDGE * np.eye(size)
-    for index, (roll, weight) in enumerate(zip(stamps.roll, weights.T, strict=True)):
+    rows = np.vstack([slopes * np.sqrt(weights @ flux**2)[:, None], gauge])
+    data[:size, :size] = rows.T @ rows
+    data[np.diag_indices(size)] += _RIDGE
+    for index, roll in enumerate(np.asarray(cutouts.instrument.roll)):
         shift = -flux[index] * (along_x + 1j * along_y) * np.exp(1j * roll)
         own = np.array([shift.real, shift.imag, image, np.ones_like(image)])
         block = slice(size + _FREE * index, size + _FREE * (index + 1))
-        data[block, block] = own * weight @ own.T
-        data[block, block][BACKGROUND, BACKGROUND] += stamps.background[index, 1] ** -2
-        data[:size, block] = flux[index] * slopes @ (own * weight).T
-        data[block, :size] = data[:size, block].T
-    rough = rough.astype(float)
-    return Curvature(data, rough.T @ rough)
+        weighted = own * weights[:, index]
+        data[block, block] = weighted @ own.T
+        data[block, block][BACKGROUND, BACKGROUND] += cutouts.background[index, 1] ** -2
+        data[block, :size] = flux[index] * weighted @ slopes
+        data[:size, block] = data[block, :size].T
+    rough = sparse.csr_array(np.asarray(rough)).astype(float)
+    return Curvature(data, (rough.T @ rough).tocoo())

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
+from jaxleak.infer.devices import is_writer
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.psfs.files import psf_checksum, write_psf
 from jaxleak.io.psfs.scale import scale_cards
@@ -14,10 +15,11 @@ from jaxleak.model.psf import PSF, CompactPSF, ImagePSF
 from jaxleak.output import PathLike, atomic_folder
 from jaxleak.summary import format_summary, plain
 
-VERSION = 1
+VERSION = 2
 PRODUCT, REPORT = "calibration.fits", "report.txt"
 Row = dict[str, Any]
 
+_STRETCH = ("psf_stretch", "psf_stretch_err")  # since format 2
 _LISTS = ("scales", "detectors", "sources", "cross_validation")
 _REPORTED_RADII = (10, 15, 20, 30, 40, 60, 120, 240)
 
@@ -40,6 +42,8 @@ class Calibration:
         history: The loss at each step of each detector's last fit.
         status: ``"converged"``, or what went wrong.
         provenance: Files, cuts and settings.
+        psf_stretch: The strength of the PSF's change with energy and angle that goes with the
+            PSFs, and `psf_stretch_err` its error if it was fitted.
     """
 
     psfs: dict[int, PSF]
@@ -53,6 +57,8 @@ class Calibration:
     history: dict[int, np.ndarray]
     status: str
     provenance: dict[str, Any]
+    psf_stretch: float = 0.0
+    psf_stretch_err: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -66,7 +72,7 @@ class Calibration:
     def summary(self) -> dict[str, Any]:
         first = {key: self.scales[0][key] for key in ("a", "b", "a_err", "b_err")}
         head = {"converged": self.converged, **first, "model": self.provenance["model"]}
-        return plain(head | {name: getattr(self, name) for name in _LISTS[:3]})
+        return plain(head | {name: getattr(self, name) for name in (*_STRETCH, *_LISTS[:3])})
 
     def report(self) -> str:
         """The summary, the encircled energy and the cross-validation, as text."""
@@ -83,11 +89,14 @@ class Calibration:
         The folder can be given as `psf` to any job, which then also uses the fitted scales. A
         `path` that ends in ``.fits`` gets only the last file, which `jaxleak.load` opens.
         """
+        if not is_writer():
+            return
         if Path(path).suffix.lower() == ".fits":
             self._write_product(path, overwrite)
             return
         scales = {row["recon"]: (row["a"], row["b"]) for row in self.scales}
         cards = scale_cards(self.provenance["model"], scales)
+        cards["STRETCH"] = self.psf_stretch, "strength of the stretch in the calibration"
         cards["CONVERGD"] = self.converged, "whether the calibration converged"
         with atomic_folder(path, overwrite) as folder:
             for du, psf in self.psfs.items():
@@ -96,14 +105,15 @@ class Calibration:
             (folder / REPORT).write_text(self.report(), "utf-8", "backslashreplace")
 
     def _write_product(self, path: PathLike, overwrite: bool) -> None:
-        arrays: dict[str, Any] = {"RESIDUALS": self.residuals}
+        arrays: dict[str, ArrayLike | None] = {"RESIDUALS": self.residuals}
         layouts = {}
         for du, psf in self.psfs.items():
             names = ("image",) if isinstance(psf, ImagePSF) else ("gaussians", "wings")
             arrays |= {f"{name.upper()}{du}": getattr(psf, name) for name in names}
             arrays[f"LOSS{du}"] = self.history.get(du)
             layouts[du] = psf.pixel, psf.includes_blur, psf_checksum(psf)
-        meta = {name: getattr(self, name) for name in ("provenance", "status", "pixel", *_LISTS)}
+        fields = ("provenance", "status", "pixel", *_STRETCH, *_LISTS)
+        meta = {name: getattr(self, name) for name in fields}
         write_product(
             path,
             "calibration",

@@ -9,30 +9,33 @@ residuals of a joint fit are smoothed, and the errors come from the estimates' r
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import fft, linalg, ndimage
+from scipy import linalg
 
-from jaxleak.infer.driver import Solution, minimize
+from jaxleak.infer.compiling import event_jit
+from jaxleak.infer.devices import spread_vmap
+from jaxleak.infer.driver import Solution, minimize, quick_advance
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import cash
-from jaxleak.jobs.calibrate.psf_fit import TOLERANCE, blur_spectra, undo
-from jaxleak.jobs.calibrate.stamps import (
+from jaxleak.jobs.calibrate.blur import compensation
+from jaxleak.jobs.calibrate.cutouts import (
     BACKGROUND,
     FLUX,
-    OFFSET,
     POLARIZATION,
+    POSITION,
     SCALE,
+    Cutouts,
     Sources,
-    Stamps,
-    stamp_stokes,
+    cutout_maps,
 )
-from jaxleak.jobs.calibrate.wings import image_grid
+from jaxleak.jobs.calibrate.psf_fit import TOLERANCE
+from jaxleak.model.filters import smoothing_matrix
 from jaxleak.model.psf import PSF, ImagePSF
 
 RADIUS = 30.0  # arcsec
@@ -41,15 +44,15 @@ _SMOOTHING = 3.0  # arcsec
 
 
 class _Problem(NamedTuple):
-    stamps: Stamps
-    psfs: Any  # stacked, one per stamp
-    follow: Any  # slopes of their images in (a, b), or None for given PSFs
-    sources: Any
-    mean: Any  # of the Gaussian prior on each number of `sources`
-    precision: Any
-    kernel: Any  # smooths the residuals along one axis
-    basis: Any  # from whitened coordinates to changes in `sources`
-    variance: Any  # of I; None for the Poisson likelihood
+    cutouts: Cutouts
+    psfs: PSF  # stacked, one per cutout
+    follow: np.ndarray | None  # slopes of their images in (a, b), or None for given PSFs
+    sources: Sources
+    mean: Sources  # of the Gaussian prior on each number of `sources`
+    precision: Sources
+    kernel: np.ndarray  # smooths the residuals along one axis
+    basis: np.ndarray | None = None  # from whitened coordinates to changes in `sources`
+    variance: np.ndarray | None = None  # of I; None for the Poisson likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,7 @@ class ScaleFit:
 
 
 def fit_scales(
-    stamps: Stamps,
+    cutouts: Cutouts,
     psfs: PSF,
     sources: Sources,
     groups: np.ndarray,
@@ -73,40 +76,47 @@ def fit_scales(
     hold: bool = False,
     psf_variance: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> ScaleFit:
-    """Fit one (a, b) to each group of stamps, with the sources, within `RADIUS` of each.
+    """Fit one (a, b) to each group of cutouts, with the sources, within `RADIUS` of each.
 
     Args:
-        stamps: The data.
-        psfs: One PSF per stamp, stacked.
+        cutouts: The data.
+        psfs: One PSF per cutout, stacked.
         sources: Where the fit begins.
-        groups: The group of each stamp, counted from 0.
-        start: The centre of the prior on each stamp's (a, b).
+        groups: The group of each cutout, counted from 0.
+        start: The centre of the prior on each cutout's (a, b).
         statistic: ``"poisson"`` or ``"chi2"``, for I.
         hold: Keep (a, b), and fit only the sources.
-        psf_variance: Given if the PSFs are images that were fitted to these stamps. It turns the
+        psf_variance: Given if the PSFs are images that were fitted to these cutouts. It turns the
             slopes (n, map, side, side) of n quantities on the images into their covariance.
     """
-    grid, joint = stamps.grid, psf_variance is not None
-    west, north = sources[:, OFFSET].T[..., None, None]
+    grid, joint = cutouts.grid, psf_variance is not None
+    west, north = sources[:, POSITION].T[..., None, None]
     near = np.hypot(grid.x - west, grid.y[:, None] - north) < RADIUS
-    stamps = replace(stamps, exposure=stamps.exposure * near)
-    follow = _following(stamps, psfs, sources) if joint else None
-    mean, precision = _prior(stamps, sources, groups, start)
-    kernel = np.eye(len(grid.x))
-    if joint:
-        kernel = ndimage.gaussian_filter1d(kernel, _SMOOTHING / grid.pixel, mode="constant")
-    problem = _Problem(stamps, psfs, follow, sources, mean, precision, kernel, None, None)
+    cutouts = cutouts._replace(exposure=cutouts.exposure * near)
+    follow, kernel = None, np.eye(len(grid.x))
+    if joint and isinstance(psfs, ImagePSF):
+        follow = np.asarray(compensation(psfs.image, cutouts, sources))
+        kernel = smoothing_matrix(len(grid.x), _SMOOTHING / grid.pixel)
+    mean, precision = _prior(cutouts, sources, groups, start)
+    problem = _Problem(cutouts, psfs, follow, sources, mean, precision, kernel)
 
     tie = _ties(groups, joint, hold)
     stokes, slopes = (np.asarray(a, float) for a in _linearise(sources, problem))
-    noise = _inverse_noise(stokes, stamps, joint)
+    noise = _inverse_noise(stokes, cutouts, joint)
     slopes = kernel @ (np.moveaxis(slopes, -1, 1) * noise[:, None]) @ kernel
     fisher = np.einsum("misyx,mjsyx->mij", slopes, slopes) + precision[:, None] * np.eye(8)
     matrix = np.einsum("mik,mij,mjl->kl", tie, fisher, tie, optimize=True)
     basis = tie @ linalg.solve_triangular(linalg.cholesky(matrix), np.eye(len(matrix)))
     variance = np.maximum(stokes[:, 0], 1.0) if statistic == "chi2" and not joint else None
-    problem = problem._replace(basis=basis, variance=variance)
-    solution = minimize(_loss, np.zeros(len(matrix)), problem, tolerance=TOLERANCE, max_steps=200)
+    whitened = problem._replace(basis=basis, variance=variance)
+    solution = minimize(
+        _loss,
+        np.zeros(len(matrix)),
+        whitened,
+        tolerance=TOLERANCE,
+        max_steps=200,
+        loop=quick_advance,
+    )
     fitted = sources + basis @ solution.params
 
     first = np.unique(groups, return_index=True)[1]
@@ -118,17 +128,17 @@ def fit_scales(
     if psf_variance is not None and not hold:
         covariance += psf_variance(np.asarray(_image_slopes(response * noise, problem), float))
     stokes = np.asarray(_linearise(fitted, problem)[0])
-    chi2 = np.sum(((stamps.stokes - stokes) * noise) ** 2) / np.count_nonzero(noise)
+    chi2 = np.sum(((cutouts.stokes - stokes) * noise) ** 2) / np.count_nonzero(noise)
     return ScaleFit(fitted, covariance, float(chi2), solution)
 
 
 def _prior(
-    stamps: Stamps, sources: Sources, groups: np.ndarray, start: np.ndarray
+    cutouts: Cutouts, sources: Sources, groups: np.ndarray, start: np.ndarray
 ) -> tuple[Sources, Sources]:
     """Mean and inverse variance. Only that of the background matters to a bright source."""
     mean, error = sources.copy(), np.full_like(sources, 30.0)
     error[:, FLUX] = 10 * sources[:, FLUX]
-    mean[:, BACKGROUND], error[:, BACKGROUND] = stamps.background.T
+    mean[:, BACKGROUND], error[:, BACKGROUND] = cutouts.background.T
     mean[:, POLARIZATION], error[:, POLARIZATION] = 0.0, 1.0
     mean[:, SCALE], error[:, SCALE] = start, PRIOR * np.sqrt(np.bincount(groups)[groups, None])
     return mean, error**-2
@@ -143,37 +153,29 @@ def _ties(groups: np.ndarray, joint: bool, hold: bool) -> Float[np.ndarray, "map
     return np.concatenate([own.reshape(count, 8, -1), *shared], axis=-1)
 
 
-def _following(stamps: Stamps, psfs: Any, sources: Sources) -> Float[np.ndarray, "map y x 2"]:
-    """The changes of the PSFs' images that make up, in I, for changes of a and b."""
-    grid = image_grid(psfs)
-    blur, slopes = (np.asarray(a, float) for a in blur_spectra(stamps, sources[:, SCALE], grid))
-    sharp = -fft.rfft2(psfs.image) * undo(blur)
-    return fft.irfft2(sharp[..., None] * slopes, grid.shape, axes=(1, 2))
-
-
-def _inverse_noise(stokes: np.ndarray, stamps: Stamps, joint: bool) -> np.ndarray:
+def _inverse_noise(stokes: np.ndarray, cutouts: Cutouts, joint: bool) -> np.ndarray:
     """One over the standard deviations of I, Q and U; zero for what is not fitted."""
-    counts = stamps.stokes[:, 0]
+    counts = cutouts.stokes[:, 0]
     variance = np.stack([stokes[:, 0] * (not joint), 2 * counts, 2 * counts], axis=1)
-    return np.sqrt(ratio(stamps.exposure[:, None] > 0, variance))
+    return np.sqrt(ratio(cutouts.exposure[:, None] > 0, variance))
 
 
 def _predict(sources: Array, problem: _Problem) -> Float[Array, "map 3 side side"]:
     """Expected I; and the Q and U to be expected of the events that each pixel did get."""
-    psfs, stamps = problem.psfs, problem.stamps
-    if problem.follow is not None:
-        change = (sources - problem.sources)[:, None, None, SCALE]
-        psfs = ImagePSF(psfs.image + jnp.sum(problem.follow * change, -1), psfs.pixel)
-    stokes = jax.vmap(stamp_stokes)(sources, psfs, stamps)
+    psfs, cutouts = problem.psfs, problem.cutouts
+    if problem.follow is not None and isinstance(psfs, ImagePSF):
+        change = (sources - problem.sources)[:, SCALE, None, None]
+        psfs = ImagePSF(psfs.image + jnp.sum(problem.follow * change, 1), psfs.pixel)
+    stokes = spread_vmap(cutout_maps, sources, psfs, cutouts)
     counts = stokes[:, :1]
-    given = stokes[:, 1:] / counts * stamps.stokes[:, :1]
-    return jnp.concatenate([counts * stamps.exposure[:, None], given], axis=1)
+    given = stokes[:, 1:] / counts * cutouts.stokes[:, :1]
+    return jnp.concatenate([counts * cutouts.exposure[:, None], given], axis=1)
 
 
 def _loss(whitened: Array, problem: _Problem) -> Array:
-    sources = problem.sources + jnp.dot(problem.basis, whitened, precision="highest")
-    observed, stokes = problem.stamps.stokes, _predict(sources, problem)
-    counts, used = observed[:, 0], problem.stamps.exposure > 0
+    sources = problem.sources + jnp.dot(jnp.asarray(problem.basis), whitened, precision="highest")
+    observed, stokes = problem.cutouts.stokes, _predict(sources, problem)
+    counts, used = observed[:, 0], problem.cutouts.exposure > 0
     noise = jnp.sqrt(2 * jnp.where(counts > 0, counts, 1.0))
     residual = (observed - stokes)[:, 1:] * (used / noise)[:, None]
     kernel = problem.kernel
@@ -186,7 +188,7 @@ def _loss(whitened: Array, problem: _Problem) -> Array:
     return total / 2
 
 
-@jax.jit
+@event_jit
 def _linearise(sources: Array, problem: _Problem) -> tuple[Array, Array]:
     """The prediction, and its slopes in the eight numbers of its own source."""
 
@@ -198,12 +200,11 @@ def _linearise(sources: Array, problem: _Problem) -> tuple[Array, Array]:
     return stokes, slopes
 
 
-@jax.jit
+@event_jit
 def _image_slopes(response: Array, problem: _Problem) -> Float[Array, "n map y x"]:
     """The slopes, on the PSFs' images, of weighted sums of the prediction."""
 
-    def predict(images: Array) -> Array:
-        psfs = ImagePSF(images, problem.psfs.pixel)
-        return _predict(problem.sources, problem._replace(psfs=psfs, follow=None))
+    def predict(psfs: PSF) -> Array:
+        return _predict(jnp.asarray(problem.sources), problem._replace(psfs=psfs, follow=None))
 
-    return jax.vmap(jax.vjp(predict, problem.psfs.image)[1])(response)[0]
+    return jax.vmap(jax.vjp(predict, problem.psfs)[1])(response)[0].image

@@ -1,6 +1,6 @@
 """Radial profiles of PSFs, and the wings that extend a calibrated core."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -8,9 +8,13 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy import ndimage
 
 from jaxleak.errors import InputError
+from jaxleak.infer.compiling import event_jit
+from jaxleak.model.filters import smooth, smoothing_matrix
 from jaxleak.model.grid import Grid
+from jaxleak.model.instrument import Offset
 from jaxleak.model.psf import PSF, ImagePSF
-from jaxleak.model.render import Offset
+
+Profile = Callable[[np.ndarray], np.ndarray]
 
 REACH = 614.0  # arcsec from the centre to the edge of a published PSF image
 JOINT = 5.0  # arcsec: width of the annulus in which the wings are scaled to the core
@@ -29,19 +33,21 @@ def image_grid(psf: ImagePSF) -> Grid:
 
 
 def radii(grid: Grid) -> Float[np.ndarray, "ny nx"]:
-    return np.hypot(*grid.coordinates())
+    return np.sqrt(grid.x**2 + grid.y[:, None] ** 2)
 
 
-@jax.jit
-def pixel_image(psf: PSF, grid: Grid) -> Float[Array, "ny nx"]:
+def pixel_shares(psf: PSF, grid: Grid) -> Float[Array, "ny nx"]:
     """The share of photons in each pixel, by a quadrature that keeps a positive PSF positive."""
     west, north = grid.pixel * GAUSS_NODES[..., None, None]
 
-    def rows(y: Any) -> Array:
+    def rows(y: Array | np.ndarray) -> Array:
         return psf.density(grid.x + west, y + north).mean(0) * grid.pixel**2
 
     # Row by row, the many terms of a formula stay in the cache.
     return rows(grid.y[:, None]) if isinstance(psf, ImagePSF) else jax.lax.map(rows, grid.y)[:, 0]
+
+
+pixel_image = event_jit(pixel_shares)
 
 
 def as_image(psf: PSF) -> ImagePSF:
@@ -61,36 +67,36 @@ def encircled_energy(psf: PSF, radius: ArrayLike) -> np.ndarray:
 def encircled_sum(
     image: np.ndarray, grid: Grid, radius: ArrayLike, offset: Offset = (0.0, 0.0)
 ) -> np.ndarray:
-    """The sum of a map within each `radius` of `offset`; pixels on the edge count in part."""
+    """The sums of maps within each `radius` of `offset`; pixels on the edge count in part."""
     west, north = np.asarray(offset)
-    distance = np.hypot(grid.x - west, grid.y[:, None] - north)
-    sums = [
-        np.sum(image * np.clip((edge - distance) / grid.pixel + 0.5, 0, 1))
-        for edge in np.ravel(radius)
-    ]
-    return np.reshape(sums, np.shape(radius))
+    distance = np.sqrt((grid.x - west) ** 2 + (grid.y[:, None] - north) ** 2)
+    near = distance < np.max(radius) + grid.pixel
+    inside = np.clip(np.subtract.outer(radius, distance[near]) / grid.pixel + 0.5, 0, 1)
+    return np.inner(image[..., near], inside)
 
 
-def radial_profile(psf: PSF, radius: np.ndarray) -> np.ndarray:
-    """The azimuthal mean per arcsec². Beyond the image's edge it goes on as a power law."""
+def radial_profile(psf: PSF) -> Profile:
+    """The azimuthal mean per arcsec², by radius. Beyond the image's edge it is a power law."""
     image = as_image(psf)
     grid = image_grid(image)
-    distance = radii(grid).ravel()
-    edge = min(grid.shape) * grid.pixel / 2
+    distance = radii(grid)
+    inside = distance < min(grid.shape) * grid.pixel / 2
+    distance, values = distance[inside], np.asarray(image.image)[inside]
     # Rings are a pixel wide at the centre, and widen outwards to hold enough photons.
     ring = np.floor(np.log1p(distance / (12 * grid.pixel)) * 12 + 0.5).astype(int)
-    ring = np.unique(np.where(distance < edge, ring, ring.max() + 1), return_inverse=True)[1]
-    middle, level = (
-        (np.bincount(ring, values) / np.bincount(ring))[:-1]
-        for values in (distance, np.ravel(image.image))
-    )
+    pixels = np.maximum(np.bincount(ring), 1)
+    middle, level = np.bincount(ring, distance) / pixels, np.bincount(ring, values) / pixels
     x, y = np.log(middle[level > 0] + 0.1), np.log(level[level > 0] / grid.pixel**2)
     outer = x > x.max(initial=0.0) - np.log(2)
     if outer.sum() < 3:
         raise InputError("the PSF for the wings has no radial profile: give a wider image")
     slope = min(np.polyfit(x[outer], y[outer], 1)[0], -2.0)
-    wanted = np.log(radius + 0.1)
-    return np.exp(np.interp(wanted, x, y) + slope * np.maximum(wanted - x[-1], 0))
+
+    def profile(radius: np.ndarray) -> np.ndarray:
+        wanted = np.log(radius + 0.1)
+        return np.exp(np.interp(wanted, x, y) + slope * np.maximum(wanted - x[-1], 0))
+
+    return profile
 
 
 def joint_blend(distance: np.ndarray, radius: float) -> np.ndarray:
@@ -98,16 +104,15 @@ def joint_blend(distance: np.ndarray, radius: float) -> np.ndarray:
     return np.sin(np.pi / 2 * np.clip((distance - radius) / JOINT + 1, 0, 1)) ** 2
 
 
-def extend_wings(core: ImagePSF, wings: PSF, radius: float = 40.0) -> tuple[ImagePSF, float]:
+def extend_wings(core: ImagePSF, wings: Profile, radius: float = 40.0) -> tuple[ImagePSF, float]:
     """A whole PSF of unit flux, and the factor by which that multiplied `core`.
 
-    The radial profile of `wings` is scaled, sector by sector, to the core in the last 5″ inside
+    The radial profile `wings` is scaled, sector by sector, to the core in the last 5″ inside
     `radius`. Across that annulus the core gives way to it, so there is no step.
     """
     grid = square_grid(REACH, core.pixel)
-    x, y = grid.coordinates()
-    distance = np.hypot(x, y)
-    profile = radial_profile(wings, distance)
+    distance = radii(grid)
+    profile = wings(distance)
     margin = (grid.shape[0] - core.image.shape[0]) // 2
     ratio = np.pad(np.asarray(core.image, float), margin, "edge") / profile
 
@@ -115,12 +120,12 @@ def extend_wings(core: ImagePSF, wings: PSF, radius: float = 40.0) -> tuple[Imag
     ring = np.linspace(radius - JOINT, radius, 6)[:, None] * np.exp(1j * angle) / grid.pixel
     index = np.array([ring.imag, ring.real]) + grid.shape[0] // 2
     sectors = ndimage.map_coordinates(ratio, index, order=1).mean(0)
-    sectors = ndimage.gaussian_filter1d(sectors, _SECTOR, mode="wrap")
-    outer = np.interp(np.arctan2(y, x), angle, sectors, period=2 * np.pi)
+    sectors = smoothing_matrix(len(sectors), _SECTOR, "wrap") @ sectors
+    outer = np.interp(np.arctan2(grid.y[:, None], grid.x), angle, sectors, period=2 * np.pi)
 
     blend = joint_blend(distance, radius)
     ratio += blend * (outer - ratio)
     # Smoothing the image itself would raise its steep slope; the ratio is nearly level.
-    ratio += blend * (ndimage.gaussian_filter(ratio, 0.7) - ratio)
+    ratio += blend * (np.asarray(smooth(ratio, 0.7, "symmetric")) - ratio)
     image = ratio * profile
     return ImagePSF(image / image.sum(), grid.pixel), float(1 / image.sum())

@@ -5,9 +5,10 @@ from numpy.testing import assert_allclose
 import jaxleak
 from jaxleak import CompactPSF, Grid, ImagePSF, LeakageParams
 from jaxleak.jobs.calibrate.compact import decode_compact, encode_compact, fit_compact
+from jaxleak.jobs.calibrate.cutouts import condense
 from jaxleak.jobs.calibrate.halo import Halo, correct_wings
-from jaxleak.jobs.calibrate.stamps import condense
 from jaxleak.jobs.calibrate.wings import as_image, encircled_energy, extend_wings, radial_profile
+from jaxleak.model.instrument import Instrument
 
 
 def king(side, index=1.5, lobes=0.0):
@@ -17,7 +18,9 @@ def king(side, index=1.5, lobes=0.0):
 
 
 def test_wings_follow_the_profile_and_each_sector_without_a_step():
-    whole, factor = extend_wings(king(49, lobes=0.4), king(101))  # which ends at 150 arcsec
+    whole, factor = extend_wings(
+        king(49, lobes=0.4), radial_profile(king(101))
+    )  # which ends at 150 arcsec
     truth = king(whole.image.shape[0], lobes=0.4)
     radius = np.hypot(*Grid(whole.image.shape, 3.0).coordinates())
     ratio = whole.image / truth.image
@@ -26,14 +29,15 @@ def test_wings_follow_the_profile_and_each_sector_without_a_step():
 
 
 def test_a_profile_of_other_slope_meets_the_core_at_the_joint():
-    whole, _ = extend_wings(king(49), king(201, index=2.0))
+    whole, _ = extend_wings(king(49), radial_profile(king(201, index=2.0)))
     row = np.log(whole.image[whole.image.shape[0] // 2, whole.image.shape[0] // 2 :])
     slope = np.diff(row)[8:40] / np.diff(np.log(np.arange(1, len(row))))[7:39]
     assert np.all((slope < -2.6) & (slope > -4.2)) and slope[-1] == pytest.approx(-4, abs=0.1)
 
 
 def test_counts_correct_wrong_wings():
-    truth, wrong = king(161, lobes=0.3), extend_wings(king(49, lobes=0.3), king(201, 1.8))[0]
+    truth = king(161, lobes=0.3)
+    wrong, _ = extend_wings(king(49, lobes=0.3), radial_profile(king(201, 1.8)))
     model = wrong.image[124:285, 124:285]
     model = model * truth.image.max() / model.max()
     x, y = Grid((161, 161), 3.0).coordinates()
@@ -42,7 +46,7 @@ def test_counts_correct_wrong_wings():
     found, _, levels = correct_wings(wrong, [Halo(*map(np.ravel, planes))], 40.0, 140.0)
     radii = np.array([20.0, 60.0, 120.0])
     before, after = (
-        radial_profile(p, radii) / radial_profile(truth, radii) for p in (wrong, found)
+        radial_profile(p)(radii) / radial_profile(truth)(radii) for p in (wrong, found)
     )
     assert before[2] / before[0] < 0.6
     assert_allclose(after, after[0], rtol=0.08)
@@ -58,10 +62,9 @@ def test_encircled_energy_is_that_of_the_formula():
 
 def test_condensed_nodes_keep_the_moments():
     params = LeakageParams.from_power_law(1.5, scale=(1, 1))
+    nodes = condense(Instrument(king(9), params)).params
     for name, power in (("sigma_par", 2), ("k_par", 4), ("mu", 1)):
-        few, all_ = (
-            np.sum(p.weight * getattr(p, name) ** power) for p in (condense(params), params)
-        )
+        few, all_ = (np.sum(p.weight * getattr(p, name) ** power) for p in (nodes, params))
         assert few == pytest.approx(all_)
 
 
