@@ -19,8 +19,14 @@ class Terminated(KeyboardInterrupt):
     """SIGTERM has arrived."""
 
 
-_RAISED = {signal.SIGINT: KeyboardInterrupt, signal.SIGTERM: Terminated}
-_DEFAULTS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+_RAISED: dict[int, type[KeyboardInterrupt]] = {
+    signal.SIGINT: KeyboardInterrupt,
+    signal.SIGTERM: Terminated,
+}
+_DEFAULTS: dict[int, "signal._HANDLER"] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
 
 
 def _imports(frame: FrameType | None) -> int:
@@ -51,7 +57,7 @@ def reliable_interrupts() -> Iterator[None]:
 
     def handle(number: int, frame: FrameType | None) -> None:
         if _imports(frame) <= outer:
-            raise _RAISED[signal.Signals(number)]
+            raise _RAISED[number]
         again(number)
 
     def hook(lost: "sys.UnraisableHookArgs") -> None:

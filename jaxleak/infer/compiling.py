@@ -5,11 +5,11 @@ Such a function cannot be called inside another compiled one. Its ``__wrapped__`
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 
-F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 # XLA's older CPU emitters vectorize long loops with look-ups in them, which its newer ones do not.
 _EVENTS = ("xla_cpu_use_fusion_emitters", False)
@@ -17,26 +17,28 @@ _EVENTS = ("xla_cpu_use_fusion_emitters", False)
 _QUICK = ("xla_backend_optimization_level", 1)
 
 
-def event_jit(function: F, **options: Any) -> F:
-    """`function`, compiled for loops over events."""
+def event_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`function`, compiled for loops with look-ups in them: over events, or through splines."""
     return _jit(function, (_EVENTS, _QUICK), options)
 
 
-def transform_jit(function: F, **options: Any) -> F:
+def transform_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     """`function`, compiled for loops over FFTs."""
     return _jit(function, (_QUICK,), options)
 
 
-def _jit(function: F, settings: tuple[tuple[str, Any], ...], options: dict[str, Any]) -> F:
+def _jit(
+    function: Callable[..., T], settings: tuple[tuple[str, Any], ...], options: dict[str, Any]
+) -> Callable[..., T]:
     @cache
     def compiled() -> Any:
         return jax.jit(function, compiler_options=_compiler_options(settings), **options)
 
     @wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: Any) -> T:
         return compiled()(*args)
 
-    return cast(F, call)
+    return call
 
 
 @cache

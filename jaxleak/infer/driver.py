@@ -142,5 +142,5 @@ def advance(
     return jax.lax.while_loop(running, step, (state, jnp.zeros(CHUNK)))
 
 
-quick_advance = event_jit(advance.__wrapped__, static_argnums=(0, 1))
+quick_advance = event_jit(advance.__wrapped__, static_argnums=(0, 1))  # type: ignore[attr-defined]
 """`advance` as a `loop` that compiles several times sooner on a CPU."""

@@ -119,7 +119,8 @@ def calibrate_psfs(
     }
 
     binned = [frame_observation(part, options).wide for part in observations]
-    sources, skies = [], []
+    sources: list[SourceMap] = []
+    skies: list[SkyGrid] = []
     for part, maps in zip(observations, binned, strict=True):
         sources += _source_maps(maps, part.object, starts, options)
         skies += [maps.sky] * len(maps)
@@ -142,7 +143,7 @@ def calibrate_psfs(
 
 def _observations(given: ObservationLike | Sequence[ObservationLike]) -> list[Observation]:
     """Paths are read together, so that the reader can refuse events that are given twice."""
-    items = list(given) if isinstance(given, list | tuple) else [given]
+    items: list = list(given) if isinstance(given, list | tuple) else [given]
     items = [as_observation(item) if isinstance(item, list | tuple) else item for item in items]
     opened = list(dict.fromkeys(item for item in items if isinstance(item, Observation)))
     paths = [item for item in items if not isinstance(item, Observation)]
@@ -151,7 +152,7 @@ def _observations(given: ObservationLike | Sequence[ObservationLike]) -> list[Ob
 
 def _pointings(observation: Observation) -> Iterator[Observation]:
     """The observation, split so that each part has one target."""
-    parts: dict[tuple[str | None, Center | None], list[Segment]] = {}
+    parts: dict[tuple[str | None, Center], list[Segment]] = {}
     for segment in observation.segments:
         if segment.roll is None:
             raise InputError(
@@ -167,7 +168,7 @@ def _pointings(observation: Observation) -> Iterator[Observation]:
 def _factors(scale: Scale, recon: str, model: str) -> tuple[float, float]:
     """The (a, b) that `scale` stands for."""
     if scale is not None and not isinstance(scale, str):
-        if np.shape(scale) != (2,):
+        if np.asarray(scale, object).shape != (2,):
             raise InputError(f"cannot use {scale!r:.40} as scale: give (a, b)")
         return positive_number("a", scale[0]), positive_number("b", scale[1])
     named = LeakageParams.from_spectrum(3.0, recon=recon, scale=scale).for_model(model)  # type: ignore[arg-type]
