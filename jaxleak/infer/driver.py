@@ -13,8 +13,8 @@ import optax
 from jax import Array
 
 from jaxleak.infer import steps
-from jaxleak.infer.compiling import event_jit
 from jaxleak.infer.steps import State
+from jaxleak.model.compiling import event_jit
 
 CHUNK = 50
 """Steps in one compiled call. Between calls a fit can be saved or interrupted."""

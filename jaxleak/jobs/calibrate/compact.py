@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy import linalg, ndimage
 
 from jaxleak.errors import InputError
-from jaxleak.infer.compiling import event_jit
 from jaxleak.jobs.calibrate.wings import GAUSS_NODES
+from jaxleak.model.compiling import event_jit
 from jaxleak.model.psf import CompactPSF, ImagePSF
 
 MIN_SIGMA = 2.4  # arcsec: narrower Gaussians alias on the grid that the model samples

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError
-from jaxleak.infer.compiling import event_jit
 from jaxleak.jobs.calibrate.wings import square_grid
+from jaxleak.model.compiling import event_jit
 from jaxleak.model.expected import expected_maps
 from jaxleak.model.filters import smooth
 from jaxleak.model.grid import Grid
@@ -56,14 +56,12 @@ def stack(trees: Sequence[T]) -> T:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
+@event_jit
 def source_maps(source: Array, psf: PSF, instrument: Instrument, grid: Grid) -> Array:
     """A source's I, Q and U at unit exposure, with no background."""
     params = instrument.params.scaled(*source[SCALE])
     point = Point(source[POSITION], source[FLUX], *source[POLARIZATION])
     return expected_maps(replace(instrument, psf=psf, params=params, exposure=1.0), [point], grid)
-
-
-compiled_source_maps = event_jit(source_maps)
 
 
 def cutout_maps(source: Array, psf: PSF, cutout: Cutouts) -> Float[Array, "3 side side"]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleak.jobs.calibrate.compact import MIN_SIGMA, decode_compact, encode_compact, fit_compact
-from jaxleak.jobs.calibrate.wings import as_image, pixel_image, pixel_shares, square_grid
+from jaxleak.jobs.calibrate.wings import as_image, pixel_image, square_grid
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import PSF, CompactPSF
 
@@ -80,7 +80,7 @@ class CompactFamily:
         rows = jnp.asarray(psf.gaussians)
         rows = rows.at[:, 3:5].set(jnp.sqrt(rows[:, 3:5] ** 2 + grid.pixel**2 / 12))
         core = CompactPSF(rows, psf.wings[:0]).density(grid.x, grid.y[:, None]) * grid.pixel**2
-        return core + pixel_shares(CompactPSF(rows[:0], psf.wings), grid)
+        return core + pixel_image(CompactPSF(rows[:0], psf.wings), grid)
 
     def roughness(self, vector: Array) -> Array:
         return 0.3 * vector

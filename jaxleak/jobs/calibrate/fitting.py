@@ -19,10 +19,10 @@ from jaxleak.jobs.calibrate.cutouts import (
     SCALE,
     Cutouts,
     Sources,
-    compiled_source_maps,
     condense,
     cut_out,
     outskirts,
+    source_maps,
     stack,
 )
 from jaxleak.jobs.calibrate.families import CompactFamily
@@ -194,7 +194,7 @@ def _seen_wings(
     for one, source in zip(maps, sources, strict=True):
         position = (x + 1j * y - complex(*source[POSITION])) * np.exp(-1j * one.instrument.roll)
         exposure = np.broadcast_to(one.instrument.exposure, grid.shape)
-        counts = np.asarray(compiled_source_maps(source, psf, one.instrument, grid), float)[0]
+        counts = np.asarray(source_maps(source, psf, one.instrument, grid), float)[0]
         outer = outskirts(abs(position), exposure)
         planes = position, one.stokes[0], counts * exposure, exposure, outer
         halos.append(Halo(*(plane[exposure > 0] for plane in planes)))

@@ -21,7 +21,7 @@ from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
-from jaxleak.io.sky import Center, as_arcsec
+from jaxleak.io.sky import Center, SkyGrid, as_arcsec
 from jaxleak.jobs.calibrate import stretch
 from jaxleak.jobs.calibrate.cutouts import locate
 from jaxleak.jobs.calibrate.fitting import SourceMap, fit_calibration

@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import linalg, sparse
 
-from jaxleak.infer.compiling import event_jit
 from jaxleak.infer.devices import replicate, spread_vmap
 from jaxleak.infer.driver import Solution, minimize, quick_advance
 from jaxleak.infer.noise import cash
@@ -23,6 +22,7 @@ from jaxleak.jobs.calibrate.blur import blur_matrix
 from jaxleak.jobs.calibrate.cutouts import BACKGROUND, FLUX, Cutouts, Sources, cutout_maps
 from jaxleak.jobs.calibrate.families import Family
 from jaxleak.jobs.calibrate.wings import radii
+from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import ImagePSF
 
@@ -69,13 +69,13 @@ class PSFFit:
 
     def variance(self, slopes: Float[np.ndarray, "n side side"]) -> Float[np.ndarray, "n n"]:
         """The covariance, from the PSF's errors, of quantities with these slopes on its image."""
-        on_vector = np.asarray(_compiled_pull_back(self.family, self.vector, slopes))
+        on_vector = np.asarray(_pull_back(self.family, self.vector, slopes))
         whitened = (on_vector @ np.asarray(self.basis)[: len(self.vector)]).astype(float)
         return whitened @ whitened.T
 
     @cached_property
     def _counts(self) -> tuple[Array, Array]:
-        return _compiled_counts(self.family, self.cutouts, self.vector, self.sources)
+        return _counts(self.family, self.cutouts, self.vector, self.sources)
 
 
 class Curvature(NamedTuple):
@@ -156,6 +156,7 @@ def cross_validate(
     return weight(best + (below - above) / (below + above) / 2), curve
 
 
+@event_jit
 def _counts(family: Family, cutouts: Cutouts, vector: Array, sources: Array) -> tuple[Array, Array]:
     """The PSF's image, and the counts that it gives in each cutout at unit exposure."""
     image = family.image(vector)
@@ -164,9 +165,6 @@ def _counts(family: Family, cutouts: Cutouts, vector: Array, sources: Array) -> 
         return cutout_maps(source, ImagePSF(image, family.grid.pixel), cutout)[0]
 
     return image, spread_vmap(counts, sources, cutouts)
-
-
-_compiled_counts = event_jit(_counts)
 
 
 def _loss(whitened: Array, problem: _Problem) -> Array:
@@ -202,12 +200,10 @@ def _gauge(grid: Grid) -> Float[np.ndarray, "3 side side"]:
     return moments * np.cos(np.pi / 2 * fall) ** 2 / _GAUGE_ERRORS[:, None, None]
 
 
+@brief_jit
 def _pull_back(family: Family, vector: Array, slopes: Float[Array, "n side side"]) -> Array:
     """Slopes on the PSF's image, as slopes on its vector."""
     return jax.vmap(jax.vjp(family.image, vector)[1])(slopes)[0]
-
-
-_compiled_pull_back = event_jit(_pull_back)
 
 
 @event_jit

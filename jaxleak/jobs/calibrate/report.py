@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxleak.infer.maps import brightest, deviance, ratio, stokes_chi2
 from jaxleak.io.sky import SkyGrid
-from jaxleak.jobs.calibrate.cutouts import BACKGROUND, FLUX, POSITION, compiled_source_maps
+from jaxleak.jobs.calibrate.cutouts import BACKGROUND, FLUX, POSITION, source_maps
 from jaxleak.jobs.calibrate.fitting import CalibrationFit, SourceMap
 from jaxleak.jobs.calibrate.result import Calibration, Row
 from jaxleak.jobs.calibrate.wings import encircled_energy, encircled_sum
@@ -83,7 +83,7 @@ def _assess(
     """One map against the finished PSF: its row of the table, residuals and curves of growth."""
     grid, offset, flux, instrument = sky.grid, source[POSITION], source[FLUX], one.instrument
     exposure = np.asarray(instrument.exposure)
-    stokes = np.asarray(compiled_source_maps(source, psf, instrument, grid), float)
+    stokes = np.asarray(source_maps(source, psf, instrument, grid), float)
     level = max(source[BACKGROUND], 0.0) * exposure
     images = np.array([one.stokes[0] - level, stokes[0] * exposure, stokes[0]])
     curves = encircled_sum(images, grid, _RADII, offset)

@@ -18,7 +18,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import linalg
 
-from jaxleak.infer.compiling import event_jit
 from jaxleak.infer.devices import spread_vmap
 from jaxleak.infer.driver import Solution, minimize, quick_advance
 from jaxleak.infer.maps import ratio
@@ -35,6 +34,7 @@ from jaxleak.jobs.calibrate.cutouts import (
     cutout_maps,
 )
 from jaxleak.jobs.calibrate.psf_fit import TOLERANCE
+from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.filters import smoothing_matrix
 from jaxleak.model.psf import PSF, ImagePSF
 
@@ -200,7 +200,7 @@ def _linearise(sources: Array, problem: _Problem) -> tuple[Array, Array]:
     return stokes, slopes
 
 
-@event_jit
+@brief_jit
 def _image_slopes(response: Array, problem: _Problem) -> Float[Array, "n map y x"]:
     """The slopes, on the PSFs' images, of weighted sums of the prediction."""
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy import ndimage
 
 from jaxleak.errors import InputError
-from jaxleak.infer.compiling import event_jit
+from jaxleak.model.compiling import event_jit
 from jaxleak.model.filters import smooth, smoothing_matrix
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Offset
@@ -36,7 +36,8 @@ def radii(grid: Grid) -> Float[np.ndarray, "ny nx"]:
     return np.sqrt(grid.x**2 + grid.y[:, None] ** 2)
 
 
-def pixel_shares(psf: PSF, grid: Grid) -> Float[Array, "ny nx"]:
+@event_jit
+def pixel_image(psf: PSF, grid: Grid) -> Float[Array, "ny nx"]:
     """The share of photons in each pixel, by a quadrature that keeps a positive PSF positive."""
     west, north = grid.pixel * GAUSS_NODES[..., None, None]
 
@@ -45,9 +46,6 @@ def pixel_shares(psf: PSF, grid: Grid) -> Float[Array, "ny nx"]:
 
     # Row by row, the many terms of a formula stay in the cache.
     return rows(grid.y[:, None]) if isinstance(psf, ImagePSF) else jax.lax.map(rows, grid.y)[:, 0]
-
-
-pixel_image = event_jit(pixel_shares)
 
 
 def as_image(psf: PSF) -> ImagePSF:
