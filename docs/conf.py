@@ -1,13 +1,11 @@
-"""Sphinx's settings. The command reference and the signatures are read from the code."""
+"""Sphinx's settings. The signatures are read from the code."""
 
-import argparse
 import ast
 import inspect
 import re
 import textwrap
 
 import jaxleak
-from jaxleak.cli.main import build_parser
 
 project = "jaxleak"
 author = copyright = "The jaxleak developers"
@@ -25,36 +23,6 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 maximum_signature_line_length = 90
 toc_object_entries_show_parents = "hide"
-
-OPTIONS = "<!-- The options of each command are inserted here when the manual is built. -->"
-
-
-def option_row(action):
-    value = action.metavar or "|".join(action.choices or ()) or action.dest.upper()
-    value = " ".join(value) if isinstance(value, tuple) else value
-    value = {0: "", "+": f"{value} ...", "?": f"[{value}]"}.get(action.nargs, value)
-    usage = " ".join([*action.option_strings, value]).strip().replace("|", r"\|")
-    meaning = re.sub(r"([_*|<\[])", r"\\\1", action.help or "")
-    return f"| `{usage}` | {meaning}{' (required)' * action.required} |"
-
-
-def command_reference():
-    """A section for each command. Every one of them also has --json, --quiet and --help."""
-    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
-    lines = []
-    for name, parser in commands.choices.items():
-        text = parser.description
-        lines += ["", f"### {name}", "", f"{text[0].upper()}{text[1:]}.", ""]
-        actions = [action for group in parser._action_groups for action in group._group_actions]
-        if rows := [option_row(a) for a in actions if a.dest not in ("help", "json", "quiet")]:
-            lines += ["| Argument | Meaning (default) |", "|---|---|", *rows]
-    return "\n".join(lines)
-
-
-def insert_commands(app, page, source):
-    if page == "commands":
-        before, after = source[0].split(OPTIONS)
-        source[0] = before + command_reference() + after
 
 
 def brief(default):
@@ -100,6 +68,5 @@ def shapes_for_types(app, what, name, thing, options, lines):
 
 
 def setup(app):
-    app.connect("source-read", insert_commands)
     app.connect("autodoc-process-signature", short_signature)
     app.connect("autodoc-process-docstring", shapes_for_types, priority=600)  # after napoleon

@@ -1,6 +1,7 @@
 """Every sample of the README and the manual runs, and the reference names all that is public."""
 
 import re
+import runpy
 import subprocess
 import sys
 import textwrap
@@ -96,3 +97,9 @@ def test_the_api_reference_holds_each_public_name_once():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     documented = re.findall(r"^\.\. auto(?:function|class|exception):: (\w+)", text, re.MULTILINE)
     assert sorted(documented) == sorted(jaxleak.__all__)
+
+
+@pytest.mark.parametrize("page", ["api.md", "options.md"])
+def test_the_tables_of_the_reference_are_current(page):
+    written = runpy.run_path(str(ROOT / "docs/reference.py"))["PAGES"][page]()
+    assert written == (ROOT / "docs" / page).read_text(encoding="utf-8"), "run docs/reference.py"

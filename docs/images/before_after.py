@@ -1,4 +1,4 @@
-"""Draw the README's figure from simulated photons: python docs/before_after.py"""
+"""Draw the README's figure from simulated photons: python docs/images/before_after.py"""
 
 import tempfile
 from pathlib import Path
