@@ -1,20 +1,35 @@
-"""What all figures of the sky share: axes with east to the left, colour bars, safe titles."""
+"""What all figures of the sky share: axes in RA and Dec, maps, vectors, contours, safe titles.
+
+Everything is placed in arcsec (west, north) of a map's centre. A `SkyGrid` is drawn at its place
+on the sky in any WCSAxes, whatever their projection. Plain axes show the offsets themselves.
+"""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from astropy.visualization.wcsaxes import WCSAxes
+from astropy.wcs import WCS
+from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.image import AxesImage
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import Affine2D, Transform
 
+from jaxleak.io.sky import PixelFrame, SkyGrid
 from jaxleak.model.grid import Grid
 
 Map = Float[np.ndarray, "ny nx"]
+Place = Grid | SkyGrid
+
+_EDGED = [withStroke(linewidth=2.2, foreground="black")]
+_KEYS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0)
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -26,38 +41,95 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def sky_figure(rows: int, columns: int, *, panel: float = 3.0) -> tuple[Figure, np.ndarray]:
+def figure_of(ax: Axes) -> Figure:
+    """The whole figure, also of an axis in a subfigure."""
+    return ax.figure.canvas.figure  # type: ignore[union-attr]
+
+
+def sky_figure(
+    rows: int, columns: int, sky: SkyGrid | None = None, *, panel: float = 3.0
+) -> tuple[Figure, np.ndarray]:
     """A figure with a (rows, columns) array of sky axes, labelled on the outside."""
-    figure = new_figure(1.25 * panel * columns + 0.5, panel * rows + 0.7)
-    axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
-    for ax in axes.flat:
-        label_sky(ax)
-        ax.label_outer()
+    figure = new_figure(1.2 * panel * columns + 1.2, panel * rows + 0.8)
+    places, axes = figure.add_gridspec(rows, columns), np.empty((rows, columns), object)
+    for row, column in np.ndindex(rows, columns):
+        labels = row == rows - 1, column == 0
+        axes[row, column] = add_sky_axes(figure, places[row, column], sky, labels)
     return figure, axes
 
 
+def add_sky_axes(
+    figure: Figure,
+    place: SubplotSpec,
+    sky: SkyGrid | None,
+    labels: tuple[bool, bool] = (True, True),
+) -> Axes:
+    """Axes in RA and Dec, or without `sky` in offsets. `labels` is for (the bottom, the left)."""
+    if sky is None:
+        ax = figure.add_subplot(place)
+        label_sky(ax)
+        ax.tick_params(labelbottom=labels[0], labelleft=labels[1])
+        ax.set(xlabel=ax.get_xlabel() * labels[0], ylabel=ax.get_ylabel() * labels[1])
+        return ax
+    ax = figure.add_subplot(place, projection=_offset_wcs(sky))
+    for axis, name, side, shown in zip(ax.coords, ("RA", "Dec"), "bl", labels, strict=True):  # type: ignore[attr-defined]
+        axis.set_ticks(number=4)
+        axis.set_ticklabel(size="small", exclude_overlapping=True)
+        axis.set_ticklabel_position(side)
+        axis.set_axislabel_position(side)
+        axis.set_ticklabel_visible(shown)
+        axis.set_axislabel(f"{name} (ICRS)" if shown else " ", minpad=0.6)
+    return ax
+
+
+def sky_axes(sky: SkyGrid | None, ax: Axes | None = None) -> Axes:
+    """The user's `ax`, made ready for the sky; or else the axes of a new figure."""
+    if ax is None:
+        figure = new_figure(7.0, 6.0)
+        return add_sky_axes(figure, figure.add_gridspec(1, 1)[0], sky)
+    label_sky(ax)
+    return ax
+
+
 def label_sky(ax: Axes) -> None:
-    """Make `ax` a sky axis. Data coordinates are (west, north); the labels count eastward."""
+    """Label plain axes, whose data are (west, north), eastward. WCSAxes stay as they are."""
+    if isinstance(ax, WCSAxes):
+        return
     ax.set(xlabel="east (arcsec)", ylabel="north (arcsec)", aspect="equal")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(5, symmetric=True, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{0 - x:g}".replace("-", "\u2212")))
 
 
-def show_map(ax: Axes, image: Map, grid: Grid, **style: Any) -> AxesImage:
+def offsets(ax: Axes, place: Place) -> Transform:
+    """The ``transform=`` of anything that is drawn in arcsec (west, north) of a map's centre."""
+    return _to_data(ax, place) + ax.transData
+
+
+def show_map(ax: Axes, image: Map, place: Place, **style: Any) -> AxesImage:
     """Draw a map with north up and east to the left. `style` goes to `imshow`."""
-    half_y, half_x = (n * grid.pixel / 2 for n in grid.shape)
-    extent = (-half_x, half_x, -half_y, half_y)
-    return ax.imshow(
-        np.asarray(image), origin="lower", extent=extent, interpolation="nearest", **style
+    half_y, half_x = (n * place.pixel / 2 for n in place.shape)
+    limits = (ax.get_xlim(), ax.get_ylim()) if ax.images else None
+    drawn = ax.imshow(
+        np.asarray(image),
+        origin="lower",
+        extent=(-half_x, half_x, -half_y, half_y),
+        interpolation="nearest",
+        transform=offsets(ax, place),
+        **style,
     )
+    corners = [(x, y) for x in (-half_x, half_x) for y in (-half_y, half_y)]
+    x, y = _to_data(ax, place).transform(corners).T
+    xlim, ylim = limits or ((x.min(), x.max()), (y.min(), y.max()))
+    ax.set(xlim=xlim, ylim=ylim)
+    return drawn
 
 
-def show_intensity(ax: Axes, image: Map, grid: Grid, *, decades: float = 3.0) -> AxesImage:
+def show_intensity(ax: Axes, image: Map, place: Place, *, decades: float = 3.0) -> AxesImage:
     """Draw a positive map on a logarithmic scale that spans `decades` below its peak."""
     peak = _peak([image])
     floor = peak * 10**-decades
-    return show_map(ax, np.maximum(image, floor), grid, cmap="magma", norm=LogNorm(floor, peak))
+    return show_map(ax, np.maximum(image, floor), place, cmap="magma", norm=LogNorm(floor, peak))
 
 
 def signed_style(*images: Map) -> dict[str, Any]:
@@ -76,16 +148,85 @@ def add_colorbar(image: AxesImage, axes: Any, label: str) -> None:
     axes[0].figure.colorbar(image, ax=axes, label=label, shrink=0.9)
 
 
-def outline(ax: Axes, mask: np.ndarray, grid: Grid, *, color: str = "white") -> None:
-    """Draw the edge of a boolean map."""
-    if mask.any() and not mask.all() and min(mask.shape) > 1:
-        ax.contour(grid.x, grid.y, mask.astype(float), [0.5], colors=color, linewidths=0.8)
+def draw_vectors(
+    ax: Axes,
+    place: Place,
+    centres: Float[np.ndarray, "2 n"],
+    degree: Float[np.ndarray, " n"],
+    angle: Float[np.ndarray, " n"],
+    spacing: float,
+    *,
+    full: float | None = None,
+) -> float:
+    """Bars at (west, north) along `angle` (radians, north through east), and their key.
+
+    A bar of the degree `full` is as long as `spacing`, in arcsec. Returns `full`, which by default
+    is a round number that few of the degrees exceed.
+    """
+    if full is None:
+        typical = np.percentile(degree, 90) if len(degree) else 0.1
+        full = next((key for key in _KEYS if key >= 0.85 * typical), 1.0)
+    half = spacing / 2 * np.minimum(degree, 1.0) / full * np.array([-np.sin(angle), np.cos(angle)])
+    lines = [*np.array([centres - half, centres + half]).transpose(2, 0, 1)]
+    if lines:
+        corner = -0.44 * place.pixel * np.array(place.shape[::-1])
+        lines.append(corner + np.array([[0, 0], [spacing, 0]]))
+        text = {"color": "white", "va": "center", "size": "small", "path_effects": _EDGED}
+        at = corner[0] + spacing + 0.02 * place.pixel * place.shape[1], corner[1]
+        ax.text(*at, f"{full:.0%}", transform=offsets(ax, place), **text)
+    for colour, width in (("black", 2.4), ("white", 1.1)):
+        bars = LineCollection(lines, colors=colour, linewidths=width, transform=offsets(ax, place))
+        ax.add_collection(bars, autolim=False)
+    return full
+
+
+def draw_contours(
+    ax: Axes, image: Map, place: Place, labels: Mapping[float, str], *, color: str = "white"
+) -> None:
+    """The contours at the levels that are the keys of `labels`, named in a legend."""
+    image = np.nan_to_num(image)
+    levels = [level for level in sorted(labels) if image.min() < level < image.max()]
+    if not levels or min(image.shape) < 2:
+        return
+    grid = place.grid if isinstance(place, SkyGrid) else place
+    x, y = _to_data(ax, place).transform(np.reshape(grid.coordinates(), (2, -1)).T).T
+    limits, styles = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, ("-", "--", ":", "-.")
+    for number, level in enumerate(levels):
+        line = {"colors": color, "linewidths": 0.8, "linestyles": styles[number % 4]}
+        ax.contour(x.reshape(image.shape), y.reshape(image.shape), image, [level], **line)
+        ax.plot([], [], styles[number % 4], color=color, linewidth=0.8, label=labels[level])
+    ax.set(**limits)
+    backing = "black" if color == "white" else "white"
+    ax.legend(
+        loc="upper right", fontsize="x-small", labelcolor=color, facecolor=backing, framealpha=0.5
+    )
+
+
+def outline(
+    ax: Axes, mask: Bool[np.ndarray, "ny nx"], place: Place, label: str, *, color: str = "white"
+) -> None:
+    """Draw the edge of a boolean map, and say what it is."""
+    draw_contours(ax, mask.astype(float), place, {0.5: label}, color=color)
 
 
 def literal(text: str) -> str:
     """A user's text, made safe for a title: ``$`` starts no formula, odd bytes are escaped."""
     text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
     return text.replace("$", r"\$")
+
+
+def _offset_wcs(sky: SkyGrid) -> WCS:
+    """The WCS whose pixel coordinates are the offsets from the centre."""
+    return WCS(PixelFrame(sky.center, (1.0, 1.0), (1.0, 1.0)).header())
+
+
+def _to_data(ax: Axes, place: Place) -> Affine2D:
+    """From offsets to the data of `ax`. Over a few arcmin, any projection is linear."""
+    if not (isinstance(ax, WCSAxes) and isinstance(place, SkyGrid)):
+        return Affine2D()
+    exact = ax.get_transform(_offset_wcs(place)) - ax.transData
+    origin, west, north = exact.transform(np.array([[0.0, 0.0], [60.0, 0.0], [0.0, 60.0]]))
+    return Affine2D.from_values(*(west - origin) / 60, *(north - origin) / 60, *origin)
 
 
 def _peak(images: Sequence[Map]) -> float:

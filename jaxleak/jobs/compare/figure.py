@@ -12,11 +12,11 @@ if TYPE_CHECKING:
 
 def plot_comparison(result: "Comparison") -> Figure:
     """Observed less predicted counts in σ, with one row per PSF and one column per detector."""
-    figure, axes = sky.sky_figure(len(result.psfs), len(result.du))
+    figure, axes = sky.sky_figure(len(result.psfs), len(result.du), result.sky)
     planes = result.mismatch.reshape(-1, *result.sky.shape)
     style = sky.signed_style(*planes)
     for ax, plane, row in zip(axes.flat, planes, result.rows, strict=True):
-        image = sky.show_map(ax, plane, result.sky.grid, **style)
+        image = sky.show_map(ax, plane, result.sky, **style)
         name = row["psf"] if len(row["psf"]) <= 24 else f"…{row['psf'][-23:]}"
         ax.set_title(f"{sky.literal(name)}, DU{row['du']}\nΔCash {row['delta_cash']:.1f}")
     sky.add_colorbar(image, axes, "counts less model (σ)")

@@ -55,7 +55,7 @@ def plot_correction(result: "Correction", du: int | None = None, *, smooth: floa
     style = sky.positive_style(before, after, at_least=5.0)
     for ax, name, plane in zip(axes[:, 4], ("without", "with"), (before, after), strict=True):
         image = sky.show_map(ax, plane, grid, **style)
-        sky.outline(ax, maps.mask, grid)
+        sky.outline(ax, maps.mask, grid, "80% of the counts")
         ax.set_title(f"misfit {name} leakage")
     sky.add_colorbar(image, axes[:, 4], "significance (σ)")
 

@@ -13,11 +13,11 @@ if TYPE_CHECKING:
 
 def plot_prediction(result: "Prediction") -> Figure:
     """One row per detector: I, and the leakage in Q and U. A polarized source adds all of Q, U."""
-    grid = result.sky.grid
+    grid = result.sky
     columns = {"Q leakage": result.leakage[:, 0], "U leakage": result.leakage[:, 1]}
     if result.provenance["polarized"]:
         columns |= {"Q": result.stokes[:, 1], "U": result.stokes[:, 2]}
-    figure, axes = sky.sky_figure(len(result.du), 1 + len(columns), panel=2.6)
+    figure, axes = sky.sky_figure(len(result.du), 1 + len(columns), grid, panel=2.6)
     style = sky.signed_style(*columns.values())
     for row, du in enumerate(result.du):
         image = sky.show_intensity(axes[row, 0], result.stokes[row, 0], grid)
