@@ -12,9 +12,10 @@ import os
 import re
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -22,6 +23,7 @@ from typing import IO, Any
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxleak import __version__
 from jaxleak.errors import InputError, JaxleakError
@@ -31,12 +33,15 @@ from jaxleak.output import PathLike, atomic_file
 Paths = PathLike | Iterable[PathLike]
 """A file or folder, or several."""
 
+Chunk = dict[str, np.ndarray]
+"""Some rows of a table, by column."""
+
 _BLOCK = 2880
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
+_OPENERS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _WIDTHS = {"L": 1, "A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}
 _WIDTHS |= {code: np.dtype(kind).itemsize for code, kind in _NUMBERS.items()}
-FITS_NAME = re.compile(r"[^.].*\.(fits?|fts|evt|img|arf|rmf|mrf)(\.gz|\.bz2|\.fz)?$", re.I)
+FITS_NAME = re.compile(r"[^.].*\.(fits?|fts|evt|evt2|img|arf|rmf|mrf)(\.gz|\.bz2|\.fz)?$", re.I)
 
 
 def split_extension(name: object) -> tuple[Path, str | None]:
@@ -79,8 +84,17 @@ def as_list(items: Any) -> list[Any]:
 
 
 def fits_in(folder: Path, pattern: str = "*") -> list[Path]:
-    """The files of `folder` that are named like FITS files, in order."""
-    return sorted(p for p in folder.glob(pattern) if FITS_NAME.match(p.name) and p.is_file())
+    """The files of `folder` that are named like FITS files or, if none is, that start like one."""
+    files = sorted(p for p in folder.glob(pattern) if p.name[0] != "." and p.is_file())
+    return [p for p in files if FITS_NAME.match(p.name)] or list(filter(_starts_as_fits, files))
+
+
+def _starts_as_fits(path: Path) -> bool:
+    try:
+        with _stream(path):
+            return True
+    except InputError:
+        return False
 
 
 @contextmanager
@@ -180,7 +194,7 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
             yield hdus
 
 
-def native(array: Any, dtype: Any = None) -> np.ndarray:
+def native(array: ArrayLike, dtype: DTypeLike | None = None) -> np.ndarray:
     """A copy of a FITS array in the machine's byte order, which JAX needs."""
     array = np.asarray(array)
     return array.astype(dtype or array.dtype.newbyteorder("="))
@@ -218,10 +232,7 @@ class Table:
     @classmethod
     def each(cls, path: Path) -> Iterator[Table]:
         """The tables of a file. Nothing past the last that is asked for is read."""
-        with _stream(path) as stream:
-            for index, header in enumerate(_walk(stream)):
-                if header.get("XTENSION") == "BINTABLE" and not header.get("ZIMAGE"):
-                    yield cls(path, index, header)
+        return (table for table, _ in scan(path))
 
     @classmethod
     def find(cls, path: Path, *names: str) -> Table | None:
@@ -234,37 +245,44 @@ class Table:
     @classmethod
     def having(cls, path: Path, *columns: str) -> Table | None:
         """The first table with all these columns, whatever its name."""
-        return next((t for t in cls.each(path) if set(columns) <= set(t.columns)), None)
+        return next((t for t in cls.each(path) if t.has(*columns)), None)
 
     @property
     def rows(self) -> int:
         return self.header["NAXIS2"]
 
-    @property
+    def has(self, *columns: str) -> bool:
+        return set(columns) <= set(self.columns)
+
+    @cached_property
     def columns(self) -> dict[str, int]:
         return column_numbers(self.header)
 
     def chunks(
         self, names: Iterable[str], start: int = 0, stop: int | None = None
-    ) -> Iterator[dict[str, np.ndarray]]:
+    ) -> Iterator[Chunk]:
         """Rows `start` to `stop`: numbers as float64 (NaN if undefined), bit fields as bytes."""
         stop = self.rows if stop is None else stop
-        columns = {name: self.columns[name] for name in names}
         with _stream(self.path) as stream:
-            row = self._row_type(columns)
-            step = max(1, limits.CHUNK_BYTES // row.itemsize)
             walk = _walk(stream)
             if next(islice(walk, self.index, None), fits.Header()).get("NAXIS2") != self.rows:
                 raise InputError(f"{self.path} changed since it was opened: read it again")
-            stream.seek(start * row.itemsize, os.SEEK_CUR)
-            for first in range(start, stop, step):
-                count = min(step, stop - first)
-                data = np.frombuffer(stream.read(count * row.itemsize), row, count)
-                yield {name: self._values(data[name], n) for name, n in columns.items()}
+            stream.seek(start * self.header["NAXIS1"], os.SEEK_CUR)
+            yield from self._stream_rows(stream, stop - start, names)
             if stop == self.rows:
                 # Damage may show only at the end of the file.
                 for _ in walk:
                     pass
+
+    def _stream_rows(self, stream: IO[bytes], rows: int, names: Iterable[str]) -> Iterator[Chunk]:
+        columns = {name: self.columns[name] for name in names}
+        with _reported(self.path):
+            row = self._row_type(columns)
+            step = max(1, limits.CHUNK_BYTES // row.itemsize)
+            for first in range(0, rows, step):
+                count = min(step, rows - first)
+                data = np.frombuffer(stream.read(count * row.itemsize), row, count)
+                yield {name: self._values(data[name], n) for name, n in columns.items()}
 
     def read(self, *names: str) -> list[np.ndarray]:
         """Whole columns of a short table."""
@@ -301,12 +319,25 @@ class Table:
         return values if (scale, zero) == (1, 0) else values * scale + zero
 
 
+def scan(path: Path) -> Iterator[tuple[Table, Callable[[list[str]], Iterator[Chunk]]]]:
+    """Each table of a file in one pass, with a function that reads its columns before the next."""
+    with _stream(path) as stream:
+        for index, header in enumerate(_walk(stream)):
+            if header.get("XTENSION") == "BINTABLE" and not header.get("ZIMAGE"):
+                table = Table(path, index, header)
+                yield table, partial(table._stream_rows, stream, table.rows)
+
+
 def header_text(text: object) -> str:
     """Any text in the printable ASCII that FITS allows, with Python's escapes for the rest."""
     return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in str(text))
 
 
-def write_fits(path: PathLike, hdus: list[Any], overwrite: bool = False) -> None:
+def write_fits(
+    path: PathLike,
+    hdus: list[fits.PrimaryHDU | fits.ImageHDU | fits.BinTableHDU],
+    overwrite: bool = False,
+) -> None:
     """Write `hdus` atomically, with checksums and the name of this program."""
     hdus[0].header["CREATOR"] = f"jaxleak {__version__}"
     for hdu in hdus:

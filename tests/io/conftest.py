@@ -46,6 +46,7 @@ class Archive:
         usual = {"TELESCOP": "IXPE", "DETNAM": f"DU{du}", "DET_ID": f"DU_FM{du + 1}"}
         usual |= {"OBS_ID": obs_id, "TSTART": self.start, "TSTOP": self.start + 1e4}
         usual |= {"DATE-OBS": "2023-05-04T19:33:20", "LIVETIME": 9000.0, "OBJECT": "target"}
+        usual |= {"SIM_SEED": 0}  # no vignetting, edge or RMF
         header = fits.Header()
         header.update({k: v for k, v in (usual | (cards or {})).items() if v is not None})
         return header

@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from itertools import combinations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.io import mission
-from jaxleak.io.events import intervals, sunlight
-from jaxleak.io.events.lists import NEEDED, EventFile
-from jaxleak.io.fits_files import Table, as_list, as_path, fits_in, keyword, read_headers
+from jaxleak.io.events import intervals, parts, sunlight
+from jaxleak.io.events.lists import EventFile, open_events
+from jaxleak.io.events.survey import NEEDED, marks_of
+from jaxleak.io.fits_files import (
+    Paths,
+    Table,
+    as_list,
+    as_path,
+    fits_in,
+    keyword,
+    read_headers,
+    split_extension,
+)
 
 _VERSIONED = re.compile(r"(.*)_v(\d+)\.fits?(?:\.gz|\.bz2)?", re.I)
-_SAMPLE = 4096
 
 
 @dataclass
@@ -31,9 +40,12 @@ class Listing:
     housekeeping: list[Path] = field(default_factory=list)
 
 
-def list_files(paths: Any, detectors: tuple[int, ...]) -> Listing:
-    listing, named = Listing(), []
-    for path in unique(paths):
+def list_files(paths: Paths, detectors: tuple[int, ...]) -> Listing:
+    listing, names = Listing(), as_list(paths)
+    chosen: dict[Path, list[str | None]] = {}
+    for path, extension in map(split_extension, names):
+        chosen.setdefault(path.resolve(), []).append(extension)
+    for path in unique(names):
         if path.is_dir():
             listing.events += _in_folder(path, detectors)
         elif is_housekeeping(path):
@@ -43,24 +55,54 @@ def list_files(paths: Any, detectors: tuple[int, ...]) -> Listing:
         elif is_exposure(path):
             listing.exposures.append(path)
         else:
-            named.append(path)
-    files = _newest_events([EventFile.open(path) for path in named])
-    files = list({file.path.resolve(): file for file in listing.events + files}.values())
-    listing.events = _newest_events([file for file in files if file.du in detectors])
-    if not listing.events:
+            listing.events += [
+                f for name in chosen[path.resolve()] for f in open_events(path, name)
+            ]
+    tables = {(file.path.resolve(), file.table.index): file for file in listing.events}
+    files = _newest_events([file for file in tables.values() if file.du in detectors])
+    if not files:
         which = "" if len(detectors) == 3 else " of " + " or ".join(f"DU{n}" for n in detectors)
         raise InputError(
-            f"no event file{which} is among {', '.join(map(str, unique(paths)))}: give the "
+            f"no event file{which} is among {', '.join(map(str, unique(names)))}: give the "
             "observation's folder or its level-2 files"
         )
-    for a, b in combinations(listing.events, 2):
+    for a, b in combinations(files, 2):
         if _may_repeat(a, b) and _share_events(a, b):
             raise InputError(f"{a.path} and {b.path} hold the same events: give only one of them")
-    listing.events.sort(key=lambda file: (file.obs_id or "", file.du, file.path.name))
+    files.sort(key=lambda file: (file.obs_id or "", file.du, file.path.name))
+    listing.events = _joined(files)
     return listing
 
 
-def unique(paths: Any) -> list[Path]:
+def _joined(files: list[EventFile]) -> list[EventFile]:
+    """The files, with those that are parts of one exposure as one."""
+    joined = []
+    while files:
+        first, *files = files
+        cuts = [_split_by(first, file) for file in files]
+        if cut := next(filter(None, cuts), None):
+            others = [file for file, own in zip(files, cuts, strict=True) if own == cut]
+            first, files = parts.join([first, *others], cut), [f for f in files if f not in others]
+        joined.append(first)
+    return joined
+
+
+def _split_by(a: EventFile, b: EventFile) -> str | None:
+    """The cut that parts two files of the very same exposure."""
+    if (a.du, a.obs_id) != (b.du, b.obs_id):
+        return None
+    mine, theirs = _times(a), _times(b)
+    common = intervals.length(intervals.intersection(mine, theirs))
+    is_same = common >= 0.95 * max(intervals.length(mine), intervals.length(theirs))
+    return parts.split_by(a, b) if is_same else None
+
+
+def _times(file: EventFile) -> np.ndarray:
+    cut = file.selection.time
+    return file.gti if cut is None else intervals.intersection(file.gti, cut)
+
+
+def unique(paths: Paths) -> list[Path]:
     """The files and folders of `paths`, each once."""
     found = {path.resolve(): path for path in map(as_path, as_list(paths))}
     if not found:
@@ -69,40 +111,48 @@ def unique(paths: Any) -> list[Path]:
 
 
 def is_attitude(path: Path) -> bool:
-    if re.search(r"_att(_v\d+)?\.", path.name, re.I):
-        return True
-    has_roll = keyword(read_headers(path, 1), "PADYN", "PAY") is not None
-    return has_roll and not holds_events(path) and not keyword(read_headers(path, 1), "BINALG")
+    if holds_events(path) or _is_image(path):
+        return False
+    headers = read_headers(path, 2)
+    has_roll = keyword(headers, "PADYN", "PAY") is not None and not keyword(headers, "BINALG")
+    return has_roll or bool(re.search(r"_att(_v\d+)?\.", path.name, re.I))
 
 
 def is_housekeeping(path: Path) -> bool:
     table = Table.find(path)
-    return table is not None and set(sunlight.COLUMNS) <= set(table.columns)
+    return table is not None and table.has(*sunlight.COLUMNS)
 
 
 def is_exposure(path: Path) -> bool:
-    return "expmap" in path.name.lower()
+    """Whether the file is an image of seconds, by its header or its name."""
+    headers = read_headers(path, 2) if _is_image(path) else []
+    words = [keyword([h], key) for h in headers for key in ("EXTNAME", "HDUCLAS2", "CONTENT")]
+    says_so = re.search("EXP_?MAP|EXPOSURE", " ".join(map(str, [*words, path.name])).upper())
+    in_seconds = str(keyword(headers, "BUNIT")).lower() in ("s", "sec", "second", "seconds")
+    return bool(headers) and (in_seconds or bool(says_so)) and not keyword(headers, "BINALG")
+
+
+def _is_image(path: Path) -> bool:
+    """Whether the file's first data are an image."""
+    if read_headers(path, 1)[0]["NAXIS"] >= 2:
+        return True
+    first = read_headers(path, 2)[-1]
+    return first.get("XTENSION") == "IMAGE" or bool(first.get("ZIMAGE"))
 
 
 def holds_events(path: Path) -> bool:
-    table = Table.find(path, "EVENTS") or Table.find(path)
-    return table is not None and set(NEEDED) <= set(table.columns)
+    return Table.having(path, *NEEDED) is not None
 
 
 def _in_folder(folder: Path, detectors: tuple[int, ...]) -> list[EventFile]:
     home = _event_folder(folder)
-    paths = [p for p in fits_in(home) if mission.detector([], p) in (None, *detectors)]
-    paths = [p for p in newest(paths, quiet=True) if not is_exposure(p)]
-    files = [
-        EventFile.open(p) for p in paths if "_evt2" in p.name and _is_ours(p) or holds_events(p)
-    ]
-    if not files:
-        # A level-1 or binned file gives a better message than an empty folder.
-        for path in [*paths, *fits_in(folder / "event_l1")][:1]:
-            EventFile.open(path)
-    files = [file for file in files if file.du in detectors]
+    paths = newest([p for p in fits_in(home) if mission.detector([], p) in (None, *detectors)])
+    found = [p for p in paths if "_evt2" in p.name and _is_ours(p) or holds_events(p)]
+    # A level-1 or binned file gives a better message than an empty folder.
+    found = found or [*(p for p in paths if not is_exposure(p)), *fits_in(folder / "event_l1")][:1]
+    files = [file for path in found for file in open_events(path) if file.du in detectors]
     for a, b in combinations(files, 2):
-        if _may_repeat(a, b):
+        if a.path != b.path and _may_repeat(a, b) and (not _split_by(a, b) or _share_events(a, b)):
             raise InputError(
                 f"{home} holds both {a.path.name} and {b.path.name} for DU{a.du}: name the files "
                 "to use, one for each detector, or move the others away"
@@ -156,7 +206,7 @@ def _check_twins(a: Path, b: Path) -> None:
 
 def _newest_events(files: list[EventFile]) -> list[EventFile]:
     kept = []
-    for key in {(file.obs_id, file.du) for file in files}:
+    for key in dict.fromkeys((file.obs_id, file.du) for file in files):
         kept += newest([f.path for f in files if (f.obs_id, f.du) == key], quiet=False)
     return [file for file in files if file.path in kept]
 
@@ -168,7 +218,8 @@ def _may_repeat(a: EventFile, b: EventFile) -> bool:
         return False
     if first and second and first != second and not merges(first, second):
         return False
-    return not (len(a.gti) and len(b.gti)) or len(intervals.intersection(a.gti, b.gti)) > 0
+    mine, theirs = _times(a), _times(b)
+    return not (len(mine) and len(theirs)) or len(intervals.intersection(mine, theirs)) > 0
 
 
 def merges(first: str, second: str) -> bool:
@@ -177,23 +228,34 @@ def merges(first: str, second: str) -> bool:
 
 
 def _share_events(a: EventFile, b: EventFile) -> bool:
-    """Look for a sample of the shorter file's events in the longer one."""
+    """Look for a sample of the shorter file's events in the longer one.
+
+    Tools change an event's time, or its Q and U, but leave the rest.
+    """
     short, long = sorted((a, b), key=lambda file: file.rows)
-    step = max(1, short.rows // _SAMPLE)
-    sample = np.concatenate([np.empty(0), *(marks[::step] for marks in _marks(short))])
-    found = sum(int(np.isin(marks, sample).sum()) for marks in _marks(long))
-    return found >= max(1, min(5, short.rows))
+    timed = "time" in long.optional and len(short.survey.times) > 2
+    for third in ("Q", "TIME") if timed else ("Q",):
+        sample = marks_of(short.survey.sample, third)
+        chunks = long.table.chunks(["X", "Y", third])
+        found = sum(int(np.isin(marks_of(chunk, third), sample).sum()) for chunk in chunks)
+        if found >= max(1, min(5, short.rows)):
+            return True
+    return False
 
 
-def _marks(file: EventFile) -> Iterator[np.ndarray]:
-    """For each event a number that filtering and barycentring leave as it is."""
-    for chunk in file.table.chunks(["X", "Y", "Q"]):
-        x, y, q = (values.astype("f4").astype(float) for values in chunk.values())
-        yield x + np.pi * y + np.e * q
+def beside(path: Path, subfolder: str, pattern: str, is_one: Callable[[Path], bool]) -> list[Path]:
+    """The files of a kind next to `path`, or in its observation's `subfolder`.
 
-
-def beside(path: Path, subfolder: str, pattern: str) -> list[Path]:
-    """The files that match `pattern` next to `path`, or in its observation's `subfolder`."""
+    They are those whose names match `pattern` or, if none does, any that `is_one` accepts.
+    """
     home = path.absolute().parent
-    folders = (home.parent / subfolder, home / subfolder, home)
-    return [file for folder in folders for file in fits_in(folder, pattern)]
+    for names in (pattern, "*"):
+        folders = (home.parent / subfolder, home / subfolder, home)
+        found = []
+        for file in (file for folder in folders for file in fits_in(folder, names)):
+            # Only a file that is named like one is worth an error.
+            with suppress(InputError) if names == "*" else nullcontext():
+                found += [file] * is_one(file)
+        if found:
+            return found
+    return []

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io.fits import Header
 
 from jaxleak.errors import InputError
 from jaxleak.io import mission
-from jaxleak.io.events import clocks, intervals
-from jaxleak.io.events.archive import beside, merges, newest, unique
-from jaxleak.io.events.lists import EventFile, time_span
+from jaxleak.io.events import archive, clocks, intervals
+from jaxleak.io.events.archive import merges, newest, unique
+from jaxleak.io.events.lists import EventFile
 from jaxleak.io.events.sunlight import Sunlight
+from jaxleak.io.events.survey import time_span
 from jaxleak.io.fits_files import Table, fits_in, read_headers
 
-# Barycentring moves an event's time by up to 500 s from its attitude's.
-_SLACK = 600.0
+_REACH = clocks.LONGEST_DELAY * np.array([-1, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +42,27 @@ class _Attitude:
     span: np.ndarray
 
 
-def _candidates(path: Path, obs_id: str | None, subfolder: str, pattern: str) -> list[Path]:
-    found = beside(path, subfolder, pattern)
-    archive = path.absolute().parent.parent.parent
+class _Kind(NamedTuple):
+    """Where the archive keeps a kind of file, and how to know one."""
+
+    subfolder: str
+    pattern: str
+    is_one: Callable[[Path], bool]
+
+
+_ATTITUDE = _Kind("hk", "*_att*", archive.is_attitude)
+_HOUSEKEEPING = _Kind("hk", "*_adc_0110*", archive.is_housekeeping)
+_EXPOSURE = _Kind("auxil", "*expmap*", archive.is_exposure)
+
+
+def _candidates(path: Path, obs_id: str | None, kind: _Kind, merged: bool = False) -> list[Path]:
+    """The files beside `path` and, for a `merged` file, in the folders of its segments."""
+    found = archive.beside(path, *kind)
+    root = path.absolute().parent.parent.parent
     for name in {obs_id, mission.observation_id([], path)}:
-        merged = re.fullmatch(r"(\d+)99", str(name))
-        for folder in sorted(archive.glob(f"{merged[1]}[0-9][0-9]")) if merged else ():
-            found += fits_in(folder / subfolder, pattern)
+        if re.fullmatch(r"\d{3,}", name or "") and (merged or str(name).endswith("99")):
+            for folder in sorted(root.glob(f"{str(name)[:-2]}[0-9][0-9]")):
+                found += fits_in(folder / kind.subfolder, kind.pattern)
     return found
 
 
@@ -67,17 +83,20 @@ def _attitudes(paths: list[Path], du: int) -> list[_Attitude]:
     return found
 
 
-def _belonging(path: Path, headers: list[Header], du: int, named: list[Path]) -> list[_Attitude]:
-    """The attitude files of the observation that `headers` describe; those `named` come first."""
-    obs_id, span = mission.observation_id(headers, path), time_span(None, headers)
-    for paths in (named, _candidates(path, obs_id, "hk", "*_att*")):
+def _belonging(
+    path: Path, headers: list[Header], du: int, named: list[Path], span: np.ndarray
+) -> list[_Attitude]:
+    """The attitude files of events in the times `span`; those `named` come first."""
+    obs_id, claimed = mission.observation_id(headers, path), time_span(None, headers)
+    appended = len(claimed) > 0 and _outlasts(span, claimed)
+    for paths in (named, _candidates(path, obs_id, _ATTITUDE, appended)):
         found = _attitudes(paths, du)
         own = [a for a in found if a.obs_id == obs_id]
-        timed = [a for a in found if intervals.length(intervals.intersection(span, a.span))]
+        timed = [a for a in found if len(intervals.intersection(span, a.span + _REACH))]
+        timed = [a for a in timed if a in own or len(intervals.intersection(span, a.span))] or timed
         merged = str(obs_id).endswith("99")
         # An id's own files may cover only a part of its events, and a merged id's give one roll.
-        covered = np.vstack([np.empty((0, 2)), *(_wide(a.span) for a in own)])
-        partial = len(covered) and len(intervals.intersection(span, intervals.complement(covered)))
+        partial = _outlasts(span, np.vstack([np.empty((0, 2)), *(a.span for a in own)]))
         vague = [
             a
             for a in found
@@ -92,23 +111,30 @@ def _belonging(path: Path, headers: list[Header], du: int, named: list[Path]) ->
     return []
 
 
+def _outlasts(times: np.ndarray, spans: np.ndarray) -> bool:
+    """Whether the intervals `times` reach further past `spans` than barycentring could take them."""
+    beyond = intervals.intersection(times, intervals.complement(spans + _REACH))
+    return len(spans) > 0 and len(beyond) > 0
+
+
 def _slack(span: np.ndarray) -> float:
-    return min(_SLACK, 0.02 * intervals.length(span))
+    return min(clocks.LONGEST_DELAY, 0.02 * intervals.length(span))
 
 
 def _wide(span: np.ndarray) -> np.ndarray:
     return span + _slack(span) * np.array([-1, 1])
 
 
-def _one_roll(attitudes: list[_Attitude]) -> bool:
-    return all(abs(math.remainder(a.roll - attitudes[0].roll, math.tau)) < 1e-4 for a in attitudes)
+def _one_roll(attitudes: list[_Attitude], tolerance: float = 1e-4) -> bool:
+    turns = (math.remainder(a.roll - attitudes[0].roll, math.tau) for a in attitudes)
+    return all(abs(turn) < tolerance for turn in turns)
 
 
 def binned_roll(
     path: Path, headers: list[Header], du: int, named: list[Path]
 ) -> tuple[float | None, str | None]:
     """The roll of a binned file and its origin, if the attitude files give a single one."""
-    found = _belonging(path, headers, du, named)
+    found = _belonging(path, headers, du, named, time_span(None, headers))
     if found and not _one_roll(found):
         raise InputError(f"{path} adds up segments of different rolls: give the event files")
     if found:
@@ -119,20 +145,33 @@ def binned_roll(
 
 def stretches(file: EventFile, named: list[Path]) -> list[Stretch]:
     """Split the file by time among its attitude files. What none covers has no roll."""
-    found = _belonging(file.path, file.headers, file.du, named)
+    timed = len(file.times) > 2
+    span = file.gti if timed else time_span(None, file.headers)
+    found = _belonging(file.path, file.headers, file.du, named, span)
+    own = mission.header_roll(file.headers, file.du, file.path)
+    if own is not None:
+        header = _Attitude(file.path, file.obs_id, own, time_span(None, file.headers))
+        if found and not any(_one_roll([header, a], math.radians(1)) for a in found):
+            mission.warn(
+                f"the header of {file.path.name} gives a roll of {math.degrees(own):.1f} deg, and "
+                f"{found[0].path.name} another, which is used: check which is right, and give --roll"
+            )
+        found = found or [header]
     if not found:
-        roll = mission.header_roll(file.headers, file.du, file.path)
-        return [Stretch(roll, None if roll is None else file.name, intervals.ALWAYS)]
-    first = found[0]
-    if _one_roll(found) and all(a.obs_id == file.obs_id or not len(a.span) for a in found):
+        return [Stretch(None, None, intervals.ALWAYS)]
+    first, spans = found[0], np.vstack([a.span for a in found])
+    is_ours = all(a.obs_id == file.obs_id or not len(a.span) for a in found)
+    covered = intervals.contains(spans + _REACH, file.times)
+    if _one_roll(found) and is_ours and (not timed or covered.all() or not covered.any()):
         return [Stretch(first.roll, str(first.path), intervals.ALWAYS)]
-    if "time" not in file.optional or not all(len(a.span) for a in found):
+    if "time" not in file.optional or len(spans) < len(found):
         raise InputError(
             f"{first.path.name} and the other attitude files of {file.path.name} cannot be matched "
             "to its events by time (TSTART, TSTOP): name the right one, or give --roll"
         )
-    result = _split(sorted(found, key=lambda a: a.span[0, 0]))
-    return _with_events(file, result)
+    spans = clocks.follow_events(spans, file.times, file.position("OBJ"), file.barycentred)
+    found = [replace(a, span=span[None]) for a, span in zip(found, spans, strict=True)]
+    return _with_events(file, _split(sorted(found, key=lambda a: a.span[0, 0])))
 
 
 def _split(attitudes: list[_Attitude]) -> list[Stretch]:
@@ -158,8 +197,9 @@ def _with_events(file: EventFile, known: list[Stretch]) -> list[Stretch]:
     """Those stretches that hold events, with one of unknown roll for the events outside them."""
     rest = Stretch(None, None, intervals.complement(np.vstack([s.window for s in known])))
     counts = np.zeros(len(known) + 1, int)
-    for chunk in file.table.chunks(["TIME"]):
-        counts += [intervals.contains(s.window, chunk["TIME"]).sum() for s in (*known, rest)]
+    for part in file.parts or [file]:
+        for chunk in part.table.chunks(["TIME"]):
+            counts += [intervals.contains(s.window, chunk["TIME"]).sum() for s in (*known, rest)]
     if counts[-1]:
         mission.warn(
             f"no attitude file covers {counts[-1]:,} events of {file.path.name}, so their roll is "
@@ -170,16 +210,17 @@ def _with_events(file: EventFile, known: list[Stretch]) -> list[Stretch]:
 
 def sunlight(file: EventFile, named: list[Path]) -> Sunlight | None:
     """The housekeeping that tells of eclipses: the files `named`, or else those beside `file`."""
-    found = named or _candidates(file.path, file.obs_id, "hk", "*_adc_0110*")
+    found = named or _candidates(file.path, file.obs_id, _HOUSEKEEPING)
     if not found:
         return None
-    target = file.position("OBJ") if clocks.is_barycentred(file.headers) else None
+    target = file.position("OBJ") if file.barycentred else None
     return Sunlight(tuple(newest(unique(found))), target)
 
 
 def exposure_maps(file: EventFile, stretch: Stretch, named: list[Path]) -> tuple[Path, ...]:
     """The exposure map of the stretch's own id, or else those of the file's id or its segments."""
-    for paths in (named, _candidates(file.path, file.obs_id, "auxil", "*expmap*")):
+    merged = stretch.obs_id not in (None, file.obs_id)
+    for paths in (named, _candidates(file.path, file.obs_id, _EXPOSURE, merged)):
         maps = {mission.observation_id(h, path): path for path, h in _of_detector(paths, file.du)}
         for obs_id in (stretch.obs_id or file.obs_id, file.obs_id, None):
             if obs_id in maps:

@@ -7,6 +7,7 @@ import numpy as np
 from astropy.io.fits import Header
 from numpy.typing import ArrayLike
 
+from jaxleak.io.events import intervals
 from jaxleak.io.fits_files import keyword, number
 from jaxleak.io.sky import Center
 
@@ -42,3 +43,30 @@ def to_barycentre(times: ArrayLike, target: Center) -> np.ndarray:
     dates = Time(float(_MISSION_ZERO), times / DAY, format="mjd", scale="tdb")
     earth = get_body_barycentric("earth", dates, ephemeris="builtin")
     return times + (earth.dot(SkyCoord(*target, unit="deg").cartesian) / c).to_value("s")
+
+
+def follow_events(
+    spans: np.ndarray, times: np.ndarray, target: Center, barycentred: bool
+) -> np.ndarray:
+    """`spans` of mission time, shape (n, 2), on the clock of events at `times`.
+
+    They stay if they hold the events. Tools may barycentre the events alone, and say so or not.
+    """
+    reach = LONGEST_DELAY * np.array([-1, 1])
+    near = times[intervals.contains(spans + reach, times)]
+    near = np.r_[near[:: len(near) // 5000 + 1], near[-1:]]
+
+    def missed(moved: np.ndarray) -> int:
+        return int(np.count_nonzero(~intervals.contains(moved + np.array([-1, 1]), near)))
+
+    unmoved = missed(spans)
+    is_fine = unmoved < max(5, 0.002 * len(near))
+    if is_fine and not barycentred:
+        return spans
+    if missed(computed := to_barycentre(spans, target)) <= unmoved / 10:
+        return computed
+    shifts = np.arange(*reach, 1.0)
+    misses = np.array([missed(spans + shift) for shift in shifts])
+    if is_fine or misses.min() > unmoved / 10:
+        return spans
+    return spans + np.median(shifts[misses == misses.min()])

@@ -2,87 +2,112 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io.fits import Header
 
 from jaxleak.errors import InputError
-from jaxleak.io import limits, mission
-from jaxleak.io.events import intervals
+from jaxleak.io import mission
+from jaxleak.io.events import clocks, intervals
 from jaxleak.io.events.columns import CHANNELS, Events
+from jaxleak.io.events.frames import event_frame
+from jaxleak.io.events.good_times import GoodTimes, good_times
 from jaxleak.io.events.selections import Selection, recorded_selection
-from jaxleak.io.fits_files import Table, keyword, number, read_headers
+from jaxleak.io.events.survey import NEEDED, Survey, marks_of, survey_file
+from jaxleak.io.fits_files import Chunk, Table, is_extension, keyword, number, read_headers
 from jaxleak.io.sky import Center, PixelFrame, as_center, reproject, to_offsets, to_sky
 from jaxleak.model.params import CHANNEL, modulation_factor
 
-NEEDED = ("X", "Y", "PI", "Q", "U")
 _OPTIONAL = {
     "time": ("TIME",),
-    "phase": ("PHASE",),
+    "phase": ("PHASE", "PULSE_PHASE"),
     "w_mom": ("W_MOM",),
     "w_nn": ("W_NN",),
     "particle": ("BG_PROB", "BG_CHAR"),
 }
+# Of Di Marco et al. (2023), whose script tags photons with 1 and particles with 0.
+_TAGS = ("BKG_TAG", "BKG TAG")
+_TURNS = {"deg": 360.0, "rad": 2 * np.pi}
 _FIELD_RADIUS = 900.0  # arcsec
 _DETECTOR_RADIUS = 400.0  # arcsec
-_SAMPLE = 4096
+_MOST_COPIES = 3  # more of one row than this are no slip in a merge
 _MEMORY_CHUNK = 1 << 18
 
 
-def column_frame(table: Table) -> PixelFrame:
-    """The WCS of the columns X and Y, whatever their numbers and whatever other columns have."""
-    header, numbers = table.header, []
-    for name, kind in (("X", "RA---TAN"), ("Y", "DEC--TAN")):
-        found = [n for n in range(1, 100) if str(header.get(f"TCTYP{n}")).upper() == kind]
-        own = table.columns[name]
-        # Some tools move columns, and leave their WCS under the old numbers.
-        numbers.append(own if own in found else found[0] if len(found) == 1 else 0)
-    wcs: Any = [[number([header], f"{k}{n}") for n in numbers] for k in ("TCRVL", "TCRPX", "TCDLT")]
-    center, reference, step = wcs
-    if None in (*center, *reference, *step) or 0 in step:
+def open_events(path: Path, extension: str | None = None) -> list[EventFile]:
+    """The event lists of a level-2 file, or only that of `extension`."""
+    primary, first = read_headers(path, 1), Table.find(path)
+    headers = [first.header, *primary] if first else primary
+    if other := mission.other_mission(headers):
         raise InputError(
-            f"{table.path} has no tangent WCS for X and Y (TCTYPn, TCRPXn, TCRVLn, TCDLTn): copy "
-            "those keywords from the original file"
+            f"{path} is from {other}, not IXPE: give IXPE's event files first, and a sharp image "
+            "or event list with --intensity"
         )
-    units = {str(header.get(f"TCUNI{n}") or "deg").lower()[:3] for n in numbers}
-    if units != {"deg"} or any(number([header], f"TCROT{n}") for n in numbers):
-        raise InputError(f"the WCS of {table.path} is turned or not in degrees: use the original")
-    return PixelFrame(as_center(center), tuple(reference), (-3600 * step[0], 3600 * step[1]))
+    if not (surveys := survey_file(path)):
+        raise InputError(_not_events(path, headers, Table.find(path, "EVENTS") or first))
+    if extension:
+        surveys = [s for s in surveys if is_extension(extension, s.table.index, s.table.header)]
+    if not surveys:
+        raise InputError(f"{path}[{extension}] holds no events: leave the extension out")
+    return [_open(survey, [survey.table.header, *primary]) for survey in surveys]
+
+
+def _open(survey: Survey, headers: list[Header]) -> EventFile:
+    du = mission.require_detector(headers, survey.table.path)
+    frame = event_frame(survey.table, headers)
+    selection = recorded_selection(survey, headers, frame)
+    file = EventFile(survey, headers, du, frame, selection, GoodTimes(intervals.ALWAYS, 0.0))
+    cut = intervals.ALWAYS if selection.time is None else selection.time
+    _check_columns(survey)
+    return replace(file, good=good_times(survey, headers, cut, file.position("OBJ")))
+
+
+def _check_columns(survey: Survey) -> None:
+    """Warn if Q and U are not 2 cos 2ψ and 2 sin 2ψ on the sky, or there are two phases."""
+    sample, name = survey.sample, survey.table.path.name
+    stokes = (sample["Q"] + 1j * sample["U"]) / 2
+    # Simulated files keep the angle itself.
+    turned = (
+        stokes.size
+        and "PHI" in sample
+        and np.median(abs(stokes - np.exp(2j * sample["PHI"]))) > 0.5
+    )
+    if stokes.size > 10 and np.percentile(abs(abs(stokes) - 0.5), 90) < 0.1:
+        mission.warn(f"Q and U of {name} are cos 2ψ and sin 2ψ, half the usual: double them")
+    elif turned or re.search("_stokes(align|shuffle|random)", name):
+        mission.warn(
+            f"Q and U of {name} were turned or shuffled, as by xpstokesalign, so its leakage is "
+            "not the model's: give the original file, and --align for aligned sums"
+        )
+    if survey.table.has("PHASE", "PULSE_PHASE"):
+        mission.warn(f"{name} has both PHASE and PULSE_PHASE: the first is used")
 
 
 @dataclass(frozen=True, eq=False)
 class EventFile:
-    """A level-2 event file. Opening it reads two headers.
+    """The events of a level-2 file or, with `parts`, of several files of one exposure.
 
-    `dropped` counts the rows that the latest pass through the whole file left out, by reason.
+    `dropped` counts the rows that the latest pass through all of them left out, by reason.
     """
 
-    table: Table
+    survey: Survey
     headers: list[Header]
     du: int
     frame: PixelFrame
-    dropped: dict[str, int] = field(default_factory=dict)
+    selection: Selection
+    good: GoodTimes
+    parts: tuple[EventFile, ...] = ()
+    dropped: dict[str, int] = field(default_factory=dict, init=False)
 
-    @classmethod
-    def open(cls, path: Path) -> EventFile:
-        primary = read_headers(path, 1)
-        table = Table.find(path, "EVENTS") or Table.find(path)
-        headers = [table.header, *primary] if table else primary
-        if other := mission.other_mission(headers):
-            raise InputError(
-                f"{path} is from {other}, not IXPE: give IXPE's event files first, and a sharp "
-                "image or event list with --intensity"
-            )
-        missing = [name for name in NEEDED if not table or name not in table.columns]
-        if table is None or missing:
-            raise InputError(_not_events(path, headers, table, missing))
-        limits.check_events(table.rows, str(path))
-        return cls(table, headers, mission.require_detector(headers, path), column_frame(table))
+    @property
+    def table(self) -> Table:
+        return self.survey.table
 
     @property
     def path(self) -> Path:
@@ -90,15 +115,37 @@ class EventFile:
 
     @property
     def name(self) -> str:
-        return str(self.path)
+        return " + ".join(part.name for part in self.parts) or str(self.path)
 
     @property
     def rows(self) -> int:
-        return self.table.rows
+        return sum(part.rows for part in self.parts) or self.table.rows
 
     @property
     def obs_id(self) -> str | None:
         return mission.observation_id(self.headers, self.path)
+
+    @property
+    def gti(self) -> np.ndarray:
+        return self.good.gti
+
+    @property
+    def livetime(self) -> float:
+        return self.good.livetime
+
+    @property
+    def barycentred(self) -> bool:
+        return self.good.moved or clocks.is_barycentred(self.headers)
+
+    @property
+    def times(self) -> np.ndarray:
+        """An event's time for each second that has any, in order."""
+        return np.sort(np.concatenate([file.survey.times for file in self.parts or [self]]))
+
+    @property
+    def channels(self) -> np.ndarray:
+        """The number of events in each PI channel."""
+        return np.sum([file.survey.channels for file in self.parts or [self]], axis=0)
 
     @cached_property
     def optional(self) -> dict[str, str]:
@@ -106,34 +153,36 @@ class EventFile:
         have = self.table.columns
         return {key: n for key, names in _OPTIONAL.items() for n in names[::-1] if n in have}
 
-    @cached_property
-    def gti(self) -> np.ndarray:
-        """The good times; without a GTI table, TSTART to TSTOP, or the span of the events."""
-        table = Table.find(self.path, "GTI", "STDGTI")
-        if table and table.rows and {"START", "STOP"} <= set(table.columns):
-            return intervals.union(np.column_stack(table.read("START", "STOP")))
-        return time_span(self.table, self.headers)
-
-    @property
-    def livetime(self) -> float:
-        return number(self.headers, "LIVETIME", "EXPOSURE", "ONTIME") or intervals.length(self.gti)
-
-    @cached_property
-    def selection(self) -> Selection:
-        return recorded_selection(self.headers, self.path)
+    def sampled_offsets(self, center: Center) -> np.ndarray:
+        """(west, north) of a fair sample of the events, shape (n, 2)."""
+        sample = self.survey.sample
+        return np.column_stack(self.frame.to_offsets(sample["X"], sample["Y"], center))
 
     @cached_property
     def _middle(self) -> Center:
-        """The reference point or, if that is off the detector, the median of the first events."""
-        first = list(self.table.chunks(["X", "Y"], 0, min(self.rows, _SAMPLE)))
-        pixels = np.array([first[0]["X"], first[0]["Y"]]) if first else np.empty((2, 0))
-        if not (pixels := pixels[:, np.isfinite(pixels).all(0)]).size:
+        """The reference point or, if that is off the detector, the median of the events."""
+        offsets = self.sampled_offsets(self.frame.center)
+        if not len(offsets) or np.hypot(*np.median(offsets, axis=0)) < _DETECTOR_RADIUS:
             return self.frame.center
-        x, y = np.median(pixels, axis=1)
-        west, north = self.frame.to_offsets(x, y, self.frame.center)
-        if np.hypot(west, north) < _DETECTOR_RADIUS:
-            return self.frame.center
+        west, north = np.median(offsets, axis=0)
         return as_center(to_sky(west, north, self.frame.center))
+
+    @cached_property
+    def _repeated(self) -> np.ndarray | None:
+        """Which rows are copies of earlier ones, if a merge took some events twice."""
+        if "TIME" not in self.survey.sample or len(self.survey.times) <= 2:
+            return None
+        copies = np.unique(_identities(self.survey.sample), return_counts=True)[1]
+        if np.count_nonzero(copies > 1) < 3:
+            return None
+        if copies.max() > _MOST_COPIES:
+            mission.warn(f"{self.path.name} repeats its rows many times: errors will be too small")
+            return None
+        rows = np.concatenate([*map(_identities, self.table.chunks(["X", "Y", "Q", "TIME"]))])
+        repeated = np.isfinite(rows)
+        repeated[np.unique(rows, return_index=True)[1]] = False
+        mission.warn(f"dropped {repeated.sum():,} rows of {self.path.name}, which repeat others")
+        return repeated
 
     def position(self, kind: str) -> Center:
         """``RA_kind`` and ``DEC_kind`` if they lie in the field, or else the field's middle."""
@@ -148,23 +197,13 @@ class EventFile:
 
     def chunks(self, center: Center, start: int, stop: int) -> Iterator[Events]:
         """The usable events among rows `start` to `stop`."""
-        flagged = keyword(self.headers, "XPFLGBGD") in (True, "T")
-        if flagged and "STATUS" not in self.table.columns:
-            raise InputError(f"{self.path} flags particles but has no STATUS: use the original")
-        names = [*NEEDED, *self.optional.values(), *["STATUS"] * flagged]
-        dropped = {"undefined": 0, "particles": 0}
-        for chunk in self.table.chunks(names, start, stop):
-            particle = self._flags(chunk.pop("STATUS")) if flagged else False
-            if odd := [name for name, values in chunk.items() if values.ndim > 1]:
-                raise InputError(f"{odd[0]} in {self.path} is not a number: use the original file")
-            defined = np.logical_and.reduce([np.isfinite(chunk[name]) for name in NEEDED])
-            defined &= (chunk["PI"] >= -0.5) & (chunk["PI"] < CHANNELS - 0.5)
-            dropped["undefined"] += int(np.count_nonzero(~defined))
-            dropped["particles"] += int(np.count_nonzero(defined & particle))
-            keep = defined & np.logical_not(particle)
-            yield self._events(
-                chunk if keep.all() else {n: v[keep] for n, v in chunk.items()}, center
-            )
+        dropped = Counter(undefined=0, particles=0)
+        first = 0
+        for file in self.parts or [self]:
+            own = max(start - first, 0), min(stop - first, file.rows)
+            if own[0] <= own[1]:
+                yield from (file._events(rows, center) for rows in file._usable(*own, dropped))
+            first += file.rows
         if stop - start == self.rows:
             if dropped["undefined"] and not self.dropped:
                 mission.warn(
@@ -173,12 +212,36 @@ class EventFile:
                 )
             self.dropped.update(dropped)
 
+    def _usable(self, start: int, stop: int, dropped: Counter[str]) -> Iterator[Chunk]:
+        flagged = keyword(self.headers, "XPFLGBGD") in (True, "T")
+        if flagged and "STATUS" not in self.table.columns:
+            raise InputError(f"{self.path} flags particles but has no STATUS: use the original")
+        tags = [name for name in _TAGS if name in self.table.columns]
+        names = [*NEEDED, *self.optional.values(), *["STATUS"] * flagged, *tags]
+        for chunk in self.table.chunks(names, start, stop):
+            particle = self._flags(chunk.pop("STATUS")) if flagged else np.False_
+            for name in tags:
+                particle = particle | (chunk.pop(name).ravel() == 0)
+            if odd := [name for name, values in chunk.items() if values.ndim > 1]:
+                raise InputError(f"{odd[0]} in {self.path} is not a number: use the original file")
+            defined = np.logical_and.reduce([np.isfinite(chunk[name]) for name in NEEDED])
+            dropped["undefined"] += int(np.count_nonzero(~defined))
+            # Channels past the ends of the scale are outside every band.
+            defined &= (chunk["PI"] >= -0.5) & (chunk["PI"] < CHANNELS - 0.5)
+            dropped["particles"] += int(np.count_nonzero(defined & particle))
+            keep = defined & ~particle
+            if self._repeated is not None:
+                repeated = self._repeated[start : (start := start + len(keep))]
+                dropped["repeated"] += int(np.count_nonzero(keep & repeated))
+                keep &= ~repeated
+            yield chunk if keep.all() else {name: values[keep] for name, values in chunk.items()}
+
     def _flags(self, status: np.ndarray) -> np.ndarray:
         if status.ndim != 2:
             raise InputError(f"STATUS in {self.path} is not a bit field: use the original file")
         return (status[:, 0] & 1).astype(bool)  # bit 7, counted from the first byte's top
 
-    def _events(self, chunk: dict[str, np.ndarray], center: Center) -> Events:
+    def _events(self, chunk: Chunk, center: Center) -> Events:
         x, y = self.frame.to_offsets(chunk["X"], chunk["Y"], center)
         energy = (chunk["PI"] + 0.5) * CHANNEL
         more = {"time": np.zeros_like(x)} | {key: chunk[n] for key, n in self.optional.items()}
@@ -188,24 +251,19 @@ class EventFile:
                 fill = modulation_factor(energy, "nn") if neutral is None else neutral
                 more[key] = np.where(known, more[key], fill)
         if "phase" in more:
-            more["phase"] = more["phase"] - np.floor(more["phase"])
+            unit = self.table.header.get(f"TUNIT{self.table.columns[self.optional['phase']]}")
+            turns = more["phase"] / _TURNS.get(str(unit).lower()[:3], 1.0)
+            more["phase"] = turns - np.floor(turns)
         return Events(x, y, energy, chunk["Q"], chunk["U"], **more)
 
 
-def time_span(table: Table | None, headers: list[Header]) -> np.ndarray:
-    """TSTART to TSTOP or, without them, the range of the TIME column. It may be empty."""
-    start, stop = number(headers, "TSTART"), number(headers, "TSTOP")
-    if start is not None and stop is not None:
-        return intervals.union([start, stop])
-    low, high = np.inf, -np.inf
-    for chunk in table.chunks(["TIME"]) if table and "TIME" in table.columns else ():
-        low = np.fmin.reduce(chunk["TIME"], initial=low)
-        high = np.fmax.reduce(chunk["TIME"], initial=high)
-    return intervals.union([low, np.nextafter(high, np.inf)])
+def _identities(chunk: Chunk) -> np.ndarray:
+    return chunk["TIME"] + 1j * marks_of(chunk)
 
 
-def _not_events(path: Path, headers: list[Header], table: Table | None, missing: list[str]) -> str:
+def _not_events(path: Path, headers: list[Header], table: Table | None) -> str:
     columns = set(table.columns) if table else set()
+    missing = [name for name in NEEDED if name not in columns]
     level = str(keyword(headers, "FILE_LVL") or "")
     if kind := keyword(headers, "BINALG"):
         return (

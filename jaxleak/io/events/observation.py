@@ -21,12 +21,13 @@ from jaxleak.io.events.ephemeris import EphemerisLike, as_ephemeris
 from jaxleak.io.events.exposure import coverage, vignetting_at
 from jaxleak.io.events.lists import EventArrays, EventFile
 from jaxleak.io.events.segment import Segment
-from jaxleak.io.events.selections import common_cuts
+from jaxleak.io.events.selections import common_cuts, cut_energies
 from jaxleak.io.fits_files import Paths, keyword, read_headers
 from jaxleak.io.mission import Detectors, Roll
 from jaxleak.io.regions.region import RegionLike, as_region
 from jaxleak.io.responses.caldb import find_responses
 from jaxleak.io.sky import Center, CenterLike, PixelFrame, as_center
+from jaxleak.model.params import CHANNEL
 from jaxleak.output import PathLike
 
 
@@ -122,6 +123,8 @@ class Observation:
         if region is not None:
             region = as_region(region)
         cuts = self.cuts.narrowed(band, time, phase, region)
+        if band is not None and cuts.band:
+            cuts = replace(cuts, band=_filled(cuts.band, self.segments))
         segments = [s for s in self.segments if s.du in mission.as_detectors(du)]
         if not segments:
             have = ", ".join(sorted({f"DU{s.du}" for s in self.segments}))
@@ -160,7 +163,7 @@ class Observation:
             dates.extend(float(clocks.zero_date(source.headers)) + segment.gti.ravel() / clocks.DAY)
         ephemeris = as_ephemeris(ephemeris, (min(dates), max(dates)) if dates else None)
         for source in (segment.source for segment in self.segments):
-            if isinstance(source, EventFile) and not clocks.is_barycentred(source.headers):
+            if isinstance(source, EventFile) and not source.barycentred:
                 mission.warn(
                     f"the times of {source.path.name} are not barycentred (TIMEREF is not "
                     "SOLARSYSTEM), which smears and shifts the pulse of a real source: run barycorr"
@@ -246,6 +249,14 @@ class Observation:
         head = f"Observation of {self.object or 'a target'} at ({ra:.5f}, {dec:.5f})"
         cuts = [f"{name}: {cut}" for name, cut in self.cuts.describe().items()]
         return "\n  ".join([head, *map(repr, self.segments), *cuts])
+
+
+def _filled(band: tuple[float, float], segments: Sequence[Segment]) -> tuple[float, float]:
+    """The part of `band` that is left by a cut in energy of which only the events tell."""
+    files = [segment.source for segment in segments if isinstance(segment.source, EventFile)]
+    low, high = cut_energies(np.sum([file.channels for file in files], axis=0))
+    low, high = max(band[0], low), min(band[1], high)
+    return (low, high) if high - low >= CHANNEL else band
 
 
 def _within(segments: list[Segment], time: ArrayLike) -> list[Segment]:
@@ -345,7 +356,8 @@ def read_observation(
     first = listing.events[0]
     name = str(keyword(first.headers, "OBJECT") or "")
     observation = Observation(tuple(segments), first.position("OBJ"), name)
-    return observation.select(**common_cuts([file.selection for file in listing.events]))
+    band, phase = common_cuts([file.selection for file in listing.events])
+    return observation.select(band=None if band is None else tuple(band[0]), phase=phase)
 
 
 def _simulated_with(file: EventFile, caldb: Paths | None) -> list[Header]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxleak.errors import InputError
 from jaxleak.io import limits, mission
 from jaxleak.io.events.columns import as_band
-from jaxleak.io.events.lists import column_frame
+from jaxleak.io.events.frames import column_frame, no_frame
 from jaxleak.io.fits_files import Table, as_path, keyword, read_headers, split_extension
 from jaxleak.io.responses.curves import Curve, read_curve
 from jaxleak.io.sky import PixelFrame
@@ -63,7 +63,9 @@ def bin_event_list(
     if not {"X", "Y"} <= set(table.columns):
         raise InputError(f"{path} has no sky columns x and y: give a level-2 event list")
     limits.check_events(table.rows, str(path))
-    frame, band, area = column_frame(table), as_band(band), _area(arf)
+    if not (frame := column_frame(table)):
+        raise no_frame(table)
+    band, area = as_band(band), _area(arf)
     energy = _energy_column(table)
     if energy is None:
         if area:

@@ -18,7 +18,7 @@ from jaxleak.io.events.attitude import binned_roll
 from jaxleak.io.events.columns import ENERGIES, as_band
 from jaxleak.io.events.effects import Switches, read_effects
 from jaxleak.io.events.history import Options, recorded_runs
-from jaxleak.io.events.lists import time_span
+from jaxleak.io.events.survey import time_span
 from jaxleak.io.fits_files import Paths, as_list, fits_in, keyword, native, open_fits, read_headers
 from jaxleak.io.images.planes import celestial_wcs
 from jaxleak.io.images.sky_image import SkyImage

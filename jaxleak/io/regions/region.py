@@ -11,11 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
-from jaxleak.io.fits_files import as_path
+from jaxleak.io.fits_files import split_extension
 from jaxleak.io.regions import shapes as region_shapes
 from jaxleak.io.regions.shapes import Area
 from jaxleak.io.regions.syntax import Term, read_terms
+from jaxleak.io.regions.tables import table_as_text
 from jaxleak.io.sky import AngleLike, Center, PixelFrame, as_arcsec, as_center, to_offsets
+from jaxleak.io.text_files import is_fits, read_lines
 from jaxleak.output import PathLike
 
 Groups = tuple[tuple[Area | Term, ...], ...]
@@ -99,22 +101,28 @@ def _area(shape: Area | Term, pixels: PixelFrame | None) -> Area:
 
 
 def read_region(path: PathLike) -> Region:
-    """A DS9 or CIAO region file, in sky, image or physical coordinates.
+    """A DS9 or CIAO region file, as text or a FITS table, in sky or pixel coordinates.
 
     Shapes that DS9 marks as background are left out, unless the file has no others.
     """
-    file = as_path(path)
-    terms = read_terms(file)
+    file, extension = split_extension(path)
+    lines = table_as_text(file, extension) if is_fits(file) else read_lines(file)
+    return parse_region(lines, str(file))
+
+
+def parse_region(lines: list[str], name: str) -> Region:
+    """The region that the `lines` of a DS9 or CIAO file describe."""
+    terms = read_terms(lines, name)
     for term in terms:
         if term.shape != "field":
             region_shapes.check(term)
     if not any(term.background and term.include for term in terms):
-        return _combine(str(file), terms)
-    background = _combine(str(file), [t for t in terms if t.background or not t.include])
+        return _combine(name, terms)
+    background = _combine(name, [t for t in terms if t.background or not t.include])
     source = [term for term in terms if not term.background]
     if not any(term.include for term in source):
         return background
-    return replace(_combine(str(file), source), _background=background)
+    return replace(_combine(name, source), _background=background)
 
 
 def _combine(name: str, terms: Sequence[Term]) -> Region:

@@ -5,10 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from jaxleak.errors import InputError
-from jaxleak.io.text_files import is_fits, read_lines
 
 # FK5 at J2000 is within 0.03 arcsec of ICRS.
 FRAMES = dict.fromkeys(("fk5", "j2000", "icrs", "wcs"), "icrs") | {"fk4": "fk4", "b1950": "fk4"}
@@ -122,11 +120,8 @@ def _term(
     )
 
 
-def read_terms(path: Path) -> list[Term]:
+def read_terms(lines: list[str], path: str) -> list[Term]:
     """The shapes of a region file. Without a header, its syntax tells CIAO's from DS9's."""
-    if is_fits(path):
-        raise InputError(f"{path} is a FITS file: save the region from DS9 as text (ds9 or ciao)")
-    lines = read_lines(path)
     terms: list[Term] = []
     defaults: Properties = {}
     composite: Properties = {}

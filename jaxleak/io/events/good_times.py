@@ -1,0 +1,84 @@
+"""The good times and the livetime of an event list, as far as its events bear them out."""
+
+from typing import NamedTuple
+
+import numpy as np
+from astropy.io.fits import Header
+
+from jaxleak.io.events import clocks, intervals
+from jaxleak.io.events.survey import Survey, time_span
+from jaxleak.io.fits_files import number
+from jaxleak.io.mission import warn
+from jaxleak.io.sky import Center
+
+_SURE = 50  # events that a stretch of time must lack before it counts as empty
+_LONG_GAP = 1000.0  # s
+
+
+class GoodTimes(NamedTuple):
+    """`moved` says that the events' times were shifted, as by barycentring, and the GTI were not."""
+
+    gti: np.ndarray
+    livetime: float
+    moved: bool = False
+
+
+def good_times(survey: Survey, headers: list[Header], cut: np.ndarray, target: Center) -> GoodTimes:
+    """The GTI or else TSTART to TSTOP, mended. The events are known to lie in the times `cut`."""
+    claimed = time_span(None, headers) if survey.gti is None else survey.gti
+    claimed = claimed if len(claimed) else survey.span
+    gti, moved, times, name = claimed, False, survey.times, survey.table.path.name
+    if len(times) > _SURE:
+        gti = clocks.follow_events(claimed, times, target, barycentred=False)
+        moved = not np.array_equal(gti, claimed)
+        gti = _without_empty(_with_strays(gti, times, name), times, cut, name)
+    return GoodTimes(gti, _livetime(headers, intervals.length(claimed), gti), moved)
+
+
+def _with_strays(gti: np.ndarray, times: np.ndarray, name: str) -> np.ndarray:
+    """The good times, and the stretches that the events outside them fill."""
+    outside = ~intervals.contains(gti + np.array([-1, 1]), times)
+    if outside.mean() < 0.01 or outside.sum() < 10:
+        return gti
+    warn(
+        f"{outside.mean():.0%} of the time with events in {name} is outside its good times, as in "
+        "merged files: the exposure is estimated from the events, so merge the GTI too"
+    )
+    steps = np.diff(times)
+    usual = np.median(steps)
+    filled = (outside[1:] | outside[:-1]) & (steps < 30 * usual)
+    spans = np.column_stack([times[:-1], times[1:]])[filled]
+    lone = times[outside, None] + usual * np.array([-0.5, 0.5])
+    return intervals.union(np.vstack([gti, spans, lone]))
+
+
+def _without_empty(gti: np.ndarray, times: np.ndarray, cut: np.ndarray, name: str) -> np.ndarray:
+    """The good times, less the long stretches whose events were taken away."""
+    good = intervals.intersection(gti, cut)
+    if not len(good):
+        return gti
+    edges = np.r_[good[0, 0], times, good[-1, 1]]
+    lengths = np.diff(good).ravel()
+    elapsed = np.column_stack([np.cumsum(lengths) - lengths, np.cumsum(lengths)])
+    gaps = np.diff(np.interp(edges, good.ravel(), elapsed.ravel()))
+    usual, total = np.median(gaps) / np.log(2), lengths.sum()
+    empty = gaps > max(_SURE * usual, min(_LONG_GAP, 0.05 * total))
+    if gaps[empty].sum() < 0.05 * total:
+        return gti
+    warn(
+        f"{name} has no events in {gaps[empty].sum() / total:.0%} of its good time, as after a cut "
+        "that left the GTI as they were: that time is not counted as exposure"
+    )
+    starts = np.r_[edges[0], times + usual][empty]
+    stops = np.r_[times - usual, edges[-1]][empty]
+    holes = intervals.intersection(np.column_stack([starts, stops]), cut)
+    return intervals.intersection(gti, intervals.complement(holes))
+
+
+def _livetime(headers: list[Header], claimed: float, gti: np.ndarray) -> float:
+    """The header's livetime if that is of these good times, or else its live share of them."""
+    ontime, length = number(headers, "ONTIME") or claimed, intervals.length(gti)
+    live = number(headers, "LIVETIME", "EXPOSURE") or ontime * (number(headers, "DEADC") or 1)
+    if len(gti) and length > 1 and 1.02 * ontime < live:
+        return length * (number(headers, "DEADC") or 1)
+    return live if length <= 1 or abs(length - ontime) <= 0.02 * ontime else live * length / ontime
