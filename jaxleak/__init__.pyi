@@ -6,6 +6,7 @@ from jaxleak.errors import JaxleakError as JaxleakError
 from jaxleak.errors import JaxleakWarning as JaxleakWarning
 from jaxleak.errors import LimitError as LimitError
 from jaxleak.errors import OutputError as OutputError
+from jaxleak.field.map_data import prepare_maps as prepare_maps
 from jaxleak.infer.binned import binned_log_likelihood as binned_log_likelihood
 from jaxleak.infer.checkpoint import checkpointing as checkpointing
 from jaxleak.infer.components import Background as Background
@@ -21,6 +22,8 @@ from jaxleak.infer.laws import constant_polarization as constant_polarization
 from jaxleak.infer.laws import linear_polarization as linear_polarization
 from jaxleak.infer.laws import power_law as power_law
 from jaxleak.infer.laws import rotating_vector as rotating_vector
+from jaxleak.infer.map_likelihood import MapData as MapData
+from jaxleak.infer.map_likelihood import map_log_likelihood as map_log_likelihood
 from jaxleak.infer.maximum import LikelihoodFit as LikelihoodFit
 from jaxleak.infer.maximum import fit_likelihood as fit_likelihood
 from jaxleak.infer.sampling import sample_posterior as sample_posterior

@@ -171,7 +171,7 @@ def _align(
 
     def visit(theta: Vector, before: _Step | None) -> _Step:
         found = _linearize(theta, problem, before.expected if before else problem.counts)
-        fisher, descent = (np.asarray(a, float) for a in (found.fisher, found.descent))
+        fisher, descent = (np.array(a, float) for a in (found.fisher, found.descent))
         prior, was = theta[_SLOPE] / _SLOPE_SPREAD, (before.theta if before else theta)[_SLOPE]
         descent[_SLOPE] -= prior / _SLOPE_SPREAD
         change = float(found.change) + prior**2 - (was / _SLOPE_SPREAD) ** 2

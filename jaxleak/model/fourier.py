@@ -27,15 +27,6 @@ def fast_length(n: int) -> int:
         n += 1
 
 
-def wavenumbers(
-    shape: tuple[int, int], pixel: float
-) -> tuple[Float[np.ndarray, "1 kx"], Float[np.ndarray, "ky 1"]]:
-    """The (kx, ky) of ``rfft2`` on a map of this shape, in radians per arcsec."""
-    kx = 2 * np.pi * np.fft.rfftfreq(shape[1], pixel)
-    ky = 2 * np.pi * np.fft.fftfreq(shape[0], pixel)
-    return kx[None, :], ky[:, None]
-
-
 def wavevectors(
     shape: tuple[int, int], pixel: float
 ) -> tuple[Float[np.ndarray, "kx 1"], Float[np.ndarray, "1 ky"]]:

@@ -53,13 +53,6 @@ def point_maps(instrument: Instrument, point: Point, grid: Grid) -> Float[Array,
     return point.flux * _render(stokes, instrument, grid, point.position)
 
 
-def point_stokes(psf, params, grid, q, u, roll, offset, blur, model):  # type: ignore  # noqa
-    from jaxleak.model.expected import expected_maps  # noqa
-
-    instrument = Instrument(psf, params, roll, offset, blur, model=model)
-    return expected_maps(instrument, [Point(q=q, u=u)], grid)
-
-
 def _render(
     combine: Callable[[Harmonics, Harmonics], Array],
     instrument: Instrument,
@@ -111,7 +104,8 @@ def _render(
 
         def one_band(band: Array) -> Array:
             own = band_of_node == band
-            mean = jnp.average(energy, weights=own * params.weight * params.i_weight + 1e-20)
+            shares = own * params.weight * params.i_weight
+            mean = jnp.average(energy, weights=jnp.where(shares.any(), shares, 1.0))
             weighted = params.weighted(own * params.i_weight, own * params.qu_weight)
             return reconstructed(stretch.density(psf, x, y, angle, mean), weighted)
 
