@@ -1,0 +1,323 @@
+"""The leakage from the counts alone.
+
+At one energy an unpolarized sky S gives the counts Ŝ P̂ T_I0 and the leakage Ŝ P̂ T_Q0. So
+
+    Q̂_leak = counts · T_Q0 / T_I0
+
+and likewise for U: the sky, the mirror PSF, the roll and the aspect blur all cancel. The division
+is a Wiener filter, which is the plain ratio where the counts show the mirror's image Ŝ P̂, and
+falls to zero where they hold only noise. Each slice of energy has an image of its own, and leans on
+the others where it is faint or its T_I0 has a zero. For a given filter the leakage is linear in
+the maps.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxleak.model.compiling import event_jit
+from jaxleak.model.fourier import fast_length, forward, inverse, wavevectors
+from jaxleak.model.grid import Grid
+from jaxleak.model.harmonics import transfer_functions
+from jaxleak.model.params import LeakageParams
+
+_UNLIKE = 0.3  # rms share by which a slice's image may differ from that of all
+_GUARD = 0.1  # |T_I0| below which a model's counts say nothing of its leakage
+_GAP = 60.0  # arcsec between opposite edges of the periodic transform
+_TRUSTED = 0.5  # share of the best exposure, below which a pixel leans on its surroundings
+_STIFFNESS, _STEPS = 4.0, 16  # of the surface that continues the maps: arcsec, and iterations
+_RING = (0.01, 0.05)  # σ of a ring of wavenumbers: radians per arcsec, plus a share of k
+_DETECTED = 3.0  # σ by which a ring's power must exceed that of the noise
+_DECLINE = 16.0  # arcsec: the power of the mirror's image of a point falls as exp(−k · this)
+
+
+class Sums(NamedTuple):
+    """The maps in which the leakage is linear. Where there is a model, they are less the model.
+
+    Attributes:
+        counts: The number of events in each slice of energy, unweighted.
+        stokes: The sums Q and U, with any weights. They give the term of second order.
+    """
+
+    counts: Float[ArrayLike, "slices ny nx"]
+    stokes: Float[ArrayLike, "2 ny nx"]
+
+
+class Powers(NamedTuple):
+    """What sets the filter: the powers of the mirror's images, and of the noise in `Sums`."""
+
+    image: Float[Array, "kx ky"]
+    polarized: Float[Array, "kx ky"]
+    counts: Float[Array, " slices"]
+    stokes: Float[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Ratio:
+    """What takes one segment's `Sums` to their leakage. Differentiable in `params`.
+
+    Attributes:
+        params: Reconstruction errors, μ, spectrum and the weights of Q and U at each energy node.
+        slices: 1 where a node belongs to a slice, and else 0.
+        exposure: Without vignetting, which belongs to the sky here. Zero where events were cut.
+        binning: The leakage is summed over squares of so many pixels.
+        powers: `measure` sets them.
+    """
+
+    params: LeakageParams
+    slices: Float[ArrayLike, "slices nodes"]
+    exposure: Float[ArrayLike, "ny nx"]
+    grid: Grid = field(metadata={"static": True})
+    model: str = field(default="taylor", metadata={"static": True})
+    binning: int = field(default=1, metadata={"static": True})
+    powers: Powers | None = None
+
+    @property
+    def canvas(self) -> tuple[int, int]:
+        """The shape of the transforms."""
+        ny, nx = (fast_length(n + math.ceil(_GAP / self.grid.pixel)) for n in self.grid.shape)
+        return ny, nx
+
+    def scaled(self, scale: Float[Array, " 2"]) -> "Ratio":
+        """With σ∥ and k∥ multiplied by these factors."""
+        return replace(self, params=self.params.scaled(scale[0], scale[1]))
+
+
+class Measured(NamedTuple):
+    """The leakage in one segment's Q and U.
+
+    Attributes:
+        leakage: That of the `Sums`.
+        variance: What the counts' noise adds to that of Q and U, when it is subtracted.
+        slopes: Of all the leakage, the model's too, in the logarithms of a and b.
+        power: An estimate of Σ leakage²: of what the filter leaves in the maps, and of all.
+    """
+
+    leakage: Float[Array, "2 ny nx"]
+    variance: Float[Array, "2 ny nx"]
+    slopes: Float[Array, "2 2 ny nx"]
+    power: Float[Array, " 2"]
+
+
+class _Transfers(NamedTuple):
+    """What the mirror's image gives, and what its Q or U gives. Each holds its slice's share."""
+
+    counts: Float[Array, "slices kx ky"]
+    leakage: Float[Array, "slices 2 kx ky"]
+    polarized_counts: Float[Array, "slices 2 kx ky"]
+    stokes: Float[Array, "kx ky"]
+
+
+@event_jit
+def leakage(ratio: Ratio, sums: Sums) -> Float[Array, "2 ny nx"]:
+    """The Q and U that these counts would have if the sky were unpolarized."""
+    return _maps(ratio, _leakage(ratio, _spectra(ratio, sums)))
+
+
+@event_jit
+def event_weights(ratio: Ratio, weights: Float[ArrayLike, "2 ny nx"]) -> Sums:
+    """The transpose of `leakage`: what a unit in each map adds to ``Σ weights · leakage``."""
+    empty = Sums(*(jnp.zeros((n, *ratio.grid.shape)) for n in (np.shape(ratio.slices)[0], 2)))
+    return jax.grad(lambda sums: jnp.sum(weights * leakage(ratio, sums)))(empty)
+
+
+@event_jit
+def measure(
+    ratio: Ratio,
+    sums: Sums,
+    w2: Float[Array, "ny nx"],
+    expected: Float[Array, "ny nx"] | None = None,
+    use: ArrayLike = 1.0,
+) -> tuple[Ratio, Measured]:
+    """Set the filter from the maps' own power, and apply it.
+
+    `w2` is the sum of the squared weights of Q and U. `expected` is the model of the counts that
+    has been taken off `sums`, which then have one slice. With `use` 0 the filter passes nothing.
+    """
+    counts = jnp.maximum(sums.counts + (0.0 if expected is None else expected), 0.0)
+    noise = counts / _divisor(ratio) ** 2
+    transfers, spectra = _transfers(ratio), _spectra(ratio, sums)
+    powers, beyond = _powers(ratio, transfers, spectra, noise, jnp.sum(w2 / _divisor(ratio) ** 2))
+    ratio = replace(ratio, powers=powers._replace(image=use * powers.image))
+    model = None if expected is None else _continued(ratio, expected[None])[0]
+
+    def whole(scale: Array) -> tuple[Array, Array]:
+        own = _leakage(ratio.scaled(scale), spectra)
+        if model is None:
+            return own, own
+        t = _transfers(ratio.scaled(scale))
+        guarded = t.counts / jnp.maximum(t.counts**2, _GUARD**2)
+        return own + t.leakage[0] * guarded * model, own
+
+    slopes, found = jax.jacfwd(whole, has_aux=True)(jnp.ones(2))
+    gains = _gains(ratio, transfers)
+    full = transfers.leakage.sum(0)
+    left = full - jnp.sum(gains * transfers.counts[:, None], axis=0)
+    return ratio, Measured(
+        _maps(ratio, found),
+        _variance(ratio, gains, noise),
+        _maps(ratio, jnp.moveaxis(slopes, -1, 0)),
+        jnp.sum(beyond * jnp.array([left, full]) ** 2, axis=(1, 2, 3)) / math.prod(ratio.canvas),
+    )
+
+
+def _transfers(ratio: Ratio) -> _Transfers:
+    kx, ky = wavevectors(ratio.canvas, ratio.grid.pixel)
+    p, k_max = ratio.params.nodes(), 2**0.5 * math.pi / ratio.grid.pixel
+
+    def one_slice(own: Array) -> tuple[Array, Array, Array, Array]:
+        nodes = p.weighted(own, own * p.qu_weight)
+        plain, mu = transfer_functions(nodes, kx, ky, model=ratio.model, k_max=k_max)
+        return plain.i, jnp.stack([plain.q, plain.u]), jnp.stack([mu.q, mu.u]) / 2, mu.i
+
+    *by_slice, stokes = jax.vmap(one_slice)(jnp.asarray(ratio.slices, float))
+    return _Transfers(*by_slice, stokes.sum(0))  # type: ignore[call-arg]
+
+
+def _gains(ratio: Ratio, t: _Transfers) -> Float[Array, "slices 2 kx ky"]:
+    """T_Q0 / T_I0 and T_U0 / T_I0 as a Wiener filter, which gives the leakage's posterior mean.
+
+    A slice's counts are T_I0 (image + its own difference) + noise.
+    """
+    assert ratio.powers is not None
+    image, unlike = ratio.powers.image, _UNLIKE**2 * ratio.powers.image
+    weight = t.counts / (t.counts**2 * unlike + ratio.powers.counts[:, None, None])
+    common = image * weight / (1 + image * jnp.sum(weight * t.counts, axis=0))
+    own = t.leakage * (unlike * weight)[:, None]
+    return own + common[:, None] * jnp.sum(t.leakage - own * t.counts[:, None], axis=0)
+
+
+def _leakage(ratio: Ratio, spectra: Sums) -> Complex[Array, "2 kx ky"]:
+    assert ratio.powers is not None
+    t, power = _transfers(ratio), ratio.powers.polarized
+    gains = _gains(ratio, t)
+    first = jnp.sum(gains * jnp.asarray(spectra.counts)[:, None], axis=0)
+    # A polarized sky adds counts through the first row of the Mueller matrix. They leak nothing.
+    second = jnp.sum(gains[:, :, None] * t.polarized_counts[:, None], axis=0)
+    to_sky = power * t.stokes / (power * t.stokes**2 + ratio.powers.stokes)
+    return first - jnp.sum(second * to_sky * (spectra.stokes - first), axis=1)
+
+
+def _variance(ratio: Ratio, gains: Array, noise: Array) -> Float[Array, "2 ny nx"]:
+    """Of the first-order leakage in each output pixel, from the variance of each count."""
+    n, canvas = ratio.binning, ratio.canvas
+    kx, ky = (np.exp(1j * k * ratio.grid.pixel) for k in wavevectors(canvas, ratio.grid.pixel))
+    square = sum(kx**step for step in range(n)) * sum(ky**step for step in range(n))
+    kernels = forward(inverse(gains * square, canvas) ** 2, canvas)
+    spread = jnp.sum(kernels * forward(noise, canvas)[:, None], axis=0)
+    variance = inverse(spread, canvas, size=ratio.grid.shape)[:, ::n, ::n]
+    return jnp.maximum(variance, 0.0) * (_binned(jnp.asarray(ratio.exposure), n) / n**2) ** 2
+
+
+def _maps(ratio: Ratio, spectra: Array) -> Array:
+    maps = inverse(spectra, ratio.canvas, size=ratio.grid.shape) * ratio.exposure
+    return _binned(maps, ratio.binning)
+
+
+def _binned(maps: Array, n: int) -> Array:
+    *planes, ny, nx = maps.shape
+    return maps.reshape(*planes, ny // n, n, nx // n, n).sum((-3, -1))
+
+
+def _divisor(ratio: Ratio) -> Float[Array, "ny nx"]:
+    return jnp.maximum(ratio.exposure, _TRUSTED * jnp.max(ratio.exposure))
+
+
+def _spectra(ratio: Ratio, sums: Sums) -> Sums:
+    spectra = _continued(ratio, jnp.concatenate([sums.counts, sums.stokes]))
+    return Sums(spectra[:-2], spectra[-2:])
+
+
+def _continued(ratio: Ratio, maps: Float[Array, "n ny nx"]) -> Complex[Array, "n kx ky"]:
+    """The transforms of `maps` at full exposure, continued to where they have none.
+
+    An edge would leak as a source does. So the map's surroundings, the detector's and any cut
+    region are filled with a stiff surface, which meets the maps in level and slope.
+    """
+    canvas, (ny, nx) = ratio.canvas, ratio.grid.shape
+    seen = jnp.concatenate([maps, jnp.asarray(ratio.exposure)[None]]) / _divisor(ratio)
+    seen = jnp.pad(seen, ((0, 0), (0, canvas[0] - ny), (0, canvas[1] - nx)))
+    seen, unseen = seen[:-1], 1 - seen[-1]
+    k = np.hypot(*wavevectors(canvas, ratio.grid.pixel))
+    stiff = 1 / (1 + (k * max(_STIFFNESS, 1.3 * ratio.grid.pixel)) ** 4)
+
+    def smoothed(maps: Array) -> Array:
+        return inverse(forward(maps, canvas) * stiff, canvas)
+
+    def relax(last: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
+        now, before = last  # with Nesterov's momentum, whose fixed factors keep the result linear
+        return (seen + unseen * smoothed(now + step / (step + 3) * (now - before)), now), None
+
+    rim = jnp.abs(smoothed(unseen))
+    level = jnp.sum(rim * seen, axis=(1, 2), keepdims=True) / jnp.sum(rim * (1 - unseen))
+    start = seen + unseen * level
+    (filled, _), _ = jax.lax.scan(relax, (start, start), jnp.arange(_STEPS, dtype=start.dtype))
+    return forward(filled - level, canvas)
+
+
+def _powers(
+    ratio: Ratio, t: _Transfers, spectra: Sums, noise: Array, w2: Array
+) -> tuple[Powers, Float[Array, "kx ky"]]:
+    """The powers that the maps show; and the image's, continued to where they do not show it."""
+    in_counts, in_stokes = noise.sum((1, 2)) + 1.0, 2 * w2 + 1e-20
+    # Noise that lies in a part of the map is correlated between neighbouring wavenumbers.
+    share = noise.sum(0) / in_counts.sum()
+    pairs = jnp.sum(share * jnp.maximum(share - 1 / in_counts.sum(), 0.0))
+    rings = _Rings.of(ratio, 1 / jnp.maximum(pairs * math.prod(ratio.canvas), 1))
+
+    weight = t.counts / in_counts[:, None, None]
+    image, excess = rings.power((weight * spectra.counts).sum(0), (weight * t.counts).sum(0))
+    powers = Powers(image[rings.index], jnp.zeros(rings.index.shape), in_counts, in_stokes)
+    gains = _gains(replace(ratio, powers=powers), t)
+    corrected = spectra.stokes - jnp.sum(gains * jnp.asarray(spectra.counts)[:, None], axis=0)
+    matched = jnp.linalg.norm(corrected, axis=0) * t.stokes / (2**0.5 * in_stokes)
+    polarized, _ = rings.power(matched, t.stokes**2 / in_stokes)
+    beyond = rings.continued(image, excess)
+    return powers._replace(polarized=polarized[rings.index]), beyond[rings.index]
+
+
+class _Rings(NamedTuple):
+    """Overlapping rings of wavenumbers, in each of which the power is averaged."""
+
+    k: Float[np.ndarray, " rings"]
+    index: np.ndarray
+    blend: Float[np.ndarray, "rings rings"]
+    scatter: Float[Array, " rings"]
+    """The relative σ of the noise's power in each."""
+
+    @classmethod
+    def of(cls, ratio: Ratio, independent: Array) -> "_Rings":
+        step = 2 * math.pi / (min(ratio.canvas) * ratio.grid.pixel)
+        index = np.rint(np.hypot(*wavevectors(ratio.canvas, ratio.grid.pixel)) / step).astype(int)
+        cells = np.bincount(index.ravel())
+        k = step * np.arange(len(cells))
+        blend = np.exp(-0.5 * ((k - k[:, None]) / (_RING[0] + _RING[1] * k[:, None])) ** 2)
+        modes = (blend @ cells) ** 2 / (blend**2 @ cells)
+        return cls(k, index, blend, jax.lax.rsqrt(jnp.maximum(modes * independent, 1.0)))
+
+    def power(self, matched: Array, precision: Array) -> tuple[Array, Array]:
+        """A signal's power in each ring, shrunk to zero where it is not detected; and its σ.
+
+        `matched` is ``precision · signal`` plus noise of the variance `precision`.
+        """
+        scale = jnp.max(precision) + 1e-30  # so that no square leaves float32
+        terms = jnp.abs(matched) ** 2 / scale, precision / scale, (precision / scale) ** 2
+        in_cells = jax.ops.segment_sum(
+            jnp.stack(terms, axis=-1).reshape(-1, 3), self.index.ravel(), len(self.k)
+        )
+        total, noise, gain = jnp.dot(self.blend, in_cells, precision="highest").T + 1e-20
+        excess = jnp.maximum(total / noise - 1, 1e-6)
+        shrunk = jnp.maximum(excess - (_DETECTED * self.scatter) ** 2 / excess, 0.0)
+        return shrunk * noise / gain / scale, excess / self.scatter
+
+    def continued(self, power: Array, excess: Array) -> Array:
+        """`power`, and beyond the last ring that shows it well, what a point source would keep."""
+        rings = jnp.arange(len(self.k))
+        last = jax.lax.cummax(jnp.where(excess > 2 * _DETECTED, rings, 0))
+        return jnp.maximum(power, power[last] * jnp.exp(-_DECLINE * self.k[1] * (rings - last)))
