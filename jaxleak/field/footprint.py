@@ -1,48 +1,39 @@
-"""Where the detector ends, for binned maps, which do not record it.
-
-A flat background fitted across that edge, or across that of an unrecorded region cut, would be
-too low. Both shapes are convex as a rule, so the hull of the events stands in for them.
-"""
+"""The detector's edge and any cuts in ixpeobssim's binned maps, which record neither."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
+from jaxleak.io.footprint.footprint import find_footprint
+from jaxleak.io.footprint.outline import Outline
+from jaxleak.io.footprint.survey import Survey, centres
 from jaxleak.io.maps.binning import StokesMaps
 
-_CORNER = 8  # pixels
-_RIM = 4  # pixels inside the hull, whose counts say what to expect outside it
-_FEWEST = 500  # pixels with events that make a hull
-_MISSING = 50.0  # events that the outside must lack
-_PARTIAL = 0.3  # counts per pixel from which half-covered pixels on the edge would matter
+_PARTIAL = 0.3  # counts per pixel from which half-covered pixels beside a cut would matter
 
 
 def with_footprint(maps: StokesMaps) -> StokesMaps:
-    """`maps` with no exposure beyond a clear edge of the events, unless their edge is known."""
+    """`maps` with the exposure that their counts show, unless they have one."""
+    if maps.segments:
+        return maps
     exposure = maps.exposure.copy()
-    for counts, own in zip(maps.counts, exposure, strict=True):
-        if own.all():
-            own *= _footprint(counts)
+    described = maps.provenance.get("segments") or [{}] * len(maps)
+    for counts, roll, own, about in zip(maps.counts, maps.roll, exposure, described, strict=False):
+        if own.all() and about.get("effects", {}).get("cuts", True):
+            own *= _exposure(counts, maps.sky.pixel, roll)
     return replace(maps, exposure=exposure)
 
 
-def _footprint(counts: np.ndarray) -> np.ndarray | bool:
-    ends = (slice(_CORNER), slice(-_CORNER, None))
-    if all(counts[y, x].any() for y in ends for x in ends) or np.count_nonzero(counts) < _FEWEST:
-        return True
-    from scipy.spatial import ConvexHull
-
-    y, x = np.indices(counts.shape)
-    inside = np.ones(counts.shape, bool)
-    for along_y, along_x, constant in ConvexHull(np.argwhere(counts), qhull_options="QJ").equations:
-        inside &= along_y * y + along_x * x + constant < 1e-3
-
-    def shrunk(pixels: int) -> np.ndarray:
-        return ndimage.binary_erosion(inside, np.ones((3, 3)), pixels, border_value=1)
-
-    rim = inside & ~shrunk(_RIM)
-    level = counts[rim].sum() / max(rim.sum(), 1)
-    if level * np.sum(~inside) < _MISSING:
-        return True
-    return shrunk(1) if level > _PARTIAL else inside
+def _exposure(counts: np.ndarray, pixel: float, roll: float | None) -> np.ndarray:
+    places = centres(counts.shape, pixel)
+    survey = Survey(counts, pixel, places)
+    found = find_footprint(survey, Outline(angle=roll), np.ones(counts.shape, bool))
+    # The pointing is not known, so an edge counts only if it is seen.
+    edge = found.edge
+    exposure = edge.outline.exposure(places) if edge and edge.checked else np.ones(counts.shape)
+    if found.cut:
+        cut = found.cut.depth > 0
+        partial = ndimage.binary_dilation(cut) & (ndimage.uniform_filter(counts, 3) > _PARTIAL)
+        exposure[cut | partial] = 0
+    return exposure

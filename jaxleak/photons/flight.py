@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from jaxleak.model.detector import (
@@ -12,11 +13,14 @@ from jaxleak.model.detector import (
     gray_transmission,
 )
 from jaxleak.model.params import CHANNEL, channel_energies, effective_area
+from jaxleak.model.stretch import Stretch
 from jaxleak.photons.draw import Photons, draw_angles, draw_index
 
 FIELD = 390.0
 """Half side in arcsec of the square that a background fills, if the detector has no edge."""
 _ORBIT, _SHADOW = 5790.0, 2100.0  # seconds
+_BATCH = 1 << 14
+_stretch_factor = jax.jit(Stretch.factor)
 _ERG = 1.602177e-9  # per keV
 
 
@@ -115,6 +119,15 @@ class Flight:
         else:
             psi = rng.uniform(0, np.pi, n)
         return Photons(sky.real, sky.imag, energy, psi)
+
+
+def stretch_factors(
+    stretch: Stretch, theta: np.ndarray, energy: np.ndarray, radius: np.ndarray
+) -> np.ndarray:
+    """Each photon's factor on its offset, in batches of one size, which are compiled once."""
+    columns = np.pad([radius, theta, energy], ((0, 0), (0, -len(radius) % _BATCH)))
+    batches = columns.reshape(3, -1, _BATCH).swapaxes(0, 1)
+    return np.concatenate([_stretch_factor(stretch, *batch) for batch in batches])[: len(radius)]
 
 
 def background_area(edge: bool) -> float:

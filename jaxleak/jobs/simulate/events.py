@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from jaxleak.field.emission import Emission
 from jaxleak.io.events.effects import Effects
 from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
+from jaxleak.model.stretch import Stretch
 from jaxleak.photons.draw import Photons, trace
-from jaxleak.photons.flight import Flight, Spectrum, sunlit_times
+from jaxleak.photons.flight import Flight, Spectrum, stretch_factors, sunlit_times
 
 Columns = dict[str, np.ndarray]
 
@@ -88,6 +90,9 @@ class Detector:
         west, north, q, u = emission.draw(n, self.rng)
         west, north, time = west + self.offset[0], north + self.offset[1], self._times(n)
         theta = np.abs(west + 1j * north - self.flight.axis(time))
+        stretch = None
+        if strength := self.effects.stretch:
+            stretch = partial(stretch_factors, Stretch.of_detector(self.du, strength), theta, true)
         photons = trace(
             self.psf,
             self.errors(true),
@@ -98,6 +103,7 @@ class Detector:
             position=(west, north),
             roll=self.flight.roll,
             blur=self.blur,
+            stretch=stretch,
             leakage=self.effects.leakage,
         )
         kept = self.flight.records(photons, theta, time, self.rng)

@@ -1,0 +1,75 @@
+"""The edge and the cuts of one detector together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from jaxleak.io.footprint.edge import Edge, refine
+from jaxleak.io.footprint.outline import Outline
+from jaxleak.io.footprint.survey import Survey
+from jaxleak.io.footprint.voids import CERTAIN, SUSPECT, Voids
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """Where a map of depths, with cells of `cell` arcsec, is above zero."""
+
+    depth: np.ndarray
+    cell: float
+
+    def contains(self, place: np.ndarray) -> np.ndarray:
+        place = np.nan_to_num(place) / self.cell
+        ny, nx = self.depth.shape
+        nodes = np.reshape([place.imag + (ny - 1) / 2, place.real + (nx - 1) / 2], (2, -1))
+        depth = ndimage.map_coordinates(self.depth, nodes, order=1, mode="nearest")
+        return depth.reshape(place.shape) > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Footprint:
+    """Where a detector was exposed. Places are west + i north, in arcsec.
+
+    Attributes:
+        edge: None if the detector is taken to have none.
+        cut: What was cut out of the events.
+        suspect: What holds no events, though they are too few to prove a cut.
+        cut_share: The share of the exposure that lies in `cut`.
+    """
+
+    edge: Edge | None = None
+    cut: Mask | None = None
+    suspect: Mask | None = None
+    cut_share: float = 0.0
+
+
+def find_footprint(
+    survey: Survey, stated: Outline | None, allowed: np.ndarray, exposure: np.ndarray | None = None
+) -> Footprint:
+    """The footprint that `survey` shows.
+
+    Args:
+        survey: All of the detector's events.
+        stated: The outline by the header, or None for a detector without an edge.
+        allowed: The cells that no known cut touches.
+        exposure: That of each cell, if it is known. It goes before the outline's.
+    """
+
+    def exposed(edge: Edge | None) -> np.ndarray:
+        if exposure is not None or edge is None:
+            return allowed * (1.0 if exposure is None else exposure)
+        return allowed * edge.outline.exposure(survey.places)
+
+    edge = stated and refine(survey, stated, allowed)
+    if (voids := Voids.find(survey)) is None:
+        return Footprint(edge)
+    missing = voids.missing(seen := exposed(edge))
+    if stated and missing.max() > CERTAIN:
+        # The cut misled the fit of the edge, or is all that the events show.
+        clear = voids.only(missing > CERTAIN) < -survey.cell
+        edge = refine(survey, stated, allowed & clear)
+        missing = np.maximum(missing, voids.missing(seen := exposed(edge)))
+    certain, suspect = missing > CERTAIN, (missing > SUSPECT) & (missing <= CERTAIN)
+    cut, doubt = (Mask(voids.only(v), survey.cell) if v.any() else None for v in (certain, suspect))
+    share = seen[cut.depth > 0].sum() / seen.sum() if cut else 0.0
+    return Footprint(edge, cut, doubt, float(share))
