@@ -211,7 +211,7 @@ def _doubts(segment: Segment, regions: Sequence[Region]) -> Iterator[str]:
     edge, suspect = exposed.footprint.edge, exposed.footprint.suspect
     # A simulation states its outline, and so needs no check.
     unsure = edge and not edge.checked and segment.effects.stretch is None and not _has_map(segment)
-    if not suspect and not (unsure and regions):
+    if not regions or not (suspect or unsure):
         return
     places = _FIELD[_within(segment, regions, _FIELD, exposed.origin)]
     exposure = (edge.outline if edge else Outline(dither=0)).exposure(places)
@@ -221,7 +221,7 @@ def _doubts(segment: Segment, regions: Sequence[Region]) -> Iterator[str]:
             f"a part of {name} holds no events, and the counts are too few to tell whether it was "
             "cut out: if it was, give the region that was kept (--region), or the uncut file"
         )
-    if unsure and regions and exposure.sum() < (1 - _LEANING) * np.count_nonzero(exposure):
+    if unsure and exposure.sum() < (1 - _LEANING) * np.count_nonzero(exposure):
         yield (
             f"the region reaches the detector's edge, which the counts of {name} are too few to "
             "check: give its exposure map, or keep within 4 arcmin of the pointing"

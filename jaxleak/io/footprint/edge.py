@@ -14,14 +14,14 @@ from jaxleak.io.footprint.survey import Survey, block_means, spill
 
 # The parameters are the centre (west, north), the half sides, the angle and the dither.
 _GROUPS = {"size": [2, 3], "centre": [0, 1], "angle": [4], "dither": [5]}
-_PRIOR = np.array([100.0, 100.0, 25.0, 25.0, 1.0, 60.0])  # σ about the header's values
+_PRIOR = np.array([100.0, 100.0, 12.0, 12.0, 1.0, 60.0])  # σ about the header's values
 _LOWEST = np.array([-400.0, -400.0, 290.0, 290.0, -np.inf, 0.0])
 _HIGHEST = np.array([400.0, 400.0, 420.0, 420.0, np.inf, 220.0])
 _SYSTEMATIC = np.array([1.0, 1.0, 0.6, 0.6, 0.004, 1.5])  # σ, from the model of the brightness
 _CLEAR = 16.0  # χ² by which the events must prefer a change
 _CELL = 16.0  # arcsec
-_INWARDS, _OUTWARDS = 120.0, 260.0  # arcsec from the sides, of the cells that are fitted
-_STRAYS = 3e-4  # the exposure that is allowed for beyond the edge
+_INWARDS, _OUTWARDS = 150.0, 230.0  # arcsec from the sides, of the cells that are fitted
+_STRAYS = 1e-3  # of the mean counts of a cell, which even one beyond the edge may have
 _SHARP = 12.0  # arcsec: less dither than this cannot be told from none
 _FEWEST = 50  # events near the edge
 _HARMONICS = 6
@@ -73,25 +73,28 @@ class _Rim:
         outline = _outline(values)
         outline = replace(outline, dither=np.hypot(outline.dither, 0.7 * self.cell))
         places = outline.center + (self.places - outline.center) * np.exp(-1j * turn)
-        return outline.exposure(places) + _STRAYS
+        return outline.exposure(places)
 
     def slope(self, values: np.ndarray, index: int, exposure: np.ndarray) -> np.ndarray:
-        """The derivative of the logarithm of the exposure by one of the outline's parameters."""
+        """The derivative of the exposure by one of the outline's parameters."""
         step = 0.003 if index == 4 else 1.0
         if index == 4:
             moved = self.exposure(values, turn=step)
         else:
             moved = self.exposure(values + step * (np.arange(values.size) == index))
-        return (moved - exposure) / ((moved + exposure) / 2 * step)
+        return (moved - exposure) / step
+
+    def brightness(self, values: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(self.basis @ values[6:], -30, 30))
 
     def loss(self, values: np.ndarray, exposure: np.ndarray) -> tuple[float, np.ndarray]:
-        expected = exposure * np.exp(np.clip(self.basis @ values[6:], -30, 30))
+        expected = exposure * self.brightness(values) + _STRAYS * self.counts.mean()
         prior = np.sum(((values - self.mean) / self.sigma) ** 2)
         return 2 * np.sum(expected - self.counts * np.log(expected)) + prior, expected
 
     def start(self, outline: np.ndarray) -> np.ndarray:
         values = np.append(outline, self.mean[6:])
-        values[6] = np.log((self.counts.sum() + 1) / self.exposure(values).sum())
+        values[6] = np.log((self.counts.sum() + 1) / (self.exposure(values).sum() + 1))
         return values
 
     def fit(self, values: np.ndarray, free: list[int]) -> _Fit:
@@ -100,12 +103,14 @@ class _Rim:
         exposure = self.exposure(values)
         loss, expected = self.loss(values, exposure)
         for _ in range(20):
-            terms = np.column_stack([*(self.slope(values, i, exposure) for i in free), self.basis])
+            slopes = [self.slope(values, index, exposure) for index in free]
+            terms = np.column_stack([*slopes, exposure[:, None] * self.basis])
+            terms *= (self.brightness(values) / expected)[:, None]
             fisher = terms.T * expected @ terms + np.diag(self.sigma[moving] ** -2.0)
             pull = ((values - self.mean) / self.sigma**2)[moving]
             step = np.linalg.solve(fisher, (self.counts - expected) @ terms - pull)
             before = loss
-            for length in (1, 0.3, 0.1, 0.02):
+            for length in (1, 0.4, 0.15, 0.05, 0.01):
                 trial = values.copy()
                 trial[moving] += length * step
                 trial[:6] = np.clip(trial[:6], self.mean[:6] * [1, 1, 0, 0, 0, 0] + _LOWEST, np.inf)
@@ -114,7 +119,7 @@ class _Rim:
                 if (better := self.loss(trial, seen))[0] < loss:
                     values, exposure, (loss, expected) = trial, seen, better
                     break
-            if before - loss < 0.3:
+            if before - loss < 0.1:
                 break
         return _Fit(values, loss, fisher, expected)
 
@@ -170,7 +175,7 @@ def refine(survey: Survey, stated: Outline, usable: np.ndarray) -> Edge:
     dispersion = rim.dispersion(best)
     covariance = np.linalg.inv(best.fisher)[:6, :6] * dispersion
     values, refined = _only_clear_changes(best.values[:6], covariance, stated)
-    checked = bool(np.sqrt(np.diag(covariance)[:4]).max() < 10)
+    checked = bool(np.sqrt(np.diag(covariance)[:4]).max() < _PRIOR[2] / 2)
     if not refined:
         return Edge(stated, (), checked)
     free = [index for name in refined for index in _GROUPS[name]]
@@ -179,7 +184,7 @@ def refine(survey: Survey, stated: Outline, usable: np.ndarray) -> Edge:
         header[4] = final.values[4] + np.pi / 4
     gain = (rim.fit(rim.start(header), []).loss - final.loss) / dispersion
     # A source fades into its wings, and only the detector ends in nothing at all.
-    beyond = rim.counts[rim.exposure(final.values) <= _STRAYS].sum()
+    beyond = rim.counts[rim.exposure(final.values) == 0].sum()
     inside = np.all(final.values[2:4] > _LOWEST[2:4])
     if gain < _CLEAR or beyond > 3 + 1e-3 * rim.counts.sum() or not inside:
         return Edge(stated)
@@ -235,7 +240,9 @@ def _rim(
     smooth = ndimage.uniform_filter(counts, 3)
     ring = whole & (depths[-1] > 20) & (depths[-1] < 80)
     level = np.median(smooth[ring]) + 0.05 if ring.any() else np.inf
-    bright = smooth > 2.5 * level + 4 * np.sqrt(level / 9)
+    exposure = np.max([_outline(start).exposure(places) for start in starts], axis=0)
+    usual = level * np.maximum(exposure, 0.2)
+    bright = smooth > 2.5 * usual + 4 * np.sqrt(usual / 9)
     used = near & ~ndimage.binary_dilation(bright, iterations=2)
 
     offset = places[used] - _outline(starts[-1]).center
@@ -246,8 +253,8 @@ def _rim(
     terms = [  # each with the mean and the width of its prior
         (np.ones_like(radial), 0.0, 30.0),
         (wings, 0.5, 1.0),
-        (radial, 0.0, 0.7),
-        (radial**2, 0.0, 0.08),
+        (radial, 0.0, 0.4),
+        ((1 + radial * 120 / 370) ** -3 + radial, 0.0, 0.1),
         *((wave, 0.0, 0.4) for wave in waves.T),
         *((wave * radial, 0.0, 0.15) for wave in waves.T),
     ]
