@@ -184,7 +184,7 @@ def test_exposure_maps_are_read_through_their_wcs(archive, refused):
     save(archive.center)
     maps = archive.binned()
     north = archive.sky.grid.coordinates()[1]
-    assert_allclose(maps.exposure[0], (745 + 5 * north / 4) / 1000, atol=1e-6)
+    assert_allclose(maps.coverage[0], (745 + 5 * north / 4) / 1000, atol=1e-6)
     assert "expmap2" in maps.provenance["segments"][0]["exposure_maps"][0]
     observation = read_observation(archive.root / "obs")
     assert observation.exposure(observation.segments[0], *archive.sky.to_sky(-90, 0)) == 0

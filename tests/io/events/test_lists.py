@@ -52,7 +52,7 @@ def test_order_of_rows_and_columns_and_reference_pixel_do_not_matter(
     }
     maps = shared_archive.binned(shared_archive.events(mixed, at=at))
     same(maps, shared_archive.expected(columns))
-    assert np.all(maps.exposure == 1)
+    assert np.all(maps.coverage == 1)
 
 
 @seeded

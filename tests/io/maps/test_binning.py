@@ -32,7 +32,7 @@ def test_cuts_accumulate(archive, columns):
     assert_allclose(maps.stokes[0], archive.expected(columns, keep), atol=1e-9)
     assert maps.band == (3, 6)
     assert maps.segments[0].livetime == pytest.approx(6300)
-    assert 25 * maps.exposure.sum() == pytest.approx(np.pi * (40**2 - 10**2), rel=2e-3)
+    assert 25 * maps.coverage.sum() == pytest.approx(np.pi * (40**2 - 10**2), rel=2e-3)
     assert json.loads(json.dumps(maps.provenance))["cuts"]["band"] == [3, 6]
 
 

@@ -99,9 +99,11 @@ def test_vignetting_is_an_array_of_angles_by_energies(archive, write, responses)
     assert_allclose(responses(path).vignetting([[0], [180]], [3, 5]), [[1, 1], [0.91, 0.85]], 1e-6)
     maps = archive.binned(caldb=path)
     energy = np.average(maps.energy, weights=maps.spectrum[0])
-    assert_allclose(
-        maps.exposure[0], 1 - np.hypot(*maps.sky.grid.coordinates()) * energy / 6000, 1e-5
-    )
+    main, x, y = 2 * np.pi * np.arange(0, 3e5, 47.0) / np.array([[907], [101], [449]])
+    axis = 96 * (np.cos(main) * np.cos(x) + 1j * np.sin(main) * np.sin(y))
+    west, north = maps.sky.grid.coordinates()
+    dithered = np.abs((west + 1j * north)[..., None] - axis).mean(-1)
+    assert_allclose(maps.exposure[0], 1 - dithered * energy / 6000, atol=2e-3)
 
 
 def test_a_grouped_rmf_is_expanded(write, responses):
