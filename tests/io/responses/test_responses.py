@@ -97,7 +97,7 @@ def test_vignetting_is_an_array_of_angles_by_energies(archive, write, responses)
         "v.fits", None, {"THETA": theta, "VIGNETTING": 1 - np.outer(theta, MIDDLES) / 100}, rows=1
     )
     assert_allclose(responses(path).vignetting([[0], [180]], [3, 5]), [[1, 1], [0.91, 0.85]], 1e-6)
-    maps = archive.binned(caldb=path)
+    maps = archive.binned(archive.events(cards={"SIM_SEED": None}), caldb=path)
     energy = np.average(maps.energy, weights=maps.spectrum[0])
     main, x, y = 2 * np.pi * np.arange(0, 3e5, 47.0) / np.array([[907], [101], [449]])
     axis = 96 * (np.cos(main) * np.cos(x) + 1j * np.sin(main) * np.sin(y))
