@@ -43,6 +43,12 @@ def mueller_kernel(
     return _render(mueller_matrix, instrument, grid, position, distance)
 
 
+@event_jit
+def point_counts(instrument: Instrument, position: Offset, grid: Grid) -> Float[Array, "ny nx"]:
+    """The first element of `mueller_kernel` alone: I of an unpolarized point of unit flux."""
+    return _render(lambda plain, _: plain.i, instrument, grid, position)
+
+
 def point_maps(instrument: Instrument, point: Point, grid: Grid) -> Float[Array, "3 ny nx"]:
     """I, Q and U of a point source, at full exposure."""
 
@@ -98,6 +104,9 @@ def _render(
     if (stretch := instrument.stretch) is None:
         samples = density_near(psf, x, y, math.hypot(padded.x[-1], padded.y[-1]))
         spectra = reconstructed(samples, params)
+    elif jnp.size(instrument.energy) == 1:
+        angle, energy = instrument.off_axis(distance), jnp.reshape(instrument.energy, ())
+        spectra = reconstructed(stretch.density(psf, x, y, angle, energy), params)
     else:
         energy, angle = jnp.asarray(instrument.energy), instrument.off_axis(distance)
         band_of_node = jnp.sum(energy[:, None] > np.array(STRETCH_BANDS), axis=1)
