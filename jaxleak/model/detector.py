@@ -19,6 +19,8 @@ DITHER = 96.0
 """The usual amplitude of the dither, in arcsec."""
 _PERIODS = (907.0, 101.0, 449.0)  # seconds
 _TRUE_BAND = (1.0, 12.0)  # keV
+_NEFF_SHARE = {1: 0.851, 1.5: 0.833, 2: 0.841, 2.5: 0.844, 3: 0.835, 4: 0.851, 5: 0.882}  # by keV
+_NEFF_SHARE |= {6: 0.904, 7: 0.918, 8: 0.928, 8.75: 0.933, 9: 0.890, 12: 0.859}
 
 
 class Rmf(NamedTuple):
@@ -80,3 +82,8 @@ def gray_transmission(energy: ArrayLike) -> np.ndarray:
     """The share of photons of `energy` (keV) that pass the gray filter."""
     log = np.log(np.maximum(np.asarray(energy, float), _TRUE_BAND[0]))
     return np.exp(-np.exp(3.3542 - 2.5996 * log - 0.1895 * log**2))
+
+
+def neff_share(energy: ArrayLike) -> np.ndarray:
+    """The effective number of events that are weighted by ``W_MOM``, over their number."""
+    return np.interp(np.asarray(energy, float), *zip(*_NEFF_SHARE.items(), strict=True))

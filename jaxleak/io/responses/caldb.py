@@ -123,9 +123,11 @@ class _Choice:
             )
         return curve, entry
 
-    def table(self, kind: str, read: Callable[[Path], Table]) -> tuple[Table | None, Entry | None]:
+    def table(
+        self, kind: str, read: Callable[[Path], Table], weightings: Sequence[str] = ("none", "neff")
+    ) -> tuple[Table | None, Entry | None]:
         """The RMF or the vignetting. A folder's file that cannot be read gives way to the next."""
-        while entry := self.file(kind, "none", "neff"):
+        while entry := self.file(kind, *weightings):
             try:
                 return read(entry.path), entry
             except InputError as error:
@@ -176,7 +178,7 @@ def find_responses(
         )
 
     vignetting = built_in_vignetting() if effects.vignetting else None
-    rmf = built_in_rmf() if effects.rmf else None
+    rmf, weighted_rmf = built_in_rmf() if effects.rmf else None, None
     files = {"area": area, "mu": mu_file}
     files |= {"mu_weighted": weighted_mu_file, "area_weighted": weighted_area}
     if "vignetting" not in effects.turned_off:
@@ -184,6 +186,7 @@ def find_responses(
         vignetting = own_vignetting or vignetting
     if "rmf" not in effects.turned_off:
         own_rmf, files["rmf"] = choice.table("rmf", read_rmf)
+        weighted_rmf, files["rmf_weighted"] = choice.table("rmf", read_rmf, ["neff"])
         rmf = own_rmf or rmf
     return Responses(
         recon,
@@ -195,6 +198,7 @@ def find_responses(
         read_curve(weighted_area.path) if weighted_area else None,
         {name: str(entry.path) for name, entry in files.items() if entry},
         gray_filter=area.gray if area else gray or bool(any_area and any_area.gray),
+        weighted_rmf=weighted_rmf,
     )
 
 

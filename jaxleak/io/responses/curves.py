@@ -14,7 +14,7 @@ from jaxleak.io.events.columns import CHANNELS, ENERGIES
 from jaxleak.io.fits_files import native, open_fits
 from jaxleak.io.mission import warn
 from jaxleak.io.responses.unfolding import soft_index, true_spectrum
-from jaxleak.model.detector import Rmf, Vignetting, gray_transmission
+from jaxleak.model.detector import Rmf, Vignetting, gray_transmission, neff_share
 from jaxleak.model.params import CHANNEL, effective_area, modulation_factor
 
 BUILT_IN = "built-in"
@@ -36,7 +36,8 @@ class Curve(NamedTuple):
 class Responses:
     """An area or a μ that is not given is the built-in one. Without a table, there is no effect.
 
-    `gray_filter` says that the area is that behind the gray filter.
+    `gray_filter` says that the area is that behind the gray filter. What is `weighted` is for
+    events weighted by ``W_MOM``.
     """
 
     recon: str = "mom"
@@ -48,6 +49,7 @@ class Responses:
     weighted_area_curve: Curve | None = None
     files: dict[str, str] = field(default_factory=dict)
     gray_filter: bool = False
+    weighted_rmf: Rmf | None = None
 
     @property
     def names(self) -> dict[str, str | None]:
@@ -61,9 +63,12 @@ class Responses:
         return built_in | self.files
 
     def area(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
-        """On-axis effective area in cm²; `weighted` asks for that of ``W_MOM``, if it is known."""
-        if curve := (weighted and self.weighted_area_curve) or self.area_curve:
-            return curve(energy)
+        """On-axis effective area in cm²; `weighted` asks for that of ``W_MOM``, in NEFF."""
+        if weighted:
+            curve = self.weighted_area_curve
+            return curve(energy) if curve else self.area(energy) * neff_share(energy)
+        if self.area_curve:
+            return self.area_curve(energy)
         area = effective_area(np.asarray(energy))
         return area * gray_transmission(energy) if self.gray_filter else area
 
