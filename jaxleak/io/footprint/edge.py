@@ -17,7 +17,7 @@ _GROUPS = {"size": [2, 3], "centre": [0, 1], "angle": [4], "dither": [5]}
 _PRIOR = np.array([100.0, 100.0, 12.0, 12.0, 1.0, 60.0])  # σ about the header's values
 _LOWEST = np.array([-400.0, -400.0, 290.0, 290.0, -np.inf, 0.0])
 _HIGHEST = np.array([400.0, 400.0, 420.0, 420.0, np.inf, 220.0])
-_SYSTEMATIC = np.array([1.0, 1.0, 0.6, 0.6, 0.004, 1.5])  # σ, from the model of the brightness
+_SYSTEMATIC = np.array([1.0, 1.0, 1.0, 1.0, 0.004, 1.5])  # σ, from the model of the brightness
 _CLEAR = 16.0  # χ² by which the events must prefer a change
 _CELL = 16.0  # arcsec
 _INWARDS, _OUTWARDS = 150.0, 230.0  # arcsec from the sides, of the cells that are fitted
@@ -69,11 +69,12 @@ class _Rim:
     sigma: np.ndarray
 
     def exposure(self, values: np.ndarray, turn: float = 0.0) -> np.ndarray:
-        """The cells' mean exposure. Their width acts much like more dither."""
+        """The cells' mean exposure: that of two points in each, whose width is more dither."""
         outline = _outline(values)
-        outline = replace(outline, dither=np.hypot(outline.dither, 0.7 * self.cell))
+        outline = replace(outline, dither=np.hypot(outline.dither, 0.35 * self.cell))
         places = outline.center + (self.places - outline.center) * np.exp(-1j * turn)
-        return outline.exposure(places)
+        apart = 0.25 * self.cell * (1 + 1j) * np.exp(1j * values[4])
+        return outline.exposure(places + [[apart], [-apart]]).mean(0)
 
     def slope(self, values: np.ndarray, index: int, exposure: np.ndarray) -> np.ndarray:
         """The derivative of the exposure by one of the outline's parameters."""
@@ -174,8 +175,10 @@ def refine(survey: Survey, stated: Outline, usable: np.ndarray) -> Edge:
 
     dispersion = rim.dispersion(best)
     covariance = np.linalg.inv(best.fisher)[:6, :6] * dispersion
-    values, refined = _only_clear_changes(best.values[:6], covariance, stated)
     checked = bool(np.sqrt(np.diag(covariance)[:4]).max() < _PRIOR[2] / 2)
+    values, refined = _only_clear_changes(best.values[:6], covariance, stated)
+    if not checked:  # the sizes in use differ too little to be told apart then
+        values[2:4], refined = header[2:4], tuple(name for name in refined if name != "size")
     if not refined:
         return Edge(stated, (), checked)
     free = [index for name in refined for index in _GROUPS[name]]

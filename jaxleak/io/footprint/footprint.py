@@ -10,6 +10,8 @@ from jaxleak.io.footprint.outline import Outline
 from jaxleak.io.footprint.survey import Survey
 from jaxleak.io.footprint.voids import CERTAIN, SUSPECT, Voids
 
+_LEAST_RIM = 0.15  # of the detector's sides
+
 
 @dataclass(frozen=True, eq=False)
 class Mask:
@@ -60,16 +62,23 @@ def find_footprint(
             return allowed * (1.0 if exposure is None else exposure)
         return allowed * edge.outline.exposure(survey.places)
 
-    edge = stated and refine(survey, stated, allowed)
+    edge = stated and _edge(survey, stated, allowed)
     if (voids := Voids.find(survey)) is None:
         return Footprint(edge)
     missing = voids.missing(seen := exposed(edge))
     if stated and missing.max() > CERTAIN:
         # The cut misled the fit of the edge, or is all that the events show.
         clear = voids.only(missing > CERTAIN) < -survey.cell
-        edge = refine(survey, stated, allowed & clear)
+        edge = _edge(survey, stated, allowed & clear)
         missing = np.maximum(missing, voids.missing(seen := exposed(edge)))
     certain, suspect = missing > CERTAIN, (missing > SUSPECT) & (missing <= CERTAIN)
     cut, doubt = (Mask(voids.only(v), survey.cell) if v.any() else None for v in (certain, suspect))
     share = seen[cut.depth > 0].sum() / seen.sum() if cut else 0.0
     return Footprint(edge, cut, doubt, float(share))
+
+
+def _edge(survey: Survey, stated: Outline, usable: np.ndarray) -> Edge:
+    """The refined outline, unless cuts hide the edge: a source's own rim would then pass for it."""
+    rim = np.abs(stated.depth(survey.places)) < 2 * survey.cell
+    hidden = rim.any() and usable[rim].mean() < _LEAST_RIM
+    return Edge(stated) if hidden else refine(survey, stated, usable)
