@@ -50,6 +50,8 @@ from jaxleak.jobs.calibrate.result import Calibration as Calibration
 from jaxleak.jobs.compare.figure import plot_comparison as plot_comparison
 from jaxleak.jobs.compare.job import compare_psfs as compare_psfs
 from jaxleak.jobs.compare.result import Comparison as Comparison
+from jaxleak.jobs.correct.coarse import CoarseMaps as CoarseMaps
+from jaxleak.jobs.correct.figure import plot_coarse as plot_coarse
 from jaxleak.jobs.correct.figure import plot_correction as plot_correction
 from jaxleak.jobs.correct.job import correct_leakage as correct_leakage
 from jaxleak.jobs.correct.result import CorrectedMaps as CorrectedMaps

@@ -1,4 +1,4 @@
-"""The whole model of a field, with its net polarization, and how well that model fits.
+"""The whole model of a field, with its net polarization.
 
 Given the counts, Q and U are linear in each source's (q, u) and in the modulation of each
 detector's background. So those are fitted together, by least squares.
@@ -10,11 +10,12 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.field.fitting import Field
+from jaxleak.field.from_counts import CountsLeakage, missed_leakage
+from jaxleak.field.residuals import Residuals
 from jaxleak.infer.ellipses import Ellipse
-from jaxleak.infer.maps import brightest, stokes_chi2
 from jaxleak.infer.noise import divide
 from jaxleak.model.compiling import brief_jit
 
@@ -45,6 +46,8 @@ class WholeModel:
         polarization: The (q, u) of each source, and then the Q/I and U/I of the background of
             each detector, in rising order.
         covariance: Of `polarization`, flattened.
+        missed: The leakage that the counts show beyond `leakage`, if that was looked for. It is no
+            part of `stokes`.
     """
 
     field: Field
@@ -54,7 +57,9 @@ class WholeModel:
     counts: Float[Array, "n ny nx"]
     polarization: Float[np.ndarray, "parts 2"]
     covariance: Float[np.ndarray, "2*parts 2*parts"]
+    missed: CountsLeakage | None
     _equations: _Equations
+    _weights: Float[Array, "2*parts n 2 ny nx"]
 
     def of_detector(self, du: int) -> Self:
         """The same, with the polarization that detector `du` gives alone."""
@@ -75,22 +80,28 @@ class WholeModel:
         mix = np.kron(shares, np.eye(2))
         return Ellipse.of(mix @ self.polarization.ravel(), mix @ self.covariance @ mix.T)
 
-    def goodness(self, du: int) -> dict[str, Any]:
-        """χ² per pixel and Stokes parameter, over the brightest 80% of detector `du`'s counts.
+    def read_as_polarization(
+        self, maps: Float[ArrayLike, "k n 2 ny nx"], du: int | None = None
+    ) -> Float[np.ndarray, "k sources 2"]:
+        """What each of these maps of Q and U adds to the fitted (q, u), or to those of `du`."""
+        used = np.equal(self.field.maps.du, du) | (du is None)
+        sums = np.array(_weighted_sums(self._weights, maps), float)[:, used].sum(1)
+        first = 2 * len(self.field.sources)
+        if self.field.region is not None:
+            sums[:, first:] = 0.0
+        inverse, _ = _inverse(self._equations.matrix[used].sum(0), self.field)
+        return (sums @ inverse.T)[:, :first].reshape(len(sums), -1, 2)
 
-        That of Q and U is given the counts, and leaves out empty pixels.
-        """
-        maps, own = self.field.maps, np.equal(self.field.maps.du, du)
-        model = self.stokes, self.leakage, self.counts
-        in_i, after, before, pixels = map(
-            float, _chi2(own, maps.stokes, maps.counts, maps.w2, *model)
-        )
-        return {
-            "chi2_i": in_i,
-            "chi2_qu": after if np.isfinite(after) else None,
-            "chi2_qu_uncorrected": before if np.isfinite(before) else None,
-            "pixels": int(pixels),
-        }
+    def residuals(self) -> Residuals:
+        model, leakage = np.asarray(self.stokes)[:, 1:], np.asarray(self.leakage)
+        maps, counts, none = self.field.maps, np.asarray(self.counts), np.zeros_like(leakage)
+        if self.missed is None:
+            return Residuals(maps, counts, model - leakage, leakage, none, none)
+        removed = leakage + np.asarray(self.missed.leakage)
+        return Residuals(maps, counts, model - leakage, none, removed, self.missed.variance)
+
+    def goodness(self, du: int) -> dict[str, Any]:
+        return self.residuals().goodness(du)
 
 
 class _Maps(NamedTuple):
@@ -108,13 +119,21 @@ class _Maps(NamedTuple):
     modulated: Float[Array, "n detectors"]
 
 
-def whole_model(field: Field, du: int | None = None) -> WholeModel:
-    """Fit each source's q and u to all segments, or to those of `du`, and predict them all."""
+def whole_model(
+    field: Field, du: int | None = None, missed: CountsLeakage | None = None
+) -> WholeModel:
+    """Fit each source's q and u to all segments, or to those of `du`, and predict them all.
+
+    The leakage that is `missed` is first taken off Q and U.
+    """
     maps, (i_weight, qu_weight) = field.maps, field.background_weights
     owner = np.equal.outer(maps.du, sorted(set(maps.du))) * field.polarized_background
+    stokes = maps.stokes
+    if missed is not None:
+        stokes = stokes - np.pad(missed.leakage, ((0, 0), (1, 0), (0, 0), (0, 0)))
     data = jax.device_put(
         _Maps(
-            *(maps.stokes, maps.counts, maps.w2, maps.exposure),  # type: ignore[arg-type]
+            *(stokes, maps.counts, maps.w2, maps.exposure),  # type: ignore[arg-type]
             *(field.components, field.fluxes, field.expected_counts, field.background_counts),  # type: ignore[arg-type]
             *(i_weight, owner * qu_weight[:, None]),
         )
@@ -125,18 +144,29 @@ def whole_model(field: Field, du: int | None = None) -> WholeModel:
         if field.region is not None:
             _background_from_region(equations, field, owner)
         best, covariance = _solve(equations, field, np.ones(len(maps), bool))
-    model = _least_squares(best, data)[1]
-    whole = WholeModel(field, *model, best.reshape(-1, 2), covariance, equations)
+    _, model, weights = _least_squares(best, data)
+    whole = WholeModel(field, *model, best.reshape(-1, 2), covariance, missed, equations, weights)
     return whole if du is None else whole.of_detector(du)
+
+
+def missed_by(whole: WholeModel, use_counts: bool = True) -> CountsLeakage:
+    """`missed_leakage` of a whole model."""
+    field, stokes = whole.field, np.asarray(whole.stokes)[:, 1:]
+    return missed_leakage(field.maps, field.instruments, whole.counts, stokes, use_counts)
 
 
 def _solve(equations: _Equations, field: Field, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The polarization that the segments `used` give, and its covariance."""
     matrix, sums, scatter = (part[used].sum(0) for part in equations)
-    spread = np.where(np.arange(len(sums)) < 2 * len(field.sources), _VAGUE, BACKGROUND_SPREAD)
-    inverse = np.linalg.inv(matrix + np.diag(spread**-2.0))
-    covariance = inverse @ (scatter + np.diag(spread**-2.0)) @ inverse.T
+    inverse, prior = _inverse(matrix, field)
+    covariance = inverse @ (scatter + prior) @ inverse.T
     return inverse @ sums, covariance if field.maps.polarized else covariance * np.nan
+
+
+def _inverse(matrix: np.ndarray, field: Field) -> tuple[np.ndarray, np.ndarray]:
+    """That of the equations with their prior, and the prior's own precision."""
+    spread = np.where(np.arange(len(matrix)) < 2 * len(field.sources), _VAGUE, BACKGROUND_SPREAD)
+    return np.linalg.inv(matrix + np.diag(spread**-2.0)), np.diag(spread**-2.0)
 
 
 def _background_from_region(equations: _Equations, field: Field, owner: np.ndarray) -> None:
@@ -156,8 +186,8 @@ def _background_from_region(equations: _Equations, field: Field, owner: np.ndarr
 @brief_jit
 def _least_squares(
     best: Float[Array, " p"], data: _Maps
-) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array, Array]]:
-    """The normal equations about the polarization `best`, and the model's maps there."""
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array, Array], Array]:
+    """The normal equations about the polarization `best`, the model's maps, and their weights."""
     matrices = (
         data.components * (data.fluxes[..., None, None] * data.exposure[:, None])[:, :, None, None]
     )
@@ -192,31 +222,10 @@ def _least_squares(
     along = (weighted * added.sum(0)[:, 1:] * each).sum(2, keepdims=True)
     scatter = dot(weighted, 2 * w2 * weighted) - dot(along, counts * along)
     equations = dot(weighted, counts * design), dot(weighted, excess[None])[..., 0], scatter
-    return equations, (stokes, plain[:, 1:], flat + added[len(of_sources) :].sum(0), expected)
+    background = flat + added[len(of_sources) :].sum(0)
+    return equations, (stokes, plain[:, 1:], background, expected), weighted
 
 
 @brief_jit
-def _chi2(
-    own: Array,
-    observed: Array,
-    counts: Array,
-    w2: Array,
-    model: Array,
-    leakage: Array,
-    expected: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """χ² of the segments `own` in I, and in Q and U with and without leakage; and the pixels."""
-
-    def total(maps: Array) -> Array:
-        return jnp.tensordot(own.astype(maps.dtype), maps, 1, precision="highest")
-
-    seen, predicted, weights = total(counts), total(expected), total(w2)
-    mask = brightest(predicted)
-
-    def in_qu(model: Array) -> Array:
-        given = total(model * divide(counts, expected)[:, None])
-        chi2 = stokes_chi2(total(observed)[1:] - given, divide(given, seen), seen, weights)
-        return jnp.mean(chi2, where=mask & (weights > 0)) / 2
-
-    in_i = jnp.mean(divide((seen - predicted) ** 2, predicted), where=mask)
-    return in_i, in_qu(model[:, 1:]), in_qu(model[:, 1:] - leakage), mask.sum()
+def _weighted_sums(weights: Array, maps: Array) -> Float[Array, "k n p"]:
+    return jnp.einsum("pnsyx,knsyx->knp", weights, maps, precision="highest")

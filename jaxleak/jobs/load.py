@@ -15,6 +15,7 @@ _RESULTS = {
     "event-fit": ("fit.job", "EventFit"),
     "prediction": ("predict.result", "Prediction"),
     "correction": ("correct.result", "Correction"),
+    "coarse": ("correct.coarse", "CoarseMaps"),
     "comparison": ("compare.result", "Comparison"),
 }
 

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.image import AxesImage
 from matplotlib.patheffects import withStroke
@@ -51,15 +51,20 @@ def sky_figure(
 ) -> tuple[Figure, np.ndarray]:
     """A figure with a (rows, columns) array of sky axes, labelled on the outside."""
     figure = new_figure(1.2 * panel * columns + 1.2, panel * rows + 0.8)
+    return figure, sky_panels(figure, rows, columns, sky)
+
+
+def sky_panels(figure: FigureBase, rows: int, columns: int, sky: SkyGrid | None) -> np.ndarray:
+    """The same in a figure or a subfigure that is there."""
     places, axes = figure.add_gridspec(rows, columns), np.empty((rows, columns), object)
     for row, column in np.ndindex(rows, columns):
         labels = row == rows - 1, column == 0
         axes[row, column] = add_sky_axes(figure, places[row, column], sky, labels)
-    return figure, axes
+    return axes
 
 
 def add_sky_axes(
-    figure: Figure,
+    figure: FigureBase,
     place: SubplotSpec,
     sky: SkyGrid | None,
     labels: tuple[bool, bool] = (True, True),
@@ -196,7 +201,7 @@ def draw_contours(
         ax.contour(x.reshape(image.shape), y.reshape(image.shape), image, [level], **line)
         ax.plot([], [], styles[number % 4], color=color, linewidth=0.8, label=labels[level])
     ax.set(**limits)
-    backing = "black" if color == "white" else "white"
+    backing = "white" if color == "black" else "black"
     ax.legend(
         loc="upper right", fontsize="x-small", labelcolor=color, facecolor=backing, framealpha=0.5
     )

@@ -1,9 +1,11 @@
 """``jaxleak correct``."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from jaxleak.cli import options, output
+from jaxleak.errors import OutputError
 
 HELP = "subtract the leakage from an observation's Q and U maps"
 
@@ -11,10 +13,21 @@ HELP = "subtract the leakage from an observation's Q and U maps"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_observation(parser, fit_roll=True, binned=True)
     options.add_field(parser)
-    options.add_model(parser)
+    options.add_from_counts(options.add_model(parser))
+    parser.set_defaults(model=None)  # so that the job knows whether one was named
     options.add_output(parser).add_argument(
         "--pmap", metavar="DIR", help="also write each detector's corrected maps for ixpeobssim"
     )
+    group = parser.add_argument_group("coarse maps")
+    group.add_argument("--coarse", metavar="FILE", help="write q and u in wide bins, as FITS")
+    group.add_argument("--vectors", metavar="FILE", help="write those above 3 sigma for DS9")
+    group.add_argument(
+        "--coarse-scale",
+        type=options.positive,
+        metavar="ARCSEC",
+        help="the side of a bin, or the FWHM of --smooth (as the counts suggest)",
+    )
+    group.add_argument("--smooth", action="store_true", help="smooth, in place of binning")
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
@@ -22,12 +35,32 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     import jaxleak
     from jaxleak.output import check_output
 
+    files = [path for path in (args.out, args.figure, args.coarse, args.vectors) if path]
+    if len({Path(path).resolve() for path in files}) < len(files):
+        raise OutputError("two outputs have the same name: give each its own file")
+    for path in filter(None, (args.coarse, args.vectors)):
+        output.check_outputs(argparse.Namespace(**vars(args) | {"out": path, "figure": None}))
     if args.pmap:
         check_output(args.pmap, args.overwrite, folder=True)
     result = jaxleak.correct_leakage(
-        options.events_or_maps(args), **options.field_options(args), **options.model_options(args)
+        options.events_or_maps(args),
+        **options.field_options(args),
+        **options.model_options(args),
+        **options.given(args, "from_counts", "scale_err"),
     )
-    more = {}
+
+    more: dict[str, Any] = {}
+    coarse = None
+    if args.coarse or args.vectors or args.coarse_scale or args.smooth:
+        coarse = result.coarse(args.coarse_scale, smooth=args.smooth)
+        more["coarse"] = coarse.summary()
     if args.pmap and output.is_writer():  # first, as --out may lie in the same new folder
         more["pmap"] = [str(path) for path in result.save_pmap(args.pmap, args.overwrite)]
-    return output.deliver(result, args, lambda found: jaxleak.plot_correction(found)) | more
+    if coarse and args.coarse and output.is_writer():
+        coarse.save(args.coarse, args.overwrite)
+        more["coarse"]["out"] = args.coarse
+    if coarse and args.vectors and output.is_writer():
+        coarse.save_vectors(args.vectors, args.overwrite)
+        more["coarse"]["vectors"] = args.vectors
+    summary = output.deliver(result, args, lambda it: jaxleak.plot_correction(it, coarse=coarse))
+    return summary | more

@@ -1,23 +1,25 @@
 """The result of `correct_leakage`, and its FITS product."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from jaxleak.errors import InputError
 from jaxleak.infer.maps import Map, brightest, deviance, ratio, significance
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.maps.pmap import write_pmap
 from jaxleak.io.products import Product, write_product
-from jaxleak.io.sky import SkyGrid
+from jaxleak.io.sky import AngleLike, SkyGrid
+from jaxleak.jobs.correct.coarse import CoarseMaps, NetMaps, coarse_maps
 from jaxleak.output import PathLike, atomic_folder
-from jaxleak.summary import as_table, format_summary
+from jaxleak.summary import as_table, format_summary, plain
 
-VERSION = 1
+VERSION = 2
 
 _PLANES = {
     "observed": ("I_OBS", "Q_OBS", "U_OBS"),
@@ -26,6 +28,8 @@ _PLANES = {
 }
 _MEANS = ("modulation", "mu", "energy")
 _ERRORS = ("I_ERR", "Q_ERR", "U_ERR")
+_BACKGROUND = ("I_BKG", "Q_BKG", "U_BKG")
+_OF_DETECTOR = "q q_err u u_err q_leak u_leak q_sys u_sys".split()  # noqa: SIM905
 
 
 class CorrectedMaps(NamedTuple):
@@ -35,9 +39,9 @@ class CorrectedMaps(NamedTuple):
         observed: The event sums I, Q and U.
         model: Their expected values, with leakage and the fitted net polarization.
         leakage: The expected Q and U of the same source if it were unpolarized.
-        error: The standard deviations of `observed`, and so of `corrected`.
+        error: The standard deviations of I and of `corrected`, with the noise of the leakage.
         counts: The number of events.
-        expected_counts: Its expected value.
+        expected_counts: Its expected value; with no model, the counts smoothed.
         full: The Q that the observed I would give if it all had q = 1: μ I, for plain counts.
     """
 
@@ -88,10 +92,12 @@ class Correction:
 
     Attributes:
         observed: As in `CorrectedMaps`, like `model`, `leakage`, `counts` and `expected_counts`.
-        variance: Of `observed`.
+        variance: Of I, and of the corrected Q and U.
         modulation: The Q/I that a source with q = 1 would give: its mean μ, for plain counts.
         mu: The source's mean μ, weighted as I is; and `energy` its mean energy in keV.
         provenance: Files, cuts, settings and the PSFs' checksums.
+        background: The background's I, Q and U. None, like the next, in a file of 0.1.0.
+        systematic: The change of `leakage` if a, or b, is larger by its uncertainty.
     """
 
     sky: SkyGrid
@@ -107,6 +113,44 @@ class Correction:
     energy: Float[np.ndarray, " du"]
     _summary: dict[str, Any]
     provenance: dict[str, Any]
+    background: Float[np.ndarray, "du 3 ny nx"] | None = None
+    systematic: Float[np.ndarray, "du 2 2 ny nx"] | None = None
+    _background_err: Sequence[float] = ()
+
+    @classmethod
+    def of_segments(
+        cls,
+        maps: StokesMaps,
+        added_variance: Float[ArrayLike, "n 2 ny nx"],
+        background_err: Sequence[float | np.ndarray],
+        summary: dict[str, Any],
+        provenance: dict[str, Any],
+        **planes: ArrayLike,
+    ) -> Self:
+        """From `planes` that run over segments. `background_err` is of each detector's Q/I."""
+        du = tuple(sorted(set(maps.du)))
+
+        def by_detector(values: ArrayLike) -> np.ndarray:
+            return np.array([np.asarray(values, float)[np.equal(maps.du, d)].sum(0) for d in du])
+
+        def spectral_mean(top: np.ndarray) -> np.ndarray:
+            parts = top, maps.i_weight
+            return np.divide(*(by_detector((maps.spectrum * part).sum(1)) for part in parts))
+
+        variance = maps.variance
+        variance[:, 1:] += np.asarray(added_variance) * (maps.counts > 0)[:, None]
+        planes |= {"observed": maps.stokes, "counts": maps.counts, "variance": variance}
+        return cls(
+            maps.sky,
+            du,
+            **{name: by_detector(values) for name, values in planes.items()},
+            modulation=spectral_mean(maps.mu * maps.qu_weight),
+            mu=spectral_mean(maps.mu * maps.i_weight),
+            energy=spectral_mean(maps.energy * maps.i_weight),
+            _summary=plain(summary),
+            provenance=plain(provenance),
+            _background_err=plain(list(background_err)),
+        )
 
     @property
     def converged(self) -> bool:
@@ -136,15 +180,55 @@ class Correction:
 
     def maps(self, du: int | None = None) -> CorrectedMaps:
         """The maps of detector `du`, or by default of all together."""
-        if du is not None and du not in self.du:
-            raise InputError(f"the result has no detector {du!r}: choose from {self.du}")
-        chosen = [index for index, own in enumerate(self.du) if du in (None, own)]
+        chosen = self._chosen(du)
         full = self.observed[:, 0] * self.modulation[:, None, None]
         parts = self.observed, self.model, self.leakage, self.variance
         sums = CorrectedMaps(
             *(part[chosen].sum(0) for part in (*parts, self.counts, self.expected_counts, full))
         )
         return sums._replace(error=np.sqrt(sums.error))
+
+    def coarse(
+        self, scale: AngleLike | None = None, *, smooth: bool = False, du: int | None = None
+    ) -> CoarseMaps:
+        """Corrected q and u less the background, in square bins or smoothed, with no prior.
+
+        Args:
+            scale: The side of a bin, or the FWHM of the Gaussian, in arcsec. By default the
+                smallest at which half of the flux has an MDP of 10%, which only I decides.
+            smooth: Smooth, and keep the pixels.
+            du: One detector, in place of all.
+        """
+        chosen, background = self._chosen(du), self.background
+        if background is None:
+            background = self._flat_background()
+        net = self.observed - background - np.pad(self.leakage, ((0, 0), (1, 0), (0, 0), (0, 0)))
+        errors = np.array(self._background_err or np.zeros(len(self.du)))
+        maps = NetMaps(
+            stokes=net[chosen].sum(0),
+            full=(net[:, 0] * self.modulation[:, None, None])[chosen].sum(0),
+            variance=self.variance[chosen].sum(0),
+            leakage=self.leakage[chosen].sum(0),
+            systematic=np.full((2, 2, *self.sky.shape), np.nan)
+            if self.systematic is None
+            else self.systematic[chosen].sum(0),
+            background_err=(errors[:, None, None] * background[:, 0])[chosen],
+            gross=self.observed[chosen, 0].sum(0),
+        )
+        provenance = self.provenance | {"du": [self.du[index] for index in chosen]}
+        return coarse_maps(maps, self.sky, scale, smooth, provenance)
+
+    def _chosen(self, du: int | None) -> list[int]:
+        if du is not None and du not in self.du:
+            raise InputError(f"the result has no detector {du!r}: choose from {self.du}")
+        return [index for index, own in enumerate(self.du) if du in (None, own)]
+
+    def _flat_background(self) -> np.ndarray:
+        """That which 0.1.0 fitted, from the levels in its summary."""
+        rows, weight = self._summary["segments"], self.observed[:, 0].sum() / self.counts.sum()
+        levels = [sum(row["background"] for row in rows if row["du"] == du) for du in self.du]
+        lit = self.expected_counts[:, None] > 0
+        return weight * np.outer(levels, [1, 0, 0])[..., None, None] * lit
 
     def summary(self) -> dict[str, Any]:
         """Net polarization, and each detector's position and χ². Angles are in degrees."""
@@ -154,15 +238,25 @@ class Correction:
         """Write a FITS product: the sum of the detectors, and then each one as ``NAME_DU1``."""
         images, units = {}, {}
         for du in (None, *self.du):
-            for name, (data, unit) in _extensions(self.maps(du)).items():
+            extensions = _extensions(self.maps(du))
+            if self.background is not None and self.systematic is not None:
+                background, shifts = (
+                    part[self._chosen(du)].sum(0) for part in (self.background, self.systematic)
+                )
+                planes = *background, *np.linalg.norm(shifts, axis=0)
+                names = *_BACKGROUND, "Q_SYS", "U_SYS"
+                extensions |= {n: (a, "count") for n, a in zip(names, planes, strict=True)}
+            for name, (data, unit) in extensions.items():
                 name += f"_DU{du}" if du else ""
                 images[name], units[name] = data, unit
         meta = {"summary": self._summary, **{name: getattr(self, name) for name in _MEANS}}
+        meta["background_err"] = self._background_err
         write_product(
             path,
             "correction",
             VERSION,
             images=images,
+            arrays={"LEAK_SHIFTS": self.systematic},
             tables={
                 name.upper(): as_table(self._summary[name]) for name in ("detectors", "segments")
             },
@@ -226,10 +320,26 @@ class Correction:
             **{name: np.array(product.meta[name]) for name in _MEANS},
             _summary=fit,
             provenance=product.meta["provenance"],
+            background=planes(*_BACKGROUND) if "I_BKG" in product.images else None,
+            systematic=product.arrays.get("LEAK_SHIFTS"),
+            _background_err=product.meta.get("background_err", ()),
         )
 
     def __repr__(self) -> str:
         return format_summary(self.summary(), "Correction")
+
+
+def detector_row(
+    du: int,
+    segments: Sequence[Mapping[str, Any]],
+    position: tuple[np.ndarray, np.ndarray],
+    polarization: Mapping[str, float],
+    goodness: Mapping[str, Any],
+) -> dict[str, Any]:
+    """One detector's row of the summary."""
+    row = {"du": du, "counts": sum(one["counts"] for one in segments if one["du"] == du)}
+    row |= {"ra": position[0], "dec": position[1]} | {k: polarization[k] for k in _OF_DETECTOR}
+    return row | {name: value for name, value in goodness.items() if name != "pixels"}
 
 
 _COLUMN_UNITS = {

@@ -1,0 +1,118 @@
+"""How well a model fits the maps: χ², and a warning where Q and U contradict it."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxleak.infer.maps import brightest, stokes_chi2
+from jaxleak.infer.noise import divide
+from jaxleak.io.maps.binning import StokesMaps
+from jaxleak.io.mission import warn
+from jaxleak.model.compiling import brief_jit
+
+_SQUARES = (3.0, 9.0, 27.0)  # arcsec: the bins in which a misfit of Q and U is looked for
+_GROSS = (0.02, 5.0)  # a misfit's rms share of the counts; or its χ² per bin, whatever that share
+
+
+class Residuals(NamedTuple):
+    """Maps, and what they are held against.
+
+    Attributes:
+        counts: The expected counts.
+        polarization: The Q and U that they would have without leakage.
+        modelled: Leakage that is expected with them. Both are scaled to the counts that were seen.
+        removed: Leakage that is taken off as it is, and `variance` the noise which that adds.
+    """
+
+    maps: StokesMaps
+    counts: Float[ArrayLike, "n ny nx"]
+    polarization: Float[ArrayLike, "n 2 ny nx"]
+    modelled: Float[ArrayLike, "n 2 ny nx"]
+    removed: Float[ArrayLike, "n 2 ny nx"]
+    variance: Float[ArrayLike, "n 2 ny nx"]
+
+    def goodness(self, du: int | None = None) -> dict[str, Any]:
+        """χ² per pixel and Stokes parameter, over the brightest 80% of detector `du`'s counts.
+
+        That of Q and U is given the counts, and leaves out empty pixels.
+        """
+        (in_i, after, before, pixels), _ = self._statistics(du)
+        return {
+            "chi2_i": float(in_i),
+            "chi2_qu": float(after) if np.isfinite(after) else None,
+            "chi2_qu_uncorrected": float(before) if np.isfinite(before) else None,
+            "pixels": int(pixels),
+        }
+
+    def check(self, extended: bool) -> None:
+        """Warn of a gross misfit in Q and U: in any detector or their sum, in bins of any size."""
+        detectors = (*sorted(set(self.maps.du)), None)
+        chi2, terms, share = np.concatenate([self._statistics(du)[1] for du in detectors]).T
+        sure = (chi2 - 1) * terms > 6 * np.sqrt(2 * terms) + 20
+        if not (gross := sure & (((share > _GROSS[0]) & (chi2 > 1.5)) | (chi2 > _GROSS[1]))).any():
+            return
+        varies = "if it varies across the source, read the maps and not their net q and u; else "
+        warn(
+            f"Q and U miss the leakage plus a uniform polarization by {share[gross].max():.0%} of "
+            f"the counts (chi2 up to {chi2[gross].max():.1f} per bin): {varies * extended}check "
+            "that they are in the sky's frame (not turned by xpstokesalign), and the roll, the "
+            "scales and --model"
+        )
+
+    def _statistics(self, du: int | None) -> tuple[np.ndarray, np.ndarray]:
+        maps, own = self.maps, np.equal(self.maps.du, du) | (du is None)
+        sides = tuple(max(round(side / maps.sky.pixel), 1) for side in _SQUARES)
+        return jax.device_get(_chi2(own, maps.stokes, maps.counts, maps.w2, *self[1:], sides))
+
+
+@partial(brief_jit, static_argnums=9)
+def _chi2(
+    own: Array,
+    observed: Array,
+    counts: Array,
+    w2: Array,
+    expected: Array,
+    polarization: Array,
+    modelled: Array,
+    removed: Array,
+    variance: Array,
+    sides: tuple[int, ...],
+) -> tuple[Float[Array, " 4"], Float[Array, "sides 3"]]:
+    """χ² of the segments `own` in I, and in Q and U with and without leakage; and the pixels.
+
+    Then, in squares of each side: χ² of Q and U, its terms, and the misfit's share of the counts.
+    """
+
+    def total(maps: Array) -> Array:
+        return jnp.tensordot(own.astype(maps.dtype), maps, 1, precision="highest")
+
+    seen, predicted, weights = total(counts), total(expected), total(w2)
+    mask = brightest(predicted)
+
+    def in_qu(model: Array, removed: ArrayLike, weights: Array) -> tuple[Array, Array]:
+        given = total(model * divide(counts, expected)[:, None])
+        residual = total(observed[:, 1:] - removed) - given
+        chi2 = stokes_chi2(residual, divide(given, seen), seen, weights)
+        return jnp.mean(chi2, where=mask & (seen > 0)) / 2, residual
+
+    noisier = weights + total(variance).mean(0) / 2
+    after, residual = in_qu(polarization + modelled, removed, noisier)
+    before, _ = in_qu(polarization, 0.0, weights)
+    in_i = jnp.mean(divide((seen - predicted) ** 2, predicted), where=mask)
+
+    def in_squares(side: int) -> Array:
+        planes = jnp.array([*residual, seen, noisier]) * mask
+        planes = jnp.pad(planes, ((0, 0), *((0, -n % side) for n in mask.shape)))
+        q, u, events, w2 = planes.reshape(4, -1, side, planes.shape[2] // side, side).sum((2, 4))
+        chi2, used = divide(q**2 + u**2, 2 * w2), events >= 5
+        excess = divide(jnp.sum(2 * chi2 - 4, where=used), jnp.sum(events, where=used))
+        terms = 2 * used.sum()
+        return jnp.array(
+            [divide(chi2.sum(where=used), terms), terms, jnp.maximum(excess, 0) ** 0.5]
+        )
+
+    return jnp.array([in_i, after, before, mask.sum()]), jnp.array([*map(in_squares, sides)])
