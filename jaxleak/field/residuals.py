@@ -15,7 +15,7 @@ from jaxleak.io.mission import warn
 from jaxleak.model.compiling import brief_jit
 
 _SQUARES = (3.0, 9.0, 27.0)  # arcsec: the bins in which a misfit of Q and U is looked for
-_GROSS = (0.02, 5.0)  # a misfit's rms share of the counts; or its χ² per bin, whatever that share
+_GROSS = (0.03, 3.0)  # rms misfit over the counts; or χ² per pixel, whatever that share
 
 
 class Residuals(NamedTuple):
@@ -51,9 +51,11 @@ class Residuals(NamedTuple):
     def check(self, extended: bool) -> None:
         """Warn of a gross misfit in Q and U: in any detector or their sum, in bins of any size."""
         detectors = (*sorted(set(self.maps.du)), None)
-        chi2, terms, share = np.concatenate([self._statistics(du)[1] for du in detectors]).T
-        sure = (chi2 - 1) * terms > 6 * np.sqrt(2 * terms) + 20
-        if not (gross := sure & (((share > _GROSS[0]) & (chi2 > 1.5)) | (chi2 > _GROSS[1]))).any():
+        chi2, terms, share = np.array([self._statistics(du)[1] for du in detectors]).T
+        gross = (share > _GROSS[0]) & (chi2 > 1.5)
+        gross[0] |= chi2[0] > _GROSS[1]
+        gross &= (chi2 - 1) * terms > 6 * np.sqrt(2 * terms) + 20
+        if not gross.any():
             return
         varies = "if it varies across the source, read the maps and not their net q and u; else "
         warn(

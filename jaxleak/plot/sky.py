@@ -78,7 +78,7 @@ def add_sky_axes(
         return ax
     ax = figure.add_subplot(place, projection=_offset_wcs(sky))
     for axis, name, side, shown in zip(ax.coords, ("RA", "Dec"), "bl", labels, strict=True):  # type: ignore[attr-defined]
-        axis.set_ticks(number=4)
+        axis.set_ticks(number=3)
         axis.set_ticklabel(size="small", exclude_overlapping=True)
         axis.set_ticklabel_position(side)
         axis.set_axislabel_position(side)

@@ -26,6 +26,7 @@ FWHM = math.sqrt(8 * math.log(2))
 _SCALES = (15.0, 21.0, 30.0, 45.0, 60.0, 90.0, 120.0, 180.0)  # arcsec
 _WANTED = 0.1  # the MDP that half of the flux has at the suggested scale
 _MDP = math.sqrt(-2 * math.log(0.01))  # in σ of q
+_HOPELESS = 0.6  # an MDP at which 3σ asks for more than synchrotron light can have
 _DETECTED = 5.0  # σ of I, below which a bin is left blank
 _EXTENSIONS = {
     "intensity": "I",
@@ -120,11 +121,15 @@ class CoarseMaps:
         return plain(summary | {"best": {"ra": ra, "dec": dec} | best})
 
     def vectors(self, significance: float = 3.0) -> tuple[Bool[np.ndarray, "ny nx"], float]:
-        """The pixels above `significance` at which to draw a vector, and their spacing."""
+        """The pixels above `significance` at which to draw a vector, and their spacing.
+
+        Those with an MDP above 60% get none: what stands out there is noise.
+        """
         step = max(round(self.scale / 2 / self.sky.pixel), 1) if self.smoothed else 1
         chosen = np.zeros(self.sky.shape, bool)
         row, column = (n // 2 % step for n in self.sky.shape)
         chosen[row::step, column::step] = True
+        chosen &= self.mdp < _HOPELESS
         return chosen & (self.significance >= significance), step * self.sky.pixel
 
     def save_vectors(

@@ -55,6 +55,9 @@ def plot_correction(
     columns = {"observed": maps.observed[1:], "leakage": maps.leakage, "corrected": maps.corrected}
     columns = {name: _smoothed(planes, place, smooth) for name, planes in columns.items()}
     style = sky.signed_style(*columns.values())
+    if 0 < 10 * np.abs(columns["leakage"]).max() < style["norm"].halfrange:
+        observed, leakage, corrected = columns.values()
+        columns = {"observed": observed, "leakage × 10": 10 * leakage, "corrected": corrected}
     for column, (name, planes) in enumerate(columns.items()):
         for ax, stokes, plane in zip(axes[:, column], "QU", planes, strict=True):
             drawn = sky.show_map(ax, plane, place, **style)

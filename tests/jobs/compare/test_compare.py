@@ -13,7 +13,8 @@ def comparison(bright):
     return jaxleak.compare_psfs(bright, psf={"$ swapped": others, "right": "compact"})
 
 
-def test_the_psf_of_the_photons_wins_with_the_figures_of_correct(comparison, correction):
+def test_the_psf_of_the_photons_wins_with_the_figures_of_correct(comparison, bright):
+    correction = jaxleak.correct_leakage(bright, from_counts=False)
     assert comparison.best == "right"
     wrong, right = comparison.rows[:3], comparison.rows[3:]
     for bad, good, row in zip(wrong, right, correction.summary()["detectors"], strict=True):

@@ -165,13 +165,21 @@ def test_the_product_loads_again_and_records_its_making(correction, tmp_path, ve
     verify(path)
 
 
-def test_the_figure_has_east_to_the_left_and_a_literal_title(correction):
+def test_the_figure_has_celestial_axes_and_a_literal_title(correction):
     figure = jaxleak.plot_correction(correction, du=2)
     figure.draw_without_rendering()
     assert figure.get_suptitle() == r"A \$_ é, DU2"
-    assert figure.axes[5].xaxis.get_major_formatter()(-50, 0) == "50"
-    drawn = figure.axes[1].images[0].get_array()
+    (ax,) = (ax for ax in figure.axes if ax.get_title() == "Q, leakage")
+    assert ax.wcs.pixel_to_world_values(0, 0) == pytest.approx(correction.sky.center)
+    assert ax.wcs.pixel_to_world_values(*ax.get_xlim()[:1], 0)[0] > correction.sky.ra
+    drawn = ax.images[0].get_array()
     assert np.corrcoef(drawn.ravel(), correction.leakage[1, 0].ravel())[0, 1] > 0.85
+
+
+def test_the_figure_shows_no_misfit_on_empty_sky(observe):
+    figure = jaxleak.plot_correction(jaxleak.correct_leakage(observe(400, 7)), smooth=2.0)
+    (ax,) = (ax for ax in figure.axes if ax.get_title() == "misfit with leakage")
+    assert 1 < ax.images[0].get_array().max() < 4.5
 
 
 @pytest.mark.parametrize(
