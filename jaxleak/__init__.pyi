@@ -42,8 +42,10 @@ from jaxleak.io.psfs.kinds import load_psf as load_psf
 from jaxleak.io.regions.region import Region as Region
 from jaxleak.io.regions.region import read_region as read_region
 from jaxleak.io.sky import SkyGrid as SkyGrid
-from jaxleak.jobs.aperture.job import ApertureMeasurement as ApertureMeasurement
+from jaxleak.jobs.aperture.figure import plot_table as plot_table
+from jaxleak.jobs.aperture.figure import plot_table_contours as plot_table_contours
 from jaxleak.jobs.aperture.job import measure_aperture as measure_aperture
+from jaxleak.jobs.aperture.result import ApertureMeasurement as ApertureMeasurement
 from jaxleak.jobs.calibrate.figure import plot_calibration as plot_calibration
 from jaxleak.jobs.calibrate.job import calibrate_psfs as calibrate_psfs
 from jaxleak.jobs.calibrate.result import Calibration as Calibration

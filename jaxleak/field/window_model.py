@@ -1,7 +1,8 @@
-"""What the fitted sources put into windows: their Mueller maps, summed with the windows' weights."""
+"""What the fitted sources put into windows: their Mueller maps, summed with those weights."""
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -9,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxleak.field.alignment import shifted
 from jaxleak.field.fitting import Field
 from jaxleak.model.compiling import brief_jit, transform_jit
-from jaxleak.model.expected import ImageKernels, convolve, kernel_spectra
+from jaxleak.model.expected import ImageKernels, kernel_spectra
+from jaxleak.model.fourier import fft_shape, forward, overlap
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument
 
@@ -36,22 +38,23 @@ def window_sums(
 @transform_jit
 def patterned_maps(
     kernels: ImageKernels,
-    intensity: Float[ArrayLike, "sy sx"],
+    parts: Float[ArrayLike, "parts sy sx"],
     direction: Float[ArrayLike, "2 sy sx"],
     grid: Grid,
-) -> Float[Array, "3 3 ny nx"]:
-    """`mueller_maps` of an image whose (q′, u′) are uniform along a pattern of this `direction`."""
-    cos, sin = jnp.asarray(direction) * intensity
-    total = jnp.zeros((3, 3, *grid.shape))
-    for kernel, gain in zip(kernels.kernels, kernels.gains, strict=True):
-        spectra = kernel_spectra(kernel, grid, cos.shape)
-        columns = [
-            convolve(spectra[:, :1], gain[:1] * intensity, grid),
-            convolve(spectra[:, 1:], gain[1:] * jnp.stack([cos, sin]), grid),
-            convolve(spectra[:, 1:], gain[1:] * jnp.stack([-sin, cos]), grid),
-        ]
-        total += jnp.stack(columns, axis=1)
-    return total
+) -> Float[Array, "parts 3 3 ny nx"]:
+    """`mueller_maps` of parts of an image, in (1, q′, u′) along a pattern of this `direction`."""
+    parts, (cos, sin) = jnp.asarray(parts), jnp.asarray(direction)
+    shape = parts.shape[1], parts.shape[2]
+    spectra = kernel_spectra(jnp.stack(kernels.kernels), grid, shape)
+
+    def one_part(intensity: Array) -> Array:
+        planes = kernels.gains * jnp.stack([intensity, intensity * cos, intensity * sin])
+        i, c, s = forward(planes, fft_shape(grid, shape)).swapaxes(0, 1)[:, :, None]
+        of_i, of_q, of_u = jnp.moveaxis(spectra, 2, 0)
+        columns = jnp.stack([of_i * i, of_q * c + of_u * s, of_u * c - of_q * s], axis=2)
+        return overlap(columns.sum(0), grid, shape)
+
+    return jax.lax.map(one_part, parts)
 
 
 def turning(direction: Float[np.ndarray, " 2"]) -> Float[np.ndarray, "3 3"]:

@@ -1,6 +1,7 @@
 """A region as one segment saw it: its exposed area, its events, and its weights on a map."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -10,15 +11,20 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxleak.errors import InputError
+from jaxleak.field.grids import positive_number
 from jaxleak.field.patterns import Pattern
 from jaxleak.field.templates import padded
 from jaxleak.io.events.observation import Observation, Segment
-from jaxleak.io.regions.region import Region
+from jaxleak.io.regions.region import Region, RegionLike, as_region, background_of
 from jaxleak.io.regions.shapes import Area
-from jaxleak.io.sky import IXPE_PIXEL, IXPE_SIDE, Center, SkyGrid, as_center, reproject
+from jaxleak.io.sky import IXPE_PIXEL, IXPE_SIDE, AngleLike, Center, SkyGrid, as_center, reproject
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
 
+ShapeLike = RegionLike | AngleLike | tuple[AngleLike, AngleLike]
+"""A region or its file; the radius of a circle in arcsec; or the two radii of an annulus."""
+Shape = Region | tuple[float, float]
+"""A region, or the inner and outer radius of one that has no centre yet."""
 Box = Float[np.ndarray, "2 2"]
 """The lowest (west, north), and the highest."""
 Test = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -90,6 +96,24 @@ class Window:
         return image
 
 
+def as_shape(given: ShapeLike, name: str) -> Shape:
+    """Check and read the argument `name`. A background cannot be a circle."""
+    if isinstance(given, Region | str | os.PathLike):
+        region = as_region(given)
+        return (background_of(region) or region) if name == "background" else region
+    if not np.iterable(given) and name != "background":
+        return 0.0, positive_number(f"the {name}'s radius", given)
+    if not np.iterable(given) or len(radii := list(given)) != 2:
+        raise InputError(f"cannot use {given!r:.60} as {name}: give two radii, or a region")
+    inner, outer = (positive_number(f"a radius of the {name}", radius) for radius in radii)
+    return inner, outer
+
+
+def shape_region(shape: Shape, center: Center) -> Region:
+    """The region of `shape`, whose radii count from `center`."""
+    return shape if isinstance(shape, Region) else Region.annulus(*center, *shape)
+
+
 def plain_sky(center: Center) -> SkyGrid:
     """Pixels for windows that no model is summed over."""
     return SkyGrid(Grid((1, 1), STENCIL), *center)
@@ -141,7 +165,7 @@ def shape_window(
             planes[:, own] = observation.exposure(segment, *place, vignetting=False)
             if pattern:
                 planes[1:, own] *= pattern.direction(*place)
-        return planes.reshape(-1, *west.shape)
+        return planes.reshape(len(planes), *west.shape)
 
     half = np.array(sky.shape[::-1]) / 2
     first, last = np.floor(box / sky.pixel + half).astype(int)
@@ -207,14 +231,15 @@ def _interpolation() -> Float[np.ndarray, "points 5 5"]:
     return along_y[:, :, None] * along_x[:, None, :] / _POINTS.shape[1]
 
 
-def centroid(observation: Observation, region: Region) -> Center:
-    """The centre of the exposed part of `region`."""
+def centroid(observation: Observation, *regions: Region) -> Center:
+    """The centre of the exposed part of the regions."""
     for segment in observation.segments:
         sky = plain_sky(segment.source.frame.center)
-        if (window := region_window(observation, segment, region, sky)).area > 0:
-            *offsets, weights = window.exposed
+        windows = [region_window(observation, segment, region, sky) for region in regions]
+        *offsets, weights = np.hstack([window.exposed for window in windows])
+        if weights.sum() > 0:
             return as_center(sky.to_sky(*np.average(offsets, 1, weights)))
-    raise InputError(f"the region {region.name} misses the field: check its position and frame")
+    raise InputError(f"the region {regions[0].name} misses the field: check its position and frame")
 
 
 def background_share(aperture: Window, background: Window, segment: Segment) -> float:

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import i0e
 
 from jaxleak.infer.maps import significance
 
@@ -54,11 +55,32 @@ class Ellipse(NamedTuple):
         whitened = np.array([q, (u - correlation * q) / np.sqrt(1 - correlation**2)])
         return significance(whitened, np.ones(()))
 
-    def row(self) -> dict[str, float]:
-        """One measurement as a row of a summary, with the angle in degrees."""
+    def upper_limit(self, confidence: float = 0.99) -> np.ndarray:
+        """The degree below which the truth lies, for flat priors on the angle and the degree.
+
+        The prior ends at 1. The error is taken to be that of the ellipse's long axis.
+        """
+        variances = self.q_err**2, self.u_err**2
+        spread = np.hypot(np.subtract(*variances) / 2, self.qu_cov)
+        sigma = np.sqrt(np.add(*variances) / 2 + spread)[..., None]
+        measured = self.degree[..., None] / sigma
+        true = np.minimum(measured + 6, 1 / sigma) * np.linspace(0, 1, 257)
+        log = np.log(i0e(true * measured)) - (true - measured) ** 2 / 2
+        density = np.exp(log - log.max(-1, keepdims=True))
+        steps = density[..., 1:] + density[..., :-1]
+        steps /= steps.sum(-1, keepdims=True) + _TINY
+        below = np.clip((confidence - steps.cumsum(-1)) / (steps + _TINY) + 1, 0, 1)
+        return (sigma * true)[..., 1] * below.sum(-1)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The measurements as columns of a table, with the angle in degrees."""
         values = self._asdict() | {"pd": self.degree, "pd_err": self.degree_err}
         values |= {"pa": np.degrees(self.angle), "pa_err": np.degrees(self.angle_err)}
-        return {k: float(v) for k, v in (values | {"significance": self.significance}).items()}
+        return values | {"significance": self.significance}
+
+    def row(self) -> dict[str, float]:
+        """One measurement as a row of a summary."""
+        return {name: float(value) for name, value in self.columns().items()}
 
     @property
     def _across(self) -> np.ndarray:

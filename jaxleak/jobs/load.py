@@ -10,7 +10,7 @@ from jaxleak.io.products import product_kind, read_product
 # Kind of product: module of this package, and class. A module holds its layout's `VERSION`.
 _RESULTS = {
     "extraction": ("extract.result", "Extraction"),
-    "aperture": ("aperture.job", "ApertureMeasurement"),
+    "aperture": ("aperture.result", "ApertureMeasurement"),
     "calibration": ("calibrate.result", "Calibration"),
     "event-fit": ("fit.job", "EventFit"),
     "prediction": ("predict.result", "Prediction"),

@@ -1,65 +1,122 @@
 """``jaxleak aperture``."""
 
 import argparse
+from functools import partial
 from typing import Any
 
 from jaxleak.cli import options, output
-from jaxleak.errors import InputError
+from jaxleak.errors import InputError, OutputError
 
-HELP = "measure the polarization inside an aperture, less the background and the leakage"
+HELP = "measure the polarization in apertures, less background and leakage, as a table"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_observation(parser, fit_roll=True)
     group = parser.add_argument_group("aperture")
-    group.add_argument(
+    shape = group.add_mutually_exclusive_group()
+    shape.add_argument(
         "--aperture", metavar="ARCSEC|FILE", help="the radius of a circle, or a region file (60)"
     )
-    options.add_pair(group, "--center", "RA DEC", "the circle's centre in degrees (the source)")
+    options.add_pair(shape, "--annulus", "INNER OUTER", "in its place, two radii in arcsec")
+    text = "of circles and round patterns, in degrees (the source; with --align, the target)"
+    options.add_pair(group, "--center", "RA DEC", text)
     group.add_argument(
         "--background",
         nargs="+",
         metavar="ARCSEC|FILE",
         help="the two radii of an annulus, or a region file (none)",
     )
-    group.add_argument(
-        "--edges", nargs="+", type=options.positive, metavar="KEV", help="of several bands"
-    )
     group.add_argument("--weights", choices=("mu", "w_mom"), help="event weights (none)")
     group.add_argument(
         "--no-acceptance", dest="acceptance", action="store_false", help="do not weight by 1/area"
     )
+    _add_rows(parser.add_argument_group("rows"))
     source = parser.add_argument_group("source")
     source.add_argument("--intensity", metavar="IMAGE", help="its sharp image, if it is extended")
-    source.add_argument("--arf", metavar="FILE", help="of Chandra, if that is an event list")
+    options.add_arf(source)
     text = "a point source of free flux; may be repeated"
     options.add_pair(
         source, "--point-source", "RA DEC", text, action="append", dest="point_sources"
     )
     source.add_argument("--point-radius", type=options.positive, metavar="ARCSEC", help="(4)")
-    options.add_model(parser)
-    options.add_output(parser, required=False, figure=False)
+    source.add_argument(
+        "--fit-intensity",
+        action=argparse.BooleanOptionalAction,
+        help="mend the image by IXPE's counts, or trust it (mended where they contradict it)",
+    )
+    options.add_from_counts(options.add_model(parser))
+    group = parser.add_argument_group("output")
+    group.add_argument("--out", metavar="FILE", help="the table, as .fits, .ecsv or .csv")
+    group.add_argument(
+        "--figure", metavar="FILE", help="draw degree and angle against phase, time or energy"
+    )
+    group.add_argument("--contours", metavar="FILE", help="draw the rows' confidence contours")
+    group.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+
+
+def _add_rows(group: argparse._ArgumentGroup) -> None:
+    group.add_argument("--each", action="store_true", help="a row for each shape of the file")
+    group.add_argument(
+        "--unmix",
+        action="store_true",
+        help="each shape's own q and u, free of what the PSF carries in; needs --intensity",
+    )
+    group.add_argument(
+        "--edges", nargs="+", type=options.positive, metavar="KEV", help="of several bands"
+    )
+    for name, unit in (("phase", "PHASE"), ("time", "SECONDS")):
+        bins = group.add_mutually_exclusive_group()
+        bins.add_argument(
+            f"--{name}-bins", type=options.whole, metavar="N", help=f"equal bins of {name}"
+        )
+        bins.add_argument(
+            f"--{name}-edges",
+            dest=f"{name}_bins",
+            nargs="+",
+            type=options.number,
+            metavar=unit,
+            help="in their place, the edges of the bins",
+        )
+    group.add_argument(
+        "--align",
+        nargs="+",
+        metavar="PATTERN",
+        help="radial, tangential, or FITS maps of q and u: then q > 0 is along that pattern",
+    )
+    group.add_argument(
+        "--thermal",
+        nargs="+",
+        type=options.number,
+        metavar="SHARE",
+        help="the unpolarized share of the flux, or one for each band (0)",
+    )
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
     output.check_outputs(args)
+    if args.contours:
+        if args.contours == args.figure:
+            raise OutputError(f"--figure and --contours both name {args.figure}: give two files")
+        output.check_outputs(argparse.Namespace(**vars(args) | {"figure": args.contours}))
     if args.edges and args.band:
         raise InputError("--edges and --band both set the energies: give one of them")
-    keywords = options.given(args, "acceptance", "leakage") | options.model_options(args)
-    if args.aperture:
-        keywords["aperture"] = _shape([args.aperture])
-    if args.background:
-        keywords["background"] = _shape(args.background)
+    names = ("each", "unmix", "phase_bins", "time_bins", "thermal", "acceptance", "fit_intensity")
+    keywords = options.given(args, *names, "from_counts", "scale_err") | options.model_options(args)
+    if args.aperture or args.annulus:
+        keywords["aperture"] = args.annulus or options.parse_shape([args.aperture])
+    if args.align:
+        keywords["align"] = args.align[0] if len(args.align) == 1 else tuple(args.align)
     import jaxleak
 
+    if args.edges:  # a Chandra event list is cut to the band
+        args.band = [args.edges[0], args.edges[-1]]
     keywords |= options.field_options(args) | {"band": args.edges or args.band}
-    return output.deliver(jaxleak.measure_aperture(options.observation(args), **keywords), args)
-
-
-def _shape(words: list[str]) -> Any:
-    """Radii as numbers, or else the name of a region file."""
-    try:
-        values: list[Any] = [float(word) for word in words]
-    except ValueError:
-        values = list(words)
-    return values[0] if len(values) == 1 else tuple(values)
+    result = jaxleak.measure_aperture(options.observation(args), **keywords)
+    summary = output.deliver(result, args, lambda found: jaxleak.plot_table(found))
+    if args.contours and output.is_writer():
+        contours = partial(jaxleak.plot_table_contours, result)
+        if output.draw(contours, args.contours, args.overwrite):
+            summary["contours"] = args.contours
+    if args.json:
+        return summary
+    return {key: value for key, value in summary.items() if key != "rows"} | result.brief()

@@ -1,235 +1,314 @@
-"""Polarization inside an aperture, by band, less the background and the leakage.
+"""Polarization inside apertures, by band and bin, less the background and the leakage."""
 
-The raw values are those of ixpeobssim's PCUBE: I = Σ w, Q = Σ w q/μ, U = Σ w u/μ. The source's
-own (I, Q, U) follow from them through the Mueller matrix of the aperture.
-"""
+from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxleak.errors import InputError
+from jaxleak.errors import InputError, LimitError
+from jaxleak.field import intensity as intensity_fit
 from jaxleak.field.fitting import fit_field
-from jaxleak.field.framing import BAND, frame_observation
-from jaxleak.field.grids import positive_number
-from jaxleak.field.options import FieldOptions
-from jaxleak.infer.ellipses import Ellipse
-from jaxleak.io.events.columns import ENERGIES, as_band
-from jaxleak.io.events.observation import as_observation
+from jaxleak.field.framing import Frame, frame_observation
+from jaxleak.field.from_counts import ScaleError, as_scale_error
+from jaxleak.field.grids import sky_positions
+from jaxleak.field.options import FieldOptions, Positions, StretchLike
+from jaxleak.field.patterns import PatternLike
+from jaxleak.field.windows import ShapeLike, covering_grid, plain_sky
+from jaxleak.infer.maps import ratio
+from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
+from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.mission import warn
-from jaxleak.io.products import Product, write_product
-from jaxleak.io.regions.region import Region, as_region
-from jaxleak.io.sky import Center, as_center
-from jaxleak.jobs.aperture.model import ApertureModel
-from jaxleak.jobs.aperture.sums import Sums, aperture_sums, covered, weight_choice
-from jaxleak.model.params import Scale, check_model
-from jaxleak.output import PathLike
+from jaxleak.io.psfs.resolve import PSFLike
+from jaxleak.io.sky import AngleLike, CenterLike, as_center
+from jaxleak.jobs.aperture.bins import MOST_CELLS, Bins, BinsLike
+from jaxleak.jobs.aperture.counts import CountsModel
+from jaxleak.jobs.aperture.layout import AperturesLike, Layout
+from jaxleak.jobs.aperture.model import FieldModel
+from jaxleak.jobs.aperture.parts import Parts
+from jaxleak.jobs.aperture.result import ApertureMeasurement
+from jaxleak.jobs.aperture.rows import Rows, table_rows
+from jaxleak.jobs.aperture.sums import Apertures, Weighting, sum_events
+from jaxleak.model.params import Scale
 from jaxleak.progress import stage
-from jaxleak.summary import format_summary, plain
+from jaxleak.summary import plain
 
-VERSION = 1
-_SHOWN = "low high counts q q_err u u_err pd pd_err pa pa_err significance mdp99 q_raw u_raw"
-_UNITS = {"low": "keV", "high": "keV", "energy": "keV", "pa": "deg", "pa_err": "deg"}
-_MDP99 = math.sqrt(-2 * math.log(0.01))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ApertureMeasurement:
-    """The polarization inside an aperture. Each column of `table` has one value per band.
-
-    Attributes:
-        table: `low` and `high` (keV); `counts` in the aperture and the `background` among them;
-            `q`, `u`, `pd` and `pa` (degrees) with their errors, `qu_cov`, `significance` and
-            `mdp99`; `q_raw` and `u_raw`, with the leakage left in; and PCUBE's `energy`, `mu`, `w2`
-            and sums `stokes_i`, `stokes_q` and `stokes_u`, less the background.
-        converged: Whether the fit of the source's position converged.
-        provenance: Files, cuts, regions and settings.
-    """
-
-    table: dict[str, np.ndarray]
-    converged: bool
-    provenance: dict[str, Any]
-
-    @property
-    def q(self) -> np.ndarray:
-        return self.table["q"]
-
-    @property
-    def u(self) -> np.ndarray:
-        return self.table["u"]
-
-    @property
-    def q_err(self) -> np.ndarray:
-        return self.table["q_err"]
-
-    @property
-    def u_err(self) -> np.ndarray:
-        return self.table["u_err"]
-
-    def summary(self) -> dict[str, Any]:
-        rows = [{key: self.table[key][n] for key in _SHOWN.split()} for n in range(len(self.q))]
-        leakage = self.provenance["leakage"]
-        return plain({"converged": self.converged, "leakage_removed": leakage, "bands": rows})
-
-    def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the table to a FITS file, as its extension ``POLARIZATION``."""
-        write_product(
-            path,
-            "aperture",
-            VERSION,
-            tables={"POLARIZATION": self.table},
-            units={f"POLARIZATION.{name}": unit for name, unit in _UNITS.items()},
-            meta={"converged": self.converged, "provenance": self.provenance},
-            overwrite=overwrite,
-        )
-
-    @classmethod
-    def from_product(cls, product: Product) -> Self:
-        return cls(product.tables["POLARIZATION"], **product.meta)
-
-    def __repr__(self) -> str:
-        return format_summary(self.summary(), "Aperture polarimetry")
+_MOST_UNMIXED = 50  # regions
 
 
 def measure_aperture(
-    observation: Any,
+    observation: ObservationLike,
     *,
-    aperture: Any = 60.0,
-    center: Center | None = None,
-    background: Any = None,
+    aperture: AperturesLike = 60.0,
+    center: CenterLike | None = None,
+    background: ShapeLike | None = None,
     band: ArrayLike | None = None,
+    each: bool = False,
+    unmix: bool = False,
+    phase_bins: BinsLike = None,
+    time_bins: BinsLike = None,
+    align: PatternLike | None = None,
+    thermal: ArrayLike = 0.0,
     weights: str | None = None,
     acceptance: bool = True,
     leakage: bool = True,
-    psf: Any = "compact",
+    from_counts: bool | None = None,
+    scale_err: ScaleError | None = None,
+    psf: PSFLike = "compact",
     model: str = "taylor",
     scale: Scale = None,
-    intensity: Any = None,
-    point_sources: Any = (),
-    point_radius: float = 4.0,
+    psf_stretch: StretchLike = None,
+    intensity: ImageLike | None = None,
+    point_sources: Positions = (),
+    point_radius: AngleLike = 4.0,
+    fit_intensity: bool | None = None,
     fit_roll: bool = False,
 ) -> ApertureMeasurement:
-    """Measure q and u inside an aperture, over all detectors, as ixpeobssim's PCUBE does.
+    """Measure q and u inside apertures, over all detectors: a row for each region, band and bin.
 
     Args:
         observation: An `Observation`, or what `read_observation` takes.
-        aperture: The radius of a circle in arcsec, a `Region`, or a region file.
-        center: The circle's (ra, dec). By default, where each detector sees the source.
+        aperture: The radius of a circle in arcsec; the two radii of an annulus; a `Region` or a
+            region file; or a list of those two, for a row each.
+        center: The (ra, dec) of circles, annuli and a round pattern. By default, where each
+            detector sees the source; with a round pattern, the target's position.
         background: (inner, outer) radii of an annulus round that centre, a `Region`, or a file.
+            By default, the shapes that the aperture's file marks as background, if any.
         band: (low, high) in keV, by default 2 to 8; or the edges of several bands.
+        each: Whether each shape of a region file gets a row, named by its label.
+        unmix: Whether to solve for the q and u of the light that starts in each shape, free of
+            what the PSF carries in. It needs `intensity` or `point_sources`, and implies `each`.
+        phase_bins: The number of equal bins of pulse phase, or their edges.
+        time_bins: The same for mission time, in seconds.
+        align: ``"radial"``, ``"tangential"``, or maps of q and u: each event is turned by that
+            pattern's angle at its place, so that q > 0 is polarization along the pattern.
+        thermal: The share of the flux that is unpolarized thermal emission; q and u are those of
+            the rest. One number, one for each band, or an array of shape (regions, bands).
         weights: None; ``"w_mom"``; or ``"mu"``, which without `acceptance` gives the least error.
         acceptance: Whether to weight each event by 1/area too, as PCUBE does by default.
-        leakage: Whether to remove the leakage. The remaining arguments model it, and are those
-            of `correct_leakage`: the source is a point, unless `intensity` gives its image.
+        leakage: Whether to remove the leakage. Without, q and u are those of ixpeobssim's PCUBE.
+        from_counts: True takes the leakage from the counts alone, with no image, PSF or roll, and
+            False from the model alone. By default the counts give what the model misses.
+        fit_intensity: Whether to mend the image by the counts. By default it is mended where they
+            contradict it, unless `from_counts` is False.
+        scale_err: The uncertainty of the scales (a, b), for `q_sys` and `u_sys`. The remaining
+            arguments are those of `correct_leakage`: the source is a point, unless `intensity`
+            gives its image.
     """
-    check_model(model)
-    weights, observation = weight_choice(weights), as_observation(observation)
-    edges = _edges(observation.cuts.band or BAND if band is None else band)
-    observation = observation.select(band=(edges[0], edges[-1]))
-    center = None if center is None else as_center(center)
-    aperture, background = _shape(aperture, "aperture"), _shape(background, "background")
+    options = FieldOptions.among(locals() | dict.fromkeys(("band", "center", "background")))
+    observation, errors = as_observation(observation), as_scale_error(scale_err)
+    weighting = Weighting.of(weights, acceptance, observation)
+    bins = Bins.of(observation, band, phase_bins, time_bins)
+    observation = bins.select(observation)
+    layout = Layout.of(observation, aperture, background, center, align, each or unmix)
+    polarized = _polarized_share(thermal, len(layout.shapes), len(bins.channels))
+    options = replace(options, weights=weighting.column)
+    _check_request(options, len(layout.shapes), bins, unmix, from_counts)
 
-    middle = covered(observation, aperture) if isinstance(aperture, Region) else center
-    centres, field = dict.fromkeys(observation.segments, center or middle), None
-    if leakage or middle is None:
-        sources = {"intensity": intensity, "point_sources": point_sources}
-        anchored = intensity is not None or np.size(point_sources) > 0
-        frame = frame_observation(
-            observation, center=None if anchored else middle, point_radius=point_radius, **sources
-        )
-        centres = dict.fromkeys(observation.segments, center or middle or frame.reference)
-    if leakage:
-        field = ApertureModel(
-            observation,
-            frame,
-            fit_field(frame, FieldOptions(psf=psf, model=model, scale=scale, fit_roll=fit_roll)),
-        )
-        centres = {s: center or middle or field.position(s) for s in frame.wide.segments}
-
-    sums, matrices = [], []
-    with stage("Summing the aperture", len(centres)) as bar:
-        for segment, place in centres.items():
-            regions = _region(aperture, place), background and _region(background, place)
-            sums.append(aperture_sums(observation, segment, *regions, weights, acceptance))
-            if field:
-                matrices.append(field.matrices(segment, sums[-1], edges, psf, model, scale))
+    method = _Method(bool(unmix), from_counts, fit_intensity)
+    plan = _plan(observation, layout, bins, weighting, options, method)
+    sums, predictions = [], []
+    with stage("Summing the apertures", len(plan.segments)) as bar:
+        for index, apertures in enumerate(plan.segments):
+            if plan.model is None:
+                sums.append(sum_events(observation, apertures, bins, weighting))
+            else:
+                found, predicted = plan.model.measure(index, apertures)
+                sums.append(found)
+                predictions.append(predicted)
             bar.update()
-    if not any(part.counts.any() for part in sums):
+    if not any(one.rows.counts[..., : len(layout.shapes)].any() for one in sums):
         raise observation.no_events(" in the aperture")
-    if field:
-        field.check()
-    rows = [
-        _band_row(sums, low, high, np.sum(matrices, 0)[index] if field else np.eye(3))
-        for index, (low, high) in enumerate(pairwise(edges))
-    ]
-    provenance = field.field.provenance if field else observation.provenance()
-    provenance = provenance | {
-        "aperture": [part.aperture.name for part in sums],
-        "background": [part.background and part.background.name for part in sums],
-        "weights": weights,
-        "acceptance": bool(acceptance),
+
+    rows = table_rows(sums, predictions, plan.owning, polarized, errors)
+    table = _table(rows, layout, bins, observation, plan)
+    _check_rows(table, rows, layout, plan, from_counts)
+    provenance = _provenance(observation, plan, options) | {
+        "aperture": [
+            one.windows[0].name if len(layout.shapes) == 1 else layout.names
+            for one in plan.segments
+        ],
+        "background": [one.background and one.background.name for one in plan.segments],
+        "weights": weighting.name,
+        "acceptance": weighting.acceptance,
         "leakage": bool(leakage),
+        "from_counts": from_counts,
+        "scale_err": errors,
+        "unmix": bool(unmix),
+        "align": layout.pattern
+        and {"pattern": layout.pattern.name, "center": layout.pattern.center},
+        "thermal": np.asarray(thermal, float),
     }
-    table = {key: np.array([row[key] for row in rows]) for key in rows[0]}
-    return ApertureMeasurement(table, field.field.converged if field else True, plain(provenance))
+    converged = plan.model.field.converged if isinstance(plan.model, FieldModel) else True
+    between = None if rows.between is None else _by_row(rows.between)
+    return ApertureMeasurement(table, converged, plain(provenance), between)
 
 
-def _edges(band: Any) -> list[float]:
-    if np.ndim(band) != 1 or len(band) < 2:
-        raise InputError(f"cannot use {band!r:.60} as band: give (low, high), or rising edges")
-    bands = [as_band(pair) for pair in pairwise(band)]
-    return [bands[0][0], *(high for _, high in bands)]
+class _Method(NamedTuple):
+    unmix: bool
+    from_counts: bool | None
+    fit_intensity: bool | None
 
 
-def _shape(given: Any, name: str) -> Any:
-    """A region, or the inner and outer radius of one that has no centre yet."""
-    if name == "background" and given is None:
-        return None
-    if isinstance(given, Region | str) or hasattr(given, "__fspath__"):
-        return as_region(given)
-    if name == "aperture":
-        return 0.0, positive_number("the aperture's radius", given)
-    if np.shape(given) != (2,):
-        raise InputError(f"cannot use {given!r:.60} as background: give two radii, or a region")
-    return tuple(positive_number("a radius of the background", radius) for radius in given)
+class _Plan(NamedTuple):
+    """Each segment's windows, and what gives their leakage."""
+
+    segments: list[Apertures]
+    model: FieldModel | CountsModel | None = None
+
+    @property
+    def owning(self) -> np.ndarray | None:
+        """If the windows are to be unmixed, which of them hold a source."""
+        if not isinstance(self.model, FieldModel) or self.model.parts.outer is None:
+            return None
+        return np.isin(np.arange(len(self.segments[0].windows)), self.model.parts.owner)
 
 
-def _region(shape: Any, center: Any) -> Region:
-    return shape if isinstance(shape, Region) else Region.annulus(*center, *shape)
+def _plan(
+    observation: Observation,
+    layout: Layout,
+    bins: Bins,
+    weighting: Weighting,
+    options: FieldOptions,
+    method: _Method,
+) -> _Plan:
+    unmix, from_counts, mend = method
+    if not (options.leakage or unmix):
+        center = layout.center or _frame(observation, layout, options).reference
+        sky = plain_sky(center)
+        return _Plan([layout.apertures(observation, s, sky, center) for s in observation.segments])
+
+    frame = _frame(observation, layout, options)
+    if from_counts:
+        place = frame.sky, frame.reference
+        segments = [layout.apertures(observation, s, *place) for s in frame.wide.segments]
+        return _Plan(segments, CountsModel(observation, frame.wide, options, bins, weighting))
+
+    field = fit_field(frame, options)
+    if mend or (mend is None and from_counts is None):
+        field = intensity_fit.fit_intensity(field, always=bool(mend))
+    segments = [
+        layout.apertures(observation, segment, frame.sky, as_center((row["ra"], row["dec"])))
+        for segment, row in zip(frame.wide.segments, field.segments(), strict=True)
+    ]
+    parts = Parts.of(field, segments[0], unmix)
+    segments = [parts.with_outer(observation, one) for one in segments]
+    grid = covering_grid(
+        [window for one in segments for window in one.windows],
+        [one.background for one in segments if one.background],
+    )
+    settings = parts, grid, bins, weighting, from_counts is None
+    return _Plan(segments, FieldModel(observation, field, frame.wide.exposure, *settings))
 
 
-def _band_row(sums: list[Sums], low: float, high: float, mueller: np.ndarray) -> dict[str, Any]:
-    inside = (low <= ENERGIES) & (high > ENERGIES)
+def _frame(observation: Observation, layout: Layout, options: FieldOptions) -> Frame:
+    """Maps of the image, or else maps that hold the point sources and the apertures."""
+    if options.intensity is not None:
+        return frame_observation(observation, options)
+    points = sky_positions(options.point_sources)
+    middle = points[0] if points else layout.map_center(observation)
+    size = layout.map_size(observation, middle, points)
+    return frame_observation(observation, options, center=middle, size=size)
 
-    def total(values: list[np.ndarray]) -> Any:
-        return np.sum(values, 0)[..., inside].sum(-1)
 
-    stokes, covariance = total([s.stokes for s in sums]), total([s.covariance for s in sums])
-    if not (usable := stokes[0] > 0 and mueller[0, 0] > 0):
-        warn(f"nothing is left above the background in {low:g} to {high:g} keV: widen that band")
-    i = stokes[0] if usable else np.nan
-    inverse = np.linalg.inv(mueller / mueller[0, 0]) if usable else np.eye(3) * np.nan
-    own = inverse @ stokes
-    q, u = own[1:] / own[0]
-    slopes = np.array([[-q, 1, 0], [-u, 0, 1]]) / own[0] @ inverse
-    measured = Ellipse.of(np.array([q, u]), slopes @ covariance @ slopes.T)
+def _polarized_share(
+    thermal: ArrayLike, regions: int, bands: int
+) -> Float[np.ndarray, "bands 1 regions"]:
+    try:
+        share = np.broadcast_to(np.asarray(thermal, float), (regions, bands))
+    except (TypeError, ValueError):
+        share = np.full(1, np.nan)
+    if not np.all((share >= 0) & (share < 1)):
+        raise InputError(
+            f"cannot use {thermal!r:.60} as the thermal share: give a number from 0 to below 1, "
+            f"or one for each of the {bands} bands"
+        )
+    return 1 - share.T[:, None]
+
+
+def _check_request(
+    options: FieldOptions, regions: int, bins: Bins, unmix: bool, from_counts: bool | None
+) -> None:
+    if from_counts not in (None, True, False):
+        raise InputError(f"cannot use {from_counts!r:.40} as from_counts: give True, False or None")
+    if unmix and from_counts:
+        raise InputError("unmixing needs the PSF and an image: leave out --from-counts")
+    if unmix and options.intensity is None and not sky_positions(options.point_sources):
+        raise InputError(
+            "unmixing needs to know where the light starts: give a sharp image (--intensity), or "
+            "the point sources"
+        )
+    if unmix and regions > _MOST_UNMIXED:
+        raise LimitError(
+            f"cannot unmix {regions} regions: give at most {_MOST_UNMIXED}, or extract"
+        )
+    if (cells := regions * bins.count * (2 * regions + 1 if unmix else 1)) > 2 * MOST_CELLS:
+        raise LimitError(f"a table of {cells} cells is too large: give fewer regions or bins")
+
+
+def _by_row(values: np.ndarray) -> np.ndarray:
+    """From the axes (bands, bins, regions) to the table's rows."""
+    return np.moveaxis(values, 2, 0).reshape(-1, *values.shape[3:])
+
+
+def _table(
+    rows: Rows, layout: Layout, bins: Bins, observation: Observation, plan: _Plan
+) -> dict[str, np.ndarray]:
+    segments, columns = [one.segment for one in plan.segments], rows.columns
+    livetime = np.sum([bins.livetimes(observation, segment) for segment in segments], 0)
+    livetime /= len({segment.du for segment in segments})
+    place = {
+        "region": np.array(layout.names),
+        "low": bins.energy[:-1, None, None],
+        "high": bins.energy[1:, None, None],
+        **{name: edges[:, None] for name, edges in bins.columns().items()},
+    }
+    rate = ratio(columns["counts"] - columns["background"], livetime[:, None], np.nan)
+    counts = {name: columns[name] for name in ("counts", "background")} | {"rate": rate}
+    if isinstance(plan.model, CountsModel):
+        columns = columns | {"leakage_left": np.reshape(plan.model.left, (-1, 1, 1))}
     return {
-        "low": low,
-        "high": high,
-        "counts": round(total([s.counts for s in sums])),
-        "background": total([s.counts - s.net for s in sums]),
-        **measured.row(),
-        "mdp99": _MDP99 * math.sqrt((covariance[1, 1] + covariance[2, 2]) / 2) / i,
-        "q_raw": stokes[1] / i,
-        "u_raw": stokes[2] / i,
-        "energy": total([s.stokes[0] * ENERGIES for s in sums]) / i,
-        "mu": total([s.stokes[0] * s.mu for s in sums]) / i,
-        "w2": covariance[0, 0],
-        "stokes_i": stokes[0],
-        "stokes_q": stokes[1],
-        "stokes_u": stokes[2],
+        name: _by_row(np.broadcast_to(values, rate.shape)).copy()
+        for name, values in (place | counts | columns).items()
     }
+
+
+def _check_rows(
+    table: dict[str, np.ndarray], rows: Rows, layout: Layout, plan: _Plan, from_counts: bool | None
+) -> None:
+    names = np.array(layout.names)
+    sourceless = () if plan.owning is None else names[~plan.owning[: len(names)]]
+    if len(sourceless):
+        warn(
+            f"no source lies in the region {_listed(sourceless)}, so it has no polarization of "
+            "its own: check its position, and the image"
+        )
+    if len(empty := np.flatnonzero(np.isnan(table["q"]) & ~np.isin(table["region"], sourceless))):
+        region, low, high = (table[name][empty[0]] for name in ("region", "low", "high"))
+        warn(
+            f"nothing is left above the background in {len(empty)} of {len(table['q'])} rows, the "
+            f"first of them in {region} at {low:g} to {high:g} keV: widen the bins or regions"
+        )
+    if isinstance(plan.model, FieldModel) and rows.missed.any():
+        worst = 1 - rows.missed[np.abs(rows.missed).argmax()]
+        effect = "rests on the counts alone" if from_counts is None else "is not right"
+        warn(
+            f"the model misses the counts in the aperture {_listed(names[rows.missed != 0])} (it "
+            f"has {worst:.0%} of them), so the leakage {effect}: give or check --intensity and "
+            "--point-source"
+        )
+
+
+def _listed(names: Sequence[str] | np.ndarray) -> str:
+    return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+
+
+def _provenance(observation: Observation, plan: _Plan, options: FieldOptions) -> dict[str, Any]:
+    if isinstance(plan.model, FieldModel):
+        return plan.model.field.provenance
+    settings = {"model": options.model, "scale": options.scale} if plan.model else {}
+    return observation.provenance() | settings
