@@ -1,0 +1,11 @@
+"""Draw the last figure of the custom-likelihood notebook: python docs/images/binned.py"""
+
+import json
+from pathlib import Path
+
+notebook = Path(__file__).parents[2] / "notebooks/custom_likelihood.ipynb"
+names = {}
+for cell in json.loads(notebook.read_text(encoding="utf-8"))["cells"]:
+    if cell["cell_type"] == "code" and "sample_posterior" not in (code := "".join(cell["source"])):
+        exec(code, names)
+names["figure"].savefig(Path(__file__).with_name("binned.png"), dpi=70)
