@@ -116,13 +116,17 @@ def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[warnings.Warnin
 
 
 def _cache_compiled_code() -> None:
-    """Keep compiled programs between runs, unless the user or a host program has set JAX up."""
-    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    """Keep traced and compiled programs between runs, unless a host program has set JAX up."""
+    if "jax" in sys.modules:
         return
     with suppress(OSError, RuntimeError):  # no home, or a read-only one: compile each time
-        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = root / "jaxleak" / "compiled"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+            folder = root / "jaxleak" / "compiled"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not os.access(folder, os.W_OK):
+                return
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        if os.path.isdir(compiled := os.environ["JAX_COMPILATION_CACHE_DIR"]):
+            os.environ.setdefault("JAXLEAK_TRACED", os.path.join(compiled, "traced"))

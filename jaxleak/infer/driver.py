@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxleak.infer import steps
 from jaxleak.infer.steps import State
-from jaxleak.model.compiling import event_jit
+from jaxleak.model.compiling import brief_jit, event_jit
 
 CHUNK = 50
 """Steps in one compiled call. Between calls a fit can be saved or interrupted."""
@@ -111,7 +111,7 @@ def _is_large(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.size > 1 << 16
 
 
-_initial_state = jax.jit(steps.initial_state, static_argnums=1)
+_initial_state = brief_jit(steps.initial_state, static_argnums=1)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

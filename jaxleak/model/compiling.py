@@ -1,6 +1,7 @@
 """``jax.jit`` with the CPU compiler's options that suit each kind of program.
 
-Options hold only for the outermost program. Inside another transformation, these are plain jit.
+Options hold only for the outermost program, which `traced` may also keep between runs. Inside
+another transformation, these are plain jit.
 """
 
 from collections.abc import Callable
@@ -8,6 +9,8 @@ from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import jax
+
+from jaxleak.model.traced import Programs
 
 F = TypeVar("F", bound=Callable[..., Any])
 Settings = tuple[tuple[str, bool | int], ...]
@@ -43,11 +46,14 @@ def _jit(function: F, settings: Settings, options: dict[str, Any]) -> F:
         tuned = _compiler_options(settings) if outermost else None
         return jax.jit(function, compiler_options=tuned, **options)
 
+    kept = Programs(function, options)
+
     @wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
         if is_concrete((args, keywords)):
             try:
-                return compiled(True)(*args, **keywords)
+                program = kept.find(args, keywords, _compiler_options(settings))
+                return program() if program else compiled(True)(*args, **keywords)
             except ValueError as error:  # constants, but inside a program that is being traced
                 if "compiler_options" not in str(error):
                     raise

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
+from jaxleak.jobs.calibrate.wings import pixel_image
 from jaxleak.model.grid import Grid
 from jaxleak.plot.sky import (
     add_colorbar,
@@ -29,7 +30,7 @@ def plot_calibration(result: "Calibration") -> Figure:
     for (du, psf), row in zip(result.psfs.items(), axes, strict=True):
         for ax in row[:4]:
             label_sky(ax)
-        density = np.asarray(psf.density(*grid.coordinates()))
+        density = np.asarray(pixel_image(psf, grid)) / grid.pixel**2
         add_colorbar(show_intensity(row[0], density, grid, decades=3.7), row[0], "per arcsec²")
         row[0].set_title(f"DU{du} mirror PSF, roll 0")
 
