@@ -69,6 +69,8 @@ from jaxleak.jobs.fit.job import EventFit as EventFit
 from jaxleak.jobs.fit.job import Polarization as Polarization
 from jaxleak.jobs.fit.job import fit_events as fit_events
 from jaxleak.jobs.fit.prepare import prepare_events as prepare_events
+from jaxleak.jobs.info.job import describe_observation as describe_observation
+from jaxleak.jobs.info.result import ObservationInfo as ObservationInfo
 from jaxleak.jobs.load import load as load
 from jaxleak.jobs.predict.figure import plot_prediction as plot_prediction
 from jaxleak.jobs.predict.job import predict_leakage as predict_leakage

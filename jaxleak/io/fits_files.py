@@ -1,24 +1,25 @@
-"""The one place where FITS files are opened, so that every damaged file gets one clear line.
+"""FITS files by name: their headers, their tables and their images.
 
 Tables are streamed, because astropy holds the whole of a gzipped file's table in memory.
 """
 
 from __future__ import annotations
 
-import bz2
 import gzip
+import io
 import math
 import os
 import re
+import threading
 import warnings
-import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TypeVar, cast
+from weakref import WeakSet
 
 import numpy as np
 from astropy.io import fits
@@ -26,8 +27,9 @@ from astropy.utils.exceptions import AstropyWarning
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxleak import __version__
-from jaxleak.errors import InputError, JaxleakError
+from jaxleak.errors import InputError
 from jaxleak.io import limits
+from jaxleak.io.fits_streams import opened, reported, walk
 from jaxleak.output import PathLike, atomic_file
 
 Paths = PathLike | Iterable[PathLike]
@@ -36,12 +38,14 @@ Paths = PathLike | Iterable[PathLike]
 Chunk = dict[str, np.ndarray]
 """Some rows of a table, by column."""
 
-_BLOCK = 2880
-_OPENERS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
+T = TypeVar("T")
+
+_LOCK = threading.Lock()
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _WIDTHS = {"L": 1, "A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}
 _WIDTHS |= {code: np.dtype(kind).itemsize for code, kind in _NUMBERS.items()}
 FITS_NAME = re.compile(r"[^.].*\.(fits?|fts|evt|evt2|img|arf|rmf|mrf)(\.gz|\.bz2|\.fz)?$", re.I)
+_LEFT_OVER = re.compile(r"\.fits?(\.gz)?\W|[~#]$|\.(bak|old|orig|part|tmp)$", re.I)
 
 
 def split_extension(name: object) -> tuple[Path, str | None]:
@@ -77,101 +81,36 @@ def as_path(path: object) -> Path:
     return split_extension(path)[0]
 
 
-def as_list(items: Any) -> list[Any]:
+def as_list(items: T | Iterable[T]) -> list[T]:
     """One item or several, as a list."""
-    several = isinstance(items, Iterable) and not isinstance(items, str | bytes | np.ndarray)
-    return list(items) if several else [items]
+    if isinstance(items, Iterable) and not isinstance(items, str | bytes | np.ndarray):
+        return list(items)
+    return [cast(T, items)]
 
 
 def fits_in(folder: Path, pattern: str = "*") -> list[Path]:
-    """The files of `folder` that are named like FITS files or, if none is, that start like one."""
+    """The files of `folder` that are named or start like FITS files, but for backup copies."""
     files = sorted(p for p in folder.glob(pattern) if p.name[0] != "." and p.is_file())
-    return [p for p in files if FITS_NAME.match(p.name)] or list(filter(_starts_as_fits, files))
+    named = [p for p in files if FITS_NAME.match(p.name)]
+    others = [
+        p for p in files if not (FITS_NAME.match(p.name) or named and _LEFT_OVER.search(p.name))
+    ]
+    return sorted([*named, *filter(_starts_as_fits, others)])
 
 
 def _starts_as_fits(path: Path) -> bool:
     try:
-        with _stream(path):
+        with opened(path):
             return True
     except InputError:
         return False
 
 
-@contextmanager
-def _reported(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except JaxleakError:
-        raise
-    except PermissionError as error:
-        raise InputError(f"{path} cannot be read: check its permissions") from error
-    except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, fits.VerifyError) as e:
-        raise InputError(f"{path} is truncated or damaged: fetch or make it again") from e
-
-
-@contextmanager
-def _stream(path: Path) -> Iterator[IO[bytes]]:
-    """The decompressed bytes of a FITS file, whatever its name says."""
-    if not as_path(path).is_file():
-        raise InputError(f"{path} is not a file: name a FITS file")
-    with _reported(path):
-        with path.open("rb") as raw:
-            magic = raw.read(2)
-        if not magic:
-            raise InputError(f"{path} is empty: fetch or make it again")
-        with _OPENERS.get(magic, open)(path, "rb") as stream:
-            if stream.read(6) != b"SIMPLE":
-                raise InputError(f"{path} is not a FITS file: check the name and the arguments")
-            stream.seek(0)
-            yield stream
-
-
-def _data_bytes(header: fits.Header) -> int:
-    axes = [header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"])]
-    size = abs(header["BITPIX"]) // 8 * (math.prod(axes) + header.get("PCOUNT", 0)) if axes else 0
-    forms = [header[f"TFORM{n + 1}"] for n in range(header.get("TFIELDS", 0))]
-    if min(axes, default=0) < 0 or size < 0 or not all(isinstance(form, str) for form in forms):
-        raise ValueError("the header does not describe its data")
-    if header.get("XTENSION") == "BINTABLE" and len(axes) != 2:
-        raise ValueError("a table has two axes")
-    return size
-
-
-def _skip(stream: IO[bytes], start: int, size: int) -> None:
-    """Move past `size` bytes of data and their padding, making sure that the data are there."""
-    if size and stream.tell() < start + size:
-        stream.seek(start + size - 1)
-        if not stream.read(1):
-            raise EOFError
-    stream.seek(start + size + -size % _BLOCK)
-
-
-def _walk(stream: IO[bytes]) -> Iterator[fits.Header]:
-    """Yield each header, with the stream at the start of its data."""
-    while (block := stream.read(_BLOCK)).startswith((b"SIMPLE", b"XTENSION")):
-        blocks = [block]
-        while not any(block[i : i + 8] == b"END     " for i in range(0, _BLOCK, 80)):
-            if not (block := stream.read(_BLOCK)):
-                raise EOFError
-            blocks.append(block)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AstropyWarning)
-            header = fits.Header.fromstring(b"".join(blocks).decode("ascii", "replace"))
-            for card in header.cards:
-                card.verify("silentfix+ignore")
-        start, size = stream.tell(), _data_bytes(header)
-        yield header
-        _skip(stream, start, size)
-    # A compressed file's checksum lies at its very end, past anything that is not FITS.
-    while stream.read(limits.CHUNK_BYTES):
-        pass
-
-
 def read_headers(path: Path, count: int | None = None) -> list[fits.Header]:
     """The first `count` headers, or all. Nothing past the last of them is read."""
     headers = []
-    with _stream(path) as stream:
-        for header in _walk(stream):
+    with opened(path) as stream:
+        for header in walk(stream):
             headers.append(header)
             if len(headers) == count:
                 break
@@ -182,13 +121,13 @@ def read_headers(path: Path, count: int | None = None) -> list[fits.Header]:
 def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
     """A whole file, checked to be complete and within the limits."""
     path = as_path(path)
-    with _stream(path) as stream:
-        for header in _walk(stream):
+    with opened(path) as stream:
+        for header in walk(stream):
             if header.get("XTENSION", "IMAGE") == "IMAGE" or header.get("ZIMAGE"):
                 key = "ZNAXIS" if header.get("ZIMAGE") else "NAXIS"
                 axes = (header[f"{key}{axis + 1}"] for axis in range(header[key]))
                 limits.check_pixels(math.prod(axes), str(path))
-    with _reported(path), warnings.catch_warnings():
+    with reported(path), warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyWarning)
         with path.open("rb") as file, fits.open(file, memmap=False) as hdus:
             yield hdus
@@ -200,7 +139,7 @@ def native(array: ArrayLike, dtype: DTypeLike | None = None) -> np.ndarray:
     return array.astype(dtype or array.dtype.newbyteorder("="))
 
 
-def keyword(headers: Iterable[fits.Header], *names: str) -> Any:
+def keyword(headers: Iterable[fits.Header], *names: str) -> str | float | None:
     """The first of `names` that has a value in one of `headers`, or None."""
     values = (header.get(name) for header in headers for name in names)
     return next((v for v in values if isinstance(v, str | int | float) and v != ""), None)
@@ -209,8 +148,8 @@ def keyword(headers: Iterable[fits.Header], *names: str) -> Any:
 def number(headers: Iterable[fits.Header], *names: str) -> float | None:
     """As `keyword`, for a finite number."""
     try:
-        value = float(keyword(headers, *names))
-    except (TypeError, ValueError):
+        value = math.nan if (found := keyword(headers, *names)) is None else float(found)
+    except ValueError:
         return None
     return value if math.isfinite(value) else None
 
@@ -221,13 +160,14 @@ def column_numbers(header: fits.Header) -> dict[str, int]:
     return {str(header.get(f"TTYPE{n}", "")).strip().upper(): n for n in numbers}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
-    """A binary table in extension `index` of a file, read a chunk at a time."""
+    """A binary table in extension `index` of a file, read a chunk at a time, or from `held`."""
 
     path: Path
     index: int
     header: fits.Header
+    held: bytes = field(default=b"", repr=False)
 
     @classmethod
     def each(cls, path: Path) -> Iterator[Table]:
@@ -251,6 +191,11 @@ class Table:
     def rows(self) -> int:
         return self.header["NAXIS2"]
 
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return self.rows * self.header["NAXIS1"]
+
     def has(self, *columns: str) -> bool:
         return set(columns) <= set(self.columns)
 
@@ -263,20 +208,46 @@ class Table:
     ) -> Iterator[Chunk]:
         """Rows `start` to `stop`: numbers as float64 (NaN if undefined), bit fields as bytes."""
         stop = self.rows if stop is None else stop
-        with _stream(self.path) as stream:
-            walk = _walk(stream)
-            if next(islice(walk, self.index, None), fits.Header()).get("NAXIS2") != self.rows:
+        if self.held:
+            rows = io.BytesIO(self.held)
+            rows.seek(start * self.header["NAXIS1"])
+            yield from self._stream_rows(rows, stop - start, names)
+            return
+        with opened(self.path) as stream:
+            headers = walk(stream)
+            if next(islice(headers, self.index, None), fits.Header()).get("NAXIS2") != self.rows:
                 raise InputError(f"{self.path} changed since it was opened: read it again")
             stream.seek(start * self.header["NAXIS1"], os.SEEK_CUR)
             yield from self._stream_rows(stream, stop - start, names)
             if stop == self.rows:
                 # Damage may show only at the end of the file.
-                for _ in walk:
+                for _ in headers:
                     pass
+
+    def chunks_in(self, stream: IO[bytes], names: Iterable[str]) -> Iterator[Chunk]:
+        """All the `chunks`, from the stream of `scan`."""
+        return self.chunks(names) if self.held else self._stream_rows(stream, self.rows, names)
+
+    def inflated(self, stream: IO[bytes]) -> Table:
+        """This table with its rows in memory, if they are compressed and there is room.
+
+        Jobs pass through their events several times, and inflating them takes longer than the rest.
+        """
+        with _LOCK:
+            room = limits.HELD_BYTES - sum(table.size for table in _HELD)
+            if isinstance(stream, io.BufferedReader) or self.size > room:
+                return self
+            _HELD.add(self)
+        with reported(self.path):
+            table = replace(self, held=stream.read(self.size))
+        with _LOCK:
+            _HELD.remove(self)
+            _HELD.add(table)
+        return table
 
     def _stream_rows(self, stream: IO[bytes], rows: int, names: Iterable[str]) -> Iterator[Chunk]:
         columns = {name: self.columns[name] for name in names}
-        with _reported(self.path):
+        with reported(self.path):
             row = self._row_type(columns)
             step = max(1, limits.CHUNK_BYTES // row.itemsize)
             for first in range(0, rows, step):
@@ -319,13 +290,15 @@ class Table:
         return values if (scale, zero) == (1, 0) else values * scale + zero
 
 
-def scan(path: Path) -> Iterator[tuple[Table, Callable[[list[str]], Iterator[Chunk]]]]:
-    """Each table of a file in one pass, with a function that reads its columns before the next."""
-    with _stream(path) as stream:
-        for index, header in enumerate(_walk(stream)):
+_HELD: WeakSet[Table] = WeakSet()
+
+
+def scan(path: Path) -> Iterator[tuple[Table, IO[bytes]]]:
+    """Each table of a file in one pass, with the stream at its first row."""
+    with opened(path) as stream:
+        for index, header in enumerate(walk(stream)):
             if header.get("XTENSION") == "BINTABLE" and not header.get("ZIMAGE"):
-                table = Table(path, index, header)
-                yield table, partial(table._stream_rows, stream, table.rows)
+                yield Table(path, index, header), stream
 
 
 def header_text(text: object) -> str:

@@ -7,6 +7,7 @@ MAX_IMAGE_PIXELS = 16384**2
 MAX_FILE_EVENTS = 500_000_000
 MAX_LOADED_EVENTS = 100_000_000
 CHUNK_BYTES = 1 << 24
+HELD_BYTES = 1 << 28
 
 
 def check_grid(shape: tuple[int, ...]) -> None:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -25,7 +27,22 @@ DU2_CHANGE = datetime(2025, 4, 14)
 _LARGEST_ANGLE = 4 * math.pi
 
 
+_NOTES: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
+
+
+@contextmanager
+def noted() -> Iterator[list[str]]:
+    """A list that gets a copy of each warning that `warn` gives within the block."""
+    token = _NOTES.set((*_NOTES.get(), notes := []))
+    try:
+        yield notes
+    finally:
+        _NOTES.reset(token)
+
+
 def warn(message: str) -> None:
+    for notes in _NOTES.get():
+        notes.append(message)
     warnings.warn(message, JaxleakWarning, stacklevel=3)
 
 
@@ -83,14 +100,17 @@ def parse_date(text: object) -> datetime | None:
 
 def observation_date(headers: Sequence[Header]) -> datetime | None:
     """DATE-OBS or, without it, the date of TSTART."""
-    date, start = parse_date(keyword(headers, "DATE-OBS")), number(headers, "TSTART")
-    if date is None and start is not None and 0 < start < 1e10:
-        return EPOCH + timedelta(seconds=start)
-    return date
+    return parse_date(keyword(headers, "DATE-OBS")) or date_of(number(headers, "TSTART"))
 
 
-def warn_of_late_du2(headers: Sequence[Header], path: Path) -> None:
-    dates = [observation_date(headers), parse_date(keyword(headers, "DATE-END"))]
+def date_of(time: float | None) -> datetime | None:
+    """The date of a mission time."""
+    return EPOCH + timedelta(seconds=time) if time is not None and 0 < time < 1e10 else None
+
+
+def warn_of_late_du2(headers: Sequence[Header], path: Path, last: float | None = None) -> None:
+    """`last` is the time of the last event, which in a merged file may be past the header's."""
+    dates = [observation_date(headers), parse_date(keyword(headers, "DATE-END")), date_of(last)]
     late = any(date and date >= DU2_CHANGE for date in dates)
     if detector(headers, path) == 2 and late:
         warn(

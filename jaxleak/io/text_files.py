@@ -3,9 +3,11 @@
 import codecs
 import re
 import unicodedata
+import zlib
 from pathlib import Path
 
 from jaxleak.errors import InputError
+from jaxleak.io.fits_streams import OPENERS
 
 _LARGEST = 1 << 26
 _MARKS = (
@@ -19,16 +21,20 @@ _PLAIN = str.maketrans("−–‐‑“”″‘’′", "----\"\"\"'''", "\ufef
 
 
 def is_fits(path: Path) -> bool:
-    """Whether the file starts as a FITS file or a compressed one does."""
-    return _bytes(path, 8).startswith((b"SIMPLE  ", b"\x1f\x8b", b"BZh"))
+    """Whether the file, compressed or not, starts as a FITS file does."""
+    return _bytes(path, 9) == b"SIMPLE  ="
 
 
 def _bytes(path: Path, count: int) -> bytes:
     try:
         with path.open("rb") as file:
+            magic = file.read(3)
+        packed = magic.startswith((b"\x1f\x8b", b"BZh"))
+        with (OPENERS[magic[:2]] if packed else open)(path, "rb") as file:
             return file.read(count)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}): name a file") from error
+    except (OSError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or "it is damaged"
+        raise InputError(f"{path} cannot be read ({cause}): name a whole file") from error
 
 
 def read_lines(path: Path) -> list[str]:

@@ -28,6 +28,7 @@ from jaxleak.io.fits_files import (
 )
 
 _VERSIONED = re.compile(r"(.*)_v(\d+)\.fits?(?:\.gz|\.bz2)?", re.I)
+_LONG_TABLE = 1 << 20  # bytes
 
 
 @dataclass
@@ -42,10 +43,8 @@ class Listing:
 
 def list_files(paths: Paths, detectors: tuple[int, ...]) -> Listing:
     listing, names = Listing(), as_list(paths)
-    chosen: dict[Path, list[str | None]] = {}
-    for path, extension in map(split_extension, names):
-        chosen.setdefault(path.resolve(), []).append(extension)
-    for path in unique(names):
+    events: list[tuple[Path, str | None]] = []
+    for path, extension in dict.fromkeys(map(split_extension, names)):
         if path.is_dir():
             listing.events += _in_folder(path, detectors)
         elif is_housekeeping(path):
@@ -54,10 +53,9 @@ def list_files(paths: Paths, detectors: tuple[int, ...]) -> Listing:
             listing.attitudes.append(path)
         elif is_exposure(path):
             listing.exposures.append(path)
-        else:
-            listing.events += [
-                f for name in chosen[path.resolve()] for f in open_events(path, name)
-            ]
+        elif mission.detector(read_headers(path, 2)[::-1], path) in (None, *detectors):
+            events.append((path, extension))
+    listing.events += open_events(events)
     tables = {(file.path.resolve(), file.table.index): file for file in listing.events}
     files = _newest_events([file for file in tables.values() if file.du in detectors])
     if not files:
@@ -91,10 +89,14 @@ def _split_by(a: EventFile, b: EventFile) -> str | None:
     """The cut that parts two files of the very same exposure."""
     if (a.du, a.obs_id) != (b.du, b.obs_id):
         return None
-    mine, theirs = _times(a), _times(b)
-    common = intervals.length(intervals.intersection(mine, theirs))
-    is_same = common >= 0.95 * max(intervals.length(mine), intervals.length(theirs))
-    return parts.split_by(a, b) if is_same else None
+    return parts.split_by(a, b) if min(_overlap(a, b)) >= 0.95 else None
+
+
+def _overlap(a: EventFile, b: EventFile) -> list[float]:
+    """The share of each file's time that is the other's too. It is 1 if that is not known."""
+    both = _times(a), _times(b)
+    common = intervals.length(intervals.intersection(*both))
+    return [common / intervals.length(times) if len(times) else 1.0 for times in both]
 
 
 def _times(file: EventFile) -> np.ndarray:
@@ -141,7 +143,9 @@ def _is_image(path: Path) -> bool:
 
 
 def holds_events(path: Path) -> bool:
-    return Table.having(path, *NEEDED) is not None
+    """Whether it has a table of events. Nothing past a long table of something else is read."""
+    tables = (t for t in Table.each(path) if t.has(*NEEDED) or t.size > _LONG_TABLE)
+    return (table := next(tables, None)) is not None and table.has(*NEEDED)
 
 
 def _in_folder(folder: Path, detectors: tuple[int, ...]) -> list[EventFile]:
@@ -150,9 +154,11 @@ def _in_folder(folder: Path, detectors: tuple[int, ...]) -> list[EventFile]:
     found = [p for p in paths if "_evt2" in p.name and _is_ours(p) or holds_events(p)]
     # A level-1 or binned file gives a better message than an empty folder.
     found = found or [*(p for p in paths if not is_exposure(p)), *fits_in(folder / "event_l1")][:1]
-    files = [file for path in found for file in open_events(path) if file.du in detectors]
+    files = [file for file in open_events([(p, None) for p in found]) if file.du in detectors]
     for a, b in combinations(files, 2):
-        if a.path != b.path and _may_repeat(a, b) and (not _split_by(a, b) or _share_events(a, b)):
+        if a.path == b.path or not _may_repeat(a, b):
+            continue
+        if not (_split_by(a, b) or max(_overlap(a, b)) < 0.05) or _share_events(a, b):
             raise InputError(
                 f"{home} holds both {a.path.name} and {b.path.name} for DU{a.du}: name the files "
                 "to use, one for each detector, or move the others away"

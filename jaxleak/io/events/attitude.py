@@ -22,6 +22,7 @@ from jaxleak.io.events.survey import time_span
 from jaxleak.io.fits_files import Table, fits_in, read_headers
 
 _REACH = clocks.LONGEST_DELAY * np.array([-1, 1])
+_LONGEST_PAUSE = 3  # days; the roll follows the Sun, by about a degree a day
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +56,18 @@ _HOUSEKEEPING = _Kind("hk", "*_adc_0110*", archive.is_housekeeping)
 _EXPOSURE = _Kind("auxil", "*expmap*", archive.is_exposure)
 
 
-def _candidates(path: Path, obs_id: str | None, kind: _Kind, merged: bool = False) -> list[Path]:
-    """The files beside `path` and, for a `merged` file, in the folders of its segments."""
+def _candidates(
+    path: Path, obs_id: str | None, kind: _Kind, other: str | None = None
+) -> list[Path]:
+    """The files beside `path`, in the folders of a merged id's segments, and in that of `other`."""
     found = archive.beside(path, *kind)
-    root = path.absolute().parent.parent.parent
+    folders = {other} if other else set()
     for name in {obs_id, mission.observation_id([], path)}:
-        if re.fullmatch(r"\d{3,}", name or "") and (merged or str(name).endswith("99")):
-            for folder in sorted(root.glob(f"{str(name)[:-2]}[0-9][0-9]")):
-                found += fits_in(folder / kind.subfolder, kind.pattern)
+        if merged := re.fullmatch(r"(\d+)99", name or ""):
+            folders.add(f"{merged[1]}[0-9][0-9]")
+    root = path.absolute().parent.parent.parent
+    for folder in sorted(folder for pattern in folders for folder in root.glob(pattern)):
+        found += fits_in(folder / kind.subfolder, kind.pattern)
     return found
 
 
@@ -87,16 +92,15 @@ def _belonging(
     path: Path, headers: list[Header], du: int, named: list[Path], span: np.ndarray
 ) -> list[_Attitude]:
     """The attitude files of events in the times `span`; those `named` come first."""
-    obs_id, claimed = mission.observation_id(headers, path), time_span(None, headers)
-    appended = len(claimed) > 0 and _outlasts(span, claimed)
-    for paths in (named, _candidates(path, obs_id, _ATTITUDE, appended)):
+    obs_id = mission.observation_id(headers, path)
+    for paths in (named, _candidates(path, obs_id, _ATTITUDE)):
         found = _attitudes(paths, du)
         own = [a for a in found if a.obs_id == obs_id]
         timed = [a for a in found if len(intervals.intersection(span, a.span + _REACH))]
         timed = [a for a in timed if a in own or len(intervals.intersection(span, a.span))] or timed
         merged = str(obs_id).endswith("99")
         # An id's own files may cover only a part of its events, and a merged id's give one roll.
-        partial = _outlasts(span, np.vstack([np.empty((0, 2)), *(a.span for a in own)]))
+        partial = len(_beyond(span, own)) > 0
         vague = [
             a
             for a in found
@@ -111,10 +115,12 @@ def _belonging(
     return []
 
 
-def _outlasts(times: np.ndarray, spans: np.ndarray) -> bool:
-    """Whether the intervals `times` reach further past `spans` than barycentring could take them."""
-    beyond = intervals.intersection(times, intervals.complement(spans + _REACH))
-    return len(spans) > 0 and len(beyond) > 0
+def _beyond(times: np.ndarray, attitudes: list[_Attitude]) -> np.ndarray:
+    """The `times` that lie further from the attitudes' own than barycentring could take them."""
+    spans = np.vstack([np.empty((0, 2)), *(a.span for a in attitudes)])
+    return (
+        intervals.intersection(times, intervals.complement(spans + _REACH)) if len(spans) else spans
+    )
 
 
 def _slack(span: np.ndarray) -> float:
@@ -154,15 +160,30 @@ def stretches(file: EventFile, named: list[Path]) -> list[Stretch]:
         if found and not any(_one_roll([header, a], math.radians(1)) for a in found):
             mission.warn(
                 f"the header of {file.path.name} gives a roll of {math.degrees(own):.1f} deg, and "
-                f"{found[0].path.name} another, which is used: check which is right, and give --roll"
+                f"{found[0].path.name} another, which is used: check them, and give --roll"
             )
         found = found or [header]
     if not found:
         return [Stretch(None, None, intervals.ALWAYS)]
+    if timed and len(rest := _beyond(span, found)):
+        # Rows of other observations were appended, whose folders may lie beside this one.
+        others = _attitudes(_candidates(file.path, None, _ATTITUDE, "[0-9]" * 8), file.du)
+        known = {a.path.resolve() for a in found}
+        found += [
+            a
+            for a in others
+            if len(intervals.intersection(rest, a.span)) and a.path.resolve() not in known
+        ]
     first, spans = found[0], np.vstack([a.span for a in found])
     is_ours = all(a.obs_id == file.obs_id or not len(a.span) for a in found)
     covered = intervals.contains(spans + _REACH, file.times)
     if _one_roll(found) and is_ours and (not timed or covered.all() or not covered.any()):
+        pause = np.diff(file.times).max(initial=0) / clocks.DAY
+        if pause > _LONGEST_PAUSE and (first.path == file.path or str(file.obs_id).endswith("99")):
+            mission.warn(
+                f"{file.path.name} has a pause of {pause:.0f} days, and only one roll is known for "
+                "both sides: add the attitude files of every segment to hk"
+            )
         return [Stretch(first.roll, str(first.path), intervals.ALWAYS)]
     if "time" not in file.optional or len(spans) < len(found):
         raise InputError(
@@ -219,8 +240,10 @@ def sunlight(file: EventFile, named: list[Path]) -> Sunlight | None:
 
 def exposure_maps(file: EventFile, stretch: Stretch, named: list[Path]) -> tuple[Path, ...]:
     """The exposure map of the stretch's own id, or else those of the file's id or its segments."""
-    merged = stretch.obs_id not in (None, file.obs_id)
-    for paths in (named, _candidates(file.path, file.obs_id, _EXPOSURE, merged)):
+    other = (
+        stretch.obs_id if stretch.obs_id != file.obs_id and str(stretch.obs_id).isdigit() else None
+    )
+    for paths in (named, _candidates(file.path, file.obs_id, _EXPOSURE, other)):
         maps = {mission.observation_id(h, path): path for path, h in _of_detector(paths, file.du)}
         for obs_id in (stretch.obs_id or file.obs_id, file.obs_id, None):
             if obs_id in maps:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.io.events import intervals
@@ -61,7 +62,7 @@ class Events:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: Any) -> Events:
+    def __getitem__(self, rows: np.ndarray | slice) -> Events:
         if isinstance(rows, np.ndarray) and rows.dtype == bool:
             if rows.all():
                 return self
@@ -77,7 +78,7 @@ def concatenate(parts: Sequence[Events]) -> Events:
     return Events(**{n: np.concatenate([getattr(part, n) for part in parts]) for n in names})
 
 
-def as_events(given: Any) -> Events:
+def as_events(given: object) -> Events:
     """Check the columns of a mapping, or an object's attributes. Time defaults to 0."""
     names = [field.name for field in fields(Events)]
     if not isinstance(given, Mapping):
@@ -98,6 +99,10 @@ def as_events(given: Any) -> Events:
             raise InputError(f"{name} has shape {values.shape}: give 1-D arrays of one length")
         if not np.isfinite(values).all():
             raise InputError(f"{name} holds NaN or infinity: drop those events")
+    # A few energies off the scale are outside every band. Many are a slip in the unit.
+    on_scale = (columns["energy"] >= 0) & (columns["energy"] <= CHANNELS * CHANNEL)
+    if 0 < np.count_nonzero(~on_scale) < 0.1 * on_scale.size:
+        columns = {name: values[on_scale] for name, values in columns.items()}
     for name, top in (("energy", CHANNELS * CHANNEL), ("particle", 1), ("w_nn", 1)):
         if name in columns and np.any((columns[name] < 0) | (columns[name] > top)):
             unit = " keV" * (name == "energy")
@@ -105,7 +110,7 @@ def as_events(given: Any) -> Events:
     return Events(**columns)
 
 
-def as_band(band: Any) -> tuple[float, float]:
+def as_band(band: ArrayLike) -> tuple[float, float]:
     """`band` as (low, high) in keV, with at least one channel."""
     ranges = _ranges(band, "band")
     low, high = ranges[0].tolist()
@@ -115,7 +120,7 @@ def as_band(band: Any) -> tuple[float, float]:
     return low, high
 
 
-def _ranges(given: Any, name: str) -> np.ndarray:
+def _ranges(given: ArrayLike, name: str) -> np.ndarray:
     try:
         ranges = np.atleast_2d(np.asarray(given, float))
     except (TypeError, ValueError):
@@ -125,7 +130,7 @@ def _ranges(given: Any, name: str) -> np.ndarray:
     return ranges
 
 
-def _phases(given: Any) -> np.ndarray:
+def _phases(given: ArrayLike) -> np.ndarray:
     """Ranges of phase within 0 to 1. One that wraps round becomes two."""
     low, high = _ranges(given, "phase").T
     if np.any(np.abs([low, high]) > 2) or np.any(high - low > 1):
@@ -153,19 +158,23 @@ class Cuts:
     regions: tuple[Region, ...] = ()
     eclipse: bool | None = None
 
-    def narrowed(self, band: Any, time: Any, phase: Any, region: Region | None) -> Cuts:
+    def narrowed(
+        self,
+        band: ArrayLike | None,
+        time: ArrayLike | None,
+        phase: ArrayLike | None,
+        region: Region | None,
+    ) -> Cuts:
         """These cuts and the given ones together."""
-        new: dict[str, Any] = {}
+        cuts = self
         if band is not None:
             old = None if self.band is None else (self.band,)
-            new["band"] = as_band(_narrow(old, np.array(as_band(band)), "energy")[0])
+            cuts = replace(cuts, band=as_band(_narrow(old, np.array(as_band(band)), "energy")[0]))
         if time is not None:
-            new["time"] = _narrow(self.time, _ranges(time, "time"), "time")
+            cuts = replace(cuts, time=_narrow(self.time, _ranges(time, "time"), "time"))
         if phase is not None:
-            new["phase"] = _narrow(self.phase, _phases(phase), "phase")
-        if region is not None:
-            new["regions"] = (*self.regions, region)
-        return replace(self, **new)
+            cuts = replace(cuts, phase=_narrow(self.phase, _phases(phase), "phase"))
+        return cuts if region is None else replace(cuts, regions=(*self.regions, region))
 
     def passes(self, events: Events) -> np.ndarray:
         """Which events pass the cuts in energy and phase."""

@@ -1,6 +1,7 @@
 """Where an event list's sky pixels lie on the sky."""
 
 import math
+import re
 from contextlib import suppress
 
 from astropy.io.fits import Header
@@ -17,8 +18,9 @@ _DEGREES = {"deg": 1.0, "pix": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "rad":
 def column_frame(table: Table) -> PixelFrame | None:
     """The WCS of the columns X and Y, whatever their numbers and whatever other columns have."""
     header, axes = table.header, []
+    types = {key: str(header[key]).upper() for key in header if re.fullmatch(r"TCTYP\d+", key)}
     for name, kind in (("X", "RA---TAN"), ("Y", "DEC--TAN")):
-        found = [n for n in range(1, 100) if str(header.get(f"TCTYP{n}")).upper() == kind]
+        found = [key[5:] for key, value in types.items() if value == kind]
         own = table.columns[name]
         # Some tools move columns, and leave their WCS under the old numbers.
         n = found[0] if len(found) == 1 else own

@@ -16,7 +16,7 @@ _LONG_GAP = 1000.0  # s
 
 
 class GoodTimes(NamedTuple):
-    """`moved` says that the events' times were shifted, as by barycentring, and the GTI were not."""
+    """`moved` says that the events' times were shifted, as by barycentring, but not the GTI."""
 
     gti: np.ndarray
     livetime: float
@@ -31,8 +31,13 @@ def good_times(survey: Survey, headers: list[Header], cut: np.ndarray, target: C
     if len(times) > _SURE:
         gti = clocks.follow_events(claimed, times, target, barycentred=False)
         moved = not np.array_equal(gti, claimed)
-        gti = _without_empty(_with_strays(gti, times, name), times, cut, name)
-    return GoodTimes(gti, _livetime(headers, intervals.length(claimed), gti), moved)
+        gti = _with_strays(gti, times, name)
+        # Without a table of good times, the gaps of each orbit are no surprise.
+        gti = _without_empty(gti, times, cut, None if survey.gti is None else name)
+    if not len(gti) or intervals.length(gti) <= 1:
+        return GoodTimes(gti, number(headers, "LIVETIME", "EXPOSURE") or intervals.length(gti))
+    share = _live_share(headers, claimed if survey.gti is not None else None, gti, cut)
+    return GoodTimes(gti, share * intervals.length(gti), moved)
 
 
 def _with_strays(gti: np.ndarray, times: np.ndarray, name: str) -> np.ndarray:
@@ -52,7 +57,9 @@ def _with_strays(gti: np.ndarray, times: np.ndarray, name: str) -> np.ndarray:
     return intervals.union(np.vstack([gti, spans, lone]))
 
 
-def _without_empty(gti: np.ndarray, times: np.ndarray, cut: np.ndarray, name: str) -> np.ndarray:
+def _without_empty(
+    gti: np.ndarray, times: np.ndarray, cut: np.ndarray, name: str | None
+) -> np.ndarray:
     """The good times, less the long stretches whose events were taken away."""
     good = intervals.intersection(gti, cut)
     if not len(good):
@@ -65,20 +72,30 @@ def _without_empty(gti: np.ndarray, times: np.ndarray, cut: np.ndarray, name: st
     empty = gaps > max(_SURE * usual, min(_LONG_GAP, 0.05 * total))
     if gaps[empty].sum() < 0.05 * total:
         return gti
-    warn(
-        f"{name} has no events in {gaps[empty].sum() / total:.0%} of its good time, as after a cut "
-        "that left the GTI as they were: that time is not counted as exposure"
-    )
+    if name:
+        warn(
+            f"{name} has no events in {gaps[empty].sum() / total:.0%} of its good time, as after a "
+            "cut that left the GTI as they were: that time is not counted as exposure"
+        )
     starts = np.r_[edges[0], times + usual][empty]
     stops = np.r_[times - usual, edges[-1]][empty]
     holes = intervals.intersection(np.column_stack([starts, stops]), cut)
     return intervals.intersection(gti, intervals.complement(holes))
 
 
-def _livetime(headers: list[Header], claimed: float, gti: np.ndarray) -> float:
-    """The header's livetime if that is of these good times, or else its live share of them."""
-    ontime, length = number(headers, "ONTIME") or claimed, intervals.length(gti)
-    live = number(headers, "LIVETIME", "EXPOSURE") or ontime * (number(headers, "DEADC") or 1)
-    if len(gti) and length > 1 and 1.02 * ontime < live:
-        return length * (number(headers, "DEADC") or 1)
-    return live if length <= 1 or abs(length - ontime) <= 0.02 * ontime else live * length / ontime
+def _live_share(
+    headers: list[Header], claimed: np.ndarray | None, gti: np.ndarray, cut: np.ndarray
+) -> float:
+    """The share of the good time in which the detector was live. `claimed` is the GTI table."""
+    live, usual = number(headers, "LIVETIME", "EXPOSURE"), min(number(headers, "DEADC") or 1, 1)
+    if not live:
+        return usual
+    length, left = intervals.length(gti), intervals.length(intervals.intersection(gti, cut))
+    ontime = number(headers, "ONTIME") or intervals.length(gti if claimed is None else claimed)
+    is_of_all = abs(length - ontime) <= 0.02 * ontime
+    # When xpselect updates the livetime for a cut in time, its ONTIME counts the gaps too.
+    if not is_of_all and live <= left < length:
+        return live / left
+    if live > 1.02 * ontime:
+        return usual
+    return live / (length if is_of_all else ontime)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -40,22 +40,29 @@ _MOST_COPIES = 3  # more of one row than this are no slip in a merge
 _MEMORY_CHUNK = 1 << 18
 
 
-def open_events(path: Path, extension: str | None = None) -> list[EventFile]:
-    """The event lists of a level-2 file, or only that of `extension`."""
-    primary, first = read_headers(path, 1), Table.find(path)
-    headers = [first.header, *primary] if first else primary
-    if other := mission.other_mission(headers):
-        raise InputError(
-            f"{path} is from {other}, not IXPE: give IXPE's event files first, and a sharp image "
-            "or event list with --intensity"
-        )
-    if not (surveys := survey_file(path)):
-        raise InputError(_not_events(path, headers, Table.find(path, "EVENTS") or first))
-    if extension:
-        surveys = [s for s in surveys if is_extension(extension, s.table.index, s.table.header)]
-    if not surveys:
-        raise InputError(f"{path}[{extension}] holds no events: leave the extension out")
-    return [_open(survey, [survey.table.header, *primary]) for survey in surveys]
+def open_events(names: Sequence[tuple[Path, str | None]]) -> list[EventFile]:
+    """The event lists of level-2 files: all those of each, or that of the extension named."""
+    for path, _ in names:
+        if other := mission.other_mission(read_headers(path, 2)[::-1]):
+            raise InputError(
+                f"{path} is from {other}, not IXPE: give IXPE's event files first, and a sharp "
+                "image or event list with --intensity"
+            )
+    # Inflating a file and summing its columns leave Python's lock free.
+    with ThreadPoolExecutor(3) as pool:
+        surveyed = list(pool.map(survey_file, [path for path, _ in names]))
+    files = []
+    for (path, extension), surveys in zip(names, surveyed, strict=True):
+        if not surveys:
+            raise InputError(_not_events(path))
+        if extension:
+            surveys = [s for s in surveys if is_extension(extension, s.table.index, s.table.header)]
+        if not surveys:
+            raise InputError(f"{path}[{extension}] holds no events: leave the extension out")
+        files += [
+            _open(survey, [survey.table.header, *read_headers(path, 1)]) for survey in surveys
+        ]
+    return files
 
 
 def _open(survey: Survey, headers: list[Header]) -> EventFile:
@@ -64,29 +71,7 @@ def _open(survey: Survey, headers: list[Header]) -> EventFile:
     selection = recorded_selection(survey, headers, frame)
     file = EventFile(survey, headers, du, frame, selection, GoodTimes(intervals.ALWAYS, 0.0))
     cut = intervals.ALWAYS if selection.time is None else selection.time
-    _check_columns(survey)
     return replace(file, good=good_times(survey, headers, cut, file.position("OBJ")))
-
-
-def _check_columns(survey: Survey) -> None:
-    """Warn if Q and U are not 2 cos 2ψ and 2 sin 2ψ on the sky, or there are two phases."""
-    sample, name = survey.sample, survey.table.path.name
-    stokes = (sample["Q"] + 1j * sample["U"]) / 2
-    # Simulated files keep the angle itself.
-    turned = (
-        stokes.size
-        and "PHI" in sample
-        and np.median(abs(stokes - np.exp(2j * sample["PHI"]))) > 0.5
-    )
-    if stokes.size > 10 and np.percentile(abs(abs(stokes) - 0.5), 90) < 0.1:
-        mission.warn(f"Q and U of {name} are cos 2ψ and sin 2ψ, half the usual: double them")
-    elif turned or re.search("_stokes(align|shuffle|random)", name):
-        mission.warn(
-            f"Q and U of {name} were turned or shuffled, as by xpstokesalign, so its leakage is "
-            "not the model's: give the original file, and --align for aligned sums"
-        )
-    if survey.table.has("PHASE", "PULSE_PHASE"):
-        mission.warn(f"{name} has both PHASE and PULSE_PHASE: the first is used")
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,11 +174,8 @@ class EventFile:
         ra, dec = (number(self.headers, f"{axis}_{kind}") for axis in ("RA", "DEC"))
         if ra is None or dec is None:
             return self._middle
-        return (
-            (ra, dec)
-            if np.hypot(*to_offsets(ra, dec, self._middle)) < _FIELD_RADIUS
-            else self._middle
-        )
+        is_near = np.hypot(*to_offsets(ra, dec, self._middle)) < _FIELD_RADIUS
+        return (ra, dec) if is_near else self._middle
 
     def chunks(self, center: Center, start: int, stop: int) -> Iterator[Events]:
         """The usable events among rows `start` to `stop`."""
@@ -261,7 +243,8 @@ def _identities(chunk: Chunk) -> np.ndarray:
     return chunk["TIME"] + 1j * marks_of(chunk)
 
 
-def _not_events(path: Path, headers: list[Header], table: Table | None) -> str:
+def _not_events(path: Path) -> str:
+    headers, table = read_headers(path, 2), Table.find(path, "EVENTS") or Table.find(path)
     columns = set(table.columns) if table else set()
     missing = [name for name in NEEDED if name not in columns]
     level = str(keyword(headers, "FILE_LVL") or "")

@@ -13,15 +13,17 @@ from numpy.typing import ArrayLike
 from jaxleak.errors import InputError
 from jaxleak.io import limits, mission
 from jaxleak.io.events import clocks, intervals
-from jaxleak.io.events.archive import list_files
+from jaxleak.io.events.archive import Listing, list_files
 from jaxleak.io.events.attitude import Stretch, exposure_maps, stretches, sunlight
 from jaxleak.io.events.columns import Cuts, Events, as_events, concatenate
 from jaxleak.io.events.effects import Switches, read_effects
 from jaxleak.io.events.ephemeris import EphemerisLike, as_ephemeris
 from jaxleak.io.events.exposure import coverage, vignetting_at
 from jaxleak.io.events.lists import EventArrays, EventFile
+from jaxleak.io.events.parts import check_detectors
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.events.selections import common_cuts, cut_energies
+from jaxleak.io.events.stokes import check_stokes
 from jaxleak.io.fits_files import Paths, keyword, read_headers
 from jaxleak.io.mission import Detectors, Roll
 from jaxleak.io.regions.region import RegionLike, as_region
@@ -40,6 +42,7 @@ class Observation:
         center: The target's (ra, dec) in degrees, or else the reference point of the sky pixels.
         object: The target's name.
         cuts: Those made with `select`.
+        doubts: The warnings that reading its files gave.
     """
 
     segments: tuple[Segment, ...]
@@ -47,6 +50,7 @@ class Observation:
     object: str = ""
     cuts: Cuts = Cuts()
     part: tuple[int, int] = (0, 1)
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def from_arrays(
@@ -161,15 +165,16 @@ class Observation:
             if "time" not in source.optional:
                 raise InputError(f"{source.name} has no TIME column to fold: use the original file")
             dates.extend(float(clocks.zero_date(source.headers)) + segment.gti.ravel() / clocks.DAY)
-        ephemeris = as_ephemeris(ephemeris, (min(dates), max(dates)) if dates else None)
-        for source in (segment.source for segment in self.segments):
-            if isinstance(source, EventFile) and not source.barycentred:
+        files = [s.source for s in self.segments if isinstance(s.source, EventFile)]
+        with mission.noted() as doubts:
+            ephemeris = as_ephemeris(ephemeris, (min(dates), max(dates)) if dates else None)
+            if local := [file for file in files if not file.barycentred]:
                 mission.warn(
-                    f"the times of {source.path.name} are not barycentred (TIMEREF is not "
+                    f"the times of {local[0].path.name} are not barycentred (TIMEREF is not "
                     "SOLARSYSTEM), which smears and shifts the pulse of a real source: run barycorr"
                 )
-                break
-        return replace(self, segments=tuple(replace(s, ephemeris=ephemeris) for s in self.segments))
+        segments = tuple(replace(s, ephemeris=ephemeris) for s in self.segments)
+        return replace(self, segments=segments, doubts=(*self.doubts, *doubts))
 
     def share(self, index: int, count: int) -> Observation:
         """Part `index` of `count` equal parts of every file's rows, for one of many processes."""
@@ -326,38 +331,58 @@ def read_observation(
         gray_filter: Whether the gray filter was in. By default, as the header says.
     """
     mission.check_recon(recon)
-    listing = list_files(paths, mission.as_detectors(du))
     switches = Switches(edge=edge, vignetting=vignetting, rmf=rmf, gray_filter=gray_filter)
-    segments = []
-    for file in listing.events:
-        mission.warn_of_late_du2(file.headers, file.path)
-        kind, angle = _recon(file, recon), mission.given_roll(roll, file.du)
-        headers = file.headers + _simulated_with(file, caldb)
-        effects = read_effects(headers, switches)
-        responses = find_responses(caldb, file.du, kind, headers, effects)
-        if angle is not None and str(file.obs_id).endswith("99"):
-            mission.warn(f"{file.path.name} merges several segments, and all get the roll given")
-        sun = sunlight(file, listing.housekeeping)
-        given = [Stretch(angle, "given", intervals.ALWAYS)]
-        for part in stretches(file, listing.attitudes) if angle is None else given:
-            maps = exposure_maps(file, part, listing.exposures)
-            window = (
-                part.window
-                if (time := file.selection.time) is None
-                else intervals.intersection(part.window, time)
-            )
-            place = (window, part.origin, maps, part.obs_id or file.obs_id)
-            segments.append(
-                Segment(file.du, part.roll, kind, responses, file, *place, effects, sun)
-            )
-    absent = set(mission.as_detectors(du)) - {segment.du for segment in segments}
-    if du is not None and absent:
-        mission.warn(f"there is no event file of DU{min(absent)}: the others are used")
+    with mission.noted() as doubts:
+        listing = list_files(paths, mission.as_detectors(du))
+        segments = [
+            segment
+            for file in listing.events
+            for segment in _segments(file, listing, roll, _recon(file, recon), caldb, switches)
+        ]
+        check_stokes(segments)
+        absent = set(mission.as_detectors(du)) - {segment.du for segment in segments}
+        if du is not None and absent:
+            mission.warn(f"there is no event file of DU{min(absent)}: the others are used")
+        band, phase = common_cuts([file.selection for file in listing.events])
     first = listing.events[0]
     name = str(keyword(first.headers, "OBJECT") or "")
-    observation = Observation(tuple(segments), first.position("OBJ"), name)
-    band, phase = common_cuts([file.selection for file in listing.events])
+    observation = Observation(tuple(segments), first.position("OBJ"), name, doubts=tuple(doubts))
     return observation.select(band=None if band is None else tuple(band[0]), phase=phase)
+
+
+def _segments(
+    file: EventFile,
+    listing: Listing,
+    roll: Roll,
+    recon: str,
+    caldb: Paths | None,
+    switches: Switches,
+) -> Iterator[Segment]:
+    """One for each roll of the file."""
+    headers, angle = file.headers + _simulated_with(file, caldb), mission.given_roll(roll, file.du)
+    effects = read_effects(headers, switches)
+    responses = find_responses(caldb, file.du, recon, headers, effects)
+    mission.warn_of_late_du2(file.headers, file.path, file.times.max(initial=0))
+    for part in file.parts or [file]:
+        check_detectors(part)
+    if file.table.has("PHASE", "PULSE_PHASE"):
+        mission.warn(f"{file.path.name} has both PHASE and PULSE_PHASE: the first is used")
+    if angle is not None and str(file.obs_id).endswith("99"):
+        mission.warn(f"{file.path.name} merges several segments, and all get the roll given")
+    sun = sunlight(file, listing.housekeeping)
+    cut = intervals.ALWAYS if file.selection.time is None else file.selection.time
+    given = [Stretch(angle, "given", intervals.ALWAYS)]
+    for stretch in stretches(file, listing.attitudes) if angle is None else given:
+        yield Segment(
+            *(file.du, stretch.roll, recon, responses, file),
+            window=intervals.intersection(stretch.window, cut),
+            roll_origin=stretch.origin,
+            exposure_files=exposure_maps(file, stretch, listing.exposures),
+            obs_id=stretch.obs_id or file.obs_id,
+            effects=effects,
+            sunlight=sun,
+            roll_window=stretch.window,
+        )
 
 
 def _simulated_with(file: EventFile, caldb: Paths | None) -> list[Header]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxleak.io.events import intervals
 from jaxleak.io.events.lists import EventFile
+from jaxleak.io.mission import warn
 from jaxleak.io.regions.region import Region
 
 _RANGES = ("band", "phase")
@@ -26,19 +27,50 @@ def split_by(a: EventFile, b: EventFile) -> str | None:
     if not (a.channels * b.channels).any() and min(a.rows, b.rows) >= 30:
         differences.append("band")
     names = [[region.name for region in file.selection.regions] for file in (a, b)]
-    if names[0] != names[1] or _lie_apart(a, b):
+    places = [file.sampled_offsets(a.frame.center) for file in (a, b)]
+    if names[0] != names[1] or _lie_apart(*places):
         differences.append("regions")
     return differences[0] if len(set(differences)) == 1 else None
 
 
-def _lie_apart(a: EventFile, b: EventFile) -> bool:
-    """Whether the nearest neighbour of an event is hardly ever one of the other file."""
+def check_detectors(file: EventFile) -> None:
+    """Warn if the rows go through the same times and places again, as another detector's do."""
+    sample = file.survey.sample
+    if "TIME" not in sample or len(file.survey.times) <= 2:
+        return
+    back = np.diff(sample["TIME"]) < 0
+    starts = np.flatnonzero(np.diff(sample["TIME"]) < -0.9 * np.ptp(file.survey.times)) + 1
+    if not starts.size or back.sum() > 10:
+        return
+    first, second = np.split(np.arange(back.size + 1), starts)[:2]
+    if (
+        min(len(first), len(second)) < 30
+        or np.isin(sample["X"][second], sample["X"][first]).mean() > 0.9
+    ):
+        return
+    names = [name for name in ("PI", "PHASE", "PULSE_PHASE") if name in sample]
+    for values in (
+        np.column_stack([sample["X"], sample["Y"]]),
+        *(sample[n][:, None] for n in names),
+    ):
+        if _lie_apart(values[first], values[second]):
+            return
+    warn(
+        f"{file.path.name} goes through its times {starts.size + 1} times, as if several detectors "
+        f"were merged, and all are taken for DU{file.du}: give each detector's own file"
+    )
+
+
+def _lie_apart(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether the nearest neighbour of a point is hardly ever one of the other set."""
     from scipy.spatial import KDTree
 
-    places = [file.sampled_offsets(a.frame.center)[:_POINTS] for file in (a, b)]
+    places = a[:_POINTS], b[:_POINTS]
     if min(map(len, places)) < 30:
         return False
-    points, owner = np.vstack(places), np.repeat([0, 1], list(map(len, places)))
+    points, owner = np.nan_to_num(np.vstack(places)), np.repeat([0, 1], list(map(len, places)))
+    # Among equal values, such as channels, the nearest must be one by chance.
+    points = points + np.random.default_rng(0).normal(0, 1e-6, points.shape)
     nearest = KDTree(points).query(points, 2)[1][:, 1]
     if_mixed = 2 * owner.mean() * (1 - owner.mean())
     return bool(np.mean(owner[nearest] != owner) < 0.3 * if_mixed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -46,6 +46,7 @@ class Segment:
     effects: Effects = Effects()
     sunlight: Sunlight | None = None
     ephemeris: Ephemeris | None = None
+    roll_window: np.ndarray = field(default_factory=intervals.ALWAYS.copy)  # before any cut
 
     @property
     def gti(self) -> np.ndarray:

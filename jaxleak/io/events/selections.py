@@ -19,13 +19,14 @@ from astropy.io.fits import Header
 
 from jaxleak.errors import InputError
 from jaxleak.io.events import intervals
+from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.events.history import Options, recorded_runs
 from jaxleak.io.events.survey import Survey
 from jaxleak.io.fits_files import number
 from jaxleak.io.mission import warn
 from jaxleak.io.regions.region import Region, parse_region
 from jaxleak.io.regions.shapes import Area
-from jaxleak.io.regions.tables import table_as_text
+from jaxleak.io.regions.tables import CIAO, table_as_text
 from jaxleak.io.sky import Center, Pair, PixelFrame
 from jaxleak.model.params import CHANNEL
 
@@ -83,9 +84,11 @@ def recorded_selection(survey: Survey, headers: Sequence[Header], frame: PixelFr
     if None in found:
         warn(f"{path.name} was cut to a region: give it with --region, or use the uncut file")
     regions = [region.in_frame(frame) for region in found if region]
+    channels = _subspace_range(headers[0], "PI")
+    band = _range(measured, "e") if channels is None else (channels + np.array([0, 1])) * CHANNEL
     return Selection(
         tuple(r for r in regions if is_true(r.name, r.contains_offsets(*offsets, frame.center))),
-        checked(_range(measured, "e"), "energy", (sample["PI"] + 0.5) * CHANNEL),
+        checked(band, "energy", (sample["PI"] + 0.5) * CHANNEL),
         checked(_range(runs, "t"), "time", survey.times),
         checked(_range(runs, "phase"), "phase", sample.get("PHASE")),
     )
@@ -180,16 +183,23 @@ def _subspaces(header: Header, path: Path) -> Iterator[Region | None]:
         value, table = (str(header.get(key.replace("TYP", part), "")) for part in ("VAL", "REF"))
         try:
             if value.upper() == "TABLE":
-                lines = table_as_text(path, table.lstrip(":").upper())
+                shapes = table_as_text(path, table.lstrip(":").upper(), physical=True)
             else:
-                lines = [
-                    "# Region file format: CIAO",
-                    "physical",
-                    f"field()*{value}".replace("*-", "-"),
-                ]
-            yield parse_region(lines, f"the region in {key}")
+                shapes = [*CIAO, f"field()*{value}".replace("*-", "-")]
+            if shapes != CIAO:
+                yield parse_region(shapes, f"the region in {key}")
         except InputError:
             yield None
+
+
+def _subspace_range(header: Header, column: str) -> np.ndarray | None:
+    """The ranges "low:high,…" that the keywords DSTYPn give for a column, unless they hold all."""
+    for key, kind in header["DSTYP*"].items():
+        value = str(header.get(key.replace("TYP", "VAL")))
+        if str(kind).upper() == column and re.fullmatch(r"(\d+:\d+,?)+", value):
+            ranges = np.array(re.findall(r"(\d+):(\d+)", value), float)
+            return None if ranges[0, 0] <= 1 and ranges[0, 1] >= CHANNELS - 1 else ranges
+    return None
 
 
 def common_cuts(selections: Sequence[Selection]) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -197,7 +207,7 @@ def common_cuts(selections: Sequence[Selection]) -> tuple[np.ndarray | None, np.
     cuts: list[np.ndarray | None] = []
     for name, top in (("band", 15), ("phase", 1)):
         first, *others = (getattr(selection, name) for selection in selections)
-        if not all(np.array_equal(first, other) for other in others):
+        if not all(_is_same(first, other) for other in others):
             warn(f"the event files were cut differently in {name}: give the {name} they share")
             first = None
         cuts.append(None if first is None else intervals.intersection(first, [0, top]))
@@ -208,6 +218,12 @@ def common_cuts(selections: Sequence[Selection]) -> tuple[np.ndarray | None, np.
             "spectrum does not know: choose a band on one side"
         )
     return band if band is not None and len(band) == 1 else None, phase
+
+
+def _is_same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return a.shape == b.shape and np.allclose(a, b)
 
 
 def cut_energies(channels: np.ndarray) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.fits_files import Chunk, Table, number, scan
 
 NEEDED = ("X", "Y", "PI", "Q", "U")
-_SAMPLED = (*NEEDED, "TIME", "PHASE", "PULSE_PHASE", "PHI")
+_SAMPLED = (*NEEDED, "TIME", "PHASE", "PULSE_PHASE", "PHI", "W_MOM")
 _SAMPLE = 16_384
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -44,21 +44,19 @@ class Survey:
         return intervals.union(np.r_[self.times[:1], np.nextafter(self.times[-1:], np.inf)])
 
 
-def holds_events(table: Table) -> bool:
-    return table.has(*NEEDED)
-
-
 def survey_file(path: Path) -> list[Survey]:
     """Each table of events in the file: tools that append files leave several."""
     found: list[tuple[Table, Chunk, np.ndarray, np.ndarray]] = []
     good: dict[int, list[np.ndarray]] = {}
-    for table, read in scan(path):
-        if holds_events(table):
+    for table, stream in scan(path):
+        if table.has(*NEEDED):
             limits.check_events(table.rows, str(path))
+            table = table.inflated(stream)
             names = [name for name in _SAMPLED if name in table.columns]
-            found.append((table, *_summarize(read(names), table.rows)))
+            found.append((table, *_summarize(table.chunks_in(stream, names), table.rows)))
         elif "GTI" in str(table.header.get("EXTNAME")).upper() and table.has("START", "STOP"):
-            pairs = [np.column_stack([c["START"], c["STOP"]]) for c in read(["START", "STOP"])]
+            chunks = table.chunks_in(stream, ["START", "STOP"])
+            pairs = [np.column_stack([chunk["START"], chunk["STOP"]]) for chunk in chunks]
             good.setdefault(max(len(found) - 1, 0), []).extend(pairs)
     return [
         Survey(*parts, intervals.union(np.vstack(good[n])) if good.get(n) else None)

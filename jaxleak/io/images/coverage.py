@@ -1,10 +1,11 @@
 """Which pixels of an X-ray image saw no sky: those off the chips, masked out, or in a chip gap."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
-from scipy.spatial import ConvexHull
 
 _MOST_CELLS, _FEWEST_CELLS = 1024, 24  # along a side
+_FINEST = 0.5  # arcsec, a pixel of ACIS
 _VOID_CELLS = 12
 _CERTAIN = 6.0  # σ, among some 10⁵ lanes tried
 _GAP_CELL = 4.0  # arcsec; the dither spreads an ACIS gap over about four of them
@@ -12,9 +13,11 @@ _GAP_CELL = 4.0  # arcsec; the dither spreads an ACIS gap over about four of the
 
 def block_sums(data: np.ndarray, block: int) -> np.ndarray:
     """Sums over squares of `block` pixels a side. The last row and column may be partial."""
-    for axis in (0, 1):
-        data = np.add.reduceat(data, np.arange(0, data.shape[axis], block), axis, dtype=float)
-    return data
+    rows = data[::block].astype(float)
+    for first in range(1, block):
+        part = data[first::block]
+        rows[: len(part)] += part
+    return rows if block == 1 else np.add.reduceat(rows, np.arange(0, rows.shape[1], block), 1)
 
 
 def enlarge(cells: np.ndarray, block: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -28,19 +31,25 @@ def unexposed(data: np.ndarray, pixel: float, observed: bool) -> np.ndarray:
     `observed` says that the header names a telescope. Other images may be models, whose empty
     sky is truly empty, so their outline must look like a detector's.
     """
+    if (block := int(_FINEST / pixel)) > 1:
+        cells = unexposed(block_sums(data, block), block * pixel, observed)
+        return enlarge(cells, block, data.shape)
     # Smoothing by FFT leaves round-off where there was nothing.
     lit = data > (1e-4 * data.mean() if observed else 0)
-    counted = np.array_equal(data, np.round(data))
-    labels, _ = ndimage.label(_voids(data, lit))
-    outside = np.isin(labels, np.setdiff1d(_border(labels), 0))
-    sizes = np.bincount(labels.ravel())
-    small = sizes < 0.05 * np.count_nonzero(labels == 0)
-    unknown = small[labels] & (labels > 0) & ~outside
-    if observed or np.mean(~_border(outside)) > 0.2 or (counted and _is_rectangle(~outside)):
-        unknown |= outside
-    if observed or counted:
-        unknown |= _gaps(data, labels == 0, pixel)
-    return unknown
+    counted = not observed and np.array_equal(data, np.round(data))
+    voids = _voids(data, lit)
+    unknown = voids
+    if voids.any():
+        labels, count = ndimage.label(voids)
+        sizes = np.bincount(labels[voids], minlength=count + 1)
+        is_outside = np.bincount(_border(labels), minlength=count + 1) > 0
+        kinds = np.where(is_outside, 1, 2 * (sizes < 0.05 * (voids.size - sizes.sum())))
+        kinds[0] = 0
+        kind = kinds.astype(np.uint8).take(labels)
+        outside, unknown = kind == 1, kind == 2
+        if observed or np.mean(~_border(outside)) > 0.2 or (counted and _is_rectangle(~outside)):
+            unknown |= outside
+    return unknown | _gaps(data, ~voids, pixel) if observed or counted else unknown
 
 
 def _border(image: np.ndarray) -> np.ndarray:
@@ -53,26 +62,50 @@ def _voids(data: np.ndarray, lit: np.ndarray) -> np.ndarray:
     block, faintest = -(-max(data.shape) // _MOST_CELLS), 1e-3 * data.mean()
     cells = block_sums(data * lit, block) / block**2
     while min(cells.shape) >= _FEWEST_CELLS:
-        labels, count = ndimage.label(cells == 0)
-        sizes = np.bincount(labels.ravel())
-        labels *= sizes[labels] >= _VOID_CELLS
-        # A void's first neighbours are lit by definition, so its second are asked.
-        near, far = (ndimage.maximum_filter(labels, size) for size in (3, 5))
-        rim = np.where(near == 0, far, 0).ravel()
-        # Smoothing gives a chance void a dim rim, where a true one has a sudden edge.
-        bright = cells > np.maximum(0.15 * ndimage.uniform_filter(cells, 9), faintest)
-        length, shining = (np.bincount(rim, w, count + 1) for w in (None, bright.ravel()))
-        real = shining > np.where(sizes < 4 * _VOID_CELLS, 0.97, 0.9) * length
-        real &= length >= 2 * _VOID_CELLS
-        real[0] = False
-        if real.any():
-            found |= enlarge(real[labels], block, data.shape)
+        if (sudden := _sudden_voids(cells, faintest)) is not None:
+            found |= enlarge(sudden, block, data.shape)
         block, cells = 2 * block, block_sums(cells, 2) / 4
     return found
 
 
+def _sudden_voids(cells: np.ndarray, faintest: float) -> np.ndarray | None:
+    """The cells of those voids, if there are any. Smoothing gives a chance void a dim rim."""
+    if np.count_nonzero(empty := cells == 0) < _VOID_CELLS:
+        return None
+    labels, count = ndimage.label(empty)
+    sizes = np.bincount(labels[empty], minlength=count + 1)
+    if (sizes[1:] < _VOID_CELLS).any():
+        labels *= (sizes >= _VOID_CELLS).take(labels)
+    # A void's first neighbours are lit by definition, so its second are asked.
+    far = _grow(near := _grow(labels))
+    rows, columns = np.nonzero((near == 0) & (far > 0))
+    if len(rows) < cells.size // 100:
+        padded = sliding_window_view(np.pad(cells, 4, "symmetric"), (9, 9))
+        around = padded[rows, columns].mean((1, 2))
+    else:
+        around = ndimage.uniform_filter(cells, 9)[rows, columns]
+    bright = cells[rows, columns] > np.maximum(0.15 * around, faintest)
+    length, shining = (np.bincount(far[rows, columns], w, count + 1) for w in (None, bright))
+    real = shining > np.where(sizes < 4 * _VOID_CELLS, 0.97, 0.9) * length
+    real &= length >= 2 * _VOID_CELLS
+    return real.take(labels) if real.any() else None
+
+
+def _grow(labels: np.ndarray) -> np.ndarray:
+    """The highest label within one cell. SciPy's filter takes several times as long."""
+    rows = labels.copy()
+    np.maximum(rows[1:], labels[:-1], out=rows[1:])
+    np.maximum(rows[:-1], labels[1:], out=rows[:-1])
+    grown = rows.copy()
+    np.maximum(grown[:, 1:], rows[:, :-1], out=grown[:, 1:])
+    np.maximum(grown[:, :-1], rows[:, 1:], out=grown[:, :-1])
+    return grown
+
+
 def _is_rectangle(area: np.ndarray) -> bool:
     """Whether `area` nearly fills a rectangle at some angle, as a disc (79%) does not."""
+    from scipy.spatial import ConvexHull
+
     outline = np.argwhere(area & ~ndimage.binary_erosion(area))
     corners = outline[ConvexHull(outline, qhull_options="QJ").vertices] @ [1, 1j]
     turned = corners * np.exp(1j * np.radians(np.arange(90)))[:, None]
@@ -89,35 +122,42 @@ def _gaps(data: np.ndarray, exposed: np.ndarray, pixel: float) -> np.ndarray:
     found = np.zeros(data.shape, bool)
     if inside.sum() < 60**2:
         return found
-    rows, columns = np.nonzero(inside)
+    places = np.array(np.nonzero(inside)[::-1], np.float32)
     relative = np.minimum(cells[inside] * share[inside] / around[inside], 4)
     angles = np.arange(0, np.pi, 2 / max(cells.shape))
-    lanes = [(*_lane(relative, columns * np.cos(a) + rows * np.sin(a)), a) for a in angles]
+    normals = np.column_stack([np.cos(angles), np.sin(angles)]).astype(np.float32)
+    significances = _lanes(relative, places, normals)[0]
     y, x = ((axis + 0.5) / block - 0.5 for axis in np.ogrid[: data.shape[0], : data.shape[1]])
-    for significance, _, angle in sorted(lanes, reverse=True):
-        if significance < _CERTAIN:
-            break
+    for normal in normals[np.argsort(-significances)][: np.sum(significances >= _CERTAIN)]:
         # The same gap shows at the neighbouring angles, until its cells are taken out.
-        across = columns * np.cos(angle) + rows * np.sin(angle)
-        significance, place = _lane(relative, across)
+        (significance,), (place,) = _lanes(relative, places, normal[None])
         if significance >= _CERTAIN:
-            found |= abs(x * np.cos(angle) + y * np.sin(angle) - place) < 2
-            keep = abs(across - place) >= 2
-            rows, columns, relative = rows[keep], columns[keep], relative[keep]
+            found |= abs(x * normal[0] + y * normal[1] - place) < 2
+            keep = abs(normal @ places - place) >= 2
+            places, relative = places[:, keep], relative[keep]
     return found & exposed
 
 
-def _lane(relative: np.ndarray, across: np.ndarray) -> tuple[float, float]:
-    """The significance and the place of the deepest lane, for cells at the places `across`."""
-    start = across.min()
-    index = (across - start).astype(np.intp)
-    count, total = (np.convolve(np.bincount(index, w), [1, 1]) for w in (None, relative))
-    mean = total / np.maximum(count, 1)
-    sides = np.minimum(np.roll(mean, 4), np.roll(mean, -4))
-    long = np.minimum.reduce([count, np.roll(count, 4), np.roll(count, -4)]) >= 100
+def _lanes(relative: np.ndarray, places: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The significance and the place of the deepest lane across each of the `normals`."""
+    size = int(np.hypot(*np.ptp(places, axis=1))) + 3
+    sums, starts = np.zeros((len(normals), size)), np.zeros(len(normals))
+    # One sum holds both the number of cells and their total, which is at most 4 for each.
+    weights = relative + (unit := 8.0 * size**2)
+    for n, normal in enumerate(normals):
+        across = normal @ places
+        starts[n] = start = across.min()
+        sums[n] = np.bincount((across - start).astype(np.intp), weights, size)
+    sums += np.roll(sums, 1, 1)
+    count = np.round(sums / unit)
+    mean = (sums - unit * count) / np.maximum(count, 1)
+    left, right = np.roll(mean, 4, 1), np.roll(mean, -4, 1)
+    long = np.minimum.reduce([count, np.roll(count, 4, 1), np.roll(count, -4, 1)]) >= 100
+    sides = np.minimum(left, right)
     depth = np.where(long & (mean < 0.7 * sides), sides - mean, 0)
     # The source's own filaments make more noise than its counts do.
-    bends = (mean - (np.roll(mean, 4) + np.roll(mean, -4)) / 2) * np.sqrt(count)
-    noise = max(relative.std(), 1.5 * np.median(abs(bends[long])) if long.any() else 0, 1e-9)
-    significance = depth * np.sqrt(count) / noise
-    return float(significance.max()), float(start + significance.argmax())
+    bends = np.sort(np.where(long, abs(mean - (left + right) / 2) * np.sqrt(count), np.inf))
+    median = np.where(long.any(1), bends[np.arange(len(bends)), long.sum(1) // 2], 0)
+    noise = np.maximum(1.5 * median, max(relative.std(), 1e-9))
+    significance = depth * np.sqrt(count) / noise[:, None]
+    return np.array([significance.max(1), starts + significance.argmax(1)])

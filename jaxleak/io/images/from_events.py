@@ -11,13 +11,14 @@ from jaxleak.errors import InputError
 from jaxleak.io import limits, mission
 from jaxleak.io.events.columns import as_band
 from jaxleak.io.events.frames import column_frame, no_frame
-from jaxleak.io.fits_files import Table, as_path, keyword, read_headers, split_extension
+from jaxleak.io.fits_files import Table, as_path, keyword, number, read_headers, split_extension
 from jaxleak.io.responses.curves import Curve, read_curve
 from jaxleak.io.sky import PixelFrame
 from jaxleak.model.params import effective_area
 from jaxleak.output import PathLike
 
 _SIDE = 4096
+_FAR = 1e7  # pixels
 _FINEST = 0.4  # arcsec
 # The keV per PI channel and at channel 0, by TELESCOP and INSTRUME.
 _CHANNELS = {
@@ -104,7 +105,7 @@ def _energy_column(table: Table) -> _Energy | None:
         unit = str(table.header.get(f"TUNIT{table.columns[name]}") or "").lower()
         if unit in ("ev", "kev"):
             return _Energy(name, 1.0 if unit == "kev" else 1e-3)
-        if name == "ENERGY":
+        if name == "ENERGY" and not unit.startswith("chan"):
             first = next(table.chunks([name]), {name: np.zeros(1)})[name]
             return _Energy(name, 1e-3 if np.nanmedian(first) > 100 else 1.0)
     headers = [table.header, *read_headers(table.path, 1)]
@@ -115,13 +116,24 @@ def _energy_column(table: Table) -> _Energy | None:
     return None
 
 
+def _range(table: Table, name: str) -> tuple[float, float]:
+    """The pixels that a column may hold. SAS marks events without a place by a value far off."""
+    low, high = (
+        number([table.header], f"{key}{table.columns[name]}") for key in ("TLMIN", "TLMAX")
+    )
+    if low is None or high is None or high <= low:
+        return -_FAR, _FAR
+    return low - (high - low), high + (high - low)
+
+
 def _pixels(
     table: Table, energy: _Energy | None, band: tuple[float, float], area: Curve | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Whole pixels, shape (2, n), and weights of the events in the band."""
+    ends = np.array([_range(table, "X"), _range(table, "Y")])
     for chunk in table.chunks(["X", "Y", *([energy.column] if energy else [])]):
         pixel = np.floor(np.array([chunk["X"], chunk["Y"]]) + 0.5)
-        weight = np.isfinite(pixel).all(0).astype(float)
+        weight = (np.isfinite(pixel) & (pixel >= ends[:, :1]) & (pixel <= ends[:, 1:])).all(0) * 1.0
         if energy:
             kev = chunk[energy.column] * energy.scale + energy.zero
             weight *= (kev >= band[0]) & (kev < band[1])

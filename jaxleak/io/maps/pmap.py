@@ -76,7 +76,7 @@ def _mean_map(maps: StokesMaps, index: int, values: np.ndarray) -> np.ndarray:
     return np.where(bottom > 0, _ratio(top, bottom), overall)
 
 
-def _ratio(top: Any, bottom: np.ndarray, undefined: float = 0.0) -> np.ndarray:
+def _ratio(top: ArrayLike, bottom: np.ndarray, undefined: float = 0.0) -> np.ndarray:
     return np.divide(top, bottom, out=np.full(bottom.shape, undefined), where=bottom > 0)
 
 

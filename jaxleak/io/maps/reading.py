@@ -216,17 +216,23 @@ def _read(path: Path, kind: str, detector: _Detector, band: tuple[float, float] 
             table = hdus["EBOUNDS"].data
             bounds = np.array([table["ENERG_LO"], table["ENERG_HI"]], float).T.round(5)
             planes = planes.reshape(len(_PLANES), len(bounds), *sky.shape)
-    counts = planes[0 if kind == "CMAP" else 3]
-    if not np.isfinite(planes).all() or counts.min() < 0 or not counts.any():
-        raise InputError(f"{path} is empty, or has NaN or negative counts: give xpbin's own output")
     if kind in POLARIZED:
         return _polarized(path, primary, sky, planes, bounds, band, detector)
+    counts = _checked(path, planes, planes[0])[0]
     responses, band = detector.responses(primary, {}), band or (2.0, 8.0)
     energy, none = _energies(band), np.zeros_like(counts)
     spectrum = counts.sum() * power_law(energy, responses.area(energy), 2.0)
     channels = np.array([spectrum, responses.mu(energy), *np.ones((2, energy.size))])
     maps = np.array([counts, none, none, counts, none, counts])
     return _Binned(sky, band, "none", responses, maps, channels)
+
+
+def _checked(path: Path, planes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The planes with 0 for NaN in the pixels without counts, where a mean has no value."""
+    planes = np.where((counts == 0) & np.isnan(planes), 0, planes)
+    if not np.isfinite(planes).all() or counts.min() < 0 or not counts.any():
+        raise InputError(f"{path} is empty, or has NaN or negative counts: give xpbin's own output")
+    return planes
 
 
 def _layers(path: Path, bounds: np.ndarray, band: tuple[float, float] | None) -> np.ndarray:
@@ -255,7 +261,7 @@ def _polarized(
         )
     layers = _layers(path, bounds, band)
     band = float(bounds[layers, 0].min()), float(bounds[layers, 1].max())
-    i, q, u, counts, w2, mean_mu, mean_energy = planes[:, layers]
+    i, q, u, counts, w2, mean_mu, mean_energy = _checked(path, planes[:, layers], planes[3, layers])
     options = next(iter(recorded_runs(header, "COMMENT", "run with kwargs")), {})
     by_track = bool(options.get("weights"))
     by_area = bool(options.get("acceptcorr", not np.allclose(i, counts)))

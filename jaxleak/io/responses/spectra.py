@@ -5,13 +5,14 @@ from __future__ import annotations
 import csv
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.io import mission
 from jaxleak.io.events.columns import CHANNELS
-from jaxleak.io.fits_files import Table, as_path, keyword
+from jaxleak.io.fits_files import Table, keyword, split_extension
 from jaxleak.io.text_files import is_fits, read_lines
 from jaxleak.model.params import CHANNEL
 from jaxleak.output import PathLike
@@ -23,46 +24,75 @@ _ROLES = {
     "channel": r"channel|pi",
     "counts": r"counts?|cts|n|rate|count[ _]rate|weights?",
 }
-_UNIT = r"[ _]*(\(.*\)|\[.*\]|/.*|(?<=[ _])k?ev)$"
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I)
+_UNIT = r"[ _]{0,9}(\(.*\)|\[.*\]|/.*|(?<=[ _])k?ev)$"
+_NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)(e[-+]?\d++)?", re.I | re.A)
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 # A spreadsheet's error values start with # too, and must not pass for remarks.
 _REMARK = re.compile(r"#(?!N/A|NAME\?|[A-Z/0]+!)|^sep=")
 _CURE = "give the columns energy (keV) and counts"
+_TOP = CHANNELS * CHANNEL
+_LONGEST_LINE = 2000
+_FEWEST_NOISY = 8  # rows; in fewer, a negative count is a slip
 
 
-def read_spectrum(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
-    """Energies in keV, in order, and the counts that IXPE detected at each.
+class _Columns(NamedTuple):
+    """`faults` holds the error for each row in which a cell could not be read, and is NaN."""
+
+    names: list[str]
+    columns: list[np.ndarray]
+    faults: dict[int, str]
+
+
+def read_spectrum(
+    path: PathLike, band: tuple[float, float] = (0.0, _TOP)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Energies within `band`, in keV and in order, and the counts that IXPE detected at each.
 
     The table has the columns energy (or energ_lo and energ_hi, or channel) and counts (or rate).
-    A text file of just two columns needs no names.
+    A text file of just two columns needs no names. The counts outside `band` may be anything.
     """
-    file = as_path(path)
-    names, columns = _from_fits(file) if is_fits(file) else _from_text(file)
-    found = _roles(names)
-    by_role = {role: columns[index] for role, index in found.items()}
+    file, extension = split_extension(path)
+    table = _from_fits(file, extension) if is_fits(file) else _from_text(file)
+    found = _roles(table.names)
+    by_role = {role: table.columns[index] for role, index in found.items()}
     if "energy" in found or {"low", "high"} <= set(found):
         roles = ["energy"] if "energy" in found else ["low", "high"]
-        in_ev = re.search(r"(?<![a-z])ev\b", names[found[roles[0]]].lower())
-        energy = np.mean([by_role[role] for role in roles], axis=0) / (1000 if in_ev else 1)
+        in_ev = re.search(r"(?<![a-z])ev\b", table.names[found[roles[0]]].lower())
+        energy = sum(by_role[role] / len(roles) for role in roles) / np.array(1000 if in_ev else 1)
     else:
         energy = (by_role["channel"] + 0.5) * CHANNEL
-    counts = by_role["counts"]
-    if not (np.all(np.isfinite(counts) & (counts >= 0)) and counts.any()):
-        raise InputError(
-            f"{file} has negative, undefined or no counts: give zero or more in each row"
-        )
-    if not np.all((energy > 0) & (energy <= CHANNELS * CHANNEL)):
+    used = (energy > 0) & (energy >= band[0]) & (energy <= min(band[1], _TOP))
+    for row in np.flatnonzero(used | np.isnan(energy)):
+        if row in table.faults:
+            raise InputError(table.faults[row])
+    on_scale = (energy > 0) & (energy <= _TOP)
+    # Energies far off that do not rise from row to row are the counts, or in another unit.
+    if not on_scale.all() and not (on_scale.sum() > 2 and np.all(energy[1:] > energy[:-1])):
         raise InputError(f"{file} has energies outside 0 to 15 keV: {_CURE}, in that order")
     if len(np.unique(energy)) < len(energy):
         raise InputError(f"{file} lists an energy twice: give one spectrum, with one row for each")
-    order = np.argsort(energy)
-    return energy[order], counts[order]
+    order = np.flatnonzero(used)[np.argsort(energy[used])]
+    return energy[order], _without_noise(by_role["counts"][order], file, band)
+
+
+def _without_noise(counts: np.ndarray, path: Path, band: tuple[float, float]) -> np.ndarray:
+    """The same total, with what a subtracted background left below zero paid by its neighbours."""
+    where = f"from {band[0]:g} to {band[1]:g} keV"
+    if not counts.any():
+        raise InputError(f"{path} has no counts {where}: widen the band")
+    deficit = -np.minimum(counts, 0).sum() if np.all(abs(counts) < 1e300) else np.inf
+    if not deficit:
+        return counts
+    if len(counts) < _FEWEST_NOISY or not deficit < np.maximum(counts, 0).sum() / 2:
+        raise InputError(f"{path} has negative or undefined counts {where}: give zero or more")
+    total = np.r_[0, np.cumsum(counts)]
+    rising = np.maximum.accumulate(total) + np.minimum.accumulate(total[::-1])[::-1]
+    return np.diff(np.r_[0, np.clip(rising[1:-1] / 2, 0, total[-1]), total[-1]])
 
 
 def _roles(names: list[str]) -> dict[str, int]:
     """The column of each role, or nothing unless the names make a spectrum."""
-    bare = [re.sub(_UNIT, "", name.strip().lower()) for name in names]
+    bare = [re.sub(_UNIT, "", name.strip().lower()[:80]) for name in names]
     found = {
         role: matches[0]
         for role, pattern in _ROLES.items()
@@ -72,8 +102,10 @@ def _roles(names: list[str]) -> dict[str, int]:
     return found if has_energy and "counts" in found else {}
 
 
-def _from_fits(path: Path) -> tuple[list[str], list[np.ndarray]]:
-    table = Table.find(path, "SPECTRUM") or Table.find(path)
+def _from_fits(path: Path, extension: str | None) -> _Columns:
+    table = Table.find(path, extension or "SPECTRUM")
+    if not (table or extension):
+        table = next((t for t in Table.each(path) if _roles(list(t.columns))), None)
     names = list(table.columns)[::-1] if table else []
     if table is None or not (found := _roles(names)):
         raise InputError(f"{path} holds no spectrum: {_CURE}, or a PHA file")
@@ -83,7 +115,10 @@ def _from_fits(path: Path) -> tuple[list[str], list[np.ndarray]]:
         raise InputError(f"{path} is a spectrum of Q or U: give that of I")
     names = [names[index] for index in found.values()]
     units = [table.header.get(f"TUNIT{table.columns[name]}", "") for name in names]
-    return [f"{name} ({unit})" for name, unit in zip(names, units, strict=True)], table.read(*names)
+    if not all(re.fullmatch("1?[BIJKED]", table.header[f"TFORM{table.columns[n]}"]) for n in names):
+        raise InputError(f"{path} has more than a number in each row: give one spectrum (type I)")
+    headings = [f"{name} ({unit})" for name, unit in zip(names, units, strict=True)]
+    return _Columns(headings, table.read(*names), {})
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
@@ -98,15 +133,18 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def _from_text(path: Path) -> tuple[list[str], list[np.ndarray]]:
+def _from_text(path: Path) -> _Columns:
     lines = [(n, line) for n, line in enumerate(read_lines(path), 1) if line.strip(',;\t"| ')]
+    if long := [n for n, line in lines if len(line) > _LONGEST_LINE and line[0] != "#"]:
+        raise InputError(f"{path}, line {long[0]} is too long for a row of a table: {_CURE}")
+    lines = [(n, line[:_LONGEST_LINE]) for n, line in lines]
     data = [(n, _REMARK.split(line)[0]) for n, line in lines if not _REMARK.match(line)]
     sample = next((line for _, line in data[::-1] if re.search(r"\d", line)), "").strip()
     delimiter = next((mark for mark in ";\t|" if mark in sample), None)
     if (
         delimiter is None
         and "," in sample
-        and not re.fullmatch(r"[^\s,]+(,\d\S*)?( +[^\s,]+(,\d\S*)?)+", sample)
+        and not re.fullmatch(r"[^\s,]++(,\d\S*+)?( ++[^\s,]++(,\d\S*+)?)+", sample)
     ):
         delimiter = ","
 
@@ -132,26 +170,27 @@ def _from_text(path: Path) -> tuple[list[str], list[np.ndarray]]:
             raise InputError(
                 f"{path}, line {n}: {len(cells)} values for {len(names)} columns: {_CURE}"
             )
-    columns = _numbers(
-        path, {n: [cells[i] for i in wanted] for n, cells in table.items()}, delimiter
-    )
-    return [names[i] for i in wanted], list(columns.T)
+    chosen = {n: [cells[i] for i in wanted] for n, cells in table.items()}
+    return _numbers(path, [names[i] for i in wanted], chosen, delimiter)
 
 
-def _numbers(path: Path, table: dict[int, list[str]], delimiter: str | None) -> np.ndarray:
+def _numbers(
+    path: Path, names: list[str], table: dict[int, list[str]], delimiter: str | None
+) -> _Columns:
     """The cells as numbers, with one decimal mark throughout, and no marks between thousands."""
     cells = [cell for row in table.values() for cell in row]
     marks = {m for cell in cells for m in ".," if m in cell and not _GROUPED.fullmatch(cell)}
     comma = marks == {","}
     # With nothing else to go by, 1.200 between semicolons may be twelve hundred.
     barred = "." if comma or (not marks and delimiter == ";") else ","
-    rows = []
-    for n, row in table.items():
-        for cell in row:
-            if barred in cell or not _NUMBER.fullmatch(cell.replace(",", ".") if comma else cell):
-                raise InputError(
+    values, faults = np.full((len(table), len(names)), np.nan), {}
+    for index, (n, row) in enumerate(table.items()):
+        for column, cell in enumerate(row):
+            if barred not in cell and _NUMBER.fullmatch(text := cell.replace(",", ".")):
+                values[index, column] = float(text)
+            else:
+                faults[index] = (
                     f"{path}, line {n}: cannot read {cell!r:.30} as a number: use a point for "
                     "decimals, and no mark between thousands"
                 )
-        rows.append([float(cell.replace(",", ".")) for cell in row])
-    return np.array(rows)
+    return _Columns(names, list(values.T), faults)

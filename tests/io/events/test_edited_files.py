@@ -2,13 +2,15 @@
 
 import os
 import shutil
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
 
-from jaxleak import JaxleakWarning, read_observation
+from jaxleak import JaxleakWarning, bin_events, read_observation, simulate_observation
+from jaxleak.io import limits
 from jaxleak.io.events.clocks import to_barycentre
 
 NAME = "obs/event_l2/ixpe01002401_det1_evt2_v01{}.fits"
@@ -82,13 +84,73 @@ def test_rows_appended_under_the_first_header(archive, home, gti_merged):
         name = f"{home}/ixpe01002402_det1_att_v01.fits"
         archive.attitude(0.2, obs_id="01002402", span=(5e5, 5.1e5), name=name)
     expected = ["outside its good times"] * (not gti_merged) + ["covers 2,000"] * (not home)
-    with pytest.warns(JaxleakWarning) if expected else np.errstate() as said:
+    with pytest.warns(JaxleakWarning) if expected else nullcontext() as said:
         observation = read_observation(path)
     assert all(text in str(w.message) for text, w in zip(expected, said or [], strict=True))
     assert [segment.roll for segment in observation.segments] == [0.1, 0.2 if home else None]
     assert counts(observation) == [2000, 2000]
     if not gti_merged:
         assert_allclose([segment.livetime for segment in observation.segments], 9000, rtol=0.01)
+
+
+def test_rows_of_another_observation_under_a_header_that_spans_both(archive):
+    columns, gti = stacked(archive.columns(1), later(archive, 2, 5e6)), [[0, 1e4], [5e6, 5.01e6]]
+    cards = {"TSTOP": archive.start + 5.01e6, "LIVETIME": 18e3, "PADYN": 0.1}
+    path = archive.events(columns, gti=gti, cards=cards)
+    with pytest.warns(JaxleakWarning, match="pause of 58 days"):
+        read_observation(path)
+    archive.attitude(0.1)
+    for roll, obs_id, span in ((0.2, "02005501", gti[1]), (0.3, "02005601", (9e6, 1e7))):
+        archive.attitude(roll, obs_id=obs_id, span=span, name=f"{obs_id}/hk/a_att.fits")
+    segments = read_observation(path).segments
+    assert [(s.roll, s.livetime) for s in segments] == [(0.1, 9000), (0.2, 9000)]
+
+
+def test_detectors_that_were_merged_are_told_from_parts_that_were(archive):
+    columns = archive.columns(1)
+    with pytest.warns(JaxleakWarning, match="several detectors were merged"):
+        read_observation(archive.events(stacked(*map(archive.columns, (1, 2, 3)))))
+    for first in (radius(columns) < 30, columns["PI"] < 100):
+        path = archive.events(stacked(rows(columns, first), rows(columns, ~first)))
+        assert counts(read_observation(path)) == [2000]
+
+
+@pytest.mark.parametrize("how", ["gti", "recorded", "neither"])
+def test_a_folder_of_files_that_were_split_in_time(archive, how):
+    columns = archive.columns(1)
+    for start, stop in ((0, 4000), (4000, 10_000)):
+        ends = archive.start + np.array([start, stop])
+        archive.events(
+            rows(columns, np.digitize(columns["TIME"], ends) == 1),
+            name=NAME.format(f"_{start}"),
+            cards=xpselect(tmin=ends[0].item(), tmax=ends[1].item()) if how == "recorded" else None,
+            gti=[[start, stop]] if how == "gti" else True,
+        )
+        fits.setval(archive.root / NAME.format(f"_{start}"), "ONTIME", value=1e4, ext=1)
+    with pytest.warns(JaxleakWarning, match="no events in") if how == "neither" else nullcontext():
+        observation = read_observation(archive.root / "obs")
+    assert_allclose([segment.livetime for segment in observation.segments], [3600, 5400], 0.01)
+    assert_allclose(
+        bin_events(observation, archive.sky).stokes.sum(0), archive.expected(columns), atol=1e-9
+    )
+
+
+def test_the_livetime_of_an_exposure_with_gaps(archive):
+    columns, gti = archive.columns(1), np.array([[0, 3000], [5000, 1e4]])
+    columns = rows(columns, abs(columns["TIME"] - archive.start - 4000) > 1000)
+    without_gti = archive.events(columns, cards={"LIVETIME": 7200}, gti=False)
+    assert only(read_observation(without_gti)).livetime == pytest.approx(7200)
+    # This is what xpselect writes with --ltimeupdate: the gap counts in ONTIME.
+    cards = xpselect(tmax=archive.start + 6000) | {"ONTIME": 6000, "LIVETIME": 3600}
+    early = rows(columns, columns["TIME"] < archive.start + 6000)
+    path = archive.events(early, cards=cards, gti=gti)
+    assert only(read_observation(path)).livetime == pytest.approx(3600)
+
+
+def test_late_events_of_du2_under_an_early_header(archive):
+    path = archive.events(later(archive, 2, 7e7), du=2, gti=[[7e7, 7.001e7]])
+    with pytest.warns(JaxleakWarning, match="DU2 changed"):
+        read_observation(path)
 
 
 def test_each_appended_extension_is_read_unless_one_is_named(archive, refused):
@@ -166,6 +228,14 @@ def test_a_cut_in_energy_is_found_without_a_record(archive):
     assert archive.binned(archive.events()).band == (2, 8)
 
 
+def test_a_range_of_channels_in_the_data_subspace(archive):
+    columns = archive.columns(1, n=100)
+    cut = rows(columns, (columns["PI"] >= 75) & (columns["PI"] < 150))
+    for events, value, band in ((cut, "75:149", (3, 6)), (columns, "0:374", None)):
+        path = archive.events(events, cards={"DSTYP2": "PI", "DSVAL2": value})
+        assert read_observation(path).cuts.band == band
+
+
 @pytest.mark.parametrize(
     "cut", [{"ra": 275.919, "dec": -30.361, "rad": 0.5}, {"emin": 4.0}, {"tmax": 2e8 + 5000}]
 )
@@ -184,7 +254,7 @@ def test_a_record_that_the_events_contradict_is_ignored(archive, cut):
         # xpselect never takes an exclusion away. By its version, it adds the inside or the outside.
         ('-circle(275.919,-30.361,10")', False, (0, 40), [True, True, False]),
         ('-circle(275.919,-30.361,10")', False, (0, 999), [True, True, True]),
-        ('annulus(275.919,-30.361,50",70") # background', False, (0, 40), [True, True, True]),
+        ('annulus(275.919,-30.361,30",70") # background', False, (0, 70), [True, True, True]),
     ],
 )
 def test_a_region_file_counts_as_xpselect_applies_it(archive, more, invert, kept, expected):
@@ -235,12 +305,44 @@ def test_stokes_parameters_that_were_changed(archive, refused):
     for text, changed, suffix in (
         ("xpstokesalign", turned, "_stokesalign"),
         ("xpstokesalign", turned | {"PHI": angle}, "_a"),
+        ("W_MOM", columns | {s: columns[s] * columns["W_MOM"] for s in "QU"}, "_c"),
         ("half the usual", columns | {"Q": columns["Q"] / 2, "U": columns["U"] / 2}, "_b"),
     ):
         with pytest.warns(JaxleakWarning, match=text):
             read_observation(archive.events(changed, name=NAME.format(suffix)))
     renamed = archive.events(turned, name="c.fits")
     refused("same events", read_observation, [archive.events(), renamed])
+
+
+@pytest.fixture(scope="module")
+def star(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("star") / "obs"
+    return simulate_observation(folder, counts=4e4, q=0.3, background=20, seed=3)
+
+
+@pytest.mark.parametrize(
+    ("change", "text"),
+    [
+        (lambda z, angle: z, None),
+        (lambda z, angle: z * np.exp(-2j * angle), "lacks the radial leakage"),
+        (lambda z, angle: -z * np.exp(-2j * angle), "lacks the radial leakage"),
+        (lambda z, angle: z.conj(), "lacks the radial leakage"),
+        (lambda z, angle: z[::-1], "lacks the radial leakage"),
+        (lambda z, angle: z * np.exp(1.4j), "turned by [34]. deg"),
+        (lambda z, angle: z / 0.3, "divided by μ"),
+    ],
+    ids=["as it was", "radial", "tangential", "mirrored", "shuffled", "turned", "scaled"],
+)
+def test_changed_stokes_parameters_show_under_any_name(star, tmp_path, change, text):
+    for du, path in enumerate(sorted(star.glob("event_l2/*"))):
+        with fits.open(path, memmap=False) as hdus:
+            table = hdus[1].data
+            angle = np.arctan2(300.5 - table["X"], table["Y"] - 300.5)
+            stokes = change(table["Q"] + 1j * table["U"], angle)
+            table["Q"], table["U"] = stokes.real, stokes.imag
+            hdus.writeto(tmp_path / f"{du}.fits")
+    with pytest.warns(JaxleakWarning, match=text) if text else nullcontext():
+        assert bool(read_observation(tmp_path).doubts) == bool(text)
 
 
 def without_wcs(path):
@@ -311,8 +413,19 @@ def test_files_are_known_under_any_name(archive):
     header = archive.wcs(8.0, (50, 50)).to_header() + archive.header(1, "01002401", {"BUNIT": "s"})
     seconds = archive.save("a/flat.1", [fits.PrimaryHDU(np.ones((99, 99)), header)])
     (archive.root / "a/notes.txt").write_text("notes")
+    shutil.copy(events, archive.root / "a/events.fits.bak")
+    archive.save("a/other.fits", [fits.PrimaryHDU()])
     assert only(read_observation(archive.root / "a")).exposure_files == (seconds,)
     assert only(read_observation(archive.root / "a")).roll == 0.3
     elsewhere = shutil.move(events, archive.root / "e")
     segment = only(read_observation([seconds, f"{elsewhere}[STDEVT]", f"{roll}[0]"]))
     assert (segment.roll, segment.exposure_files, segment.source.rows) == (0.3, (seconds,), 2000)
+
+
+@pytest.mark.parametrize("room", [False, True])
+def test_a_compressed_file_gives_the_same_whether_it_is_held_or_not(archive, monkeypatch, room):
+    monkeypatch.setattr(limits, "HELD_BYTES", room * limits.HELD_BYTES)
+    observation = read_observation(archive.events(name="a.fits.gz"))
+    assert bool(only(observation).source.table.held) == room
+    parts = [observation.share(n, 3).events(only(observation)).q for n in range(3)]
+    assert_allclose(np.concatenate(parts), archive.columns(1)["Q"])

@@ -1,0 +1,1 @@
+"""What jaxleak finds in an observation, and what it assumes."""

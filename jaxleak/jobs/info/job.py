@@ -1,0 +1,178 @@
+"""Describe an observation without fitting it."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+from jaxleak.io import mission
+from jaxleak.io.events import intervals
+from jaxleak.io.events.exposure import describe_exposure
+from jaxleak.io.events.lists import EventFile
+from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
+from jaxleak.io.events.segment import Segment
+from jaxleak.io.events.stokes import find_peak, leakage_pattern
+from jaxleak.io.fits_files import keyword
+from jaxleak.io.maps.binning import StokesMaps
+from jaxleak.io.maps.reading import is_binned, read_binned
+from jaxleak.io.sky import to_offsets
+from jaxleak.jobs.info.result import ObservationInfo, Row
+
+_BAND = (2.0, 8.0)
+
+
+def describe_observation(
+    observation: ObservationLike | StokesMaps, *, band: tuple[float, float] | None = None
+) -> ObservationInfo:
+    """What is found in an observation and what is assumed of it. Nothing is fitted.
+
+    Args:
+        observation: Archive folders, event files or ixpeobssim's binned maps; or what
+            `read_observation` or `read_binned` made of them.
+        band: The energies in keV of the events that are counted. By default, 2 to 8.
+    """
+    with mission.noted() as doubts:
+        if isinstance(observation, StokesMaps):
+            info = _of_maps(observation)
+        elif not isinstance(observation, Observation) and is_binned(observation):
+            info = _of_maps(read_binned(observation, band=band))
+        else:
+            info = _of_events(as_observation(observation).select(band=band or _BAND))
+        if lacking := sorted({f"DU{row['du']}" for row in info.segments if row["roll"] is None}):
+            mission.warn(
+                f"the roll of {', '.join(lacking)} is not known: add the attitude files (hk), or "
+                "give --roll, --fit-roll, --psf symmetric or --from-counts"
+            )
+    return replace(info, doubts=tuple(dict.fromkeys([*info.doubts, *doubts])))
+
+
+def _of_events(observation: Observation) -> ObservationInfo:
+    segments = observation.segments
+    rows = tuple(_segment(observation, segment) for segment in segments)
+    if not any(row["events"] for row in rows):
+        mission.warn(str(observation.no_events()))
+    _check_clocking(segments)
+    files = [s for s in dict.fromkeys(s.source for s in segments) if isinstance(s, EventFile)]
+    cuts = list(_cuts(observation.cuts.describe(), "applied"))
+    for file in files:
+        cuts += _cuts(file.selection.describe(), f"made in {file.path.name}")
+    return ObservationInfo(
+        observation.object,
+        observation.center,
+        tuple(_file(part, file) for file in files for part in file.parts or [file]),
+        rows,
+        tuple(map(_assumed, segments)),
+        tuple(row for segment in segments for row in _inputs(segment)),
+        tuple(cuts),
+        observation.doubts,
+    )
+
+
+def _file(file: EventFile, whole: EventFile) -> Row:
+    """One file, which may be a part of the list `whole`."""
+    dropped = whole.dropped if file is (whole.parts or [whole])[0] else {}
+    return {
+        "du": file.du,
+        "file": str(file.path),
+        "obs_id": file.obs_id,
+        "rows": file.rows,
+        **{f"dropped_{reason}": count for reason, count in dropped.items() if count},
+        "columns": list(file.optional.values()),
+        "barycentred": file.barycentred,
+        "creator": keyword(file.headers, "CREATOR"),
+    }
+
+
+def _segment(observation: Observation, segment: Segment) -> Row:
+    file, gti = segment.source, segment.gti
+    start = mission.date_of(gti[0, 0]) if len(gti) else None
+    row = {
+        "du": segment.du,
+        "obs_id": segment.obs_id,
+        "roll": None if segment.roll is None else math.degrees(segment.roll),
+        "start": start and f"{start:%Y-%m-%dT%H:%M}",
+        "gti": len(gti),
+        "livetime": segment.livetime,
+        "events": sum(map(len, observation.chunks(segment))),
+    }
+    peak = find_peak(file) if isinstance(file, EventFile) else None
+    west, north = map(float, to_offsets(*peak, observation.center)) if peak else (None, None)
+    pattern = leakage_pattern(file, segment.recon) if isinstance(file, EventFile) else None
+    seen, error = (pattern.value.real, pattern.error) if pattern else (None, None)
+    return row | {"peak_west": west, "peak_north": north, "leakage": seen, "leakage_err": error}
+
+
+def _assumed(segment: Segment) -> Row:
+    effects = segment.effects
+    return {
+        "du": segment.du,
+        "recon": segment.recon,
+        "edge": effects.edge,
+        "dither": effects.dither,
+        "vignetting": effects.vignetting,
+        "rmf": effects.rmf,
+        "gray_filter": effects.gray_filter,
+        "psf_stretch": "measured" if effects.stretch is None else effects.stretch,
+        "holds_leakage": effects.leakage and not effects.xpobssim,
+    }
+
+
+def _inputs(segment: Segment) -> Iterator[Row]:
+    found: list[tuple[str, str | None]] = [("roll", segment.roll_origin or "unknown")]
+    found += [("exposure", describe_exposure(segment)["summary"])]
+    found += [("exposure map", str(path)) for path in segment.exposure_files]
+    if segment.sunlight:
+        found += [("eclipses", str(path)) for path in segment.sunlight.files]
+    found += segment.responses.names.items()
+    if segment.ephemeris:
+        found += [("phase", f"ephemeris {segment.ephemeris.describe()}")]
+    return ({"du": segment.du, "input": kind, "from": origin} for kind, origin in found if origin)
+
+
+def _cuts(cuts: Mapping[str, object], origin: str) -> Iterator[Row]:
+    return ({"cut": name, "keeps": value, "origin": origin} for name, value in cuts.items())
+
+
+def _check_clocking(segments: Sequence[Segment]) -> None:
+    """The detectors are fixed to one spacecraft, a third of a turn from each other."""
+    for a, b in combinations(segments, 2):
+        if a.roll is None or b.roll is None or a.du == b.du or a.obs_id != b.obs_id:
+            continue
+        turn = a.roll + mission.CLOCKING[a.du] - b.roll - mission.CLOCKING[b.du]
+        excess = abs(math.degrees(math.remainder(turn, math.tau)))
+        if excess > 3 and len(intervals.intersection(a.gti, b.gti)):
+            mission.warn(
+                f"the rolls of DU{a.du} and DU{b.du} are {excess:.0f} deg from the 120 deg that "
+                "the detectors lie apart: check their PADYN and its unit, or give --roll"
+            )
+
+
+def _of_maps(maps: StokesMaps) -> ObservationInfo:
+    files, segments, inputs = [], [], []
+    for index, (du, roll) in enumerate(zip(maps.du, maps.roll, strict=True)):
+        known = (maps.provenance.get("segments") or [{}] * len(maps.du))[index]
+        files.append(
+            {
+                "du": du,
+                "file": known.get("file"),
+                "kind": known.get("kind"),
+                "shape": maps.sky.shape,
+            }
+            | {"pixel": maps.sky.pixel, "weights": maps.weights}
+        )
+        segments.append(
+            {"du": du, "roll": None if roll is None else math.degrees(roll)}
+            | {"events": round(float(maps.counts[index].sum()))}
+        )
+        origins = {"roll": known.get("roll_from") or "unknown"} | known.get("responses", {})
+        inputs += [{"du": du, "input": kind, "from": origin} for kind, origin in origins.items()]
+    return ObservationInfo(
+        maps.provenance.get("object", ""),
+        maps.sky.center,
+        tuple(files),
+        tuple(segments),
+        tuple({"du": du, "recon": recon} for du, recon in zip(maps.du, maps.recon, strict=True)),
+        tuple(inputs),
+        tuple(_cuts({"band": maps.band}, "applied")),
+        (),
+    )
