@@ -8,4 +8,4 @@ names = {}
 for cell in json.loads(notebook.read_text(encoding="utf-8"))["cells"]:
     if cell["cell_type"] == "code" and "sample_posterior" not in (code := "".join(cell["source"])):
         exec(code, names)
-names["figure"].savefig(Path(__file__).with_name("binned.png"), dpi=70)
+names["figure"].savefig(Path(__file__).with_name("binned.png"), dpi=70, bbox_inches="tight")

@@ -52,7 +52,9 @@ def test_gradients_equal_finite_differences(point, nebula, x64):
     ]:
         ends = [values | {name: jnp.asarray(values[name]).at[at].add(s)} for s in (step, -step)]
         difference = (log_likelihood(ends[0], data) - log_likelihood(ends[1], data)) / (2 * step)
-        assert difference != 0 and slopes[name][at] == pytest.approx(difference, rel=1e-4), name
+        assert difference != 0 and float(slopes[name][at]) == pytest.approx(
+            float(difference), rel=1e-4
+        ), name
 
 
 @pytest.mark.slow
