@@ -48,8 +48,9 @@ def show_pulls(name, trials):
     trials = np.reshape(trials, (len(trials), -1))
     mean, spread, worst = trials.mean(), trials.std(), np.abs(trials.mean(0)).max()
     met = abs(mean) < 0.3 and abs(spread - 1) < 0.15
-    name = f"{name}, {trials.shape[1] // 2} rows"
-    show(name, [mean, spread, worst, len(trials) ** -0.5], "0 +- 0.3, 1 +- 0.15", met, 2)
+    judged, name = not name.endswith("raw"), f"{name}, {trials.shape[1] // 2} rows"
+    target = ("0 +- 0.3, 1 +- 0.15", met) if judged else ()
+    show(name, [mean, spread, worst, len(trials) ** -0.5], *target, digits=2)
 
 
 def edge():
@@ -80,7 +81,7 @@ def pulsar():
         raw.append(pulls(table, 0.2, -0.1, "_raw"))
     for name, trials in found.items():
         show_pulls(name, trials)
-    show_pulls("time, with the leakage", raw)
+    show_pulls("time, raw", raw)
 
 
 @cache
@@ -103,16 +104,16 @@ def remnant():
     shared = {"intensity": image, "background": (260, 380), "model": "exact"}
     shared |= {"weights": "mu", "acceptance": False}
     sky = {"intensity": image, "counts": 6e5, "background": 300}
-    found = {name: [] for name in ("aligned", "aligned, with the leakage", "unmixed", "mixed")}
+    found = {name: [] for name in ("aligned", "aligned, raw", "unmixed", "unmixed, raw")}
     for seed in range(TRIALS):
         folder = simulate(seed, q=radial.real, u=radial.imag, **sky)
         table = measure_aperture(folder, aperture=rings, align="radial", center=CENTER, **shared)
         found["aligned"].append(pulls(table, 0.03, 0.0))
-        found["aligned, with the leakage"].append(pulls(table, 0.03, 0.0, "_raw"))
+        found["aligned, raw"].append(pulls(table, 0.03, 0.0, "_raw"))
         folder = simulate(seed, q=knotted, **sky)
         table = measure_aperture(folder, aperture=knots, unmix=True, center=CENTER, **shared)
         found["unmixed"].append(pulls(table, np.array([-0.1, 0.3, -0.1]), 0.0))
-        found["mixed"].append(pulls(table, np.array([-0.1, 0.3, -0.1]), 0.0, "_raw"))
+        found["unmixed, raw"].append(pulls(table, np.array([-0.1, 0.3, -0.1]), 0.0, "_raw"))
     for name, trials in found.items():
         show_pulls(name, trials)
 
@@ -128,11 +129,11 @@ def from_counts():
             found.append(pulls(table, 0.18, 0.24))
             raw.append(pulls(table, 0.18, 0.24, "_raw"))
         show_pulls(f"{counts:g} photons", found)
-        show_pulls("  with the leakage", raw)
+        show_pulls(f"{counts:g} photons, raw", raw)
 
 
 def speed():
-    """CPU seconds of one row and of 12 regions x 3 bands x 10 phases, once compiled; their ratio."""
+    """CPU seconds of one row and of 12 regions x 3 bands x 10 phases, compiled; their ratio."""
     image = cas_a()[0]
     cases = {
         "point": ({}, circles(12, 40.0, 10.0), (150, 250)),

@@ -33,6 +33,8 @@ def format_summary(summary: Mapping[str, Any], title: str = "") -> str:
     for key, value in summary.items():
         if value and isinstance(value, list) and all(isinstance(row, dict) for row in value):
             lines += [f"{key}:", *(f"  {line}" for line in _table(value))]
+        elif value and isinstance(value, list) and all(map(_is_sentence, value)):
+            lines += [f"{key}:", *(f"  {line}" for line in value)]
         elif value and isinstance(value, dict):
             lines += [f"{key}:", *(f"  {line}" for line in format_summary(value).splitlines())]
         elif value != [] and not (
@@ -42,16 +44,22 @@ def format_summary(summary: Mapping[str, Any], title: str = "") -> str:
     return "\n".join(lines)
 
 
+def _is_sentence(value: object) -> bool:
+    return isinstance(value, str) and " " in value
+
+
 def _table(rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    """Right-aligned columns. An error `x_err` joins its value `x`; empty columns are left out."""
+    """Text to the left, numbers to the right. `x_err` joins `x`; empty columns are left out."""
     names = dict.fromkeys(key for row in rows for key, value in row.items() if value is not None)
-    columns = [
-        [name, *(_measurement(name, row) for row in rows)]
-        for name in names
-        if not (name.endswith("_err") and name.removesuffix("_err") in names)
-    ]
-    columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-    return ["  ".join(cells) for cells in zip(*columns, strict=True)]
+    columns = []
+    for name in names:
+        if name.endswith("_err") and name.removesuffix("_err") in names:
+            continue
+        cells = [name, *(_measurement(name, row) for row in rows)]
+        pad = str.ljust if any(isinstance(row.get(name), str) for row in rows) else str.rjust
+        width = max(map(len, cells))
+        columns.append([pad(cell, width) for cell in cells])
+    return ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
 
 
 def _has_error(name: str, row: Mapping[str, Any]) -> bool:
@@ -73,7 +81,7 @@ def _cell(name: str, value: Any) -> str:
     if isinstance(value, float):
         if name in _COORDINATES:
             return f"{value:.6f}"
-        return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+        return f"{value:.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"
     if isinstance(value, list):
         return " ".join(_cell(name, item) for item in value)
     return "-" if value is None else str(value)
