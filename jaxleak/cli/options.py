@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from jaxleak.io.events.observation import Observation
     from jaxleak.io.maps.binning import StokesMaps
 
+Group = argparse.ArgumentParser | argparse._ArgumentGroup
+
 PSF_HELP = "compact, symmetric, sky, or a folder of PSF_MMA{1,2,3}.fits"
 ANGLES_HELP = (
     "in degrees: the spacecraft's position angle, or each detector's own angle (PADYN) as "
@@ -53,12 +55,12 @@ def whole(text: str) -> int:
     return int(value)
 
 
-def add_pair(group: Any, flag: str, names: str, help: str, **more: Any) -> None:
+def add_pair(group: Group, flag: str, names: str, help: str, **more: Any) -> None:
     """An option of two numbers, named as in ``"RA DEC"``."""
     group.add_argument(flag, nargs=2, type=number, metavar=tuple(names.split()), help=help, **more)
 
 
-def add_detectors(group: Any, *, roll_help: str = ROLL_HELP) -> None:
+def add_detectors(group: Group, *, roll_help: str = ROLL_HELP) -> None:
     """``--du``, ``--roll``, ``--recon`` and ``--band``."""
     group.add_argument(
         "--du", nargs="+", type=int, choices=(1, 2, 3), metavar="DU", help="detectors (all)"
@@ -122,7 +124,7 @@ def add_observation(
     )
 
 
-def add_model(parser: argparse.ArgumentParser, *, psf: bool = True) -> Any:
+def add_model(parser: argparse.ArgumentParser, *, psf: bool = True) -> Group:
     """``--psf`` (if `psf`), ``--model`` and ``--scale``. Returns their group."""
     group = parser.add_argument_group("model")
     if psf:
@@ -152,7 +154,7 @@ def add_model(parser: argparse.ArgumentParser, *, psf: bool = True) -> Any:
     return group
 
 
-def add_from_counts(group: Any) -> None:
+def add_from_counts(group: Group) -> None:
     """``--from-counts`` and ``--scale-err``."""
     group.add_argument(
         "--from-counts",
@@ -173,7 +175,7 @@ def add_grid(parser: argparse.ArgumentParser) -> None:
     add_pair(group, "--center", "RA DEC", "centre in degrees (the source, or the image's centre)")
 
 
-def add_arf(group: Any) -> None:
+def add_arf(group: Group) -> None:
     """``--arf`` and ``--image-background``, which `intensity_options` applies."""
     group.add_argument(
         "--arf", metavar="FILE", help="Chandra's effective area, to reweight its event list"
@@ -221,7 +223,7 @@ def add_field(parser: argparse.ArgumentParser, *, intensity_required: bool = Fal
     add_grid(parser)
 
 
-def add_emission(group: Any) -> None:
+def add_emission(group: Group) -> None:
     """``--q``, ``--u`` and ``--index`` of a source that the user makes up."""
     for name in "qu":
         group.add_argument(
@@ -239,7 +241,7 @@ def _number_or_word(text: str) -> float | str:
         return text
 
 
-def add_pointing_errors(group: Any) -> None:
+def add_pointing_errors(group: Group) -> None:
     """``--offset`` and ``--blur``."""
     add_pair(group, "--offset", "WEST NORTH", "where the events lie from the source, in arcsec")
     group.add_argument("--blur", type=number, metavar="ARCSEC", help="sigma of the aspect blur (0)")
@@ -251,7 +253,7 @@ def add_output(
     required: bool = True,
     folder: bool = False,
     figure: bool = True,
-) -> Any:
+) -> Group:
     """``--out``, ``--figure`` (if `figure`) and ``--overwrite``. Returns their group."""
     group = parser.add_argument_group("output")
     group.add_argument(
@@ -266,7 +268,7 @@ def add_output(
     return group
 
 
-def add_checkpoint(parser: Any) -> None:
+def add_checkpoint(parser: Group) -> None:
     """``--checkpoint``, which `main` acts on."""
     parser.add_argument(
         "--checkpoint", metavar="FILE", help="save the state of the fits here, and resume from it"
@@ -326,7 +328,7 @@ def grid_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def intensity_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword `intensity`, if it is given: the file, or the image as `add_arf` reads it."""
-    if not args.arf and getattr(args, "image_background", None) is None:
+    if not args.arf and args.image_background is None:
         return given(args, "intensity")
     if not args.intensity:
         flag = "--arf reweights an event list" if args.arf else "--image-background is of an image"
@@ -334,11 +336,7 @@ def intensity_options(args: argparse.Namespace) -> dict[str, Any]:
     from jaxleak.io.images.sky_image import read_image
 
     reading = given(args, "band", "arf", "center")
-    return {
-        "intensity": read_image(
-            args.intensity, background=getattr(args, "image_background", None), **reading
-        )
-    }
+    return {"intensity": read_image(args.intensity, background=args.image_background, **reading)}
 
 
 def field_options(args: argparse.Namespace) -> dict[str, Any]:

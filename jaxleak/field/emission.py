@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,7 +46,9 @@ class Emission:
         return west[which], north[which], q[which], u[which]
 
 
-def finite_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def finite_number(
+    name: str, value: SupportsFloat, low: float = -math.inf, high: float = math.inf
+) -> float:
     """`value` as a float from `low` to `high`."""
     try:
         if low <= float(value) <= high and math.isfinite(float(value)):
@@ -58,7 +60,7 @@ def finite_number(name: str, value: Any, low: float = -math.inf, high: float = m
 
 
 def detector_poses(
-    detectors: tuple[int, ...], roll: Roll, offset: Any, blur: float
+    detectors: tuple[int, ...], roll: Roll, offset: ArrayLike | Mapping[int, ArrayLike], blur: float
 ) -> dict[int, dict[str, Any]]:
     """Each detector's `roll`, `offset` and `blur`. The first two may be given by detector."""
     poses = {}
@@ -119,18 +121,17 @@ def _image(
     return checked_image(SkyImage(data, SkyGrid(grid, *center).wcs), band, center)
 
 
-def _array(name: str, value: Any) -> np.ndarray:
+def _array(name: str, value: object) -> np.ndarray:
     try:
         return np.asarray(value, float)
     except (TypeError, ValueError):
         raise InputError(f"cannot use {value!r:.40} as {name}: give numbers, or a file") from None
 
 
-def _polarization(name: str, value: Any, image: SkyImage | None) -> np.ndarray:
-    is_file = isinstance(value, str | os.PathLike)
-    if image is None and (is_file or _array(name, value).ndim):
+def _polarization(name: str, value: ArrayLike | PathLike, image: SkyImage | None) -> np.ndarray:
+    if image is None and (isinstance(value, str | os.PathLike) or _array(name, value).ndim):
         raise InputError(f"{name} is a map, but the source is a point: give an intensity image too")
-    if image is not None and is_file:
+    if image is not None and isinstance(value, str | os.PathLike):
         given = read_map(value, image.center)
         values = given.at(*image.to_sky(*np.indices(image.data.shape)[::-1]))
         if not values[image.data > 0].any() and given.data.any():

@@ -172,7 +172,7 @@ class Field:
 
 
 @brief_jit
-def _stacked(maps: list[Any], grid: Grid) -> Array:
+def _stacked(maps: list[Array] | list[list[Array]], grid: Grid) -> Array:
     return window(jnp.array(maps), grid.shape)
 
 

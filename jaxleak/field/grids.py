@@ -8,7 +8,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxleak.errors import InputError, LimitError
 from jaxleak.io.images.sky_image import SkyImage
-from jaxleak.io.sky import Center, SkyGrid, as_arcsec, as_center, to_offsets, to_sky
+from jaxleak.io.sky import (
+    AngleLike,
+    Center,
+    CenterLike,
+    SkyGrid,
+    as_arcsec,
+    as_center,
+    to_offsets,
+    to_sky,
+)
 from jaxleak.model.checks import MAX_SIDE
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
@@ -23,7 +32,7 @@ _OUTSIDE = 150.0  # arcsec beyond the map from which flux is followed; the rest 
 _FEWEST = 5
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: AngleLike) -> float:
     """`value` as a float; an astropy angle in arcsec."""
     value = as_arcsec(value, name) if hasattr(value, "unit") else value
     try:
@@ -48,7 +57,11 @@ def sky_positions(points: Any) -> tuple[Center, ...]:
 
 
 def choose_sky(
-    image: SkyImage | None, pixel: Any, size: Any, center: Any, margin: float = 0.0
+    image: SkyImage | None,
+    pixel: AngleLike | None,
+    size: AngleLike | None,
+    center: CenterLike | None,
+    margin: float = 0.0,
 ) -> SkyGrid:
     """The grid that was asked for, with what was left open taken from `image`.
 

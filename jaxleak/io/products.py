@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.io.fits_files import as_path, header_text, native, open_fits, read_headers, write_fits
@@ -42,9 +43,9 @@ def write_product(
     kind: str,
     version: int,
     *,
-    images: Mapping[str, Any] | None = None,
-    arrays: Mapping[str, Any] | None = None,
-    tables: Mapping[str, Mapping[str, Any] | None] | None = None,
+    images: Mapping[str, ArrayLike | None] | None = None,
+    arrays: Mapping[str, ArrayLike | None] | None = None,
+    tables: Mapping[str, Mapping[str, ArrayLike] | None] | None = None,
     units: Mapping[str, str] | None = None,
     meta: Mapping[str, Any] | None = None,
     sky: SkyGrid | None = None,
@@ -128,7 +129,9 @@ def _array_hdu(
     return hdu
 
 
-def _table_hdu(name: str, table: Mapping[str, Any], units: dict[str, str]) -> fits.BinTableHDU:
+def _table_hdu(
+    name: str, table: Mapping[str, ArrayLike], units: dict[str, str]
+) -> fits.BinTableHDU:
     columns = {key: np.asarray(values) for key, values in table.items()}
     if len({values.shape[:1] for values in columns.values()}) > 1:
         raise InputError(f"the columns of table {name} differ in length")
@@ -182,7 +185,7 @@ def read_product(path: PathLike, kind: str | None = None, version: int | None = 
     return Product(found, written, images, arrays, tables, stored["units"], stored["meta"], sky)
 
 
-def _array(data: Any, dtype: str, shape: list[int]) -> np.ndarray:
+def _array(data: ArrayLike, dtype: str, shape: list[int]) -> np.ndarray:
     return np.zeros(shape, dtype) if data is None else native(data, dtype).reshape(shape)
 
 

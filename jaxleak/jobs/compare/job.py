@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -94,7 +93,7 @@ def compare_psfs(
     )
 
 
-def _named(psf: Any) -> dict[str, PSFLike]:
+def _named(psf: PSFLike | Sequence[PSFLike] | Mapping[str, PSFLike]) -> dict[str, PSFLike]:
     """The PSFs by distinct names."""
     if isinstance(psf, Mapping) and psf and all(isinstance(key, str) for key in psf):
         return dict(psf)

@@ -154,7 +154,7 @@ def _table(
     spectrum: PathLike | tuple[ArrayLike, ArrayLike], band: tuple[float, float]
 ) -> np.ndarray:
     """The (keV, counts) within `band`, from a file or a pair of arrays."""
-    table = read_spectrum(spectrum) if isinstance(spectrum, str | os.PathLike) else spectrum
+    table = read_spectrum(spectrum, band) if isinstance(spectrum, str | os.PathLike) else spectrum
     try:
         energy, counts = np.array(table, float).reshape(len(table), -1)
     except (TypeError, ValueError):
