@@ -81,8 +81,8 @@ def shifted(instrument: Instrument, shift: Shift, pixel: float) -> Instrument:
     centre = np.multiply(shift, pixel)
     return replace(
         instrument,
-        offset=np.subtract(instrument.offset, centre),
-        pointing=np.subtract(instrument.pointing, centre),
+        offset=np.asarray(instrument.offset) - centre,
+        pointing=np.asarray(instrument.pointing) - centre,
     )
 
 

@@ -115,7 +115,7 @@ def without_points(
     intensity: np.ndarray, pixel: float, offsets: np.ndarray, radius: float
 ) -> np.ndarray:
     """`intensity` at unit sum, with the level of its surroundings under each point source."""
-    x, y = Grid((intensity.shape[0], intensity.shape[1]), pixel).coordinates()
+    x, y = Grid.of(intensity, pixel).coordinates()
     intensity = intensity.copy()
     for west, north in offsets:
         distance = np.hypot(x - west, y - north)

@@ -111,7 +111,7 @@ def prepare_maps(
         )
     ]
     emissions = _emissions(parts, field.sources, layers)
-    squares = None if maps.weights == "none" and maps.polarized else (maps.w2, maps.w2_i)
+    squares = jax.device_put((maps.w2[:, None, None], maps.w2_i[:, None, None]))
     observed = _observed(field, frame.observation, bins)
     offsets = np.array([fit.offset for fit in field.alignments])
     start, declared = starting_values(layout, parts, _counts(parts, field), offsets)
@@ -123,7 +123,7 @@ def prepare_maps(
         grid=maps.sky.grid,
         source_grid=Grid(layers[0].shape[1:], maps.sky.pixel) if layers else maps.sky.grid,
         center=maps.sky.center,
-        _squared_weights=squares and (squares[0][:, None, None], squares[1][:, None, None]),
+        _squared_weights=None if maps.weights == "none" and maps.polarized else squares,
         _model=layout.model,
         _sources=emissions,
         _segments=segments,
@@ -168,7 +168,7 @@ def _placement(
 def _place(point: PointSource, center: Center | None) -> Float[np.ndarray, " 2"]:
     """Where a point source starts, in arcsec from `center`."""
     place = np.array([guess(value) for value in point.position], float)
-    if point.ra is None:
+    if point.ra is None or point.dec is None:
         return place
     return place + np.array(to_offsets(point.ra, point.dec, as_center(center)))
 
@@ -202,18 +202,21 @@ def _sources(
 
 def _emissions(
     parts: Sequence[Component], sources: Sequence[Source], layers: Sequence[np.ndarray]
-) -> list[Emission | np.ndarray | None]:
+) -> list[Emission | jax.Array | None]:
     fitted, shares = iter(sources), iter(layers)
-    emissions: list[Emission | np.ndarray | None] = []
+    emissions: list[Emission | jax.Array | None] = []
     for part in parts:
         source = next(fitted) if is_source(part) else None
         if isinstance(source, Image):
             flux, own = np.asarray(source.intensity), next(shares)
             own = ratio(own, flux[None])
             own[0] = 1 - own[1:].sum(0)
-            emissions.append(Emission(flux, 0 * flux, 0 * flux, own, source.zones))
+            emissions.append(
+                Emission(*jax.device_put((flux, 0 * flux, 0 * flux, own)), zones=source.zones)
+            )
         elif isinstance(source, Point) and isinstance(part, PointSource):
-            emissions.append(np.subtract(source.position, [guess(v) for v in part.position]))
+            start = np.array([guess(value) for value in part.position])
+            emissions.append(jnp.asarray(np.asarray(source.position) - start))
         else:
             emissions.append(None)
     return emissions
@@ -244,11 +247,11 @@ def _bins(
     ]
     nodes = phases * -(-_PHASE_NODES // phases)
     phase = (np.arange(nodes).reshape(phases, -1) + 0.5) / nodes
-    cut = observation and observation.cuts.phase
+    cut = None if observation is None else observation.cuts.phase
     live = np.ones(phase.shape) if cut is None else intervals.contains(cut, phase)
     if len(edges) == 2:
         bands = [np.ones(len(energy), bool)]
-    return Bins(np.array(bands, float), phase, live.astype(float))
+    return Bins(*jax.device_put((np.array(bands, float), phase, live.astype(float))))
 
 
 def _check_laws(coordinates: set[str], phases: int) -> None:
@@ -264,7 +267,7 @@ def _check_laws(coordinates: set[str], phases: int) -> None:
 def _observed(field: Field, observation: Observation | None, bins: Bins) -> np.ndarray:
     """The sums in every cell, on the pixels of the field's own maps."""
     maps, (ny, nx) = field.maps, field.sky.shape
-    bands, phases = len(np.asarray(bins.bands)), len(np.asarray(bins.phase))
+    bands, phases = len(bins.bands), len(bins.phase)
     if observation is None or bands * phases == 1:
         return maps.stokes[:, None, None]
     if maps.stokes.size * bands * phases > _MOST_SUMS:
@@ -280,12 +283,12 @@ def _observed(field: Field, observation: Observation | None, bins: Bins) -> np.n
                 _pixel(events.y, ny, north, field.sky),
                 _pixel(events.x, nx, west, field.sky),
             )
-            turn = events.phase % 1 if phases > 1 else np.zeros(len(events))
+            turn = events.columns()["phase"] % 1 if phases > 1 else np.zeros(len(events))
             keep = (row >= 0) & (row < ny) & (column >= 0) & (column < nx) & np.isfinite(turn)
-            band = band_of_channel[events.channel[keep]]
             phase = np.minimum(turn[keep] * phases, phases - 1).astype(int)
-            for stokes, weight in enumerate((1.0, events.q[keep], events.u[keep])):
-                np.add.at(own, (band, phase, stokes, row[keep], column[keep]), weight)
+            cell = band_of_channel[events.channel[keep]], phase, row[keep], column[keep]
+            for stokes, weight in enumerate(np.array([np.ones(len(events)), events.q, events.u])):
+                np.add.at(own[:, :, stokes], cell, weight[keep])
     return sums * (maps.exposure > 0)[:, None, None, None]
 
 

@@ -96,7 +96,7 @@ def _samples(instrument: Instrument, sources: Sequence[Source], grid: Grid) -> l
     counting = replace(instrument, params=instrument.params.weighted(*ones), blur=0.0)
     phases = np.arange(_steps(grid)) * grid.pixel / _steps(grid)
     shifted = [
-        replace(counting, offset=np.subtract(instrument.offset, (x, y)))
+        replace(counting, offset=np.asarray(instrument.offset) - (x, y))
         for y in phases
         for x in phases
     ]

@@ -25,6 +25,7 @@ from jaxleak.model.expected import expected_maps
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument
 from jaxleak.model.sky import Flat, Image, Point
+from jaxleak.model.stretch import Stretch
 
 Cells = Float[Array, "segments bands phases 3 ny nx"]
 
@@ -41,10 +42,10 @@ class Emission:
         zones: As in `Image`.
     """
 
-    intensity: Float[ArrayLike, "sy sx"]
-    q_map: Float[ArrayLike, "sy sx"]
-    u_map: Float[ArrayLike, "sy sx"]
-    shares: Float[ArrayLike, "laws sy sx"]
+    intensity: Float[Array, "sy sx"]
+    q_map: Float[Array, "sy sx"]
+    u_map: Float[Array, "sy sx"]
+    shares: Float[Array, "laws sy sx"]
     zones: int = field(metadata=STATIC)
 
 
@@ -61,9 +62,9 @@ class SegmentModel(NamedTuple):
 class Bins(NamedTuple):
     """Which channels lie in each band, and the phases that sample each bin within the cuts."""
 
-    bands: Float[ArrayLike, "bands channels"]
-    phase: Float[ArrayLike, "phases nodes"]
-    live: Float[ArrayLike, "phases nodes"]
+    bands: Float[Array, "bands channels"]
+    phase: Float[Array, "phases nodes"]
+    live: Float[Array, "phases nodes"]
 
 
 class Held(NamedTuple):
@@ -136,7 +137,7 @@ class MapData(DataSet):
                     raise InputError(f"{name} has shape {jnp.shape(values[name])}: give {shape}")
                 change = {attribute: values[name]}
                 owners[owner][index] = (
-                    one._replace(**change) if isinstance(one, tuple) else replace(one, **change)
+                    one._replace(**change) if isinstance(one, Stretch) else replace(one, **change)
                 )
         parts = zip(
             self._segments, owners["instrument"], owners["psf"], owners["stretch"], strict=True
@@ -165,7 +166,7 @@ def map_log_likelihood(
         data: The maps and their model.
         per_pixel: Return each pixel's term, of shape (segments, bands, phases, ny, nx).
     """
-    exposed = jnp.array([segment.instrument.exposure > 0 for segment in data._segments])
+    exposed = jnp.array([segment.instrument.exposure for segment in data._segments]) > 0
     w2, w2_i = data._squared_weights or (None, None)
     return _compare(
         data.expected(values),
@@ -220,7 +221,7 @@ def _term_maps(
     def one_band(band: Array) -> Array:
         own = params.weighted(band * params.i_weight, band * params.qu_weight)
         instrument = replace(segment.instrument, params=own)
-        modulated = own.weight * own.qu_weight * own.mu
+        modulated = jnp.asarray(own.weight) * own.qu_weight * own.mu
 
         def one_phase(phase: Array, live: Array) -> Array:
             curve = live * (1.0 if term.light_curve is None else term.light_curve(phase=phase))
@@ -269,8 +270,8 @@ def _image(
     pixel: float,
 ) -> Image:
     """The image with the polarization that its laws and maps give it in one cell."""
-    pixels, q, u = Grid(jnp.shape(source.intensity), pixel), source.q_map, source.u_map
-    for law, share in zip(laws, jnp.asarray(source.shares), strict=True):
+    pixels, q, u = Grid.of(source.intensity, pixel), source.q_map, source.u_map
+    for law, share in zip(laws, source.shares, strict=True):
         if law is not None and {"x", "y"} & set(law.coordinates):
             own = law(x=jnp.asarray(pixels.x), y=jnp.asarray(pixels.y)[:, None])
         else:

@@ -28,7 +28,7 @@ def significance(sums: Float[np.ndarray, "2 ny nx"], variance: Map) -> Map:
 def deviance(counts: ArrayLike, expected: ArrayLike) -> Array:
     """The signed root of each pixel's Cash statistic, which is in σ at high counts."""
     root = jnp.sqrt(jnp.maximum(cash(counts, expected), 0.0))
-    return jnp.where(jnp.greater(expected, 0), jnp.sign(counts - expected) * root, 0.0)
+    return jnp.where(jnp.greater(expected, 0), jnp.sign(jnp.subtract(counts, expected)) * root, 0.0)
 
 
 @brief_jit
@@ -36,7 +36,9 @@ def brightest(expected: Float[ArrayLike, "ny nx"], share: float = 0.8) -> Bool[A
     """The brightest pixels, which together hold `share` of the map."""
     flux = jnp.sort(jnp.ravel(expected), descending=True)
     total = flux.cumsum()
-    return (expected >= flux[jnp.sum(total < share * total[-1])]) & jnp.greater(expected, 0)
+    return jnp.greater_equal(expected, flux[jnp.sum(total < share * total[-1])]) & jnp.greater(
+        expected, 0
+    )
 
 
 @brief_jit
@@ -47,4 +49,5 @@ def stokes_chi2(
 
     `mean` is the expected Q and U of one weighted event.
     """
-    return kislat_chi2(*residual, w2, *mean * jnp.sqrt(divide(counts, w2)))
+    q, u = mean * jnp.sqrt(divide(counts, w2))
+    return kislat_chi2(residual[0], residual[1], w2, q, u)

@@ -47,7 +47,9 @@ def starting_values(
         note(slot, own - common)
         for component, term in zip(components, layout.model.terms, strict=True):
             if isinstance(component, PointSource):
-                note(term.position[axis], [guess(component.position[axis]) + common] * len(own))
+                note(
+                    term.position[axis], np.full(len(own), guess(component.position[axis]) + common)
+                )
     # What was found here is no longer searched for.
     declared = {
         n: p.starting_at(p.guess) if n in found else p for n, p in layout.parameters.items()

@@ -6,13 +6,13 @@ another transformation, these are plain jit.
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 
 from jaxleak.model.traced import Programs
 
-F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 Settings = tuple[tuple[str, bool | int], ...]
 
 # XLA's older CPU emitters compile faster, and vectorize long loops with look-ups in them.
@@ -21,17 +21,17 @@ _OLDER = ("xla_cpu_use_fusion_emitters", False)
 _LEVEL = "xla_backend_optimization_level"
 
 
-def event_jit(function: F, **options: Any) -> F:
+def event_jit(function: Callable[..., R], **options: Any) -> Callable[..., R]:
     """`function`, compiled for loops over events or pixels."""
     return _jit(function, (_OLDER, (_LEVEL, 1)), options)
 
 
-def transform_jit(function: F, **options: Any) -> F:
+def transform_jit(function: Callable[..., R], **options: Any) -> Callable[..., R]:
     """`function`, compiled for loops over FFTs."""
     return _jit(function, ((_LEVEL, 1),), options)
 
 
-def brief_jit(function: F, **options: Any) -> F:
+def brief_jit(function: Callable[..., R], **options: Any) -> Callable[..., R]:
     """`function`, compiled in a fifth of the time, for a step that a job takes only a few times."""
     return _jit(function, (_OLDER, (_LEVEL, 0)), options)
 
@@ -40,7 +40,9 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _jit(function: F, settings: Settings, options: dict[str, Any]) -> F:
+def _jit(
+    function: Callable[..., R], settings: Settings, options: dict[str, Any]
+) -> Callable[..., R]:
     @cache
     def compiled(outermost: bool) -> Any:
         tuned = _compiler_options(settings) if outermost else None
@@ -59,7 +61,7 @@ def _jit(function: F, settings: Settings, options: dict[str, Any]) -> F:
                     raise
         return compiled(False)(*args, **keywords)
 
-    return cast(F, call)
+    return call
 
 
 @cache

@@ -60,7 +60,7 @@ def image_kernels(instrument: Instrument, image: Image, grid: Grid) -> ImageKern
 
 
 def kernel_spectra(
-    kernels: Float[Array, "... cy cx"], grid: Grid, source_shape: tuple[int, int]
+    kernels: Float[Array, "... cy cx"], grid: Grid, source_shape: tuple[int, ...]
 ) -> Complex[Array, "... kx ky"]:
     """The transforms of the part of `kernels` that links a source's pixels to those of `grid`."""
     lags = window(kernels, lag_grid(grid, source_shape).shape)
@@ -123,7 +123,7 @@ def _zones(
 
     A gain holds the zone's share of each pixel, and the vignetting there over that of its kernel.
     """
-    pixels = Grid(intensity.shape, pixel)
+    pixels = Grid.of(intensity, pixel)
     distance = instrument.distance(pixels.x, pixels.y[:, None])
     flux = jnp.abs(intensity) + 1e-30
     mean = jnp.average(distance, weights=flux)

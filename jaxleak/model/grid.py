@@ -3,6 +3,7 @@
 import math
 import operator
 from dataclasses import dataclass
+from typing import Self
 
 import jax
 import numpy as np
@@ -35,6 +36,11 @@ class Grid:
             )
         object.__setattr__(self, "shape", (ny, nx))
         object.__setattr__(self, "pixel", pixel)
+
+    @classmethod
+    def of(cls, maps: jax.Array | np.ndarray, pixel: float) -> Self:
+        """The grid of the last two axes of `maps`."""
+        return cls((maps.shape[-2], maps.shape[-1]), pixel)
 
     @property
     def x(self) -> np.ndarray:

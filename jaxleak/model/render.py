@@ -56,7 +56,7 @@ def point_maps(instrument: Instrument, point: Point, grid: Grid) -> Float[Array,
         matrix = mueller_matrix(plain, modulated)
         return matrix[:, 0] + point.q * matrix[:, 1] + point.u * matrix[:, 2]
 
-    return point.flux * _render(stokes, instrument, grid, point.position)
+    return _render(stokes, instrument, grid, point.position) * point.flux
 
 
 def _render(
@@ -104,11 +104,11 @@ def _render(
     if (stretch := instrument.stretch) is None:
         samples = density_near(psf, x, y, math.hypot(padded.x[-1], padded.y[-1]))
         spectra = reconstructed(samples, params)
-    elif jnp.size(instrument.energy) == 1:
-        angle, energy = instrument.off_axis(distance), jnp.reshape(instrument.energy, ())
-        spectra = reconstructed(stretch.density(psf, x, y, angle, energy), params)
+    elif (energy := jnp.asarray(instrument.energy)).size == 1:
+        samples = stretch.density(psf, x, y, instrument.off_axis(distance), energy.reshape(()))
+        spectra = reconstructed(samples, params)
     else:
-        energy, angle = jnp.asarray(instrument.energy), instrument.off_axis(distance)
+        angle = instrument.off_axis(distance)
         band_of_node = jnp.sum(energy[:, None] > np.array(STRETCH_BANDS), axis=1)
 
         def one_band(band: Array) -> Array:
@@ -118,7 +118,7 @@ def _render(
             weighted = params.weighted(own * params.i_weight, own * params.qu_weight)
             return reconstructed(stretch.density(psf, x, y, angle, mean), weighted)
 
-        spectra = jax.vmap(one_band)(np.arange(len(STRETCH_BANDS) + 1)).sum(0)
+        spectra = jax.vmap(one_band)(jnp.arange(len(STRETCH_BANDS) + 1)).sum(0)
     images = inverse(spectra, shape, (margin, margin), size)
     return images.reshape(*images.shape[:-2], ny, fine, nx, fine).sum((-3, -1))
 

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax
-from jaxtyping import ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.model.instrument import Offset
 
@@ -39,7 +40,7 @@ class Image:
             interpolate between those of two distances.
     """
 
-    intensity: Float[ArrayLike, "sy sx"]
+    intensity: Float[Array | np.ndarray, "sy sx"]
     q: ArrayLike = 0.0
     u: ArrayLike = 0.0
     zones: int = field(default=1, metadata={"static": True})

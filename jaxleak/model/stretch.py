@@ -53,15 +53,15 @@ class Stretch(NamedTuple):
         # Where r · s(r) folds over, sorting it keeps the flux inside each radius.
         pushed = jnp.sort(_RADII * self.factor(_RADII, angle, energy))
         origin = jnp.interp(_RADII, pushed, _RADII, right="extrapolate")
-        slope = jnp.gradient(origin, _RADII[1])
+        slope = jnp.asarray(jnp.gradient(origin, _RADII[1]))
         shrink = jnp.append(slope[0], origin[1:] / _RADII[1:])
 
         index = jnp.sqrt(x**2 + y**2 + 1e-4) / _RADII[1]
-        shrink, gain = (
+        factor, gain = (
             jax.scipy.ndimage.map_coordinates(table, [index], order=1, mode="nearest")
             for table in (shrink, shrink * slope)
         )
-        return psf.density(x * shrink, y * shrink) * gain
+        return psf.density(x * factor, y * factor) * gain
 
 
 def _rows(name: str, du: int) -> Float[np.ndarray, "rows columns"]:

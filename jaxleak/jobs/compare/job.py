@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -96,8 +97,9 @@ def compare_psfs(
 def _named(psf: PSFLike | Sequence[PSFLike] | Mapping[str, PSFLike]) -> dict[str, PSFLike]:
     """The PSFs by distinct names."""
     if isinstance(psf, Mapping) and psf and all(isinstance(key, str) for key in psf):
-        return dict(psf)
-    given = [psf] if isinstance(psf, str | os.PathLike | Mapping | PSF) else list(psf or ())
+        return {str(name): one for name, one in psf.items()}
+    single = isinstance(psf, str | os.PathLike | Mapping | PSF)
+    given = cast(list[PSFLike], [psf] if single else list(cast(Sequence, psf or ())))
     if not given:
         raise InputError("there is no PSF to compare: give a list, such as compact and symmetric")
     names = [psf_name(one) for one in given]
