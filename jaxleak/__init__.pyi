@@ -76,6 +76,9 @@ from jaxleak.jobs.predict.figure import plot_prediction as plot_prediction
 from jaxleak.jobs.predict.job import predict_leakage as predict_leakage
 from jaxleak.jobs.predict.result import Prediction as Prediction
 from jaxleak.jobs.simulate.job import simulate_observation as simulate_observation
+from jaxleak.jobs.spectra.figure import plot_spectra as plot_spectra
+from jaxleak.jobs.spectra.job import measure_spectra as measure_spectra
+from jaxleak.jobs.spectra.result import Spectra as Spectra
 from jaxleak.model.aperture import ApertureLeakage as ApertureLeakage
 from jaxleak.model.aperture import aperture_leakage as aperture_leakage
 from jaxleak.model.grid import Grid as Grid

@@ -17,6 +17,7 @@ _RESULTS = {
     "correction": ("correct.result", "Correction"),
     "coarse": ("correct.coarse", "CoarseMaps"),
     "comparison": ("compare.result", "Comparison"),
+    "spectra": ("spectra.result", "Spectra"),
 }
 
 

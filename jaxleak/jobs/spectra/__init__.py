@@ -1,0 +1,1 @@
+"""Stokes spectra for XSPEC, 3ML and Sherpa."""

@@ -1,0 +1,238 @@
+"""Stokes spectra with their responses, and the folder of files that holds them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxleak.errors import InputError
+from jaxleak.infer.ellipses import Ellipse
+from jaxleak.io.events import intervals
+from jaxleak.io.events.columns import ENERGIES
+from jaxleak.io.products import Product, write_product
+from jaxleak.jobs.spectra import ogip
+from jaxleak.model.detector import Rmf
+from jaxleak.output import PathLike, atomic_folder
+from jaxleak.summary import format_summary, plain
+
+VERSION = 1
+WHOLE = "spectra.fits"
+"""The file in the folder from which `jaxleak.load` reads everything back."""
+
+_STOKES = "IQU"
+_LONGEST_STEM = 40
+
+
+class Rates(NamedTuple):
+    """I, Q and U of a region in counts per second, and its exposed area in arcsec²."""
+
+    rate: Float[np.ndarray, "3 channels"]
+    error: Float[np.ndarray, "3 channels"]
+    area: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum:
+    """One region in one detector."""
+
+    region: str
+    du: int
+    exposure: float
+    source: Rates
+    background: Rates | None
+    leakage: Float[np.ndarray, "2 channels"]
+    mu: Float[np.ndarray, " channels"]
+    rmf: Rmf
+    arf: Float[np.ndarray, " energies"]
+    mrf: Float[np.ndarray, " energies"]
+
+    @property
+    def net(self) -> Rates:
+        """`source` less the background."""
+        if self.background is None:
+            return self.source
+        rate, error, area = self.source
+        share = area / self.background.area
+        return Rates(
+            rate - share * self.background.rate,
+            np.hypot(error, share * self.background.error),
+            area,
+        )
+
+    def __repr__(self) -> str:
+        return f"Spectrum({self.region}, DU{self.du})"
+
+
+def in_band(band: Sequence[float] | None) -> Bool[np.ndarray, " channels"]:
+    """The channels of `band`, or all."""
+    return intervals.contains(np.array(band or intervals.ALWAYS), ENERGIES)
+
+
+def mean_polarization(
+    spectra: Sequence[Spectrum], band: Sequence[float], raw: bool = False
+) -> Ellipse:
+    """The one q and u that fit the spectra best within `band`; if `raw`, with the leakage in."""
+    sums, variance, total = np.zeros(2), np.zeros(2), 0.0
+    for one in spectra:
+        (rate, error, _), weight = one.net, one.exposure * one.mu * in_band(band)
+        sums += (rate[1:] + raw * one.leakage) @ weight
+        variance += error[1:] ** 2 @ weight**2
+        total += rate[0] @ (weight * one.mu)
+    total = total if total > 0 else np.nan
+    return Ellipse.of(sums / total, np.diag(variance) / total**2)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectra:
+    """I, Q and U spectra of each region in each detector, with backgrounds and responses.
+
+    Attributes:
+        spectra: One for each region and detector. It has `region`, `du` and `exposure` (s);
+            `source`, `background` and `net`, each with the `rate` and `error` of I, Q and U in
+            the 375 channels and an `area`; the `leakage` that was taken from the rates of Q and U;
+            each channel's `mu`; and the `rmf`, with `arf` and `mrf` in cm² at its `energy`.
+        flux_share: For each region, the share of the model's flux that a fit to it measures: that
+            which is emitted inside it, or all if none is. None if the source has no model.
+        converged: Whether the fit of the source's position converged.
+        provenance: Files, cuts, regions and settings.
+    """
+
+    spectra: list[Spectrum]
+    flux_share: dict[str, float | None]
+    converged: bool
+    provenance: dict[str, Any]
+
+    @property
+    def regions(self) -> list[str]:
+        """Their names."""
+        return list(self.flux_share)
+
+    def of_region(self, region: str | None = None) -> list[Spectrum]:
+        """Each detector's spectra of one region, by default the first."""
+        name = self.regions[0] if region is None else region
+        if name not in self.regions:
+            raise InputError(f"there is no region {name!r}: choose from {', '.join(self.regions)}")
+        return [one for one in self.spectra if one.region == name]
+
+    def summary(self) -> dict[str, Any]:
+        """A first look at each region, over all detectors and the band."""
+        band, rows = self.provenance["band"], []
+        for name in self.regions:
+            own = self.of_region(name)
+            total, net = np.sum(
+                [one.exposure * np.array([one.source.rate[0], one.net.rate[0]]) for one in own], 0
+            ) @ in_band(band)
+            found, raw = (mean_polarization(own, band, raw) for raw in (False, True))
+            row = {"region": name, "counts": round(total), "background": total - net}
+            row |= {key: getattr(found, key) for key in ("q", "q_err", "u", "u_err")}
+            rows.append(row | {"q_raw": raw.q, "u_raw": raw.u, "flux_share": self.flux_share[name]})
+        shown = {
+            key: self.provenance[key] for key in ("leakage_from", "area_of", "weights", "band")
+        }
+        return plain({"converged": self.converged, **shown, "regions": rows})
+
+    def save(self, folder: PathLike, overwrite: bool = False) -> list[dict[str, Any]]:
+        """Write the OGIP files into `folder`, and return each spectrum's detector and path.
+
+        A spectrum names its background and responses, which lie beside it, without a folder.
+        """
+        stems, files = dict(zip(self.regions, _stems(self.regions), strict=True)), []
+        with atomic_folder(folder, overwrite) as scratch:
+            for one in self.spectra:
+                names = self._write_ogip(one, scratch, f"{stems[one.region]}_du{one.du}")
+                paths = [str(Path(folder).expanduser() / name) for name in names]
+                files += [
+                    {"region": one.region, "du": one.du, "stokes": stokes, "path": path}
+                    for stokes, path in zip(_STOKES, paths, strict=True)
+                ]
+            self._write_whole(scratch / WHOLE)
+        return files
+
+    def _write_ogip(self, one: Spectrum, folder: Path, stem: str) -> list[str]:
+        about = self.provenance["detectors"][f"DU{one.du}"]
+        cards = {"DETNAM": f"DU{one.du}", "DET_ID": f"DU_FM{one.du + 1}", "FILTER": about["filter"]}
+        cards["STOKESWT"] = about["responses_for"], "event weights that the responses hold"
+        ogip.write_rmf(folder / f"{stem}.rmf", one.rmf, cards)
+        cards["APERTURE"] = one.region
+        cards["AREA_OF"] = self.provenance["area_of"], "source that the areas hold for"
+        for suffix, area in (("arf", one.arf), ("mrf", one.mrf)):
+            ogip.write_area(folder / f"{stem}.{suffix}", one.rmf, area, suffix == "mrf", cards)
+
+        cards |= about["header"] | {"EXPOSURE": (one.exposure, "[s] live time")}
+        usable, names = in_band(self.provenance["cuts"].get("band")), []
+        for stokes, ending in enumerate(("pha1.fits", "pha1q.fits", "pha1u.fits")):
+            links = {"RESPFILE": f"{stem}.rmf", "ANCRFILE": f"{stem}.{'mrf' if stokes else 'arf'}"}
+            links["LEAKFROM"] = self.provenance["leakage_from"]
+            files = {f"{stem}_{ending}": (one.source, links)}
+            if one.background is not None:
+                links["BACKFILE"] = f"{stem}_bkg_{ending}"
+                alone = {key: links[key] for key in ("RESPFILE", "ANCRFILE")}
+                files[links["BACKFILE"]] = one.background, alone | {"HDUCLAS2": "BKG"}
+            for name, ((rate, error, area), more) in files.items():
+                own = cards | more | {"BACKSCAL": (area, "[arcsec**2] exposed area")}
+                ogip.write_spectrum(folder / name, stokes, rate[stokes], error[stokes], usable, own)
+            names.append(f"{stem}_{ending}")
+        return names
+
+    def _write_whole(self, path: Path) -> None:
+        arrays, tables, rows = {}, {}, []
+        for number, one in enumerate(self.spectra, 1):
+            arrays[f"RMF_DU{one.du}"] = one.rmf.matrix
+            channels = {"leakage": one.leakage.T, "mu": one.mu}
+            row: dict[str, Any] = {"region": one.region, "du": one.du, "exposure": one.exposure}
+            for name, rates in (("source", one.source), ("background", one.background)):
+                if rates is not None:
+                    channels |= {name: rates.rate.T, f"{name}_err": rates.error.T}
+                    row[f"{name}_area"] = rates.area
+            areas = {"energy": one.rmf.energy, "width": one.rmf.width}
+            tables[f"CHANNELS{number}"] = channels
+            tables[f"AREAS{number}"] = areas | {"arf": one.arf, "mrf": one.mrf}
+            rows.append(row)
+        meta = {"provenance": self.provenance, "converged": self.converged}
+        meta |= {"flux_share": self.flux_share, "spectra": rows}
+        write_product(path, "spectra", VERSION, arrays=arrays, tables=tables, meta=meta)
+
+    @classmethod
+    def from_product(cls, product: Product) -> Self:
+        spectra = []
+        for number, row in enumerate(product.meta["spectra"], 1):
+            channels, areas = product.tables[f"CHANNELS{number}"], product.tables[f"AREAS{number}"]
+            source, *background = (
+                Rates(channels[name].T, channels[f"{name}_err"].T, row[f"{name}_area"])
+                for name in ("source", "background")
+                if name in channels
+            )
+            spectra.append(
+                Spectrum(
+                    region=row["region"],
+                    du=row["du"],
+                    exposure=row["exposure"],
+                    source=source,
+                    background=background[0] if background else None,
+                    leakage=channels["leakage"].T,
+                    mu=channels["mu"],
+                    rmf=Rmf(areas["energy"], areas["width"], product.arrays[f"RMF_DU{row['du']}"]),
+                    arf=areas["arf"],
+                    mrf=areas["mrf"],
+                )
+            )
+        return cls(**product.meta | {"spectra": spectra})
+
+    def __repr__(self) -> str:
+        return format_summary(self.summary(), "Stokes spectra")
+
+
+def _stems(regions: Sequence[str]) -> list[str]:
+    """A name for each region's files, which any fitter and any file system takes."""
+    stems: list[str] = []
+    for region in regions:
+        word = re.sub(r"[^a-z0-9]+", "_", region.lower())[:_LONGEST_STEM].strip("_")
+        stem = word if word[:1].isalpha() else f"region{word}"
+        while stem in stems:
+            stem += f"_{len(stems) + 1}"
+        stems.append(stem)
+    return stems
