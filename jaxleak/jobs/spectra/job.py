@@ -1,5 +1,7 @@
 """I, Q and U spectra of apertures, without the leakage, and with the responses that fit them."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
