@@ -17,6 +17,7 @@ from jaxleak.io.events.columns import CHANNELS, ENERGIES
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.responses.unfolding import true_spectrum
 from jaxleak.jobs.spectra.apertures import Sums
+from jaxleak.jobs.spectra.from_counts import EventLeakage
 from jaxleak.jobs.spectra.response import between_knots
 from jaxleak.jobs.spectra.result import Rates, Spectrum
 from jaxleak.model.detector import Rmf, built_in_rmf
@@ -32,7 +33,7 @@ class Part:
         background: The sums of the background's region, if there is one.
         flat: Otherwise, the counts in the aperture that the fit gives to the background.
         mueller: The response at the knots, with μ = 1, less the share of the background's region.
-        from_counts: The further leakage that the counts tell of, and its variance, per event.
+        from_counts: The further leakage that the counts tell of.
         flux: The source's counts, which say how much this segment's leakage matters.
     """
 
@@ -41,7 +42,7 @@ class Part:
     background: Sums | None
     flat: Float[np.ndarray, " channels"]
     mueller: Float[np.ndarray, "knots 3 3"]
-    from_counts: Float[np.ndarray, "2 2 channels"]
+    from_counts: EventLeakage
     flux: float
 
 
@@ -65,8 +66,8 @@ def detector_spectrum(
     mixed = np.average(responses, 0, [part.flux + 1e-9 for part in parts])
     to_true, mu = _unmixing(mixed, rmf, np.maximum(net[0], 0) * band)
 
-    told = np.sum([part.from_counts[0] * part.sums.first[0] for part in parts], 0)
-    noise = np.sum([part.from_counts[1] * part.sums.second[0, 0] for part in parts], 0)
+    told = np.sum([part.from_counts.mean * part.sums.first[0] for part in parts], 0)
+    noise = np.sum([np.outer(p.from_counts.variance, p.sums.second[0, 0]) for p in parts], 0)
     from_counts = np.vstack([np.zeros(CHANNELS), sums.to_rate * told])
     true = np.einsum("cij,jc->ic", to_true, net - from_counts)
     # A channel without events stays empty, as a value without an error would upset a fitter.
@@ -75,6 +76,7 @@ def detector_spectrum(
     rate = np.vstack([raw.rate[0], raw.rate[1:] - leakage])
     error = np.vstack([raw.error[0], sums.to_rate * np.sqrt(np.maximum(variance, 0))])
 
+    slopes = [p.from_counts.slopes * (p.sums.first[0] * sums.to_rate @ band) for p in parts]
     mean = ratio(true @ (mu * band), net[0] @ (mu**2 * band))
     stokes = np.append(1.0, mean / max(np.hypot(*mean), 1.0))
     return Spectrum(
@@ -84,6 +86,7 @@ def detector_spectrum(
         source=Rates(rate, error, raw.area),
         background=background,
         leakage=leakage,
+        slopes=np.sum(slopes, 0),
         mu=mu,
         rmf=rmf,
         arf=np.maximum(response[:, 0] @ stokes, 0),

@@ -41,12 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ARCSEC",
         help="radius of the image that a point source replaces (4)",
     )
-    options.add_model(parser).add_argument(
-        "--from-counts",
-        action=argparse.BooleanOptionalAction,
-        help="take the leakage from the counts alone, with no roll; or from the model alone (the "
-        "model, and the counts for what it misses)",
-    )
+    options.add_from_counts(options.add_model(parser))
     options.add_output(parser, folder=True)
 
 
@@ -55,7 +50,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     check_output(args.out, args.overwrite, folder=True)
     output.check_outputs(argparse.Namespace(**vars(args) | {"out": None}))
-    keywords = options.given(args, "each", "from_counts") | options.model_options(args)
+    keywords = options.given(args, "each", "from_counts", "scale_err") | options.model_options(args)
     if args.aperture:
         keywords["aperture"] = options.parse_shape([args.aperture])
     import jaxleak

@@ -13,6 +13,7 @@ from jaxleak.errors import InputError
 from jaxleak.field.alignment import WIDE_BLUR
 from jaxleak.field.fitting import Field, fit_field
 from jaxleak.field.framing import Frame, frame_observation
+from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
 from jaxleak.field.spectra import check_filter
 from jaxleak.field.windows import Shape, ShapeLike, as_shape, centroid
@@ -55,6 +56,7 @@ def measure_spectra(
     leakage: bool = True,
     psf_stretch: StretchLike = None,
     from_counts: bool | None = None,
+    scale_err: ScaleError | None = None,
 ) -> Spectra:
     """I, Q and U spectra of each detector, with the leakage removed channel by channel.
 
@@ -76,9 +78,10 @@ def measure_spectra(
         leakage: False leaves the spectra as ``xpbin`` makes them.
         from_counts: True takes the leakage from the counts alone, which needs no roll. False takes
             it from the model alone. By default the counts add what the model misses.
+        scale_err: The uncertainty of the scales (a, b), for the summary's `q_sys` and `u_sys`.
     """
     options = replace(FieldOptions.among(locals()), weights=None, background=None, center=None)
-    observation = as_observation(observation)
+    observation, scale_errors = as_observation(observation), as_scale_error(scale_err)
     weighted = _is_weighted(weights, observation.segments)
     shapes, behind = _shapes(aperture, background, each)
     center = None if center is None else as_center(center)
@@ -120,9 +123,10 @@ def measure_spectra(
     if counted:
         parts = aperture_parts.with_leakage_from_counts(parts, maps, apertures, options)
         origin = "counts"
-    elif leakage and from_counts is None:
-        parts = aperture_parts.with_missed_leakage(parts, field, apertures, prediction)
-        origin = "model and counts"
+    elif leakage:
+        helped = from_counts is None
+        parts = aperture_parts.with_missed_leakage(parts, field, apertures, prediction, helped)
+        origin += " and counts" * helped
 
     spectra, detectors = [], {}
     for du in sorted(set(field.maps.du)):
@@ -139,6 +143,7 @@ def measure_spectra(
         "background_from": [a.background_window and a.background_window.name for a in apertures],
         "weights": "w_mom" if weighted else "none",
         "leakage_from": origin,
+        "scale_err": scale_errors,
         "area_of": ("points" if intensity is None else "image") if modelled else "counts",
         "detectors": detectors,
     }

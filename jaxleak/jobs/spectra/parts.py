@@ -13,13 +13,12 @@ from jaxleak.field.options import FieldOptions
 from jaxleak.field.templates import padded
 from jaxleak.field.window_model import events_instrument
 from jaxleak.field.windows import covering_grid
-from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.events.observation import Observation
 from jaxleak.io.maps.binning import StokesMaps, bin_events
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.jobs.spectra.apertures import Apertures
 from jaxleak.jobs.spectra.channels import Part
-from jaxleak.jobs.spectra.from_counts import leakage_per_event
+from jaxleak.jobs.spectra.from_counts import EventLeakage, event_leakage
 from jaxleak.jobs.spectra.response import (
     KNOTS,
     as_seen,
@@ -65,6 +64,11 @@ class Prediction:
             expected.append(received(instrument, field.sources, flux, own.covers(grid), grid))
         self.observed, self.variance = np.array(observed), np.array(variance)
         self.expected = np.array(expected)[..., 0]
+
+    def of_misfit(self, index: int, number: int) -> Float[np.ndarray, " 2"]:
+        """What the model's leakage grows by, as it is applied to the observed counts."""
+        counts, *stokes = self.expected[index, number]
+        return np.array(stokes) * (self.observed[index, number] / counts - 1 if counts > 0 else 0)
 
     def mismatch(self, names: Sequence[str]) -> str | None:
         """Words for the aperture that the model describes worst, if it fails there."""
@@ -136,9 +140,7 @@ def with_leakage_from_counts(
     found = leakage_from_counts(maps, options)
     return [
         [
-            replace(
-                part, from_counts=leakage_per_event(found, maps, index, cover, part.sums.counts)
-            )
+            replace(part, from_counts=event_leakage(found, maps, index, cover, part.sums.counts))
             for part, cover in zip(parts[index], own.covers(maps.sky.grid), strict=True)
         ]
         for index, own in enumerate(apertures)
@@ -146,31 +148,32 @@ def with_leakage_from_counts(
 
 
 def with_missed_leakage(
-    parts: Parts, field: Field, apertures: Sequence[Apertures], prediction: Prediction
+    parts: Parts,
+    field: Field,
+    apertures: Sequence[Apertures],
+    prediction: Prediction,
+    use_counts: bool,
 ) -> Parts:
-    """`parts` with the leakage of those counts that the model does not predict."""
-    maps, whole, changed = field.maps, whole_model(field), []
-    found = missed_leakage(maps, field.instruments, whole.counts, whole.stokes[:, 1:])
+    """`parts` with the leakage's slopes and, with `use_counts`, that which the model misses."""
+    maps, whole = field.maps, whole_model(field)
+    found = missed_leakage(maps, field.instruments, whole.counts, whole.stokes[:, 1:], use_counts)
+    changed: Parts = [[] for _ in apertures]
     for index, own in enumerate(apertures):
-        changed.append(list(parts[index]))
-        if not np.any(found.leakage[index]):
-            continue
         covers = window(own.covers(padded(maps.sky.grid)), maps.sky.shape, field.shifts[index])
         for number, (part, cover) in enumerate(zip(parts[index], covers, strict=True)):
-            each = leakage_per_event(found, maps, index, cover, part.sums.counts)
-            # The model's leakage is applied to the observed counts, and so to its misfit too.
-            (i, *stokes), seen = (
-                a[index, number] for a in (prediction.expected, prediction.observed)
-            )
-            if i > 0 and (counts := part.sums.counts @ in_band(maps.band)):
-                each[0] -= np.array(stokes)[:, None] * (seen / i - 1) / counts
-            changed[index][number] = replace(part, from_counts=each)
+            missed = event_leakage(found, maps, index, cover, part.sums.counts)
+            if missed.mean.any():
+                twice = prediction.of_misfit(index, number) / max(
+                    part.sums.counts @ in_band(maps.band), 1
+                )
+                missed = missed._replace(mean=missed.mean - twice[:, None])
+            changed[index].append(replace(part, from_counts=missed))
     return changed
 
 
 def _parts(own: Apertures, mueller: np.ndarray, flat: np.ndarray, flux: float) -> list[Part]:
     return [
-        Part(own.segment, sums, own.background, level, matrix, np.zeros((2, 2, CHANNELS)), flux)
+        Part(own.segment, sums, own.background, level, matrix, EventLeakage.none(), flux)
         for sums, level, matrix in zip(own.sums, flat, mueller, strict=True)
     ]
 

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxleak.errors import InputError
+from jaxleak.field.from_counts import leakage_row
 from jaxleak.infer.ellipses import Ellipse
+from jaxleak.infer.maps import ratio
 from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import ENERGIES
 from jaxleak.io.products import Product, write_product
@@ -45,6 +47,7 @@ class Spectrum:
     source: Rates
     background: Rates | None
     leakage: Float[np.ndarray, "2 channels"]
+    slopes: Float[np.ndarray, "scales 2"]
     mu: Float[np.ndarray, " channels"]
     rmf: Rmf
     arf: Float[np.ndarray, " energies"]
@@ -93,8 +96,9 @@ class Spectra:
     Attributes:
         spectra: One for each region and detector. It has `region`, `du` and `exposure` (s);
             `source`, `background` and `net`, each with the `rate` and `error` of I, Q and U in
-            the 375 channels and an `area`; the `leakage` that was taken from the rates of Q and U;
-            each channel's `mu`; and the `rmf`, with `arf` and `mrf` in cm² at its `energy`.
+            the 375 channels and an `area`; the `leakage` that was taken from the rates of Q and U,
+            and the `slopes` of its sum over the band in the scales (a, b); each channel's `mu`;
+            and the `rmf`, with `arf` and `mrf` in cm² at its `energy`.
         flux_share: For each region, the share of the model's flux that a fit to it measures: that
             which is emitted inside it, or all if none is. None if the source has no model.
         converged: Whether the fit of the source's position converged.
@@ -120,20 +124,34 @@ class Spectra:
 
     def summary(self) -> dict[str, Any]:
         """A first look at each region, over all detectors and the band."""
-        band, rows = self.provenance["band"], []
-        for name in self.regions:
-            own = self.of_region(name)
-            total, net = np.sum(
-                [one.exposure * np.array([one.source.rate[0], one.net.rate[0]]) for one in own], 0
-            ) @ in_band(band)
-            found, raw = (mean_polarization(own, band, raw) for raw in (False, True))
-            row = {"region": name, "counts": round(total), "background": total - net}
-            row |= {key: getattr(found, key) for key in ("q", "q_err", "u", "u_err")}
-            rows.append(row | {"q_raw": raw.q, "u_raw": raw.u, "flux_share": self.flux_share[name]})
-        shown = {
-            key: self.provenance[key] for key in ("leakage_from", "area_of", "weights", "band")
+        keys = "leakage_from", "area_of", "weights", "band"
+        shown = {key: self.provenance[key] for key in keys}
+        return plain(
+            {
+                "converged": self.converged,
+                **shown,
+                "regions": [self._row(name) for name in self.regions],
+            }
+        )
+
+    def _row(self, region: str) -> dict[str, Any]:
+        own, band = self.of_region(region), self.provenance["band"]
+        total, net, modulated = in_band(band) @ sum(
+            one.exposure
+            * np.array([one.source.rate[0], one.net.rate[0], one.net.rate[0] * one.mu]).T
+            for one in own
+        )
+        found, raw = (mean_polarization(own, band, raw) for raw in (False, True))
+        slopes = ratio(sum(one.exposure * one.slopes for one in own), modulated)
+        removed = raw.q - found.q, raw.u - found.u
+        return {
+            "region": region,
+            "counts": round(total),
+            "background": total - net,
+            **{key: getattr(found, key) for key in ("q", "q_err", "u", "u_err")},
+            **leakage_row(np.array(removed), slopes, np.array(self.provenance["scale_err"])),
+            "flux_share": self.flux_share[region],
         }
-        return plain({"converged": self.converged, **shown, "regions": rows})
 
     def save(self, folder: PathLike, overwrite: bool = False) -> list[dict[str, Any]]:
         """Write the OGIP files into `folder`, and return each spectrum's detector and path.
@@ -191,7 +209,7 @@ class Spectra:
             areas = {"energy": one.rmf.energy, "width": one.rmf.width}
             tables[f"CHANNELS{number}"] = channels
             tables[f"AREAS{number}"] = areas | {"arf": one.arf, "mrf": one.mrf}
-            rows.append(row)
+            rows.append(row | {"slopes": one.slopes})
         meta = {"provenance": self.provenance, "converged": self.converged}
         meta |= {"flux_share": self.flux_share, "spectra": rows}
         write_product(path, "spectra", VERSION, arrays=arrays, tables=tables, meta=meta)
@@ -214,6 +232,7 @@ class Spectra:
                     source=source,
                     background=background[0] if background else None,
                     leakage=channels["leakage"].T,
+                    slopes=np.array(row["slopes"]),
                     mu=channels["mu"],
                     rmf=Rmf(areas["energy"], areas["width"], product.arrays[f"RMF_DU{row['du']}"]),
                     arf=areas["arf"],
