@@ -117,6 +117,7 @@ def test_the_files_are_valid_name_each_other_and_load_again(centred, verify, tmp
         centred.save(tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_cut_in_phase_shortens_the_exposure_and_one_in_energy_flags_channels(
     point, fit_files, tmp_path
 ):
@@ -180,24 +181,15 @@ def test_weighted_spectra_count_effective_events_and_get_the_weighted_responses(
 
 
 def test_observations_add_up_and_the_gray_filter_is_in_the_area(fit_files, tmp_path):
-    truth = TRUTH * [1, 3, 1, 1]
-    shared = {"gray_filter": True, "rmf": True, "vignetting": True}
+    shared = {"gray_filter": True, "rmf": True, "vignetting": True, "du": 2}
+    second = {"roll": 2.0, "pointing": (0, 240), "obs_id": "2"}
     folders = [
-        simulate(tmp_path / "a", truth, exposure=2e4, seed=2, **shared),
-        simulate(
-            tmp_path / "b",
-            truth,
-            exposure=4e4,
-            seed=3,
-            roll=2.0,
-            pointing=(0, 240),
-            obs_id="2",
-            **shared,
-        ),
+        simulate(tmp_path / "a", exposure=2e4, seed=2, **shared),
+        simulate(tmp_path / "b", exposure=4e4, seed=3, **shared, **second),
     ]
     files = measure_spectra(folders, aperture=25).save(tmp_path / "out")
     found, error = fit_files(files)
-    assert_allclose((found - truth) / error, 0, atol=3)
+    assert_allclose((found - TRUTH) / error, 0, atol=3)
     header = fits.getheader(files[0]["path"], 1)
     assert (header["EXPOSURE"], header["FILTER"]) == (6e4, "GRAY")
 
@@ -224,7 +216,7 @@ def shell(tmp_path_factory):
     x, y = sky.grid.coordinates()
     image = 1.0 * (np.abs(np.hypot(x, y) - 45) < 7)
     jaxleak.write_image(folder / "ring.fits", image, sky)
-    simulate(folder / "obs", TRUTH * [1, 4, 1, 1], intensity=folder / "ring.fits", seed=5)
+    simulate(folder / "obs", TRUTH * [1, 2, 1, 1], intensity=folder / "ring.fits", seed=5)
     inside = image[np.hypot(x, y - 64.5) < 25].sum() / image.sum()
     return folder, jaxleak.Region.circle(*at(0, 64.5), 25), inside
 
@@ -236,7 +228,7 @@ def test_with_an_image_the_flux_is_that_emitted_inside(shell, fit_files, tmp_pat
     share = result.flux_share["source"]
     assert share == pytest.approx(inside, rel=0.04)
     found, error = fit_files(result.save(tmp_path / "out"))
-    assert_allclose((found - TRUTH * [1, 4 * share, 1, 1]) / error, 0, atol=3)
+    assert_allclose((found - TRUTH * [1, 2 * share, 1, 1]) / error, 0, atol=3)
 
 
 @pytest.mark.slow
