@@ -6,10 +6,12 @@ from jaxleak.errors import JaxleakError as JaxleakError
 from jaxleak.errors import JaxleakWarning as JaxleakWarning
 from jaxleak.errors import LimitError as LimitError
 from jaxleak.errors import OutputError as OutputError
+from jaxleak.field.components import aligned_polarization as aligned_polarization
 from jaxleak.field.map_data import prepare_maps as prepare_maps
 from jaxleak.infer.binned import binned_log_likelihood as binned_log_likelihood
 from jaxleak.infer.checkpoint import checkpointing as checkpointing
 from jaxleak.infer.components import Background as Background
+from jaxleak.infer.components import DetectorBackground as DetectorBackground
 from jaxleak.infer.components import ImageSource as ImageSource
 from jaxleak.infer.components import ParticleBackground as ParticleBackground
 from jaxleak.infer.components import PointSource as PointSource
@@ -22,6 +24,8 @@ from jaxleak.infer.laws import constant_polarization as constant_polarization
 from jaxleak.infer.laws import linear_polarization as linear_polarization
 from jaxleak.infer.laws import power_law as power_law
 from jaxleak.infer.laws import rotating_vector as rotating_vector
+from jaxleak.infer.many import ManyFits as ManyFits
+from jaxleak.infer.many import fit_many as fit_many
 from jaxleak.infer.map_likelihood import MapData as MapData
 from jaxleak.infer.map_likelihood import map_log_likelihood as map_log_likelihood
 from jaxleak.infer.maximum import LikelihoodFit as LikelihoodFit
@@ -65,10 +69,12 @@ from jaxleak.jobs.extract.job import extract_polarization as extract_polarizatio
 from jaxleak.jobs.extract.paper import barzilai_borwein as barzilai_borwein
 from jaxleak.jobs.extract.result import Extraction as Extraction
 from jaxleak.jobs.fit.figure import plot_contours as plot_contours
-from jaxleak.jobs.fit.job import EventFit as EventFit
-from jaxleak.jobs.fit.job import Polarization as Polarization
+from jaxleak.jobs.fit.figure import plot_law as plot_law
 from jaxleak.jobs.fit.job import fit_events as fit_events
 from jaxleak.jobs.fit.prepare import prepare_events as prepare_events
+from jaxleak.jobs.fit.repeat import repeat_fit as repeat_fit
+from jaxleak.jobs.fit.result import EventFit as EventFit
+from jaxleak.jobs.fit.result import Polarization as Polarization
 from jaxleak.jobs.info.job import describe_observation as describe_observation
 from jaxleak.jobs.info.result import ObservationInfo as ObservationInfo
 from jaxleak.jobs.load import load as load

@@ -13,6 +13,7 @@ from jaxleak.errors import InputError, LimitError
 from jaxleak.field.components import (
     FREE_OFFSET,
     checked_components,
+    placed,
     region_layers,
     response_channels,
 )
@@ -94,6 +95,8 @@ def prepare_maps(
     field = fit_field(replace(frame, sources=sources, anchored=True), options)
     maps, labels = field.maps, segment_labels(field.maps.du)
 
+    if layers:
+        parts = placed(parts, replace(maps.sky, grid=Grid(layers[0].shape[1:], maps.sky.pixel)))
     layout = lay_out(parts, check_pair("offset", offset), labels, label, shared)
     bins = _bins(edges, phase_bins, maps.energy, frame.observation)
     _check_laws({name for law in formulas(layout.model) for name in law.coordinates}, phase_bins)

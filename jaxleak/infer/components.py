@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
 
 from jaxleak.errors import InputError
-from jaxleak.infer.formula import Formula, Parameter, Value, check_value
+from jaxleak.infer.formula import Formula, Parameter, Value, check_value, in_unit
 from jaxleak.infer.laws import constant_polarization
 
 Law = Formula | Callable[..., Any] | None
@@ -70,7 +70,8 @@ class PointSource(Component):
 
     Attributes:
         position: Arcsec (west, north) of (`ra`, `dec`). Give `Parameter` objects to fit it.
-        ra: ICRS degrees; by default the centre of the field.
+        ra: ICRS degrees or an astropy angle; by default the centre of the field. It may be a
+            `SkyCoord`, which then gives `dec` too.
         dec: Likewise.
     """
 
@@ -83,6 +84,11 @@ class PointSource(Component):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if (place := getattr(self.ra, "icrs", None)) is not None:
+            self.__dict__.update(ra=place.spherical.lon, dec=place.spherical.lat)
+        for name in ("ra", "dec"):
+            if (angle := self.__dict__[name]) is not None:
+                self.__dict__[name] = check_value(name, in_unit(angle, "deg"))
         if (self.ra is None) != (self.dec is None):
             raise InputError(f"{self.name} has half a sky position: give both ra and dec")
         self.__dict__.update(position=check_pair("position", self.position))
@@ -180,4 +186,4 @@ def check_pair(name: str, pair: Any) -> tuple[Value, Value]:
         west, north = pair
     except (TypeError, ValueError):
         raise InputError(f"{name} is {pair!r}: give (west, north) in arcsec") from None
-    return check_value(name, west), check_value(name, north)
+    return check_value(name, in_unit(west, "arcsec")), check_value(name, in_unit(north, "arcsec"))

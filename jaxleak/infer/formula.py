@@ -110,6 +110,17 @@ def check_value(name: str, value: object) -> Value:
     return value if isinstance(value, Parameter) else _numbers(name, value)
 
 
+def in_unit(value: Any, unit: str) -> Any:
+    """An astropy quantity as a number of `unit`. All else stays as it is."""
+    if not hasattr(value, "to_value"):
+        return value
+    if not value.unit.is_equivalent(unit):
+        raise InputError(
+            f"cannot use {value!s:.40} as an angle: give {unit}, or another unit of angle"
+        )
+    return value.to_value(unit)
+
+
 def guess(value: Value) -> Numbers:
     """A fixed value, or a free one's first."""
     return value.guess if isinstance(value, Parameter) else value
@@ -117,7 +128,8 @@ def guess(value: Value) -> Numbers:
 
 def _numbers(name: str, value: object) -> Numbers:
     array = np.asarray(value)
-    if array.dtype.kind not in "biuf" or not (array.size and np.isfinite(array).all()):
+    plain = array.dtype.kind in "biuf" and not str(getattr(value, "unit", ""))
+    if not plain or not (array.size and np.isfinite(array).all()):
         shown = " ".join(repr(value).split())
         raise InputError(
             f"{name} is {shown:.40}: give a number (finite, without a unit) or an array of them"

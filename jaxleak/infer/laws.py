@@ -3,9 +3,10 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxleak.infer.formula import Formula, Parameter, Value
+from jaxleak.infer.formula import Formula, Parameter, Value, in_unit
 
 _STOKES = Parameter(0.0, -1.0, 1.0)
 _INDEX = Parameter(2.0, -5.0, 15.0)
@@ -61,10 +62,28 @@ def rotating_vector(
     return Formula(
         _rotating_vector,
         degree=degree,
-        inclination=inclination,
-        obliquity=obliquity,
-        angle=angle,
+        inclination=in_unit(inclination, "rad"),
+        obliquity=in_unit(obliquity, "rad"),
+        angle=in_unit(angle, "rad"),
         phase0=phase0,
+    )
+
+
+def aligned_law(
+    direction: Float[ArrayLike, "2 ny nx"], pixel: float, *, q: Value, u: Value, unpolarized: Value
+) -> Formula:
+    """q and u in the frame of a pattern, whose (cos 2φ, sin 2φ) are maps about the centre."""
+    pattern = {"direction": np.asarray(direction), "pixel": pixel}
+    return Formula(_aligned, q=q, u=u, unpolarized=unpolarized, **pattern)
+
+
+def split_aligned(law: Formula | None) -> tuple[Float[np.ndarray, "2 ny nx"], Formula] | None:
+    """The maps of an `aligned_law`, and the law of its q and u in their frame."""
+    if law is None or law.function is not _aligned:
+        return None
+    own = {name: law.parameters[name] for name in ("q", "u", "unpolarized")}
+    return law.parameters["direction"], Formula.tree_unflatten(
+        (_diluted, (), (*own,)), own.values()
     )
 
 
@@ -80,6 +99,21 @@ def _power_law(energy: Array, index: Array) -> Array:
 
 def _constant(q: Array, u: Array) -> tuple[Array, Array]:
     return q, u
+
+
+def _diluted(q: Array, u: Array, unpolarized: Array) -> tuple[Array, Array]:
+    return q * (1 - unpolarized), u * (1 - unpolarized)
+
+
+def _aligned(
+    x: Array, y: Array, q: Array, u: Array, unpolarized: Array, direction: Array, pixel: Array
+) -> tuple[Array, Array]:
+    row, column = (
+        jnp.clip(jnp.floor(place / pixel + size / 2), 0, size - 1).astype(int)
+        for place, size in zip((y, x), direction.shape[1:], strict=True)
+    )
+    (cos, sin), (q, u) = jnp.asarray(direction)[:, row, column], _diluted(q, u, unpolarized)
+    return q * cos - u * sin, q * sin + u * cos
 
 
 def _linear(

@@ -14,8 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxleak.infer.compiling import event_jit
-from jaxleak.infer.driver import Solution, advance, minimize
+from jaxleak.infer.driver import Solution, minimize, quick_advance
 from jaxleak.infer.fitted import (
     DENSE,
     SINGULAR,
@@ -32,13 +31,15 @@ from jaxleak.infer.fitted import (
 from jaxleak.infer.formula import Packing, Parameter, Value
 from jaxleak.infer.large import maximize_large, stepped
 from jaxleak.infer.slots import check_distinct
+from jaxleak.model.compiling import event_jit
+
+STRIDE = 0.08
+"""The share of a searched range that one round may cross."""
 
 _ROUNDS = 40
 _STEPS = 30
 _TRIALS, _STARTS = 64, 4
-_STRIDE = 0.08  # of a searched range, in one round
 _NEWTON = optax.sgd(1.0)
-_LOOP = event_jit(advance.__wrapped__, static_argnums=(0, 1))  # type: ignore[attr-defined]
 
 
 class Local(NamedTuple):
@@ -49,6 +50,9 @@ class Local(NamedTuple):
     derivatives: Callable[[], tuple[float, Vector, Matrix]]
     """Gives the value, gradient and Hessian at the point."""
     reach: Vector | float = np.inf
+    """Where it is zero, the parameter is held."""
+    rough: Callable[[], tuple[float, Vector, Matrix]] | None = None
+    """The same as `derivatives`, but sooner, with a Hessian that is good for a first step."""
 
 
 def fit_likelihood(
@@ -74,7 +78,7 @@ def fit_likelihood(
     def near(theta: Vector) -> Local:
         return Local(function, inputs, lambda: derivatives(theta, inputs))
 
-    return maximize(near, free)
+    return highest(maxima(near, free))
 
 
 @lru_cache(maxsize=16)
@@ -101,14 +105,8 @@ def compiled(
     return jax.jit(function), derivatives
 
 
-def maximize(
-    near: Callable[[Vector], Local],
-    parameters: Mapping[str, Parameter],
-    terms: float = 0.0,
-    groups: Sequence[Sequence[int]] | None = None,
-) -> LikelihoodFit:
-    """The highest of the `maxima`. Of two that are as high, it is the one that converged."""
-    fits = maxima(near, parameters, terms, groups)
+def highest(fits: Sequence[LikelihoodFit]) -> LikelihoodFit:
+    """Of two maxima that are as high, it is the one that converged."""
     return max(fits, key=lambda fit: fit.log_likelihood + 0.1 * fit.converged)
 
 
@@ -185,19 +183,23 @@ def climb(
     history: list[float] = []
     for attempt in range(_ROUNDS + 1):
         local = near(theta)
-        value, gradient, hessian = (np.asarray(a, float) for a in local.derivatives())
+        derivatives = (attempt == 0 and local.rough) or local.derivatives
+        value, gradient, hessian = (np.asarray(a, float) for a in derivatives())
+        held = np.broadcast_to(np.equal(local.reach, 0), theta.shape)
         if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             raise not_finite(parameters, theta)
         information, scale = -(hessian + hessian.T) / 2, ranges.scale(theta)
-        basis = whiten(information, scale, ~ranges.held(theta, gradient))
+        basis = whiten(information, scale, ~(held | ranges.held(theta, gradient)))
         # The parameters themselves are rounded, which no step can mend.
         rounding = 2 * epsilon * np.linalg.norm(theta * np.sqrt(np.abs(np.diag(information))))
         steps = gradient @ basis
         converged = bool(np.linalg.norm(steps) < TOLERANCE + rounding)
+        if derivatives is local.rough and converged:
+            continue
         if converged or attempt == _ROUNDS:
             break
         # A range is searched since it has several maxima: a long step would leave the one found.
-        reach = np.minimum(local.reach, np.where(searched, _STRIDE * width, np.inf))
+        reach = np.minimum(local.reach, np.where(searched, STRIDE * width, np.inf))
         box = np.array([np.maximum(lower, theta - reach), np.minimum(upper, theta + reach)])
         # The driver allows for round-off in proportion to the loss, so lift that to match.
         lift = 4 * epsilon**0.5 * max(terms, abs(value))
@@ -206,12 +208,12 @@ def climb(
         solution = _descend(stepped(local.function), inputs, tolerance, lift, steps)
         history.extend(solution.history - value - lift)
         moved = np.clip(theta + basis @ np.asarray(solution.params, float), *box)
-        if np.array_equal(moved, theta):
+        if np.array_equal(moved, theta) and derivatives is not local.rough:
             break
         theta = moved
 
     bound = ranges.at_bound(theta)
-    covariance, definite, saddle = invert(information, scale, bound)
+    covariance, definite, saddle = invert(information, scale, bound | held)
     return LikelihoodFit(
         named_values(parameters, theta),
         covariance,
@@ -234,7 +236,7 @@ def _descend(
 
     Plain gradient steps are then Newton's, and compile in no time. L-BFGS takes over if they fail.
     """
-    options: dict[str, Any] = {"tolerance": tolerance, "loop": _LOOP}
+    options: dict[str, Any] = {"tolerance": tolerance, "loop": quick_advance}
     solution = minimize(loss, newton, *inputs, optimizer=_NEWTON, max_steps=6, **options)
     expected = newton @ newton / 2
     # Where the expected gain is below the round-off of the loss, only the gradient can tell.

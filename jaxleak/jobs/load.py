@@ -12,7 +12,7 @@ _RESULTS = {
     "extraction": ("extract.result", "Extraction"),
     "aperture": ("aperture.result", "ApertureMeasurement"),
     "calibration": ("calibrate.result", "Calibration"),
-    "event-fit": ("fit.job", "EventFit"),
+    "event-fit": ("fit.result", "EventFit"),
     "prediction": ("predict.result", "Prediction"),
     "correction": ("correct.result", "Correction"),
     "coarse": ("correct.coarse", "CoarseMaps"),

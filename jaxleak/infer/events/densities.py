@@ -9,8 +9,8 @@ on the polarization: ``∫ P (1 + …) dψ = I0 + μ (q Q0 + u U0)/2``.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.infer.channels import Channels, fold_spectrum
-from jaxleak.infer.events.planes import Patch, look_up
-from jaxleak.infer.events.tables import Block, Model, SegmentTables, Slot, Tables, Term
-from jaxleak.infer.formula import Formula
+from jaxleak.infer.events.kernels import Kernels, Patch, look_up
+from jaxleak.infer.events.tables import Block, Model, Problem, SegmentTables, Slot, Tables, Term
 
 _LEAST_DENSITY = 1e-15
 _NOT_FOCUSED = ("detector", "particle")
 
-Stokes = Callable[..., tuple[Any, Any, Any]]
+Coordinates = Mapping[str, ArrayLike | None]
+Stokes = tuple[ArrayLike, ArrayLike, ArrayLike]
+T = TypeVar("T")
 
 
 class Rate(NamedTuple):
@@ -51,26 +52,36 @@ def bind(model: Model, theta: Any) -> Model:
     return jax.tree.map(value, model, is_leaf=lambda leaf: isinstance(leaf, Slot))
 
 
-def row(tree: Any, index: Array) -> Any:
+def row(tree: T, index: Array) -> T:
     """One segment's part of stacked arrays."""
     options = {"keepdims": False, "allow_negative_indices": False}
     return jax.tree.map(lambda table: lax.dynamic_index_in_dim(table, index, **options), tree)
 
 
-def harmonic_weights(weights: Any, waves: tuple[int, ...]) -> Float[Array, "3 channels planes"]:
-    """The weights of the planes in I0, Q0 and U0 of each channel."""
-    return weights * np.equal.outer(range(3), waves)[:, None]
+def by_channel(
+    inside: Float[Array, "... flat"], segment: SegmentTables, kernels: Kernels, waves: Sequence[int]
+) -> Float[Array, "layers ... 3 channels"]:
+    """I0, Q0 and U0 of each channel within the selection, from the values of `inside_at`."""
+    layers, bands, _ = kernels.inside.shape[2:]
+    weights = segment.weights * np.equal.outer(range(3), waves)[:, None]
+    weights = weights * (segment.band[:, None] == np.arange(bands)[:, None, None, None])
+    inside = inside.reshape(*inside.shape[:-1], layers, bands, -1)
+    return jnp.einsum("...lek,ehck->l...hc", inside, weights, precision="highest")
 
 
-def patch(
-    planes: Array, shift: Array, s: Array, block: Block, weights: Array, waves: tuple[int, ...]
-) -> Patch:
-    """P(r | ψ, E) round each event of a block of segment `s`."""
+def patches(
+    kernels: Kernels, shift: Array, s: Array, block: Block, problem: Problem
+) -> list[Patch]:
+    """Each layer's P(r | ψ, E) round the events of a block of segment `s`."""
     cos, sin = block.cos, block.sin
     values = (1.0, cos, sin, cos**2 - sin**2, 2 * cos * sin)
-    by_energy = _take(row(weights, s), block)
-    mixed = [by_energy[:, b] * values[wave] for b, wave in enumerate(waves)]
-    return look_up(planes, s, mixed, block.x - shift[0], block.y - shift[1])
+    weights, band = (
+        _take(row(t, s), block) for t in (problem.segments.weights, problem.segments.band)
+    )
+    mixed = [weights[:, b] * values[wave] for b, wave in enumerate(problem.waves)]
+    x, y = block.x - shift[0], block.y - shift[1]
+    layers = range(kernels.density.shape[1])
+    return [look_up(kernels.density, s, layer, band, mixed, x, y) for layer in layers]
 
 
 def normalize(
@@ -84,103 +95,98 @@ def normalize(
         "phase": segment.phase,
     }
     curve = _light_curve(term, nodes)
+    if term.sunlit and segment.sunlit is not None:
+        curve *= segment.sunlit[..., None]
 
-    def mean(value: Any) -> Any:
+    def mean(value: ArrayLike) -> ArrayLike:
         """Over time and phase, weighted by the light curve."""
         product = value * curve
         if not jnp.ndim(product):
             return product
-        return product.mean((-2, -1)) if product.ndim == 3 else product.mean()
+        return jnp.mean(product, (-2, -1) if jnp.ndim(product) == 3 else None)
 
-    share: Any = 0.0 if tables.area is None else tables.area * mean(1.0)
-    for harmonics, stokes in zip(inside, _layers(term, len(inside)), strict=True):
-        i, q, u = map(mean, stokes(**nodes))
+    share = 0.0 if tables.area is None else tables.area * mean(1.0)
+    for harmonics, stokes in zip(inside, _layers(term, len(inside), nodes), strict=True):
+        i, q, u = map(mean, stokes)
         share += i * harmonics[0] + (q * harmonics[1] + u * harmonics[2]) * (mu / 2)
     amplitude = term.counts * segment.scale * jnp.sum(spectrum * share) ** -1
     return Rate(amplitude, spectrum, mu, energy)
 
 
-def log_density(
-    model: Model, rates: Sequence[Rate], images: Sequence[Sequence[Array]], block: Block
-) -> Array:
-    """``log Σ_c λ_c`` with the segment's scale. `images` has each layer's P(r | ψ, E), by term."""
-    total: Any = _LEAST_DENSITY
-    for term, rate, own, floor in zip(model.terms, rates, images, block.floors, strict=True):
-        at = {"energy": _take(rate.energy, block), "time": block.time, "phase": block.phase}
-        mu = _take(rate.mu, block) if block.mu is None else block.mu
-        shape: ArrayLike
-        if term.kind == "sky":
-            shape = _source(own, _layers(term, len(own)), block, at, mu, floor)
-        else:
-            shape = _background(term, block, at, mu)
-        total += rate.amplitude * (_take(rate.spectrum, block) * _light_curve(term, at) * shape)
-    return jnp.log(total)
+def density(c: int, term: Term, rate: Rate, images: Sequence[Array], block: Block) -> Array:
+    """λ of term `c` at each event, with the segment's scale. `images` has each layer's P."""
+    at = {"energy": _take(rate.energy, block), "time": block.time, "phase": block.phase}
+    mu = _take(rate.mu, block) if block.mu is None else block.mu
+    shape = _take(rate.spectrum, block) * _light_curve(term, at)
+    if (gain := block.gains[c]) is not None:
+        shape *= gain
+    if term.kind == "sky":
+        shape *= _source(images, _layers(term, len(images), at), block, mu, block.floors[c])
+    elif (polarization := term.polarizations[0]) is not None:
+        shape *= _modulation(*polarization(**at), block, 1.0 if term.kind in _NOT_FOCUSED else mu)
+    if term.slope is not None and block.rise is not None:
+        shape *= jnp.maximum(1 + term.slope * block.rise, 1e-3)
+    return rate.amplitude * shape
 
 
-def deficit(model: Model, segment: SegmentTables) -> Array:
-    """Each event's share of ``events − Σ_c n_c``, which is near zero."""
-    return (segment.events - sum(term.counts for term in model.terms)) * (1 / segment.events)
+def total_density(densities: Sequence[Array]) -> Array:
+    """``Σ_c λ_c``, kept above zero."""
+    return sum(densities[1:], densities[0] + _LEAST_DENSITY)
+
+
+def deficit(model: Model, events: Array) -> Array:
+    """Each of a segment's events' share of ``events − Σ_c n_c``, which is near zero."""
+    return (events - sum(term.counts for term in model.terms)) * (1 / events)
 
 
 def _take(table: Array, block: Block) -> Array:
     return table.at[block.channel].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _fold(term: Term, tables: Tables, channels: Channels) -> tuple[Array, Array, Array]:
+def _fold(term: Term, tables: Tables, channels: Channels) -> tuple[Any, Any, Any]:
     """Counts in each channel, their mean μ, and their mean true energy weighted by μ."""
     if term.spectrum is None:
         return tables.spectrum, channels.mu, channels.energy
     if term.kind in _NOT_FOCUSED:
-        return tables.spectrum * term.spectrum(energy=channels.energy), channels.mu, channels.energy
-    counts, mu, energy = fold_spectrum(term.spectrum, channels)
-    return tables.spectrum * counts, mu, energy
+        counts = jnp.broadcast_to(term.spectrum(energy=channels.energy), jnp.shape(channels.mu))
+        return counts, channels.mu, channels.energy
+    if tables.vignetting is not None:
+        channels = channels._replace(area=channels.area * tables.vignetting)
+    return fold_spectrum(term.spectrum, channels)
 
 
-def _light_curve(term: Term, at: dict[str, Any]) -> ArrayLike:
+def _light_curve(term: Term, at: Coordinates) -> ArrayLike:
     return 1.0 if term.light_curve is None else jnp.maximum(term.light_curve(**at), 0.0)
 
 
-def _layers(term: Term, count: int) -> list[Stokes]:
+def _layers(term: Term, count: int, at: Coordinates) -> list[Stokes]:
     """The (I, Q, U) that each of a term's `count` layers carries."""
-
-    def unit(*stokes: float) -> Stokes:
-        return lambda **at: stokes  # type: ignore[return-value]
-
-    def following(law: Formula | None) -> Stokes:
-        return unit(1.0, 0.0, 0.0) if law is None else lambda **at: (1.0, *law(**at))
-
-    if count > len(term.polarizations):  # a map of the polarization: images of I, Q and U
-        return [unit(1.0, 0.0, 0.0), unit(0.0, 1.0, 0.0), unit(0.0, 0.0, 1.0)]
-    return [following(law) for law in term.polarizations[:count]]
+    if count > len(term.polarizations) and not term.aligned:  # images of I, Q and U
+        return [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
+    stokes = [(0.0, 0.0) if law is None else law(**at) for law in term.polarizations[:count]]
+    if term.aligned:  # images of I, I cos 2φ and I sin 2φ
+        q, u = stokes[0]
+        return [(1.0, 0.0, 0.0), (0.0, q, u), (0.0, -u, q)]
+    return [(1.0, q, u) for q, u in stokes]
 
 
 def _source(
-    images: Sequence[Array], layers: list[Stokes], block: Block, at: Any, mu: Array, floor: Any
+    images: Sequence[Array], layers: Sequence[Stokes], block: Block, mu: Array, floor: Any
 ) -> Array:
     """``Σ_layers P(r | ψ, E) · (I + μ (Q cos 2ψ + U sin 2ψ))`` for each event."""
-    parts = [stokes(**at) for stokes in layers]
     if len(images) == 1:
-        return _positive(images[0], floor) * _modulation(parts[0][1], parts[0][2], block, mu)
-    i, q, u = (sum(m * p[k] for m, p in zip(images, parts, strict=True)) for k in range(3))
+        return _positive(images[0], floor) * _modulation(layers[0][1], layers[0][2], block, mu)
+    i, q, u = (sum(m * p[k] for m, p in zip(images, layers, strict=True)) for k in range(3))
     i = _positive(i, floor)
     return i * _modulation(q * i**-1, u * i**-1, block, mu)
 
 
-def _modulation(q: Any, u: Any, block: Block, mu: Any) -> Array:
+def _modulation(q: ArrayLike, u: ArrayLike, block: Block, mu: ArrayLike) -> Array:
     """``1 + μ (q cos 2ψ + u sin 2ψ)``, which a degree above 1/μ would make negative."""
     return jnp.maximum(1 + q * (mu * block.cos) + u * (mu * block.sin), 1e-3)
 
 
-def _background(term: Term, block: Block, at: dict[str, Any], mu: Array) -> ArrayLike:
-    column = block.odds if term.kind == "particle" else block.vignetting
-    shape = 1.0 if column is None else column
-    if (polarization := term.polarizations[0]) is None:
-        return shape
-    q, u = polarization(**at)
-    return shape * _modulation(q, u, block, 1.0 if term.kind == "particle" else mu)
-
-
-def _positive(value: Any, floor: Any) -> Array:
+def _positive(value: ArrayLike, floor: Array) -> Array:
     """`value` above `floor`; below, a parabola that joins it smoothly and ends at half.
 
     The truncated series, and a noisy PSF, can give a single event a negative density.

@@ -1,35 +1,42 @@
 """The unbinned likelihood near one position of the sources, in the form that a fit wants.
 
-Looking up the PSF is most of the work for an event. Here it is done once, as a second-order series
-in each source's shift, which leaves the value, the gradient and the Hessian at that point as they
-are. Each block of events is differentiated by itself, in its own segment's few parameters: that
-takes one loop and little code, so it compiles fast.
+Looking up the kernels is most of the work for an event. Here it is done once, as a second-order
+series in each source's shift, which leaves the value, the gradient and the Hessian at that point as
+they are. Each component is differentiated by itself, in its own few parameters, block by block.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxleak.infer.compiling import event_jit
 from jaxleak.infer.events.densities import (
     bind,
+    by_channel,
     deficit,
-    harmonic_weights,
-    log_density,
+    density,
     normalize,
-    patch,
+    patches,
     row,
+    total_density,
 )
-from jaxleak.infer.events.planes import REACH, inside_series, series_value
-from jaxleak.infer.events.tables import Block, Problem
+from jaxleak.infer.events.kernels import inside_at, series_value
+from jaxleak.infer.events.likelihood import source_shift
+from jaxleak.infer.events.tables import Block, Model, Problem, SegmentTables, Slot
+from jaxleak.model.compiling import event_jit
 
 Theta = Float[Array, "segments slots"]
+Series = list[list[Float[Array, "*blocks 6 events"]]]
+"""For each term and layer."""
+T = TypeVar("T")
+
+_dot = partial(jnp.dot, precision="highest")
 
 
 class Expansion(NamedTuple):
@@ -37,115 +44,149 @@ class Expansion(NamedTuple):
 
     about: list[Float[Array, "segments 2"]]
     inside: list[list[Float[Array, "segments 6 3 channels"]]]
-    density: list[list[Float[Array, "blocks 6 events"]]]
+    density: Series
 
 
-def expand(theta: np.ndarray, problem: Problem) -> Expansion:
-    """The series about `theta`, of shape (segments, slots). No term may have a canvas."""
-    model, segments = bind(jax.device_get(problem.model), theta.T), problem.segments
-    weights = [harmonic_weights(w, problem.waves) for w in np.asarray(segments.weights)]
-    about, shifts, inside = [], [], []
-    for term, tables in zip(model.terms, segments.tables, strict=True):
-        anchor = np.zeros((len(theta), 2)) if tables.anchor is None else np.asarray(tables.anchor)
-        place = np.stack(np.broadcast_arrays(*model.place(term), theta[:, 0])[:2], axis=1)
-        shifts.append(np.clip(place - anchor, -REACH, REACH))
-        about.append(shifts[-1] + anchor)
-        inside.append(
-            [
-                np.array(
-                    [
-                        np.einsum("fb,hcb->fhc", inside_series(table, shift), own)
-                        for table, shift, own in zip(
-                            np.asarray(p.inside), shifts[-1], weights, strict=True
-                        )
-                    ]
-                )
-                for p in tables.planes
-            ]
-        )
-    return Expansion(about, inside, event_series(shifts, problem))  # type: ignore[arg-type]
+class Derivatives(NamedTuple):
+    """Of each block's centred log-likelihood, in the slots of its segment."""
+
+    value: Float[Array, " blocks"]
+    gradient: Float[Array, "blocks slots"]
+    hessian: Float[Array, "blocks slots slots"]
+
+
+def over_blocks(work: Callable[..., T], problem: Problem, *more: object) -> T:
+    """``work(segment, block, *more)`` of the blocks in use, stacked. The rest give zeros."""
+    inputs = problem.owner, problem.events, *more
+    work = jax.jit(work, inline=True)  # so that it is traced once
+    shapes = jax.eval_shape(work, *row(inputs, jnp.int32(0)))
+    empty = jax.tree.map(lambda one: jnp.zeros((len(problem.owner), *one.shape), one.dtype), shapes)
+
+    def fill(index: Array, results: T) -> T:
+        put = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(put, results, work(*row(inputs, index)))
+
+    return lax.fori_loop(0, problem.used, fill, empty)
 
 
 @event_jit
-def event_series(shifts: list[Float[Array, "segments 2"]], problem: Problem) -> list[list[Array]]:
-    """The series of every layer's density at every event."""
-    basis = problem.segments.weights, problem.waves
+def expand(theta: Theta, problem: Problem) -> Expansion:
+    """The series about `theta`. No term may have a canvas."""
 
-    def series(item: tuple[Array, Block]) -> list[list[Array]]:
-        s, block = item
+    def one_segment(own: Array, segment: SegmentTables) -> tuple[list[Array], ...]:
+        model, shifts, about, inside = bind(problem.model, own), [], [], []
+        for term, tables in zip(model.terms, segment.tables, strict=True):
+            shifts.append(source_shift(model, term, tables))
+            about.append(shifts[-1] + (0.0 if tables.anchor is None else tables.anchor))
+            inside.append([])
+            if (kernels := tables.kernels) is not None:
+                series = inside_at(kernels, shifts[-1]).series()
+                inside[-1] += list(by_channel(series, segment, kernels, problem.waves))
+        return shifts, about, inside
+
+    def series(s: Array, block: Block) -> Series:
         return [
-            [patch(p.density, row(shift, s), s, block, *basis).series() for p in tables.planes]
+            []
+            if tables.kernels is None
+            else [p.series() for p in patches(tables.kernels, row(shift, s), s, block, problem)]
             for shift, tables in zip(shifts, problem.segments.tables, strict=True)
         ]
 
-    return lax.map(series, (problem.owner, problem.events))
+    shifts, about, inside = jax.vmap(one_segment)(theta, problem.segments)
+    return Expansion(about, inside, over_blocks(series, problem))  # type: ignore[arg-type]
 
 
-def _over_blocks(
-    work: Callable[[Callable[[Array], Array], Array, Array], Any],
-    theta: Theta,
+def term_density(
+    c: int,
+    model: Model,
     problem: Problem,
     expansion: Expansion,
-) -> Any:
-    """``work(terms, own, live)`` of each block, where ``terms(own)`` are its events' terms."""
-
-    def one_block(item: tuple[Array, Block, Any]) -> Any:
-        s, block, density = item
-        segment, about, inside = row((problem.segments, expansion.about, expansion.inside), s)
-
-        def terms(own: Array) -> Array:
-            model, rates, images = bind(problem.model, own), [], []
-            for c, term in enumerate(model.terms):
-                step = [value - about[c][axis] for axis, value in enumerate(model.place(term))]
-                harmonics = [series_value(f, step) for f in inside[c]]
-                rates.append(normalize(term, segment.tables[c], segment, harmonics))
-                images.append([series_value(f, step) for f in density[c]])
-            return log_density(model, rates, images, block) + deficit(model, segment)
-
-        return work(terms, row(theta, s), block.live)
-
-    return lax.map(one_block, (problem.owner, problem.events, expansion.density))
+    s: Array,
+    block: Block,
+    series: Series,
+) -> Float[Array, " events"]:
+    """λ of term `c` in one block of segment `s`. `model` has numbers in its slots."""
+    segment, about, inside = row((problem.segments, expansion.about[c], expansion.inside[c]), s)
+    term = model.terms[c]
+    step = [value - about[axis] for axis, value in enumerate(model.place(term))]
+    rate = normalize(term, segment.tables[c], segment, [series_value(f, step) for f in inside])
+    return density(c, term, rate, [series_value(f, step) for f in series[c]], block)
 
 
-_sum = partial(jnp.dot, precision="highest")
+def slots_in(tree: object) -> list[int]:
+    """The places, in a segment's vector, of the free parameters in a part of the model."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Slot))
+    slots = [leaf for leaf in leaves if isinstance(leaf, Slot) and not leaf.held]
+    return sorted({s.index + n for s in slots for n in range(math.prod(s.shape))})
+
+
+@event_jit
+def block_derivatives(
+    theta: Theta, problem: Problem, expansion: Expansion, exact: ArrayLike | None
+) -> Derivatives:
+    """With λ the density at an event, the Hessian is ``Σ ∇∇λ/λ − ∇λ ∇λ/λ²``.
+
+    The first part is zero on average, and is left out unless `exact`.
+    """
+    model, eye = problem.model, np.eye(theta.shape[1], dtype=theta.dtype)
+    # For each term, the directions in which its density changes.
+    own_slots = [
+        eye[slots_in((term, model.offset) if term.kind == "sky" else term)] for term in model.terms
+    ]
+
+    def work(s: Array, block: Block, series: Series) -> Derivatives:
+        own = row(theta, s)
+
+        def slope(c: int, at: Array, a: Array) -> tuple[Array, Array]:
+            def rate(t: Array) -> Array:
+                return term_density(c, bind(model, t), problem, expansion, s, block, series)
+
+            return jax.jvp(rate, (at,), (a,))
+
+        def bend(c: int, a: Array, b: Array) -> Array:
+            return jax.jvp(lambda at: slope(c, at, a)[1], (own,), (b,))[1]
+
+        def bends() -> Array:
+            hessian = jnp.zeros_like(eye)
+            for c, directions in enumerate(own_slots):
+                a, b = directions[np.array(np.triu_indices(len(directions)), int)]
+                sums = _dot(jax.vmap(partial(bend, c))(a, b), block.live * weight)
+                pairs = np.einsum("pi,pj->pij", a, b)
+                hessian += _dot(np.maximum(pairs.T, pairs.transpose(1, 2, 0)), sums)
+            return hessian
+
+        parts = [
+            jax.vmap(partial(slope, c, own), out_axes=(None, 0))(directions)
+            for c, directions in enumerate(own_slots)
+        ]
+        total = total_density([value for value, _ in parts])
+        weight, basis = 1 / total, np.concatenate(own_slots)
+        scores = jnp.concatenate([slopes for _, slopes in parts]) * weight
+        lack, by_counts = jax.value_and_grad(
+            lambda t: deficit(bind(model, t), row(problem.segments.events, s))
+        )(own)
+        hessian = -_dot(basis.T, _dot(_dot(scores * block.live, scores.T), basis))
+        if exact is not None:
+            hessian += lax.cond(exact, bends, lambda: jnp.zeros_like(eye))
+        return Derivatives(
+            _dot(jnp.log(total) + lack, block.live),
+            _dot(_dot(scores, block.live), basis) + by_counts * block.live.sum(),
+            hessian,
+        )
+
+    return over_blocks(work, problem, expansion.density)
 
 
 @jax.custom_vjp
 def expanded_likelihood(theta: Theta, problem: Problem, expansion: Expansion) -> Float[Array, ""]:
     """The centred log-likelihood. Its gradient is taken block by block, in the same pass."""
-    sums = _over_blocks(lambda terms, own, live: _sum(terms(own), live), theta, problem, expansion)
-    return sums.sum()
+    return block_derivatives(theta, problem, expansion, None).value.sum()
 
 
 def _with_gradient(theta: Theta, problem: Problem, expansion: Expansion) -> tuple[Array, Array]:
-    def work(terms: Callable[[Array], Array], own: Array, live: Array) -> tuple[Array, Array]:
-        def along(direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(terms, (own,), (direction,))
-
-        value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(own), dtype=own.dtype))
-        return _sum(value, live), _sum(slopes, live)
-
-    values, slopes = _over_blocks(work, theta, problem, expansion)
-    return values.sum(), _sum(
-        (problem.owner == np.arange(len(theta))[:, None]).astype(float), slopes
-    )
+    values, slopes, _ = block_derivatives(theta, problem, expansion, None)
+    owners = problem.owner == np.arange(len(theta))[:, None]
+    return values.sum(), _dot(owners.astype(slopes.dtype), slopes)
 
 
 expanded_likelihood.defvjp(_with_gradient, lambda gradient, scale: (scale * gradient, None, None))
-
-
-@event_jit
-def block_derivatives(
-    theta: Theta, problem: Problem, expansion: Expansion
-) -> tuple[Float[Array, " blocks"], Float[Array, "blocks pairs"], Float[Array, "blocks pairs"]]:
-    """Each block's log-likelihood L, and ∂L/∂θ_i and ∂²L/∂θ_i∂θ_j for its segment's pairs i ≤ j."""
-
-    def work(terms: Callable[[Array], Array], own: Array, live: Array) -> list[Array]:
-        def along(a: Array, b: Array) -> tuple[Array, Array, Array]:
-            (value, slope), (_, bend) = jax.jvp(lambda t: jax.jvp(terms, (t,), (a,)), (own,), (b,))
-            return value, slope, bend
-
-        directions = np.eye(len(own), dtype=own.dtype)[np.array(np.triu_indices(len(own)))]
-        return [_sum(part, live) for part in jax.vmap(along, out_axes=(None, 0, 0))(*directions)]
-
-    return _over_blocks(work, theta, problem, expansion)

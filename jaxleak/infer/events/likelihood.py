@@ -6,7 +6,6 @@ The densities λ_c and the expected counts n_c are those of `densities`.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +15,21 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxleak.infer.events.densities import (
     Rate,
     bind,
+    by_channel,
     deficit,
-    harmonic_weights,
-    log_density,
+    density,
     normalize,
-    patch,
+    patches,
     row,
+    total_density,
 )
-from jaxleak.infer.events.planes import REACH, Planes, inside_at, make_planes, spread
-from jaxleak.infer.events.tables import Block, Problem, SegmentTables, Tables, Term
+from jaxleak.infer.events.kernels import REACH, Kernels, inside_at, tabulate
+from jaxleak.infer.events.tables import Block, Model, Problem, SegmentTables, Tables, Term
 from jaxleak.infer.formula import Packing
 from jaxleak.infer.slots import DataSet
+from jaxleak.model.expected import convolve
+from jaxleak.model.grid import Grid
+from jaxleak.model.psf import STENCIL
 
 
 @jax.tree_util.register_dataclass
@@ -76,59 +79,64 @@ def _likelihood(
     values: dict[str, ArrayLike], problem: Problem, packing: Packing, per_event: bool
 ) -> Array:
     theta, segments = jnp.append(packing.pack(values), 0.0)[problem.index], problem.segments
-    rates, shifts, painted = jax.vmap(partial(_normalized, problem))(theta, segments)
+    rates, shifts, kernels = jax.vmap(partial(_normalized, problem))(theta, segments)
 
     def one_block(item: tuple[Array, Block]) -> Array:
         s, block = item
-        model, basis = (
-            bind(problem.model, row(theta, s)),
-            (segments.weights, problem.waves),
-        )
-        images = [
-            [
-                patch(p.density, row(shift, s), s, block, *basis).value()
-                for p in tables.planes + more
+        model, parts = bind(problem.model, row(theta, s)), []
+        for c, term in enumerate(model.terms):
+            images = [
+                patch.value()
+                for own in _own(segments.tables[c].kernels, kernels[c])
+                for patch in patches(own, row(shifts[c], s), s, block, problem)
             ]
-            for tables, shift, more in zip(segments.tables, shifts, painted, strict=True)
-        ]
-        logs = log_density(model, row(rates, s), images, block)
+            parts.append(density(c, term, row(rates[c], s), images, block))
+        logs = jnp.log(total_density(parts))
         if per_event:
             return block.live * (logs - jnp.log(segments.scale[s]))
-        return jnp.dot(logs + deficit(model, row(segments, s)), block.live, precision="highest")
+        return jnp.dot(logs + deficit(model, segments.events[s]), block.live, precision="highest")
 
     # The gradient keeps nothing of a block, so its memory does not grow with the events.
     sums = lax.map(jax.checkpoint(one_block, prevent_cse=False), (problem.owner, problem.events))
     return sums if per_event else sums.sum()
 
 
+def source_shift(model: Model, term: Term, tables: Tables) -> Float[Array, " 2"]:
+    """How far a source lies from where its kernels were drawn. A background has no shift."""
+    if tables.anchor is None:
+        return jnp.zeros(2)
+    return jnp.clip(jnp.stack(model.place(term)) - tables.anchor, -REACH, REACH)
+
+
+def _own(*kernels: Kernels | None) -> list[Kernels]:
+    return [one for one in kernels if one is not None]
+
+
 def _normalized(
     problem: Problem, theta: Array, segment: SegmentTables
-) -> tuple[list[Rate], list[Array | None], list[tuple[Planes, ...]]]:
-    """For each term of one segment: its rate, its shift, and any planes of Q and U."""
-    model, weights = bind(problem.model, theta), segment.weights
+) -> tuple[list[Rate], list[Array], list[Kernels | None]]:
+    """For each term of one segment: its rate, its shift, and any kernels of its Q and U."""
+    model = bind(problem.model, theta)
     rates, shifts, painted = [], [], []
     for term, tables in zip(model.terms, segment.tables, strict=True):
-        shift: Any = None
-        more = _paint(term, tables)
-        if tables.anchor is not None:
-            shift = jnp.clip(jnp.stack(model.place(term)) - tables.anchor, -REACH, REACH)
+        shifts.append(source_shift(model, term, tables))
+        painted.append(_paint(term, tables))
         inside = [
-            jnp.dot(
-                harmonic_weights(weights, problem.waves), inside_at(p, shift), precision="highest"
-            )  # type: ignore[arg-type]
-            for p in tables.planes + more
+            layer
+            for own in _own(tables.kernels, painted[-1])
+            for layer in by_channel(inside_at(own, shifts[-1]).value(), segment, own, problem.waves)
         ]
         rates.append(normalize(term, tables, segment, inside))
-        shifts.append(shift)
-        painted.append(more)
     return rates, shifts, painted
 
 
-def _paint(term: Term, tables: Tables) -> tuple[Planes, ...]:
-    """The planes of an image's Q and U, if its polarization depends on position."""
+def _paint(term: Term, tables: Tables) -> Kernels | None:
+    """The kernels of an image's Q and U, if its polarization depends on position."""
     if (canvas := tables.canvas) is None or (law := term.polarizations[0]) is None:
-        return ()
-    return tuple(
-        make_planes(spread(canvas.intensity * part, canvas.kernel), canvas.transfer, canvas.window)
-        for part in law(x=canvas.axis[None, :], y=canvas.axis[:, None])
-    )
+        return None
+    grid = Grid((len(canvas.exposure),) * 2, STENCIL)
+    mirror = [
+        jax.vmap(partial(convolve, grid=grid))(canvas.psf, canvas.intensity * part)
+        for part in law(x=jnp.asarray(grid.x)[None, :], y=jnp.asarray(grid.y)[:, None])
+    ]
+    return tabulate(jnp.stack(mirror), canvas.transfer, canvas.blur, canvas.exposure)

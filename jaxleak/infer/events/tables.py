@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxleak.infer.channels import Channels
-from jaxleak.infer.events.planes import Planes
+from jaxleak.infer.events.kernels import Kernels
 from jaxleak.infer.formula import Formula
 
 STATIC = {"static": True}
@@ -24,6 +24,8 @@ class Slot:
 
     index: int
     shape: tuple[int, ...] = ()
+    held: bool = False
+    """Whether the fit at hand leaves it as it is."""
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +33,8 @@ class Slot:
 class Term:
     """A component as the likelihood sees it; `kind` is "sky", "flat", "detector" or "particle".
 
-    `slope` and `sunlit` are those of a `DetectorBackground`.
+    `slope` and `sunlit` are those of a `DetectorBackground`. An image is `aligned` if the q and u
+    of its law count from the angles of a pattern.
     """
 
     kind: str = field(metadata=STATIC)
@@ -42,6 +45,7 @@ class Term:
     polarizations: tuple[Formula | None, ...]
     slope: Any = None
     sunlit: bool = field(default=False, metadata=STATIC)
+    aligned: bool = field(default=False, metadata=STATIC)
 
 
 class Model(NamedTuple):
@@ -69,34 +73,37 @@ class Block(NamedTuple):
     """Counted from the first channel of the band."""
     floors: tuple[Array | None, ...]
     """For each term, the density below which the guard sets in."""
+    gains: tuple[Array | None, ...]
+    """For each term, any further factor: vignetting, sunlight, or the odds of a particle."""
     mu: Array | None = None
     time: Array | None = None
     phase: Array | None = None
-    odds: Array | None = None
-    vignetting: Array | None = None
+    rise: Array | None = None
+    """What a unit of slope adds to a background of unit level."""
 
 
 class Canvas(NamedTuple):
-    """What turns a polarization that depends on position into planes."""
+    """What turns a polarization that depends on position into kernels."""
 
-    intensity: Float[Array, "n n"]
-    axis: Float[Array, " n"]
-    kernel: Array
-    transfer: Array
-    window: Array
+    intensity: Float[Array, "bands zones n n"]
+    psf: Complex[Array, "bands zones kx ky"]
+    transfer: Float[Array, "kernels kx ky"]
+    blur: Array
+    exposure: Float[Array, "n n"]
 
 
 class Tables(NamedTuple):
     """One component in one segment."""
 
-    spectrum: Float[Array, " channels"]
-    """The fixed factor of S(E): all of it, if the component has no formula."""
+    spectrum: Float[Array, " channels"] | None = None
+    """S(E), if it was measured."""
+    vignetting: Float[Array, " true"] | None = None
+    """A source's, at the true energies, if its spectrum is a formula."""
     area: Float[Array, " channels"] | None = None
     """A background's integral over the region, in arcsec²."""
-    planes: tuple[Planes, ...] = ()
-    """A source's, one set for each of its polarizations."""
+    kernels: Kernels | None = None
     anchor: Float[Array, " 2"] | None = None
-    """The position for which the planes were drawn."""
+    """The position and offset for which the kernels were drawn."""
     canvas: Canvas | None = None
 
 
@@ -105,9 +112,12 @@ class SegmentTables(NamedTuple):
 
     tables: tuple[Tables, ...]
     channels: Channels
-    weights: Float[Array, "channels planes"]
+    weights: Float[Array, "channels kernels"]
+    band: Int[Array, " channels"]
     time: Float[Array, " times"] | None
     phase: Float[Array, " phases"] | None
+    sunlit: Float[Array, "*times"] | None
+    """The share of each node of `time` that lies in sunlight, or else of all the time."""
     events: Array
     scale: Array
     """One over a typical density, which centres the sum of the logs."""
@@ -123,13 +133,15 @@ class Problem:
         index: For each segment and slot, the parameter's place among all free ones; -1 is zero.
         events: The events.
         owner: The segment of each block of events.
+        used: How many of the blocks, which come first, hold any events.
         segments: The tables of all segments.
-        waves: Which wave of ψ each plane multiplies.
+        waves: Which wave of ψ each kernel multiplies.
     """
 
     model: Model
     index: Int[Array, "segments slots"]
     events: Block
     owner: Int[Array, " blocks"]
+    used: Int[Array, ""]
     segments: SegmentTables
     waves: tuple[int, ...] = field(metadata=STATIC)

@@ -1,13 +1,22 @@
 """``jaxleak fit``: the unbinned fit of a point source or an image."""
 
+from __future__ import annotations
+
 import argparse
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxleak.cli import cluster, options, output
 from jaxleak.errors import InputError
 
-HELP = "fit the polarization to the events; by default of a point source on a flat background"
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxleak.infer.components import Component
+    from jaxleak.jobs.fit.result import EventFit
+
+HELP = "fit the polarization to the events; by default of a point source on a background"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,72 +55,98 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the sources: constant, linear in energy, or a rotating vector (constant)",
     )
     group.add_argument(
-        "--fit-index", action="store_true", help="fit power laws too, through --caldb's RMF"
+        "--align",
+        metavar="PATTERN",
+        help="the image's q and u count from this pattern: radial or tangential about --center, "
+        "or a FITS file with maps of q and u",
     )
     group.add_argument(
-        "--polarized-background", action="store_true", help="fit the background's q and u too"
+        "--unpolarized-share",
+        type=options.number,
+        default=0.0,
+        metavar="SHARE",
+        help="of an aligned image's flux, such as its thermal part; q and u are of the rest (0)",
     )
-    options.add_model(parser).add_argument(
+    group.add_argument(
+        "--fit-index", action="store_true", help="fit power laws too, through the RMF"
+    )
+    backgrounds = group.add_mutually_exclusive_group()
+    backgrounds.add_argument(
+        "--background",
+        choices=("unpolarized",),
+        help="hold the background unpolarized (its q and u are fitted in each detector)",
+    )
+    backgrounds.add_argument(
+        "--polarized-background",
+        action="store_true",
+        help="take the background as X-rays from the sky, vignetted and with one free q and u",
+    )
+    group.add_argument(
+        "--sunlit-background",
+        action="store_true",
+        help="add a background that is there only in sunlight; needs the housekeeping file",
+    )
+    group = options.add_model(parser)
+    group.add_argument(
         "--blur", type=options.number, metavar="ARCSEC", help="sigma of the aspect blur (measured)"
+    )
+    options.add_pair(
+        group, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"
     )
     options.add_checkpoint(options.add_output(parser, required=False))
     cluster.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    if args.figure and args.polarization == "rvm":
-        raise InputError("--figure draws q and u, which a rotating vector lacks: leave it out")
+    if args.source_region and not args.intensity:
+        raise InputError("--source-region cuts an image: give it with --intensity")
+    if args.align and args.polarization != "constant":
+        raise InputError("--align fits one q and u along the pattern: leave out --polarization")
+    if args.unpolarized_share and not args.align:
+        raise InputError("--unpolarized-share is that of an aligned image: give --align")
     output.check_outputs(args)
-    from jaxleak.infer.components import Background
-    from jaxleak.infer.laws import constant_polarization
-    from jaxleak.jobs.fit.job import fit_field_events
+    from jaxleak.jobs.fit.job import fit_components
+    from jaxleak.jobs.fit.prepare import EventOptions
 
     observation = options.observation(args)
-    background = Background(
-        polarization=constant_polarization() if args.polarized_background else None
-    )
-    fit = fit_field_events(
-        observation,
-        [*_sources(args), background],
-        add_particles=True,
-        **options.given(args, "center", "radius", "band", "blur", "point_radius"),
-        **options.model_options(args),
-    )
-    return output.deliver(fit, args, _plot)
+    chosen = options.given(args, "center", "radius", "band", "blur", "point_radius")
+    settings = EventOptions(**chosen, **options.model_options(args), complete=True)
+    fit = fit_components(observation, _sources(args) + _backgrounds(args), settings, args.scale_err)
+    return output.deliver(fit, args, partial(_plot, args.polarization))
 
 
-def _sources(args: argparse.Namespace) -> list[Any]:
-    from jaxleak.infer import laws
-    from jaxleak.infer.components import ImageSource, PointSource
+def _sources(args: argparse.Namespace) -> list[Component]:
+    from jaxleak.field.components import aligned_polarization
+    from jaxleak.infer.laws import power_law
+    from jaxleak.jobs.fit.defaults import default_sources
 
-    law = {
-        "constant": laws.constant_polarization,
-        "linear": laws.linear_polarization,
-        "rvm": laws.rotating_vector,
-    }[args.polarization]()  # type: ignore[operator]
-    shared: Any = {
-        "polarization": law,
-        "spectrum": laws.power_law() if args.fit_index else None,
-    }
-    points = [
-        PointSource(f"point{number}", ra=ra, dec=dec, **shared)
-        for number, (ra, dec) in enumerate(args.point_sources or (), 1)
-    ]
-    files = args.source_region or ()
-    image = options.intensity_options(args)
-    if not image:
-        if files:
-            raise InputError("--source-region cuts an image: give it with --intensity")
-        return points or [PointSource(**shared)]
+    files, law = args.source_region or (), args.polarization
     regions = {Path(file).stem: file for file in files}
     if len(regions) < len(files):
         raise InputError("two region files have the same name: rename one")
-    if args.polarization == "rvm" and points:
-        shared["polarization"] = laws.constant_polarization()  # a pulsar's nebula does not turn
-    return [ImageSource(regions=regions, **image, **shared), *points]
+    if args.align:
+        law = aligned_polarization(args.align, unpolarized=args.unpolarized_share)
+    image = options.intensity_options(args).get("intensity")
+    spectrum = power_law() if args.fit_index else None
+    return default_sources(image, args.point_sources or (), law, spectrum, regions)
 
 
-def _plot(fit: Any) -> Any:
-    from jaxleak.jobs.fit.figure import plot_contours
+def _backgrounds(args: argparse.Namespace) -> list[Component]:
+    from jaxleak.infer.components import Background, DetectorBackground
+    from jaxleak.infer.laws import constant_polarization
 
-    return plot_contours(fit)
+    steady: Component = DetectorBackground()
+    if args.polarized_background:
+        steady = Background(polarization=constant_polarization())
+    elif args.background:
+        steady = DetectorBackground(polarization=None)
+    return [steady, DetectorBackground("sunlit", sunlit=True)][: 1 + args.sunlit_background]
+
+
+def _plot(polarization: str, fit: EventFit) -> Figure:
+    from jaxleak.jobs.fit.figure import plot_contours, plot_law
+
+    if polarization == "constant":
+        return plot_contours(fit)
+    pulsar = polarization == "rvm" and "point1" in fit._laws
+    return plot_law(fit, name="point1" if pulsar else None)

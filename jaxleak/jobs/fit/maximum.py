@@ -1,81 +1,132 @@
 """The maximum of the unbinned likelihood, in as few passes over the events as it takes."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxleak.infer.devices import to_host
-from jaxleak.infer.events.expansion import Expansion, block_derivatives, expand, expanded_likelihood
+from jaxleak.infer.events.expansion import (
+    Expansion,
+    block_derivatives,
+    expand,
+    expanded_likelihood,
+    slots_in,
+)
 from jaxleak.infer.events.likelihood import EventData, event_log_likelihood
-from jaxleak.infer.events.tables import Problem, Slot
-from jaxleak.infer.fitted import LikelihoodFit, Matrix, Vector
-from jaxleak.infer.maximum import Local, fit_likelihood, maximize
+from jaxleak.infer.events.merging import merge_events, merged_blocks
+from jaxleak.infer.events.tables import Problem
+from jaxleak.infer.fitted import LikelihoodFit, Matrix, Ranges, Vector
+from jaxleak.infer.formula import Formula, Packing, Parameter
+from jaxleak.infer.maximum import Local, climb, fit_likelihood, highest, maxima
 from jaxleak.infer.slots import formulas
+from jaxleak.jobs.fit.blocks import with_room
 
 _STALE = 0.25  # arcsec from its centre at which a series is taken anew
 _REACH = 1.5  # arcsec that a source may move in one round
+_MOST_SLOTS = 40  # numbers free in one segment, beyond which their pairs are too many
+_RIVAL = 3.0  # a maximum of the merged events this far below the best is tried on all events
 
 
 def fit_event_data(data: EventData) -> LikelihoodFit:
     """The maximum of `event_log_likelihood`, with `data.constant` added back."""
-    parameters, segments = data.parameters, data._problem.segments
-    if any(tables.canvas is not None for tables in segments.tables):
+    parameters = data.parameters
+    if not expandable(data._problem):
         fit = fit_likelihood(event_log_likelihood, parameters, data)
     else:
-        surface = _Surface(data._problem, len(parameters))
-        events = float(np.asarray(segments.events).sum())
-        fit = maximize(surface.near, parameters, events, _by_formula(data._problem))
+        fit = highest(_maxima(with_room(data._problem), parameters))
     return replace(
         fit, log_likelihood=fit.log_likelihood + data.constant, history=fit.history - data.constant
     )
 
 
-def _by_formula(problem: Problem) -> list[list[int]]:
-    """The places of each formula's parameters."""
-    index = np.asarray(problem.index)
-    return [
-        np.unique(
-            index[:, [v.index for v in f.parameters.values() if isinstance(v, Slot)]]
-        ).tolist()
-        for f in formulas(problem.model)
-    ]
+def expandable(problem: Problem) -> bool:
+    painted = any(tables.canvas is not None for tables in problem.segments.tables)
+    return not painted and problem.index.shape[1] <= _MOST_SLOTS
 
 
-class _Surface:
+def places_of(problem: Problem, part: object, size: int) -> Bool[np.ndarray, " free"]:
+    """Which of all free numbers stand in a part of the model."""
+    found = np.zeros(size + 1, bool)
+    found[np.asarray(problem.index)[:, slots_in(part)]] = True
+    return found[:-1]
+
+
+def search_groups(problem: Problem, size: int) -> list[list[int]]:
+    """The places of each formula's parameters, which are searched together."""
+    laws = formulas(problem.model)
+    return [np.flatnonzero(places_of(problem, law, size)).tolist() for law in laws]
+
+
+def can_merge(problem: Problem, laws: Iterable[Formula | None]) -> bool:
+    """Whether merged events keep what `laws` need, and are far fewer."""
+    timed = any(law is not None and "time" in law.coordinates for law in laws)
+    return not timed and int(problem.used) >= 2 * merged_blocks(problem)
+
+
+def _maxima(problem: Problem, parameters: Mapping[str, Parameter]) -> list[LikelihoodFit]:
+    """Where ranges are searched, the search runs on merged events, and only its end on all."""
+    start, *_, searched = Ranges.of(parameters)
+    size, terms = len(start), problem.model.terms
+    surface, groups = Surface(problem, size), search_groups(problem, size)
+    events = float(np.asarray(problem.segments.events).sum())
+    wanted = [c for c, term in enumerate(terms) if searched[places_of(problem, term, size)].any()]
+    laws = [law for c in wanted for law in (terms[c].light_curve, *terms[c].polarizations)]
+    free = places_of(problem, laws, size)
+    if not wanted or np.any(searched & ~free) or not can_merge(problem, laws):
+        return maxima(surface.near, parameters, events, groups)
+
+    merged = merge_events(surface.own(start), problem, surface.expanded(start), tuple(wanted))
+    rough = maxima(partial(_near, *merged, np.where(free, np.inf, 0.0)), parameters, events, groups)
+    rivals: list[LikelihoodFit] = []
+    for fit in sorted(rough, key=lambda fit: -fit.log_likelihood - 0.1 * fit.converged):
+        heights = np.array([rival.log_likelihood for rival in rivals]) - fit.log_likelihood
+        if np.all((np.abs(heights) > 0.02) & (heights < _RIVAL)):
+            rivals.append(fit)
+    spread = Packing.of(parameters).spread
+    return [climb(surface.near, parameters, spread(fit.values), events) for fit in rivals]
+
+
+class Surface:
     """The likelihood of one problem, which keeps its expansion until a source has moved."""
 
     def __init__(self, problem: Problem, size: int) -> None:
-        self.problem, self.index = problem, np.asarray(problem.index)
-        model = problem.model
-        places = [*model.offset, *(value for term in model.terms for value in term.position)]
-        moves = np.zeros(size + 1, bool)
-        moves[self.index[:, [p.index for p in places if isinstance(p, Slot)]]] = True
-        self.moves = moves[:-1]
-        self.centre = np.full(size, np.inf)
-        self.expansion: Expansion | None = None
+        self.problem, model = problem, problem.model
+        self.moves = places_of(problem, (model.offset, [t.position for t in model.terms]), size)
+        self._centre = np.full(size, np.inf)
+        self._expansion: Expansion | None = None
+
+    def own(self, theta: Vector) -> Float[np.ndarray, "segments slots"]:
+        return np.append(theta, 0.0)[np.asarray(self.problem.index)]
+
+    def expanded(self, theta: Vector) -> Expansion:
+        if self._expansion is None or np.any(np.abs(theta - self._centre)[self.moves] > _STALE):
+            self._expansion = None  # free it first
+            self._centre, self._expansion = theta, expand(self.own(theta), self.problem)
+        return self._expansion
 
     def near(self, theta: Vector) -> Local:
-        own, problem = np.append(theta, 0.0)[self.index], self.problem
-        if self.expansion is None or np.any(np.abs(theta - self.centre)[self.moves] > _STALE):
-            self.expansion = None  # free it first
-            self.centre, self.expansion = theta, expand(own, problem)
-        args = problem, self.expansion
+        reach = np.where(self.moves, _REACH, np.inf)
+        return _near(self.problem, self.expanded(theta), reach, theta)
 
-        def derivatives() -> tuple[float, Vector, Matrix]:
-            values, slopes, bends = (
-                to_host(a).astype(float) for a in block_derivatives(own, *args)
-            )
-            index, size = self.index[np.asarray(problem.owner)], len(theta) + 1
-            i, j = np.triu_indices(index.shape[1])
-            gradient, hessian = np.zeros(size), np.zeros((size, size))
-            np.add.at(gradient, index, slopes[:, i == j])
-            np.add.at(hessian, (index[:, i], index[:, j]), bends * np.where(i == j, 0.5, 1.0))
-            return values.sum(), gradient[:-1], (hessian + hessian.T)[:-1, :-1]
 
-        return Local(near_likelihood, args, derivatives, np.where(self.moves, _REACH, np.inf))
+def _near(problem: Problem, expansion: Expansion, reach: Vector, theta: Vector) -> Local:
+    def derivatives(exact: bool) -> tuple[float, Vector, Matrix]:
+        index, size = np.asarray(problem.index), len(theta) + 1
+        found = block_derivatives(np.append(theta, 0.0)[index], problem, expansion, exact)
+        values, slopes, bends = (to_host(part).astype(float) for part in found)
+        index = index[np.asarray(problem.owner)]
+        gradient, hessian = np.zeros(size), np.zeros((size, size))
+        np.add.at(gradient, index, slopes)
+        np.add.at(hessian, (index[:, :, None], index[:, None, :]), bends)
+        return values.sum(), gradient[:-1], hessian[:-1, :-1]
+
+    exact, rough = (partial(derivatives, choice) for choice in (True, False))
+    return Local(near_likelihood, (problem, expansion), exact, reach, rough)
 
 
 @jax.jit

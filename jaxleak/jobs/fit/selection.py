@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,31 +11,31 @@ from jaxtyping import Float
 
 from jaxleak.errors import InputError, JaxleakWarning
 from jaxleak.infer.devices import collect, total
-from jaxleak.infer.events.planes import plane_grid
+from jaxleak.infer.events.kernels import kernel_grid
+from jaxleak.infer.starts import segment_labels
 from jaxleak.io.events.columns import Events
 from jaxleak.io.events.observation import Observation, Segment
 from jaxleak.io.sky import Center, SkyGrid, as_center, reproject, to_offsets, to_sky
-from jaxleak.jobs.fit.start import find_peak
+from jaxleak.jobs.fit.offsets import find_peak
 from jaxleak.model.grid import Grid
 
 RADIUS = 280.0
-"""The default radius in arcsec: dithering thins the exposure not far beyond."""
+"""The default radius in arcsec."""
 MAX_RADIUS = 1200.0
 
+_WIDEST = 600.0  # arcsec, the most by default
 _EVEN_FIELD = 300.0  # arcsec from the pointing, within which the exposure is even
 _OVERVIEW = Grid((256, 256), 5.0)
 _SECTORS, _RING = 8, 10.0
 
 
 class Sample(NamedTuple):
-    """One segment's events, and its exposure without vignetting on the planes' grid."""
+    """One segment's events, and its exposure without vignetting on the kernels' grid."""
 
     segment: Segment
     label: str
     events: Events
     exposure: Float[np.ndarray, "n n"]
-    axis: tuple[float, float]
-    """Where the optical axis lies, in arcsec (west, north)."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,8 @@ def select_events(
 ) -> Selection:
     """Read the events. Without a `center`, it is the most significant point source.
 
-    Without a `radius`, it is `usual` or `RADIUS`, but the circle stays where there are events.
+    Without a `radius`, it is `usual` or `RADIUS`. Unless the model holds the detector's edge, the
+    circle then stays where there are events.
     """
     if radius is not None and not 10 <= radius <= MAX_RADIUS:
         raise InputError(f"the radius is {radius} arcsec: give one from 10 to {MAX_RADIUS:.0f}")
@@ -70,12 +70,14 @@ def select_events(
     if radius is None and observation.cuts.regions:
         farthest = [np.hypot(e.x - place[0], e.y - place[1]).max(initial=0) for e in lists]
         radius = min(float(collect(farthest).max()) + _RING, MAX_RADIUS)
+    elif radius is None and all(segment.effects.edge for segment in observation.segments):
+        radius = min(usual or RADIUS, _WIDEST)
     elif radius is None:
         off_axis = max(np.hypot(*_axis(segment, center)) for segment in observation.segments)
         usual = usual or float(np.clip(_EVEN_FIELD - off_axis, 100, RADIUS))
-        radius = min(_filled_radius(counts, place, min(usual, 600)) for counts in overview)
+        radius = min(_filled_radius(counts, place, min(usual, _WIDEST)) for counts in overview)
 
-    sky = SkyGrid(plane_grid(radius), *center)
+    sky = SkyGrid(kernel_grid(radius), *center)
     exposures = _exposures(observation, sky, radius)
     kept = []
     for segment, exposure in zip(observation.segments, exposures, strict=True):
@@ -86,9 +88,9 @@ def select_events(
             kept.append((segment, events, exposure))
     if not kept:
         raise observation.no_events(f" within {radius:.0f} arcsec of the source")
-    labels = _labels([segment for segment, _, _ in kept])
+    labels = segment_labels([segment.du for segment, _, _ in kept])
     samples = [
-        Sample(segment, label, events, exposure, _axis(segment, center))
+        Sample(segment, label, events, exposure)
         for (segment, events, exposure), label in zip(kept, labels, strict=True)
     ]
     return Selection(observation, sky, float(radius), samples)
@@ -112,7 +114,7 @@ def histogram(events: Events, grid: Grid) -> np.ndarray:
 def _source(counts: np.ndarray, observation: Observation) -> tuple[float, float]:
     if not counts.any():
         raise observation.no_events(" near the target")
-    row, column = find_peak(counts, _OVERVIEW.pixel)
+    row, column = divmod(int(find_peak(counts.astype(float), _OVERVIEW)), len(counts))
     place = float(_OVERVIEW.x[column]), float(_OVERVIEW.y[row])
     if (distance := math.hypot(*place)) > 60 and not observation.cuts.regions:
         warnings.warn(
@@ -161,13 +163,3 @@ def _exposures(observation: Observation, sky: SkyGrid, radius: float) -> list[np
     for segment, exposure in zip(observation.segments, maps, strict=True):
         exposure[inside] *= observation.exposure(segment, ra, dec, vignetting=False).mean(0)
     return maps
-
-
-def _labels(segments: list[Segment]) -> list[str]:
-    """``du1``; or ``du1.1``, ``du1.2`` and so on where a detector has several segments."""
-    totals, seen = Counter(segment.du for segment in segments), Counter[int]()
-    labels = []
-    for du in (segment.du for segment in segments):
-        seen[du] += 1
-        labels.append(f"du{du}" if totals[du] == 1 else f"du{du}.{seen[du]}")
-    return labels

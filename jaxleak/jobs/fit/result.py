@@ -1,0 +1,221 @@
+"""The result of an unbinned fit."""
+
+import html
+import math
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxleak.errors import InputError
+from jaxleak.infer.devices import is_writer
+from jaxleak.infer.ellipses import Ellipse
+from jaxleak.infer.events.likelihood import EventData
+from jaxleak.infer.fitted import LikelihoodFit
+from jaxleak.io.products import Product, write_product
+from jaxleak.io.sky import Center
+from jaxleak.jobs.fit.systematics import Sensitivity
+from jaxleak.output import PathLike
+from jaxleak.summary import format_summary, plain
+
+KIND, VERSION = "event-fit", 2
+
+_OPEN = 1000.0  # the error of a q or u that the data leave open
+_SYSTEMATICS = ("q_leak", "u_leak", "q_sys", "u_sys")
+_HEADLINE = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "significance", "mdp99")
+_HEADLINE += _SYSTEMATICS
+_ARRAYS = {"COVARIANCE": "covariance", "LOSS": "history"}
+
+
+class Polarization(NamedTuple):
+    """A fitted (q, u), already divided by μ. The angle is in radians, from north through east.
+
+    The errors of degree and angle are linear ones, good above about 3σ; below, use the contours.
+    `mdp99` is the degree that an unpolarized source exceeds once in a hundred fits, and
+    `significance` the chance of so high a degree from one, in two-sided Gaussian σ.
+    """
+
+    q: float
+    q_err: float
+    u: float
+    u_err: float
+    qu_cov: float
+    degree: float
+    degree_err: float
+    angle: float
+    angle_err: float
+    significance: float
+    mdp99: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EventFit(LikelihoodFit):
+    """The result of `fit_events`. It has all that a `LikelihoodFit` has, and:
+
+    Attributes:
+        stokes: For each component or region with a free q and u, the names of those parameters.
+        angles: The parameters that are angles, which summaries and files give in degrees.
+        center: (ra, dec) of the circle of events.
+        radius: Its radius in arcsec.
+        segments: For each segment its label, detector, counts, blur, stretch, and the (ra, dec) at
+            which it sees the first source.
+        provenance: The files, cuts and model.
+        data: For `event_log_likelihood` and samplers. A loaded result has None.
+        origin: The (ra, dec) from which positions and offsets count: the one that was given, or
+            for a source that was found, the header's.
+    """
+
+    stokes: dict[str, tuple[str, str]]
+    angles: tuple[str, ...]
+    center: Center
+    radius: float
+    segments: list[dict[str, Any]]
+    provenance: dict[str, Any]
+    data: EventData | None = None
+    origin: Center | None = None
+    _sensitivity: Sensitivity | dict[str, dict[str, float]] = field(default_factory=dict)
+    _laws: dict[str, tuple[int, int]] = field(default_factory=dict)
+    """For each source or region with a law: its term of the model, and its part of that."""
+
+    @cached_property
+    def systematics(self) -> dict[str, dict[str, float]]:
+        """For each of `stokes`: the leakage that the model removed, and the systematic error.
+
+        ``q_leak`` is how much higher q would be with no leakage in the model, and ``q_sys`` its
+        error from that of the scales (a, b); u likewise. They are computed when first asked for.
+        """
+        known = self._sensitivity
+        return known if isinstance(known, dict) else known.rows(self, self.stokes)
+
+    def polarization(self, name: str | None = None) -> Polarization:
+        """The polarization of a component, or a region ``"component.region"``; else the first."""
+        ellipse = self._ellipse(name)
+        values = {key: float(getattr(ellipse, key)) for key in Polarization._fields[:-1]}
+        variance = ellipse.q_err**2 + ellipse.u_err**2
+        return Polarization(**values, mdp99=math.sqrt(math.log(100) * variance))
+
+    @property
+    def q(self) -> float:
+        return self.polarization().q
+
+    @property
+    def u(self) -> float:
+        return self.polarization().u
+
+    @property
+    def q_err(self) -> float:
+        return self.polarization().q_err
+
+    @property
+    def u_err(self) -> float:
+        return self.polarization().u_err
+
+    def contour(
+        self, confidence: float = 0.6827, name: str | None = None
+    ) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
+        """Degree and angle (radians) along the edge of the joint confidence region of q and u."""
+        if not 0 < confidence < 1:
+            raise InputError(f"the confidence is {confidence}: give a share, such as 0.9")
+        best, covariance = self._gaussian(name)
+        if not np.isfinite(covariance).all():
+            raise InputError("the data leave this polarization open: it has no contour")
+        turn = np.linspace(0, 2 * np.pi, 361)
+        circle = math.sqrt(-2 * math.log1p(-confidence)) * np.array([np.cos(turn), np.sin(turn)])
+        q, u = np.array(best)[:, None] + np.linalg.cholesky(covariance) @ circle
+        return np.hypot(q, u), np.arctan2(u, q) / 2
+
+    def _ellipse(self, name: str | None) -> Ellipse:
+        best, covariance = self._gaussian(name)
+        # An infinite error would make NaN of what is derived from it.
+        return Ellipse.of(np.array(best), np.minimum(covariance, _OPEN**2))
+
+    def _gaussian(self, name: str | None) -> tuple[list[float], np.ndarray]:
+        name = next(iter(self.stokes), "any component") if name is None else name
+        if name not in self.stokes:
+            cure = f"choose from {', '.join(self.stokes)}" if self.stokes else "read `values`"
+            raise InputError(f"no q and u were fitted for {name}: {cure}")
+        return [self.values[n] for n in self.stokes[name]], self.covariance_of(*self.stokes[name])
+
+    def parameter_rows(self) -> list[dict[str, Any]]:
+        return [
+            row | {k: math.degrees(row[k]) for k in ("value", "value_err")} | {"unit": "deg"}
+            if row["name"] in self.angles
+            else row | {"unit": None}
+            for row in super().parameter_rows()
+        ]
+
+    def _polarization_rows(self) -> list[dict[str, Any]]:
+        return [
+            {"name": name}
+            | self._ellipse(name).row()
+            | {"mdp99": self.polarization(name).mdp99}
+            | self.systematics.get(name, {})
+            for name in self.stokes
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        """The result as JSON can hold it. It begins with the first row of `polarization`."""
+        rows = self._polarization_rows()
+        first = {key: rows[0].get(key) if rows else None for key in _HEADLINE}
+        return plain(
+            {"converged": self.converged}
+            | first
+            | {
+                "polarization": rows,
+                "parameters": self.parameter_rows(),
+                "segments": self.segments,
+                "counts": sum(segment["counts"] for segment in self.segments),
+                "radius": self.radius,
+                "origin": self.origin,
+                "log_likelihood": round(self.log_likelihood, 2),
+                "hessian_ok": self.hessian_ok,
+                "at_bound": self.at_bound or None,
+            }
+        )
+
+    def __repr__(self) -> str:
+        shown = {k: v for k, v in self.summary().items() if k not in _HEADLINE}
+        return format_summary(shown, "EventFit")
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the tables PARAMETERS and POLARIZATION, and COVARIANCE, as FITS.
+
+        Of several processes, only the first writes.
+        """
+        if not is_writer():
+            return
+        rows = {"PARAMETERS": self.parameter_rows(), "POLARIZATION": self._polarization_rows()}
+        tables = {
+            name: {key: ["" if r[key] is None else r[key] for r in own] for key in own[0]}
+            for name, own in rows.items()
+            if own
+        }
+        names = [f.name for f in fields(self) if f.name != "data" and not f.name.startswith("_")]
+        meta = {name: getattr(self, name) for name in (*names, "systematics")}
+        arrays = {key: meta.pop(name) for key, name in _ARRAYS.items()}
+        arrays["COVARIANCE"] = arrays["COVARIANCE"] * self._in_degrees
+        write_product(
+            path, KIND, VERSION, arrays=arrays, tables=tables, meta=meta, overwrite=overwrite
+        )
+
+    @classmethod
+    def from_product(cls, product: Product) -> Self:
+        kept: dict[str, Any] = dict(product.meta)
+        kept |= {name: product.arrays[key] for key, name in _ARRAYS.items()}
+        kept.setdefault("origin", kept["center"])
+        kept |= {name: tuple(kept[name]) for name in ("at_bound", "angles", "center", "origin")}
+        kept["stokes"] = {name: tuple(pair) for name, pair in kept["stokes"].items()}
+        kept["values"] = {n: np.array(v) if np.ndim(v) else v for n, v in kept["values"].items()}
+        kept["_sensitivity"] = kept.pop("systematics", {})
+        return cls(**kept | {"covariance": kept["covariance"] / cls(**kept)._in_degrees})
+
+    @property
+    def _in_degrees(self) -> np.ndarray:
+        """The factors that give the covariance of angles in degrees."""
+        factors = [math.degrees(1) if name in self.angles else 1.0 for name in self._covered.labels]
+        return np.outer(factors, factors)
