@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxleak.field.options import StretchLike
-from jaxleak.io.events.exposure import mean_vignetting, pointing
+from jaxleak.io.events.exposure import dither, mean_vignetting, pointing
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.mission import warn
 from jaxleak.io.sky import Center, to_offsets
@@ -47,7 +47,7 @@ def segment_instrument(
         instrument,
         roll=float(segment.roll or 0.0),
         pointing=np.array(to_offsets(*pointing(segment), center), float),
-        dither=segment.effects.dither * DITHER_RMS,
+        dither=dither(segment) * DITHER_RMS,
         vignetting=None if table is None else table(DISTANCES[:, None], energy),
         leakage=float(leakage and segment.effects.leakage),
     )

@@ -62,8 +62,14 @@ class Instrument:
         return jnp.sqrt((west + shift[0]) ** 2 + (north + shift[1]) ** 2 + 1e-4)
 
     def off_axis(self, distance: ArrayLike) -> Array:
-        """The rms angle from the dithering axis, at `distance` from the pointing."""
-        return jnp.hypot(distance, self.dither)
+        """A recorded photon's mean angle from the dithering axis, at `distance` from the pointing.
+
+        It is within 2″ for the usual dither. The vignetting favours the times of small angles.
+        """
+        variance, square = jnp.square(self.dither) / 2, jnp.square(distance) + 1e-4
+        mean = jnp.sqrt(square + variance * (1 + 0.74 * variance / (variance + square)))
+        near, far = self.throughput(jnp.array([distance, distance + DISTANCES[1]]))[0] + 1e-6
+        return mean + variance * jnp.log(far / near) / DISTANCES[1]
 
     def params_at(self, distance: ArrayLike) -> LeakageParams:
         """The nodes, with the vignetting at `distance` as one more factor in their weights."""

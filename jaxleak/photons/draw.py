@@ -157,6 +157,20 @@ def draw_mirror(psf: PSF, n: int, rng: np.random.Generator) -> tuple[np.ndarray,
     return _draw_image(psf, n, rng) if isinstance(psf, ImagePSF) else _draw_compact(psf, n, rng)
 
 
+def drawn_share(psf: PSF) -> float:
+    """The share of a source's photons that `draw_mirror` stands for; the rest miss the detector."""
+    if isinstance(psf, ImagePSF):
+        return float(np.sum(psf.image))
+    wings = np.asarray(psf.wings, float)
+    return float(np.asarray(psf.gaussians)[:, 0].sum() + wings[:, 0] @ _reached(wings))
+
+
+def _reached(wings: np.ndarray) -> np.ndarray:
+    """The share of each King term that lies within reach."""
+    _, radius, index = wings.T
+    return 1 - (1 + (_REACH / radius) ** 2) ** (1 - index)
+
+
 def _draw_along_track(sigma: np.ndarray, k: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Errors of variance σ² and fourth moment k⁴, from the exact model's family."""
     kappa = np.maximum((k / np.where(sigma > 0, sigma, 1)) ** 4, 1)
@@ -196,8 +210,7 @@ def _draw_compact(
     psf: CompactPSF, n: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     gaussians, wings = np.asarray(psf.gaussians, float), np.asarray(psf.wings, float)
-    flux, radius, index = wings.T
-    reached = 1 - (1 + (_REACH / radius) ** 2) ** (1 - index)
+    (flux, radius, index), reached = wings.T, _reached(wings)
     term = draw_index(np.concatenate([gaussians[:, 0], flux * reached]), n, rng)
     x, y = np.empty((2, n))
 

@@ -18,7 +18,7 @@ from jaxleak.io.events.attitude import Stretch, exposure_maps, stretches, sunlig
 from jaxleak.io.events.columns import Cuts, Events, as_events, concatenate
 from jaxleak.io.events.effects import Switches, read_effects
 from jaxleak.io.events.ephemeris import EphemerisLike, as_ephemeris
-from jaxleak.io.events.exposure import coverage, vignetting_at
+from jaxleak.io.events.exposure import coverage, describe_exposure, vignetting_at
 from jaxleak.io.events.lists import EventArrays, EventFile
 from jaxleak.io.events.parts import check_detectors
 from jaxleak.io.events.segment import Segment
@@ -245,7 +245,7 @@ class Observation:
         """The files, rolls, responses and cuts, as JSON can hold them."""
         return {
             "object": self.object,
-            "segments": [segment.describe() for segment in self.segments],
+            "segments": [s.describe() | {"exposure": describe_exposure(s)} for s in self.segments],
             "cuts": self.cuts.describe(),
         }
 

@@ -22,6 +22,7 @@ from jaxleak.jobs.simulate.events import Background, Detector, count, pulse_phas
 from jaxleak.model.detector import DITHER
 from jaxleak.model.params import LeakageParams, Scale, channel_energies, modulation_factor
 from jaxleak.output import PathLike, check_output
+from jaxleak.photons.draw import drawn_share
 from jaxleak.photons.flight import Flight, Spectrum, background_area, eclipses
 from jaxleak.progress import stage
 
@@ -206,7 +207,8 @@ def simulate_observation(
             if flux is None:
                 source = detector.collect(emission, spectrum, round(expected))
             else:
-                source = detector.observe(emission, spectrum, rng.poisson(expected))
+                photons = rng.poisson(expected * drawn_share(detector.psf))
+                source = detector.observe(emission, spectrum, photons)
             parts = source + [detector.background(part) for part in backgrounds]
             columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
             true = columns.pop("true")
