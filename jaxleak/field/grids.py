@@ -1,5 +1,7 @@
 """The sky grid of a job, and an intensity image on it."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
