@@ -65,7 +65,9 @@ from jaxleak.jobs.correct.result import Correction as Correction
 from jaxleak.jobs.extract.arrays import extract as extract
 from jaxleak.jobs.extract.figure import plot_extraction as plot_extraction
 from jaxleak.jobs.extract.figure import plot_polarization as plot_polarization
+from jaxleak.jobs.extract.job import extract_bands as extract_bands
 from jaxleak.jobs.extract.job import extract_polarization as extract_polarization
+from jaxleak.jobs.extract.means import RegionMean as RegionMean
 from jaxleak.jobs.extract.paper import barzilai_borwein as barzilai_borwein
 from jaxleak.jobs.extract.result import Extraction as Extraction
 from jaxleak.jobs.fit.figure import plot_contours as plot_contours

@@ -1,16 +1,19 @@
 """``jaxleak extract``."""
 
 import argparse
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 from jaxleak.cli import cluster, options, output
+from jaxleak.errors import InputError
 
 HELP = "recover the source's q and u maps, finer than the PSF, with errors"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_observation(parser, fit_roll=True, binned=True)
-    options.add_field(parser, intensity_required=True)
+    options.add_field(parser)
     options.add_model(parser)
     group = parser.add_argument_group("extraction")
     group.add_argument(
@@ -40,23 +43,90 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="REGION",
         help="also report the mean polarization in this region file; may be repeated",
     )
+    group.add_argument(
+        "--align",
+        nargs="+",
+        metavar="PATTERN",
+        help="take the means along a pattern: radial or tangential about the centre, or a FITS "
+        "file with maps of q and u, or one file for each",
+    )
+    group.add_argument(
+        "--thermal", type=options.number, metavar="SHARE", help="unpolarized, in those means (0)"
+    )
+    group.add_argument(
+        "--fit-intensity",
+        action=argparse.BooleanOptionalAction,
+        help="fit the image to the counts (if they contradict it)",
+    )
+    group.add_argument(
+        "--from-counts",
+        action=argparse.BooleanOptionalAction,
+        help="also remove the leakage that the counts less the model show (no)",
+    )
+    group.add_argument(
+        "--phase-bins",
+        type=options.whole,
+        metavar="N",
+        help="fit the first point source as a pulsar, in N bins of phase",
+    )
+    group.add_argument(
+        "--edges",
+        nargs="+",
+        type=options.positive,
+        metavar="KEV",
+        help="of several bands, each of which gets its own files, as maps_2-4keV.fits",
+    )
     options.add_checkpoint(group)
     options.add_output(parser)
     cluster.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    output.check_outputs(args)
+    bands = list(pairwise(args.edges or ()))
+    outputs = [_for_band(args, band) for band in bands] or [args]
+    for own in outputs:
+        output.check_outputs(own)
     import jaxleak
+    from jaxleak.field.patterns import as_pattern
 
     regions = {name: jaxleak.read_region(name) for name in args.mean}
-    result = jaxleak.extract_polarization(
-        options.events_or_maps(args),
-        **options.field_options(args),
-        **options.model_options(args),
-        **options.given(args, "prior", "prior_weight", "length", "systematic"),
-        **options.given(args, "method", "samples", "seed"),
-    )
-    means = [{"region": k} | result.mean_polarization(region) for k, region in regions.items()]
-    summary = output.deliver(result, args, lambda found: jaxleak.plot_extraction(found))
-    return summary | ({"regions": means} if means else {})
+    how = options.given(args, "thermal")
+    if not 0 <= how.get("thermal", 0) < 1:
+        raise InputError(f"--thermal is {args.thermal}: give a share from 0 to below 1")
+    if args.align:
+        how["align"] = args.align[0] if len(args.align) == 1 else tuple(args.align)
+        as_pattern(how["align"], (0.0, 0.0))  # a mistake shows before the long work
+    keywords = options.field_options(args) | options.model_options(args)
+    keywords |= options.given(args, "prior", "prior_weight", "length", "systematic", "method")
+    keywords |= options.given(args, "samples", "seed", "fit_intensity", "from_counts", "phase_bins")
+    data = options.events_or_maps(args)
+
+    def deliver(result: jaxleak.Extraction, own: argparse.Namespace) -> dict[str, Any]:
+        summary = output.deliver(result, own, lambda found: jaxleak.plot_extraction(found))
+        wanted = regions or ({"all": None} if how else {})
+        means = [{"region": k} | result.mean_polarization(v, **how) for k, v in wanted.items()]
+        return summary | ({"regions": means} if means else {})
+
+    if not args.edges:
+        return deliver(jaxleak.extract_polarization(data, **keywords), args)
+    results = jaxleak.extract_bands(data, args.edges, **keywords)
+    rows = [
+        {"low": low, "high": high} | deliver(result, own)
+        for (low, high), result, own in zip(bands, results, outputs, strict=True)
+    ]
+    converged = all(row["converged"] for row in rows)
+    if args.json:
+        return {"converged": converged, "bands": rows}
+    return {"converged": converged} | {f"{r.pop('low'):g}-{r.pop('high'):g} keV": r for r in rows}
+
+
+def _for_band(args: argparse.Namespace, band: tuple[float, float]) -> argparse.Namespace:
+    """`args`, with the band in the names of the outputs."""
+    own = argparse.Namespace(**vars(args))
+    for name in ("out", "figure"):
+        if given := getattr(args, name):
+            path = Path(given)
+            suffix = "".join(path.suffixes[-2:]) if path.suffix == ".gz" else path.suffix
+            label = f"_{band[0]:g}-{band[1]:g}keV"
+            setattr(own, name, str(path.with_name(path.name.removesuffix(suffix) + label + suffix)))
+    return own

@@ -5,16 +5,18 @@ Where the source is equally bright all round, the Hessian is diagonal in Fourier
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from scipy import fft, ndimage
+from jaxtyping import Array, Float
 
 from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns
 from jaxleak.jobs.extract.priors import POINT_SPREAD, Lattice
-from jaxleak.model.fourier import fft_shape
+from jaxleak.model.compiling import brief_jit
+from jaxleak.model.filters import smooth
+from jaxleak.model.fourier import fft_shape, forward, inverse
 
 _LEVELS = 3
 _FAINTEST = 1.5  # signal over noise of the longest waves, at the faintest level
@@ -30,28 +32,9 @@ class Information(NamedTuple):
 
     @classmethod
     def of(cls, data: MapData) -> "Information":
-        (sy, sx), (ny, nx) = data.intensity.shape, data.grid.shape
-        lattice, shape = Lattice.around((sy, sx)), fft_shape(data.grid, (sy, sx))
-        kernels = np.asarray(data.kernels[:, 0, 0]).swapaxes(1, 2)
-        gain = np.asarray(data.gain, float)
-        weights = np.zeros((len(gain), *shape))
-        weights[:, sy - 1 : sy - 1 + ny, sx - 1 : sx - 1 + nx] = (gain**2).sum((1, 2)) / 2
-        squares = fft.irfft2(kernels.astype(complex), shape) ** 2
-        seen = fft.irfft2(fft.rfft2(squares).conj() * fft.rfft2(weights), shape)[:, :sy, :sx]
-        smooth = ndimage.gaussian_filter(np.asarray(data.intensity, float), 1.0, mode="nearest")
-        each = smooth**2 * np.maximum(seen, 0)
-
-        rows = np.rint(fft.fftfreq(lattice.shape[0]) * shape[0]).astype(int)
-        columns = np.rint(fft.rfftfreq(lattice.shape[1]) * (shape[1] - 1e-3)).astype(int)
-        power = np.abs(kernels[:, rows[:, None], columns]) ** 2
-        share = each.sum((1, 2)) / (squares.sum((1, 2)) + 1e-300) / (each.sum() + 1e-300)
-        points = np.einsum("sabyx,spbcyx->spacyx", gain, np.asarray(data.points))
-        return cls(
-            lattice,
-            lattice.embed(each.sum(0)),
-            np.tensordot(share, power, 1),
-            (points**2).sum((0, 2, 4, 5)),
-        )
+        lattice = Lattice.around(data.intensity.shape)
+        brightness, transfer, points = (np.asarray(a, float) for a in _information(data))
+        return cls(lattice, lattice.embed(brightness), transfer, points)
 
     def histogram(self, bins: int = 24) -> tuple[np.ndarray, np.ndarray]:
         """Levels of brightness, and the share of the lattice at each."""
@@ -78,18 +61,36 @@ class Information(NamedTuple):
 
     def variance(self, power: np.ndarray) -> Float[np.ndarray, "ly lx"]:
         """Roughly, the posterior's variance of q."""
-        return self._local_mean(lambda information: power / (1 + information * power))
+        return self.local_mean(lambda information: power / (1 + information * power))
 
     def _peak(self, power: np.ndarray) -> Float[np.ndarray, "ly lx"]:
         """The part of a change in one pixel that the estimate of that pixel recovers."""
-        return self._local_mean(lambda information: information / (information + 1 / power))
+        return self.local_mean(lambda information: information / (information + 1 / power))
 
-    def _local_mean(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def local_mean(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """In each pixel, the mean over waves of a function of the information on them."""
         levels = np.geomspace(1e-10, 1, 30) * (self.brightness.max() + 1e-30)
         values = function(levels[:, None, None] * self.transfer) * self.lattice.multiplicity
         logs = np.log(values.sum((1, 2)) / self.lattice.size + 1e-30)
         return np.exp(np.interp(np.log(self.brightness + 1e-300), np.log(levels), logs))
+
+
+@brief_jit
+def _information(data: MapData) -> tuple[Array, Array, Array]:
+    sy, sx = data.intensity.shape
+    (ly, lx), shape = Lattice.around((sy, sx)).shape, fft_shape(data.grid, (sy, sx))
+    kernels = jnp.asarray(data.kernels[:, 0, 0])
+    squares = inverse(kernels, shape) ** 2
+    weights = jnp.pad((data.gain**2).sum((1, 2)) / 2, ((0, 0), (sy - 1, 0), (sx - 1, 0)))
+    seen = inverse(forward(squares, shape).conj() * forward(weights, shape), shape, size=(sy, sx))
+    each = smooth(data.intensity, 1.0, "edge") ** 2 * jnp.maximum(seen, 0)
+
+    rows = np.rint(np.fft.fftfreq(ly) * shape[0]).astype(int)
+    columns = np.rint(np.fft.rfftfreq(lx) * (shape[1] - 1e-3)).astype(int)
+    power = jnp.abs(kernels[:, columns, rows[:, None]]) ** 2
+    share = each.sum((1, 2)) / (each.sum() + 1e-30) / (squares.sum((1, 2)) + 1e-30)
+    points = jnp.sum(data.gain[:, None, :, :, None] * data.points[:, :, None], axis=3)
+    return each.sum(0), (share[:, None, None] * power).sum(0), (points**2).sum((0, 2, 4, 5))
 
 
 class Whitened(NamedTuple):
@@ -113,12 +114,9 @@ class Conditioner(NamedTuple):
         typical = (brightness**2).sum() / (brightness.sum() + 1e-300) + 1e-30
         faintest = _FAINTEST / (typical * (transfer * power)[0, 1] + 1e-30)
         levels = typical * np.geomspace(np.clip(faintest, 1e-5, 0.03), 1, _LEVELS)
-        near, far = (ndimage.gaussian_filter(brightness, w, mode="wrap") for w in (1.5, 4.5))
-        local = np.log(near + 0.1 * far + 1e-300)
-        blend = np.array([np.interp(local, np.log(levels), row) for row in np.eye(len(levels))])
         curvature = levels[:, None, None] * transfer + 1 / power
         return cls(
-            ndimage.gaussian_filter(blend, (0, 1.5, 1.5), mode="wrap"),
+            _blend(brightness, levels),
             np.sqrt(lattice.size / (lattice.multiplicity * curvature)),
             (points + POINT_SPREAD**-2) ** -0.5,
         )
@@ -126,12 +124,18 @@ class Conditioner(NamedTuple):
     def origin(self) -> Whitened:
         return Whitened(np.zeros((2, 2, *self.filters.shape[1:])), np.zeros(self.points.shape))
 
-    def __call__(self, z: Whitened, transform: Any = jnp.fft) -> Unknowns:
+    def __call__(self, z: Whitened) -> Unknowns:
         waves = (z.waves[0] + 1j * z.waves[1]) * self.filters[:, None]
-        layers = transform.irfft2(waves, s=self.blend.shape[1:])
-        field: Any = sum(self.blend[level] * layers[level] for level in range(len(layers)))
-        return Unknowns(field, self.points * z.points)
+        layers = jnp.fft.irfft2(waves, s=self.blend.shape[1:])
+        field = sum(self.blend[level] * layers[level] for level in range(len(layers)))
+        return Unknowns(jnp.asarray(field), self.points * z.points)
 
-    def on_host(self, z: Whitened) -> Unknowns:
-        """The same for NumPy arrays, which compiles nothing."""
-        return self(z, fft)
+
+@brief_jit
+def _blend(brightness: Array, levels: Array) -> Float[Array, "levels ly lx"]:
+    """Each level's share of each pixel."""
+    local = smooth(brightness, 1.5, "wrap") + 0.1 * smooth(brightness, 4.5, "wrap")
+    shares = jax.vmap(jnp.interp, (None, None, 0))(
+        jnp.log(local + 1e-30), jnp.log(levels), np.eye(len(levels))
+    )
+    return smooth(shares, 1.5, "wrap")

@@ -1,7 +1,8 @@
 """The most probable q and u maps of a scene, under each of the priors."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,15 @@ import optax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
-from jaxleak.infer.compiling import transform_jit
 from jaxleak.infer.devices import mesh, replicate, shard
 from jaxleak.infer.driver import Solution, advance, minimize
 from jaxleak.jobs.extract import priors
 from jaxleak.jobs.extract.conditioning import Conditioner, Information, Whitened
 from jaxleak.jobs.extract.evidence import Family, maximize_evidence
-from jaxleak.jobs.extract.linear import MapData, Unknowns, map_chi2
+from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns, map_chi2
 from jaxleak.jobs.extract.posterior import Posterior
 from jaxleak.jobs.extract.scene import Scene
+from jaxleak.model.compiling import brief_jit, transform_jit
 
 PRIORS = ("gp", "laplacian", "edge", "tv")
 TOLERANCE = 0.005
@@ -37,12 +38,25 @@ _LOOP = transform_jit(advance.__wrapped__, static_argnums=(0, 1))  # type: ignor
 
 
 class Smoothing(NamedTuple):
-    """A Gaussian posterior and the parameters of its prior; `length` is in pixels."""
+    """A Gaussian posterior and the parameters of its prior; `length` is in cells.
+
+    Each of `doubt` is what one σ of those parameters changes in the logarithm of the power.
+    """
 
     posterior: Posterior
     weight: float
     length: float
     settled: bool
+    doubt: list[np.ndarray]
+
+
+class Edges(NamedTuple):
+    """The prior of a map with steps: its smooth part's root and scale, and the steps' terms."""
+
+    root: AnyArray
+    scale: AnyArray
+    weight: float
+    slope: float
 
 
 class Estimate(NamedTuple):
@@ -53,7 +67,12 @@ class Estimate(NamedTuple):
 
 
 def choose_smoothing(
-    data: MapData, laplacian: bool, weight: float | None, length: float | None, seed: int
+    data: MapData,
+    laplacian: bool,
+    weight: float | None,
+    length: float | None,
+    seed: int,
+    start: Smoothing | None = None,
 ) -> Smoothing:
     """The Laplacian or the Gaussian process, with the evidence's choice for what is None."""
     information = Information.of(data)
@@ -63,9 +82,15 @@ def choose_smoothing(
         centre = (weight or _WEIGHT, length or information.radius())
         spread = (0.0 if weight else _WEIGHT_SPREAD, 0.0 if length else _LENGTH_SPREAD)
         family = Family(priors.matern_power, centre, spread, (_LEAST_WEIGHT, 0.0))
-    values, settled = maximize_evidence(data, information, family, seed)
-    posterior = Posterior(data, information, information.lattice.power(family.spectrum, *values))
-    return Smoothing(posterior, values[0], np.nan if laplacian else values[1], settled)
+    near = start and (start.weight, start.length)[: len(family.centre)]
+    values, steps, settled = maximize_evidence(data, information, family, seed, near)
+
+    def power(values: np.ndarray) -> np.ndarray:
+        return information.lattice.power(family.spectrum, *values)
+
+    doubt = [np.log(power(values * np.exp(s)) / power(values / np.exp(s))) / 2 for s in steps]
+    posterior = Posterior(data, information, power(values))
+    return Smoothing(posterior, values[0], np.nan if laplacian else values[1], settled, doubt)
 
 
 def lengthened(smoothing: Smoothing) -> Smoothing:
@@ -106,30 +131,43 @@ def fit_with_edges(
     )
     steps = weight / (4 * priors.SOFTNESS * slope) * lattice.k2 + 1 / smooth[0, 0]
     conditioner = Conditioner.of(information, smooth + 1 / steps)
-    edges = lattice.root(smooth), 1 / lattice.root(1 / (steps + 1 / smooth)), weight, slope
+    edges = Edges(lattice.root(smooth), 1 / lattice.root(1 / (steps + 1 / smooth)), weight, slope)
     start = conditioner.origin().waves
     source, solution = _descend(edge_loss, scene, data, conditioner, start, edges, optimizer)
     return Estimate(source, solution, weight, smoothing.length)
 
 
 def _descend(
-    loss: Any,
+    loss: Callable[..., Array],
     scene: Scene,
     data: MapData,
     conditioner: Conditioner,
-    hidden: Any,
-    prior: Any,
+    hidden: AnyArray | tuple[()],
+    prior: AnyArray | Edges,
     optimizer: optax.GradientTransformation | None,
 ) -> tuple[Unknowns, Solution]:
     """Minimize twice: roughly, to learn the source's own effect on I_pred, and then in full."""
     params, history, fixed = (conditioner.origin(), hidden), [], replicate((conditioner, prior))
     for tolerance in (30 * TOLERANCE, TOLERANCE):
-        options: dict[str, Any] = {"optimizer": optimizer, "tolerance": tolerance, "loop": _LOOP}
-        solution = minimize(loss, params, _spread(data), *fixed, max_steps=5000, **options)
-        params, source = solution.params, conditioner.on_host(solution.params[0])
+        solution = minimize(
+            loss,
+            params,
+            _spread(data),
+            *fixed,
+            optimizer=optimizer,
+            tolerance=tolerance,
+            max_steps=5000,
+            loop=_LOOP,
+        )
+        params, source = solution.params, _unknowns(conditioner, solution.params[0])
         history.append(solution.history)
         data = scene.linearized(source) if len(history) == 1 else data
-    return source, replace(solution, history=np.concatenate(history))
+    return jax.device_get(source), replace(solution, history=np.concatenate(history))
+
+
+@brief_jit
+def _unknowns(conditioner: Conditioner, z: Whitened) -> Unknowns:
+    return conditioner(z)
 
 
 def gaussian_loss(
@@ -141,7 +179,7 @@ def gaussian_loss(
 
 
 def edge_loss(
-    params: tuple[Whitened, Array], data: MapData, conditioner: Conditioner, edges: Any
+    params: tuple[Whitened, Array], data: MapData, conditioner: Conditioner, edges: Edges
 ) -> Float[Array, ""]:
     """Minus the log posterior of a map and of its smooth part; the rest of the map is steps."""
     (root, scale, weight, slope), (z, hidden) = edges, params
@@ -169,6 +207,8 @@ def _misfit(source: Unknowns, data: MapData) -> Array:
 
 def _spread(data: MapData) -> MapData:
     """The segments, padded with empty ones, over all devices."""
+    if jax.device_count() == 1:
+        return data
     empty = -len(data.target) % jax.device_count()
     rows = data.kernels, data.points, data.gain, data.target
     kernels, points, gain, target = shard(

@@ -35,14 +35,30 @@ class Family(NamedTuple):
     least: tuple[float, ...] = (0.0,)
 
 
+class Choice(NamedTuple):
+    """The most probable parameters, and whether the search for them settled.
+
+    Each row of `doubt` is one σ of their logarithms, along an axis of their error ellipse.
+    """
+
+    values: np.ndarray
+    doubt: np.ndarray
+    settled: bool
+
+
 def maximize_evidence(
-    data: MapData, information: Information, family: Family, seed: int
-) -> tuple[np.ndarray, bool]:
-    """The most probable parameters of `family`, and whether the search settled."""
+    data: MapData,
+    information: Information,
+    family: Family,
+    seed: int,
+    start: tuple[float, ...] | None = None,
+) -> Choice:
+    """Search from `start`, or else from the centre of the prior."""
     values, free = np.array(family.centre), np.array(family.spread) > 0
     if not free.any():
-        return values, True
-    with stage("Choosing the smoothing"):
+        return Choice(values, np.zeros((0, len(values))), True)
+    values = np.where(free, start or values, values)
+    with stage("Choosing the smoothing", 2 * len(_STAGES)) as bar:
         for simulations, settled in _STAGES:
             for _ in range(_ROUNDS):
                 power = information.lattice.power(family.spectrum, *values)
@@ -50,14 +66,28 @@ def maximize_evidence(
                 problems = [posterior.targets(data=data.target)]
                 problems += [posterior.noise(rng) for _ in range(simulations)]
                 observed, *simulated = (
-                    (np.abs(answer.waves) ** 2).sum(0)
+                    (np.abs(answer.left.waves) ** 2).sum(0)
                     for answer in posterior.solve(problems, _TOLERANCE)
                 )
                 cost = _stand_in(posterior, family, values, observed, np.mean(simulated, axis=0))
                 values, gain = _search(cost, values, free, free * family.least)
                 if gain < settled:
                     break
-    return values, gain < settled
+            bar.update(2)
+    return Choice(values, _doubt(cost, values, np.array(family.spread)), gain < settled)
+
+
+def _doubt(
+    cost: Callable[[np.ndarray], np.ndarray], values: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """From the curvature of `cost`, in units of the prior's `spread`, which it never exceeds."""
+    axes, step = np.diag(spread)[spread > 0], 0.1
+    signs = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    curvature = [
+        [signs.prod(1) @ cost(values * np.exp(step * signs @ [a, b])) for b in axes] for a in axes
+    ]
+    precision, directions = np.linalg.eigh(np.array(curvature) / (4 * step**2))
+    return (directions / np.sqrt(np.maximum(precision, 1))).T @ axes
 
 
 def _stand_in(

@@ -6,18 +6,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
-from jaxleak.model.grid import Grid
+from jaxleak.model.filters import smooth
+from jaxleak.model.fourier import window
 from jaxleak.plot import sky
 
 if TYPE_CHECKING:
     from jaxleak.jobs.extract.result import Extraction
 
-_VECTORS = 30  # across the map, at most
-_FAINT = 1e-2  # of the typical brightness: fainter pixels are left blank
+_VECTORS = 24  # across the source, at most
+_FAINT = 0.04  # of the typical brightness: fainter sky is left blank
+_OUTLINE = 80  # the source's outline is smoothed over one part in so many of the map
+_BLANK = "0.88"
 
 
 def plot_polarization(
@@ -33,70 +36,103 @@ def plot_polarization(
         result: An extraction.
         significance: Vectors are drawn where the polarization is detected at this many σ.
         magnetic: Turn them by 90°, along the magnetic field of a synchrotron source.
-        ax: The axes to draw on; by default, those of a new figure.
+        ax: The axes to draw on, plain or in any projection of the sky; by default, new ones.
     """
-    ax = ax or sky.new_figure(7.0, 6.0).subplots()
-    sky.label_sky(ax)
-    level = _typical(result)
-    image = np.minimum(result.intensity, 5 * level)
-    sky.add_colorbar(sky.show_intensity(ax, image, result.grid, decades=2), ax, "share of the flux")
+    ax, place, lit = sky.sky_axes(result.sky, ax), result.sky or result.grid, _on_source(result)
+    image = np.minimum(result.intensity, 4 * _typical(result))
+    sky.add_colorbar(sky.show_intensity(ax, image, place, decades=2), ax, "share of the flux")
 
-    step = -(-max(result.q.shape) // _VECTORS)
+    step = -(-max(lit.any(0).sum(), lit.any(1).sum(), 1) // _VECTORS)
     chosen = np.zeros(result.q.shape, bool)
     chosen[step // 2 :: step, step // 2 :: step] = True
-    chosen &= (result.intensity > _FAINT * level) & ~(result.significance < significance)
-    unit = max(round(float(np.max(result.degree, where=chosen, initial=0.0)), 1), 0.1)
-    reach = 0.55 * step * result.pixel
-    angle = result.angle[chosen] + magnetic * np.pi / 2
-    half = reach / unit * result.degree[chosen] * np.array([-np.sin(angle), np.cos(angle)])
+    chosen &= lit & ~(result.significance < significance)
     centres = np.array(result.grid.coordinates())[:, chosen]
-    key = np.array([result.grid.x[0], result.grid.y[0]]) + 3 * reach
-    lines = [*np.array([centres - half, centres + half]).transpose(2, 0, 1)]
-    lines.append(key + np.array([[-reach, 0], [reach, 0]]))
-    for colour, width in (("black", 2.2), ("white", 1.0)):
-        ax.add_collection(LineCollection(lines, colors=colour, linewidths=width), autolim=False)
-    ax.text(key[0] + 2 * reach, key[1], f"{unit:.0%}", color="white", va="center")
+    angle = result.angle[chosen] + magnetic * np.pi / 2
+    sky.draw_vectors(ax, place, centres, result.degree[chosen], angle, step * result.pixel)
+    for knot in result.knots if result.sky else ():
+        centre = result.sky.to_offsets(knot["ra"], knot["dec"])  # type: ignore[union-attr]
+        style = {"fill": False, "color": "cyan", "ls": "--", "transform": sky.offsets(ax, place)}
+        ax.add_artist(Circle(centre, knot["radius"], **style))  # type: ignore[arg-type]
     cut = "" if np.isnan(result.q_err).all() else f", above {significance:g}σ"
-    ax.set_title(("magnetic" if magnetic else "electric") + " vectors" + cut)
-    return ax.get_figure(root=True)  # type: ignore[return-value]
+    knots = "; knots dashed" * bool(result.knots)
+    ax.set_title(("magnetic" if magnetic else "electric") + " vectors" + cut + knots)
+    return sky.figure_of(ax)
 
 
 def plot_extraction(result: Extraction, *, significance: float = 3.0) -> Figure:
-    """Vectors, q and u, their error and resolution, the residuals, and the convergence."""
-    figure = sky.new_figure(14.0, 11.0)
-    axes = figure.subplots(3, 3).ravel()
+    """Vectors, q and u, their error and resolution, the residuals, and the pulse or convergence."""
+    figure, place = sky.new_figure(14.0, 11.0), result.sky or result.grid
+    cells = figure.add_gridspec(3, 3)
+    axes = [sky.add_sky_axes(figure, cells[n], result.sky, (n >= 5, n % 3 == 0)) for n in range(8)]
     plot_polarization(result, significance=significance, ax=axes[0])
     q, u, error, resolution = (
-        np.where(result.intensity > _FAINT * _typical(result), values, np.nan)
+        np.where(_on_source(result), values, np.nan)
         for values in (result.q, result.u, result.q_err, result.resolution)
     )
     filled = np.maximum((result.residuals != 0).sum(0), 1)
-    residual_q, residual_u = result.residuals.sum(0) / np.sqrt(filled)
-    observed = Grid(result.mismatch.shape, result.pixel)  # type: ignore[arg-type]
+    misses = np.array([result.mismatch, *result.residuals.sum(0) / np.sqrt(filled)])
+    counts, in_q, in_u = window(misses, tuple(np.minimum(misses.shape[1:], q.shape)))
     sigma = {"cmap": "RdBu_r", "norm": CenteredNorm(0.0, 5.0)}
+    signed = sky.signed_style(_most(q), _most(u))
     panels = [
-        ("q", q, result.grid, sky.signed_style(q, u), "Q/I"),
-        ("u", u, result.grid, sky.signed_style(q, u), "U/I"),
-        ("error of q", error, result.grid, sky.positive_style(error), "Q/I"),
-        ("resolution", resolution, result.grid, sky.positive_style(resolution), "FWHM (arcsec)"),
-        ("counts less model", result.mismatch, observed, sigma, "σ"),
-        ("Q less model", residual_q, observed, sigma, "σ"),
-        ("U less model", residual_u, observed, sigma, "σ"),
+        ("q", q, signed, "Q/I"),
+        ("u", u, signed, "U/I"),
+        ("error of q", error, sky.positive_style(_most(error)), "Q/I"),
+        ("resolution", resolution, sky.positive_style(_most(resolution)), "FWHM (arcsec)"),
+        ("counts less model", counts, sigma, "σ"),
+        ("Q less model", in_q, sigma, "σ"),
+        ("U less model", in_u, sigma, "σ"),
     ]
-    for ax, (title, image, grid, style, unit) in zip(axes[1:], panels, strict=False):
-        sky.label_sky(ax)
-        sky.add_colorbar(sky.show_map(ax, image, grid, **style), ax, unit)
-        ax.set_title(title)
-    excess = np.abs(result.history - result.history[-1])
-    axes[-1].semilogy(np.flatnonzero(excess) + 1, excess[excess > 0])
-    axes[-1].set(xlabel="evaluation", ylabel="distance from the final loss", title=result.status)
+    for ax, (title, image, style, unit) in zip(axes[1:], panels, strict=True):
+        sky.add_colorbar(sky.show_map(ax, image, place, **style), ax, unit)
+        ax.set(title=title, facecolor=_BLANK)
+    (_draw_pulse if result.pulse else _draw_loss)(figure.add_subplot(cells[8]), result)
     name = sky.literal(str(result.provenance.get("object") or ""))
     figure.suptitle(f"{name}   prior: {result.prior}, χ² per pixel: {result.chi2:.2f}".strip())
     return figure
 
 
+def _draw_loss(ax: Axes, result: Extraction) -> None:
+    excess = np.abs(result.history - result.history[-1])
+    ax.semilogy(np.flatnonzero(excess) + 1, excess[excess > 0])
+    ax.set(xlabel="evaluation", ylabel="distance from the final loss", title=result.status)
+
+
+def _draw_pulse(ax: Axes, result: Extraction) -> None:
+    table = {key: np.array([row[key] for row in result.pulse], float) for key in result.pulse[0]}
+    phase, light = (table["phase_low"] + table["phase_high"]) / 2, ax.twinx()
+    light.stairs(table["flux"], np.append(table["phase_low"], 1), fill=True, color="0.5", alpha=0.2)
+    light.set(ylabel="counts (shaded)")
+    measured = table["q_err"] < 0.3
+    for name in "qu":
+        values = (column[measured] for column in (phase, table[name], table[f"{name}_err"]))
+        ax.errorbar(*values, fmt="o", markersize=3, label=name)
+    ax.legend()
+    ax.set(xlabel="phase", ylabel="q and u", title="pulsar, where measured", xlim=(0, 1))
+
+
+def _most(values: np.ndarray) -> np.ndarray:
+    """The size that all but a few of the values stay below."""
+    known = np.abs(values[np.isfinite(values)])
+    return np.percentile(known, [99.5]) if known.size else np.zeros(1)
+
+
+def _smoothed(result: Extraction) -> np.ndarray:
+    """The intensity without its point sources, and without the speckle of a faint image."""
+    ordered = np.sort(result.intensity, axis=None)
+    ceiling = ordered[max(len(ordered) - 1 - 9 * len(result.point_sources), 0)] or ordered[-1]
+    width = max(result.intensity.shape) / _OUTLINE
+    return np.asarray(smooth(np.minimum(result.intensity, ceiling), width, "edge"), float)
+
+
 def _typical(result: Extraction) -> float:
-    """The brightness of the extended source, unmoved by a few bright points."""
-    values = np.sort(result.intensity, axis=None)
-    values = values[: max(len(values) - 9 * len(result.point_sources), 1)]
-    return float((values**2).sum() / values.sum()) if values.any() else result.intensity.max()
+    """The brightness below which half of the flux lies."""
+    values = np.sort(_smoothed(result), axis=None)
+    return float(values[np.searchsorted(values.cumsum(), values.sum() / 2)])
+
+
+def _on_source(result: Extraction) -> np.ndarray:
+    """Where the source stands out, from nothing and from the faint floor of its image."""
+    brightness, typical = _smoothed(result), _typical(result)
+    floor = min(2 * np.percentile(brightness, 40), 0.3 * typical)
+    return brightness > max(_FAINT * typical, floor)

@@ -1,30 +1,53 @@
-"""Recover a source's q and u maps from an observation and a sharp image."""
+"""Recover a source's q and u maps from an observation, with or without a sharp image."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import optax
 
 from jaxleak.errors import InputError
-from jaxleak.field.fitting import Field, prepare_field
-from jaxleak.field.options import FieldOptions
+from jaxleak.field import intensity as fitted_intensity
+from jaxleak.field.fitting import Field, fit_field
+from jaxleak.field.framing import MapsLike, frame_observation
+from jaxleak.field.grids import sky_positions
+from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
+from jaxleak.infer.ellipses import Ellipse
+from jaxleak.infer.maps import brightest
+from jaxleak.io.events.observation import Observation, as_observation
+from jaxleak.io.images.sky_image import ImageLike
+from jaxleak.io.maps.binning import StokesMaps
+from jaxleak.io.maps.reading import is_binned, read_binned
+from jaxleak.io.mission import warn
+from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import Center
-from jaxleak.jobs.extract.arrays import Settings, extract_scene
+from jaxleak.jobs.extract.hardness import with_best_weights
+from jaxleak.jobs.extract.observed import (
+    background_priors,
+    field_scene,
+    with_backgrounds,
+    with_own_spectra,
+)
+from jaxleak.jobs.extract.priors import POINT_SPREAD
+from jaxleak.jobs.extract.pulse import check_phases, with_pulse
+from jaxleak.jobs.extract.report import extraction
 from jaxleak.jobs.extract.result import Extraction
-from jaxleak.jobs.extract.scene import Scene
-from jaxleak.model.expected import image_kernels, kernel_spectra
+from jaxleak.jobs.extract.settings import Settings
+from jaxleak.jobs.extract.solving import solve_on_cells, solve_on_pixels
+from jaxleak.jobs.extract.unimaged import with_own_image
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import Scale
-from jaxleak.model.response import Response
-from jaxleak.model.sky import Image
 from jaxleak.summary import plain
+
+_MISSED = 1.5  # σ rms by which the counts may miss the model, where the source is bright
 
 
 def extract_polarization(
-    observation: Any,
+    observation: MapsLike,
     *,
-    intensity: Any,
+    intensity: ImageLike | None = None,
     prior: str = "gp",
     prior_weight: float | None = None,
     length: float | None = None,
@@ -33,9 +56,9 @@ def extract_polarization(
     optimizer: optax.GradientTransformation | None = None,
     samples: int = 48,
     seed: int = 0,
-    point_sources: Any = (),
+    point_sources: Positions = (),
     point_radius: float = 4.0,
-    psf: Any = "compact",
+    psf: PSFLike = "compact",
     model: str = "taylor",
     scale: Scale = None,
     band: tuple[float, float] | None = None,
@@ -44,37 +67,140 @@ def extract_polarization(
     size: float | None = None,
     center: Center | None = None,
     fit_roll: bool = False,
+    leakage: bool = True,
+    psf_stretch: StretchLike = None,
+    background: BackgroundLike = None,
+    fit_intensity: bool | None = None,
+    from_counts: bool = False,
+    phase_bins: int | None = None,
 ) -> Extraction:
     """The source's q and u maps with errors, in the astrometric frame of `intensity`.
 
     Each segment's offset, blur, flux and background are fitted to its counts first. The keywords
-    from `prior` to `seed` are those of `extract`, and the others those of `correct_leakage`.
-    """
-    settings = Settings(prior, prior_weight, length, systematic, method, optimizer, samples, seed)
-    if intensity is None:
-        raise InputError("extraction needs a sharp image of the source: give intensity")
-    field = prepare_field(observation, FieldOptions.among(locals()))
-    if not field.maps.polarized:
-        raise InputError("counts images (CMAP) hold no Q and U: give event files or PMAP files")
+    from `prior` to `seed` are those of `extract`, and most others those of `correct_leakage`.
 
-    scene = _scene(field)
+    Args:
+        intensity: A sharp image of the source. Without one, it is recovered from the counts.
+        weights: As for `bin_events`. By default μ, if that lowers the errors, or else ``"none"``.
+        fit_intensity: Whether the image is fitted to the counts; by default, if they contradict it.
+        from_counts: Also remove the leakage that the counts less the model show.
+        phase_bins: Fit the first of `point_sources` as a pulsar, in so many equal bins of phase.
+    """
+    options = FieldOptions.among(locals())
+    settings = Settings(prior, prior_weight, length, systematic, method, optimizer, samples, seed)
+    paper, data = method == "paper", _opened(observation, band)
+    if paper and (phase_bins is not None or from_counts):
+        raise InputError("the paper's method takes no phase bins and no leakage from the counts")
+    if intensity is None and fit_intensity is False:
+        raise InputError(
+            "with no image the intensity must be fitted: give one, or let it be fitted"
+        )
+    if phase_bins is not None:
+        check_phases(data, phase_bins, len(sky_positions(point_sources)))
+
+    frame = frame_observation(data, with_own_image(data, options) if intensity is None else options)
+    if not frame.wide.polarized:
+        raise InputError("counts images (CMAP) hold no Q and U: give event files or PMAP files")
+    field = fit_field(frame if paper or weights else with_best_weights(frame), options)
+    always = bool(intensity is None or fit_intensity)
+    if always or (fit_intensity is None and not paper):
+        field = fitted_intensity.fit_intensity(field, always=always)
+    _check_counts(field)
+
+    scene = field_scene(field)
     shape = tuple(np.minimum(field.sky.shape, scene.intensity.shape))
-    places: Any = [field.sky.to_offsets(*position) for position in field.point_sources]
-    result = extract_scene(scene, settings, shape, places)
-    for row in result.point_sources:
+    if paper:
+        result, _ = extraction(solve_on_pixels(scene, settings), settings, shape)
+        return _on_the_sky(result, field, [])
+
+    scene, priors = (
+        with_own_spectra(scene, field, from_counts).with_spikes(),
+        background_priors(field),
+    )
+    sources, scene = scene.points.shape[1], with_backgrounds(scene, field, priors)
+    if phase_bins is not None:
+        assert frame.observation is not None
+        scene, pulse = with_pulse(scene, field, frame.observation, phase_bins)
+    solved = solve_on_cells(scene, settings, field.intensity_noise)
+    result, points = extraction(solved, settings, shape)
+    if phase_bins is not None:
+        rows, mean = pulse.measured(solved.errors)
+        pulsar = result.point_sources[len(scene.spikes)]
+        pulsar |= {key: value for key, value in mean.row().items() if key in pulsar}
+        result = replace(result, pulse=plain(rows))
+    backgrounds = list(map(_background, points[sources:], priors))
+    provenance = result.provenance | {"from_counts": from_counts, "phase_bins": phase_bins}
+    return _on_the_sky(replace(result, _free=True, provenance=provenance), field, backgrounds)
+
+
+def extract_bands(
+    observation: MapsLike, edges: Sequence[float], **keywords: Any
+) -> list[Extraction]:
+    """`extract_polarization` in each of the bands between `edges`, in keV, on one sky grid."""
+    if "band" in keywords:
+        raise InputError("edges and band both set the energies: give one of them")
+    if np.ndim(edges) != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
+        raise InputError(f"cannot use {edges!r:.60} as edges: give two or more rising energies")
+    if not isinstance(observation, Observation | StokesMaps) and not is_binned(observation):
+        observation = as_observation(observation)
+    if keywords.get("intensity") is None:
+        whole = FieldOptions.among(keywords | {"band": (edges[0], edges[-1])})
+        chosen = with_own_image(_opened(observation, whole.band), whole)
+        keywords |= {"center": chosen.center, "size": chosen.size}
+    return [extract_polarization(observation, band=band, **keywords) for band in pairwise(edges)]
+
+
+def _opened(observation: MapsLike, band: tuple[float, float] | None) -> Observation | StokesMaps:
+    if isinstance(observation, Observation | StokesMaps):
+        return observation
+    if is_binned(observation):
+        return read_binned(observation, band=band)
+    return as_observation(observation)
+
+
+def _check_counts(field: Field) -> None:
+    bright = np.asarray(brightest(np.asarray(field.expected_counts).sum(0)))
+    rms = np.sqrt(np.mean(np.asarray(field.mismatch)[bright] ** 2))
+    if rms > _MISSED and fitted_intensity.misfit(field) > fitted_intensity.CONTRADICTED:
+        cause = "check the roll and the PSF, and name any bright point source (--point-source)"
+        if field.intensity_noise is None:
+            cause = "the image may not be that of the source today (--fit-intensity)"
+        warn(f"the counts miss the model by {rms:.1f} sigma rms, so q and u are in doubt: {cause}")
+
+
+def _background(found: Ellipse, prior: np.ndarray) -> dict[str, float]:
+    """A background's Q/I and U/I, from its unknowns."""
+    unit = prior[2] / POINT_SPREAD
+    return {
+        "background_q": prior[0] + unit * found.q,
+        "background_q_err": unit * found.q_err,
+        "background_u": prior[1] + unit * found.u,
+        "background_u_err": unit * found.u_err,
+    }
+
+
+def _on_the_sky(
+    result: Extraction, field: Field, backgrounds: list[dict[str, float]]
+) -> Extraction:
+    """`result` with its place on the sky, the fits to the counts, and its net polarization."""
+    for row in (*result.point_sources, *result.knots):
         row["ra"], row["dec"] = map(float, field.sky.to_sky(row.pop("west"), row.pop("north")))
     rows = zip(field.segments(), result.detectors, strict=True)
     segments = plain([row | {"chi2_qu": fitted["chi2_qu"]} for row, fitted in rows])
+    detectors = [_detector(segments, du) for du in sorted(set(field.maps.du))]
+    for detector, background in zip(detectors, backgrounds, strict=False):
+        detector |= plain(background)
     failed = result.converged and not field.converged
     return replace(
         result,
         converged=result.converged and field.converged,
         status="the fit to the counts did not converge" if failed else result.status,
-        detectors=[_detector(segments, du) for du in sorted(set(field.maps.du))],
+        detectors=detectors,
         segments=segments,
-        _net=result.mean_polarization() if samples else {},
+        _net=dict(result.mean_polarization()) if result.provenance["samples"] else {},
         mismatch=np.asarray(field.mismatch),
-        sky=replace(field.sky, grid=Grid(shape, field.sky.pixel)),  # type: ignore[arg-type]
+        intensity_fitted=field.intensity_noise is not None,
+        sky=replace(field.sky, grid=Grid(result.grid.shape, field.sky.pixel)),
         provenance=plain(field.provenance | result.provenance),
     )
 
@@ -85,27 +211,3 @@ def _detector(segments: list[dict[str, Any]], du: int) -> dict[str, Any]:
     counts = sum(row["counts"] for row in own)
     chi2 = sum(row["counts"] * row["chi2_qu"] for row in own) / counts if counts else None
     return {"du": du, "counts": counts, "chi2_qu": chi2}
-
-
-def _scene(field: Field) -> Scene:
-    """The field, with each segment's components in units of its whole flux."""
-    assert field.intensity is not None
-    maps, total = field.maps, field.fluxes.sum(1) + 1e-30
-    grid, image = field.sky.grid, Image(field.intensity)
-    kernels = [image_kernels(one, image, grid).kernels[0] for one in field.instruments]
-    mueller = np.array([kernel_spectra(one, grid, field.intensity.shape) for one in kernels])
-    mueller = (
-        mueller * (field.fluxes[:, 0] / total).astype(mueller.real.dtype)[:, None, None, None, None]
-    )
-    shares = field.fluxes[:, 1:] / total[:, None]
-    return Scene(
-        observed=maps.stokes,
-        counts=maps.counts,
-        w2=maps.w2 * (maps.exposure > 0),
-        exposure=maps.exposure,
-        response=Response(mueller, grid, field.intensity.shape),  # type: ignore[arg-type]
-        intensity=field.intensity,
-        spikes=np.zeros((0, *field.intensity.shape)),
-        points=np.asarray(field.components)[:, 1:] * shares[:, :, None, None, None, None],
-        background=np.array([sky[-1].level for sky in field.skies]) / total,
-    )

@@ -24,7 +24,7 @@ class Unknowns(NamedTuple):
     field: Float[AnyArray, "2 ly lx"]
     """q and u of the extended source, on a periodic lattice that holds it in its first corner."""
     points: Float[AnyArray, "points 2"]
-    """q and u of each point source."""
+    """q and u of each part that has a fixed shape: a point source, a background or a knot."""
 
 
 @jax.tree_util.register_dataclass
@@ -34,10 +34,11 @@ class MapData:
 
     Attributes:
         kernels: The block of the Mueller matrix that takes the source's Q and U to the observed.
-        points: The same block in real space for each point source, times its flux.
+        points: The same block in real space for each of `Unknowns.points`, times its flux.
         gain: From predicted (Q, U) to observed ones in units of their noise; zero where empty.
         target: The observed (Q, U) in those units, less the leakage of the intensity.
         intensity: The extended source.
+        grid: That of the observed maps. Only its shape counts.
     """
 
     kernels: Complex[AnyArray, "segments 2 2 kx ky"]

@@ -59,12 +59,12 @@ class PaperData(NamedTuple):
     response: Response
     intensity: Float[Array, "sy sx"]
     points: Float[Array, "segments points 3 3 ny nx"]
-    background: Float[Array, " segments"]
+    background: Float[Array, "segments ny nx"]
     ratios: Float[Array, "segments 2 ny nx"]
     filled: Float[Array, "segments ny nx"]
 
 
-def paper_objective(source: Unknowns, data: PaperData, weight: Any) -> Float[Array, ""]:
+def paper_objective(source: Unknowns, data: PaperData, weight: float) -> Float[Array, ""]:
     """``Σ (Δq² + Δu²) + weight · Σ ((∇²q)² + (∇²u)²)``, for a field of the source's shape.
 
     The first sum is over filled pixels, the second over those with four neighbours.
@@ -73,14 +73,14 @@ def paper_objective(source: Unknowns, data: PaperData, weight: Any) -> Float[Arr
     stokes = jnp.pad(source.points, ((0, 0), (1, 0)), constant_values=1.0)
     sums = predict(data.response, data.intensity, f[0], f[1])
     sums += (data.points * stokes[:, None, :, None, None]).sum((1, 3))
-    i = sums[:, :1] + data.background[:, None, None, None]
+    i = sums[:, :1] + data.background[:, None]
     ratios = sums[:, 1:] / jnp.maximum(i, 1e-6 * jax.lax.stop_gradient(i.max()))
     around = f[:, :-2, 1:-1] + f[:, 2:, 1:-1] + f[:, 1:-1, :-2] + f[:, 1:-1, 2:]
     roughness = jnp.sum((around - 4 * f[:, 1:-1, 1:-1]) ** 2)
     return jnp.sum(data.filled[:, None] * (ratios - data.ratios) ** 2) + weight * roughness
 
 
-def damped_objective(z: Unknowns, damping: Unknowns, data: PaperData, weight: Any) -> Array:
+def damped_objective(z: Unknowns, damping: Unknowns, data: PaperData, weight: float) -> Array:
     return paper_objective(jax.tree.map(jnp.multiply, z, damping), data, weight)
 
 
@@ -91,11 +91,13 @@ def fit_paper(
 
     The steps of pixels far brighter than the rest are damped, which moves no minimum.
     """
-    weight, filled, intensity = weight or PAPER_WEIGHT, scene.w2 > 0, scene.intensity
-    ratios = scene.observed[:, 1:] / np.where(filled, scene.observed[:, 0], np.inf)[:, None]
-    data: Any = PaperData(scene.response, intensity, scene.points, scene.background, ratios, filled)  # type: ignore[arg-type]
+    observed, filled = np.asarray(scene.observed, float), np.asarray(scene.w2) > 0
+    weight, intensity = weight or PAPER_WEIGHT, scene.intensity
+    ratios = observed[:, 1:] / np.where(filled, observed[:, 0], np.inf)[:, None]
+    response, vignetted = scene.mean_response()
+    data = PaperData(response, vignetted, scene.points, scene.background, ratios, filled)  # type: ignore[arg-type]
 
-    total = np.asarray(scene.response.mueller)[0, :, :, 0, 0].real
+    total = np.asarray(response.mueller)[0, :, :, 0, 0].real
     start = _concentric(np.clip(ratios[0] * total[0, 0] / total[1, 1], -1, 1), intensity.shape)
     bright = _BRIGHT * intensity.mean(where=intensity > 1e-6 * intensity.max())
     points = np.zeros((scene.points.shape[1], 2))
@@ -109,7 +111,9 @@ def fit_paper(
 
 
 def _until_stationary(
-    params: Unknowns, args: tuple[Any, ...], optimizer: optax.GradientTransformation
+    params: Unknowns,
+    args: tuple[Unknowns, PaperData, float],
+    optimizer: optax.GradientTransformation,
 ) -> Solution:
     """Descend until a round of steps leaves the objective as it was. Faint pixels never settle."""
     history, before = [], np.inf

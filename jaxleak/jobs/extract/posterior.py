@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,31 +17,50 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Complex, Float
 
 from jaxleak.errors import JaxleakWarning
-from jaxleak.infer.compiling import transform_jit
 from jaxleak.infer.devices import map_on_cores, mesh, replicate, shard, to_host
 from jaxleak.infer.driver import active_journal
 from jaxleak.jobs.extract.conditioning import Conditioner, Information, Whitened
 from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns, whitened_model
-from jaxleak.jobs.extract.priors import POINT_SPREAD, gaussian_residuals
+from jaxleak.jobs.extract.priors import POINT_SPREAD, Lattice, gaussian_residuals
+from jaxleak.model.compiling import brief_jit, transform_jit
 
 BATCH = 4
 _MAX_STEPS = 1000
 
+Tree = TypeVar("Tree")
 
-class Targets(NamedTuple):
-    """The right-hand side of ``argmin |model − data|² + |prior − (waves, points)|² − 2 pull·x``."""
+
+class Residuals(NamedTuple):
+    """What a source leaves of the data and of the prior, all in σ."""
 
     data: Float[AnyArray, "segments 2 ny nx"]
     waves: Complex[AnyArray, "2 ky kx"]
+    points: Float[AnyArray, "points 2"]
+
+    def dot(self, other: "Residuals") -> float:
+        return sum(
+            np.vdot(np.asarray(a, complex), np.asarray(b, complex)).real
+            for a, b in zip(self, other, strict=True)
+        )
+
+
+class Targets(NamedTuple):
+    """The right-hand side of ``argmin |model − data|² + |prior − (white, points)|² − 2 pull·x``.
+
+    `white` is a map, whose Fourier modes are set against the field's in units of their spread.
+    """
+
+    data: Float[AnyArray, "segments 2 ny nx"]
+    white: Float[AnyArray, "2 ly lx"]
     points: Float[AnyArray, "points 2"]
     pull: Unknowns
 
 
 class Answer(NamedTuple):
-    """The minimum, and `Targets.waves` less the prior's residuals there."""
+    """The minimum, and what it leaves of the `Targets`."""
 
     source: Unknowns
-    waves: Complex[AnyArray, "2 ky kx"]
+    left: Residuals
     converged: AnyArray
 
 
@@ -53,26 +72,28 @@ class Posterior:
         self.root = information.lattice.root(power)
         self.conditioner = Conditioner.of(information, power)
 
-    def targets(self, **given: Any) -> Targets:
+    def targets(self, **given: AnyArray | Unknowns) -> Targets:
         """A right-hand side that is zero but for the `given` parts."""
-        field, points = np.zeros((2, *self.information.lattice.shape)), 0 * self.conditioner.points
-        zeros = Targets(
-            np.zeros(self.data.target.shape),
-            np.zeros((2, *self.root.shape), complex),
-            points,
-            Unknowns(field, points),
-        )
-        return zeros._replace(**given)
+        field = np.zeros((2, *self.information.lattice.shape), np.float32)
+        points = np.zeros(self.information.points.shape, np.float32)
+        data = np.zeros(self.data.target.shape, np.float32)
+        return Targets(data, field, points, Unknowns(field, points))._replace(**given)  # type: ignore[arg-type]
 
     def noise(self, rng: np.random.Generator) -> Targets:
         """Unit white noise on every residual: its solution is a draw less the mean."""
-        lattice = self.information.lattice
-        white = np.fft.rfft2(rng.standard_normal((2, *lattice.shape)))
         return self.targets(
+            white=rng.standard_normal((2, *self.information.lattice.shape)),
             data=rng.standard_normal(self.data.target.shape),
-            waves=white * lattice.root(np.ones(())),
-            points=rng.standard_normal(self.conditioner.points.shape),
+            points=rng.standard_normal(self.information.points.shape),
         )
+
+    def model(self, source: Unknowns) -> Residuals:
+        """What `source` gives for the data and for the prior, in σ."""
+        return jax.device_get(_model(source, self.data, self.root))
+
+    def residuals(self, source: Unknowns) -> Residuals:
+        data, waves, points = self.model(source)
+        return Residuals(np.asarray(self.data.target) - data, -waves, -points)
 
     def covariance_with(self, sums: Iterable[Unknowns]) -> list[Unknowns]:
         """The covariance of every unknown with each of these weighted sums of them."""
@@ -88,11 +109,12 @@ class Posterior:
         """
         tolerance = np.array([absolute, relative])
         problems, size = iter(problems), BATCH * jax.device_count()
+        precision = jax.dtypes.canonicalize_dtype(float)
         system = replicate((self.data, self.root, self.conditioner))
 
         def solved(batch: list[Targets]) -> tuple[int, Answer]:
             padded = batch + [self.targets()] * (size - len(batch))
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+            stacked = jax.tree.map(lambda *leaves: np.array(leaves, precision), *padded)
             return len(batch), _journaled(*system, tolerance, shard(stacked))
 
         batches = iter(lambda: list(islice(problems, size)), [])
@@ -105,16 +127,21 @@ class Posterior:
                 yield jax.tree.map(partial(np.take, indices=index, axis=0), answers)
 
 
-def _journaled(*inputs: Any) -> Answer:
+def _journaled(*inputs: MapData | AnyArray | Conditioner | Targets) -> Answer:
     """`solve_batch` on the host, or what a checkpoint holds of it."""
     journal = active_journal.get()
     arrays = journal.begin("solve", inputs) if journal else None
     if arrays is None:
-        arrays = [to_host(leaf) for leaf in jax.tree.leaves(solve_batch(*inputs))]
+        arrays = [to_host(leaf) for leaf in jax.tree.leaves(solve_batch(*inputs))]  # type: ignore[arg-type]
         if journal:
             journal.record(arrays)
-    field, points, waves, converged = arrays
-    return Answer(Unknowns(field, points), waves, converged)
+    return Answer(Unknowns(*arrays[:2]), Residuals(*arrays[2:5]), arrays[5])
+
+
+@brief_jit
+def _model(source: Unknowns, data: MapData, root: Array) -> Residuals:
+    waves = gaussian_residuals(jnp.asarray(source.field), root)
+    return Residuals(whitened_model(source, data), waves, source.points / POINT_SPREAD)
 
 
 @transform_jit
@@ -131,40 +158,52 @@ def solve_batch(
     return batch(data, root, conditioner, tolerance, targets)
 
 
+class _Iterate(NamedTuple):
+    """`size` is the square of the last gradient, and `goal` that at which to stop."""
+
+    source: Unknowns
+    left: Residuals
+    direction: Whitened
+    size: Array | float
+    goal: Array | float
+    steps: Array | int
+
+
 def _solve(
     data: MapData, root: Array, conditioner: Conditioner, tolerance: Array, targets: Targets
 ) -> Answer:
     """Conjugate gradients on the normal equations; autodiff gives the transpose."""
 
-    def forward(z: Whitened) -> Targets:
+    def forward(z: Whitened) -> tuple[Residuals, Unknowns]:
         source = conditioner(z)
-        prior = gaussian_residuals(jnp.asarray(source.field), root), source.points / POINT_SPREAD
-        return Targets(whitened_model(source, data), *prior, source)
+        return _model.__wrapped__(source, data, root), source  # type: ignore[attr-defined]
 
     origin = jax.tree.map(jnp.zeros_like, conditioner.origin())
     transpose = jax.vjp(forward, origin)[1]
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        source, residual, direction, before, goal, steps = carry
-        (descent,) = transpose(residual._replace(waves=residual.waves.conj()))
+    def step(now: _Iterate) -> _Iterate:
+        (descent,) = transpose((now.left._replace(waves=now.left.waves.conj()), targets.pull))
         size = _square(descent)
-        goal = jnp.where(steps == 0, tolerance[0] + tolerance[1] * size, goal)
-        direction = _add(descent, size / before, direction)
-        change = forward(direction)
-        length = size / (_square(change[:3]) + 1e-30)
-        residual = Targets._make([*_add(residual[:3], -length, change[:3]), residual.pull])
-        return _add(source, length, change.pull), residual, direction, size, goal, steps + 1
+        goal = jnp.where(now.steps == 0, tolerance[0] + tolerance[1] * size, now.goal)
+        direction = _add(descent, size / now.size, now.direction)
+        change, move = forward(direction)
+        length = size / (_square(change) + 1e-30)
+        source, left = _add(now.source, length, move), _add(now.left, -length, change)
+        return _Iterate(source, left, direction, size, goal, now.steps + 1)
 
-    start = jax.tree.map(jnp.zeros_like, targets.pull), targets, origin, jnp.inf, 0.0, 0
-    source, residual, _, size, goal, _ = jax.lax.while_loop(
-        lambda carry: (carry[3] > carry[4]) & (carry[5] < _MAX_STEPS), step, start
+    unit = Lattice.around(data.intensity.shape).root(np.ones(()))
+    waves = gaussian_residuals(jnp.asarray(targets.white), jnp.asarray(unit))
+    zero = jax.tree.map(jnp.zeros_like, targets.pull)
+    start = _Iterate(zero, Residuals(targets.data, waves, targets.points), origin, jnp.inf, 0.0, 0)
+    end = jax.lax.while_loop(
+        lambda now: (now.size > now.goal) & (now.steps < _MAX_STEPS), step, start
     )
-    return Answer(source, residual.waves, jnp.less_equal(size, goal))
+    return Answer(end.source, end.left, jnp.less_equal(end.size, end.goal))
 
 
-def _square(tree: Any) -> Array:
+def _square(tree: Whitened | Residuals) -> Array:
     return sum(jnp.sum((leaf * leaf.conj()).real) for leaf in jax.tree.leaves(tree))  # type: ignore[return-value]
 
 
-def _add(tree: Any, factor: Array, other: Any) -> Any:
+def _add(tree: Tree, factor: Array, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a + factor * b, tree, other)

@@ -2,27 +2,51 @@
 
 from __future__ import annotations
 
-import math
-import os
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxleak.errors import InputError
 from jaxleak.infer.devices import is_writer
-from jaxleak.infer.ellipses import Ellipse, within_unit_disc
+from jaxleak.infer.ellipses import Ellipse
+from jaxleak.jobs.extract.files import posterior_arrays, stored_errors
+from jaxleak.jobs.extract.means import RegionMean, free_mean, mean_under_prior
 from jaxleak.jobs.extract.uncertainty import Errors
+from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
-from jaxleak.summary import format_summary, plain
+from jaxleak.output import PathLike
+from jaxleak.summary import as_table, format_summary, plain
 
 if TYPE_CHECKING:
+    from jaxleak.field.patterns import PatternLike
     from jaxleak.io.products import Product
-    from jaxleak.io.sky import SkyGrid
+    from jaxleak.io.regions.region import RegionLike
+    from jaxleak.io.sky import CenterLike, SkyGrid
 
-VERSION = 1
-TABLES = ("detectors", "segments", "point_sources")
+VERSION = 2
+
+_TABLES = ("detectors", "segments", "point_sources", "knots", "pulse")
+_FIT = ("converged", "status", "chi2", "prior", "prior_weight", "length", "systematic")
+_FACTS = (*_FIT, "pixel", "intensity_fitted", *_TABLES)
+_MAPS = {
+    "QN": "q",
+    "UN": "u",
+    "QN_ERR": "q_err",
+    "UN_ERR": "u_err",
+    "QUN_COV": "qu_cov",
+    "INTENSITY": "intensity",
+    "RESOLUTION": "resolution",
+    "RESIDUALS": "residuals",
+    "I_MISMATCH": "mismatch",
+}
+_DERIVED = {
+    "PD": "degree",
+    "PD_ERR": "degree_err",
+    "PD_DEBIASED": "degree_debiased",
+    "SIGNIF": "significance",
+}
 
 Map = Float[np.ndarray, "y x"]
 
@@ -40,7 +64,8 @@ class Extraction:
         q_err: One standard deviation of q.
         u_err: Likewise.
         qu_cov: The covariance of q and u in each pixel.
-        intensity: The share of the image's flux in each pixel.
+        intensity: The share of the image's flux in each pixel, as given or as fitted.
+        intensity_fitted: Whether it was fitted to the counts.
         resolution: The FWHM, in arcsec, of the finest structure that is recovered there.
         residuals: Observed less predicted Q and U of each segment, in σ.
         mismatch: Observed less predicted counts of all segments together, in σ.
@@ -54,6 +79,8 @@ class Extraction:
         systematic: The error of Q/I and U/I in each pixel that was added to the noise. `chi2` and
             `residuals` leave it out.
         point_sources: One row for each: position, share of the flux, and polarization.
+        knots: One row for each compact feature that the data asked for.
+        pulse: One row for each bin of the pulsar's phase.
         detectors: One row for each, or for each response that `extract` was given.
         segments: For an observation, each segment's offset, blur, flux and background.
         pixel: In arcsec.
@@ -85,7 +112,11 @@ class Extraction:
     segments: list[dict[str, Any]] = field(default_factory=list)
     sky: SkyGrid | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
+    intensity_fitted: bool = False
+    knots: list[dict[str, Any]] = field(default_factory=list)
+    pulse: list[dict[str, Any]] = field(default_factory=list)
     _net: dict[str, float] = field(default_factory=dict)
+    _free: bool = False
 
     @property
     def grid(self) -> Grid:
@@ -126,22 +157,55 @@ class Extraction:
     def sample(self, samples: int = 100, seed: int = 0) -> Float[np.ndarray, "samples 2 y x"]:
         """Posterior draws of the q and u maps. They are Gaussian, so a degree may exceed 1."""
         draws = self._errors.draws(samples, seed)
-        maps = [centre_of(self._errors.maps(draw), self.q.shape) for draw in draws]
+        maps = [window(self._errors.maps(draw), self.q.shape) for draw in draws]
         return np.reshape(maps, (-1, 2, *self.q.shape))
 
-    def mean_polarization(self, region: Any = None) -> dict[str, float]:
+    def mean_polarization(
+        self,
+        region: RegionLike | Bool[np.ndarray, "y x"] | None = None,
+        *,
+        align: PatternLike | None = None,
+        center: CenterLike | None = None,
+        thermal: float = 0.0,
+        prior_free: bool | None = None,
+    ) -> RegionMean:
         """The flux-weighted polarization in `region`, with errors that honour the correlations.
 
-        `region` is a boolean map, a `Region` or a region file; by default, the whole map. The
-        keys are ``q u q_err u_err qu_cov pd pd_err pa pa_err significance``, with pa in degrees.
+        Args:
+            region: A boolean map, a `Region` or a region file; by default, the whole map.
+            align: ``"radial"``, ``"tangential"``, or maps of q and u. Each pixel is first turned by
+                that pattern, so that q > 0 is along it.
+            center: The (ra, dec) of a round pattern; by default, the centre of the map.
+            thermal: The unpolarized share of the flux, which is left out of the mean.
+            prior_free: True frees the mean of the prior, which shrinks a compact feature; False
+                averages the maps as they are. By default it is True for `extract_polarization`,
+                unless with the paper's method.
         """
-        weights = np.zeros_like(self._errors.intensity)
-        centre_of(weights, self.q.shape)[:] = self.intensity * self._mask(region)
-        if not weights.any():
+        if not 0 <= thermal < 1:
+            raise InputError(f"thermal is {thermal}: give a share from 0 to below 1")
+        direction = np.zeros((2, *self._errors.intensity.shape))
+        window(direction, self.q.shape)[:] = self._mask(region) * self._direction(align, center)
+        if not np.any(direction * self._errors.intensity):
             raise InputError("the region holds none of the image's flux: move or widen it")
-        return Ellipse.of(*self._errors.mean(weights / weights.sum())).row()
+        free = self._free if prior_free is None else prior_free
+        if free and np.isnan(self._errors.posterior.data.target).any():
+            raise InputError("this product of release 0.1.0 does not hold its data: extract again")
+        mean = (free_mean if free else mean_under_prior)(self._errors, direction)
+        powers = (1, 1, 1, 1, 2)
+        scaled = (value / (1 - thermal) ** n for value, n in zip(mean, powers, strict=True))
+        return RegionMean(Ellipse(*scaled).row())
 
-    def _mask(self, region: Any) -> np.ndarray:
+    def _direction(self, align: PatternLike | None, center: CenterLike | None) -> np.ndarray:
+        if align is None:
+            return np.reshape([1.0, 0.0], (2, 1, 1))
+        if self.sky is None:
+            raise InputError("these maps have no place on the sky, which a pattern needs")
+        from jaxleak.field.patterns import as_pattern
+
+        pattern = as_pattern(align, self.sky.center if center is None else center)
+        return pattern.direction(*self.sky.to_sky(*self.grid.coordinates()))
+
+    def _mask(self, region: RegionLike | np.ndarray | None) -> np.ndarray:
         if region is None:
             return np.ones(self.q.shape, bool)
         if hasattr(region, "shape"):
@@ -158,49 +222,53 @@ class Extraction:
         """What ``jaxleak extract --json`` prints. `resolution` is the flux-weighted median."""
         order = np.argsort(self.resolution, axis=None)
         flux = self.intensity.ravel()[order].cumsum()
-        names = "converged", "status", "chi2", "prior", "prior_weight", "length", "systematic"
-        summary = {name: getattr(self, name) for name in names} | {"steps": len(self.history)}
+        summary = {name: getattr(self, name) for name in _FIT} | {"steps": len(self.history)}
         summary["resolution"] = self.resolution.ravel()[order[np.searchsorted(flux, flux[-1] / 2)]]
-        return plain(summary | self._net | {name: getattr(self, name) for name in TABLES})
+        summary["cell"] = self.pixel * self._errors.basis.factor
+        summary["intensity_fitted"] = self.intensity_fitted
+        summary["weights"] = self.provenance.get("weights")
+        return plain(summary | self._net | {name: getattr(self, name) for name in _TABLES})
 
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write a FITS product, which `jaxleak.load` reads back whole.
 
         Of several processes, only the first writes.
         """
-        from jaxleak.jobs.extract.files import write_extraction
+        from jaxleak.io.products import write_product
 
-        if is_writer():
-            write_extraction(self, path, overwrite)
+        if not is_writer():
+            return
+        images = {name: getattr(self, attribute) for name, attribute in (_MAPS | _DERIVED).items()}
+        images |= {"PA": np.degrees(self.angle), "PA_ERR": np.degrees(self.angle_err)}
+        units = dict.fromkeys(images, "") | {"PA": "deg", "PA_ERR": "deg", "RESOLUTION": "arcsec"}
+        meta = {"provenance": self.provenance, "net": self._net, "prior_free": self._free}
+        meta["cell_pixels"] = self._errors.basis.factor
+        write_product(
+            path,
+            "extraction",
+            VERSION,
+            images=images,
+            arrays={"LOSS": self.history} | posterior_arrays(self._errors),
+            units=units,
+            tables={n.upper(): as_table(rows) for n in _TABLES if (rows := getattr(self, n))},
+            meta=meta | {name: getattr(self, name) for name in _FACTS},
+            sky=self.sky,
+            overwrite=overwrite,
+        )
 
     @classmethod
     def from_product(cls, product: Product) -> Extraction:
-        from jaxleak.jobs.extract.files import read_extraction
-
-        return read_extraction(product)
+        meta = product.meta
+        return cls(
+            **{attribute: product.images[name] for name, attribute in _MAPS.items()},  # type: ignore[arg-type]
+            **{name: meta[name] for name in _FACTS if name in meta},
+            provenance=meta["provenance"],
+            history=product.arrays["LOSS"],
+            sky=product.sky,
+            _errors=stored_errors(product.arrays, meta.get("cell_pixels", 1)),
+            _net=meta["net"],
+            _free=meta.get("prior_free", False),
+        )
 
     def __repr__(self) -> str:
         return format_summary(self.summary(), "Extraction")
-
-
-def centre_of(maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A view of the central `shape` pixels."""
-    y, x = ((old - new) // 2 for old, new in zip(maps.shape[-2:], shape, strict=True))
-    return maps[..., y : y + shape[0], x : x + shape[1]]
-
-
-def measured_maps(
-    errors: Errors, covariance: np.ndarray, shape: tuple[int, ...], pixel: float
-) -> dict[str, Any]:
-    """The maps of an `Extraction`, cut to `shape`."""
-    posterior, (sy, sx) = errors.posterior, errors.intensity.shape
-    maps = Ellipse.of(within_unit_disc(errors.maps(errors.source)), covariance)._asdict()
-    maps["intensity"] = errors.intensity
-    maps["resolution"] = pixel * posterior.information.resolution(posterior.power)[:sy, :sx]
-    return {name: centre_of(values, shape).copy() for name, values in maps.items()}
-
-
-def point_row(place: tuple[float, float], share: float, ellipse: Ellipse) -> dict[str, Any]:
-    """One entry of `Extraction.point_sources`."""
-    found = {k: v for k, v in ellipse.row().items() if not math.isnan(v)}
-    return {"west": place[0], "north": place[1], "share": share} | found

@@ -1,110 +1,126 @@
 """What an extraction is given, and its reduction to a linear problem in q and u."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from scipy import ndimage
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxleak.jobs.extract.linear import MapData, Unknowns
-from jaxleak.model.response import Response, predict
+from jaxleak.field.spikes import find_spikes
+from jaxleak.jobs.extract.cells import Basis, on_cells
+from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns
+from jaxleak.model.compiling import brief_jit, event_jit
+from jaxleak.model.expected import convolve
+from jaxleak.model.grid import Grid
+from jaxleak.model.response import Response
 
-_CONTRAST = 6.0  # of a point source's pixel over its surroundings
-_LEAST_SHARE = 2e-3  # of the image's flux
-_MOST_POINTS = 12
 _MISFIT = 3.0  # σ: an excess of χ² that is taken for an error of the model
 _COHERENCE = 12.0  # arcsec: such errors keep their sign over about half the PSF's core
 
 
+class Terms(NamedTuple):
+    """The parts of `MapData` that depend on the counts."""
+
+    gain: Float[Array, "segments 2 2 ny nx"]
+    target: Float[Array, "segments 2 ny nx"]
+    points: Float[Array, "segments points 2 2 ny nx"]
+
+
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Observed maps and their source, as host arrays. The expected sums are
+    """Observed maps, and the model's kernels for their source. The expected sums are
 
-    ``exposure · flux · (response ∗ source + Σ points + background)``, with any flux per segment.
+    ``exposure · flux · (Σ_zones kernel ∗ (gain · source) + Σ points + background)``,
+    with any flux for each segment.
 
     Attributes:
         observed: The event sums I, Q and U.
         counts: The number of events.
         w2: The sum of their squared weights in Q and U.
         exposure: Relative exposure; zero in the pixels that are left out.
-        response: The segments' responses, stacked.
+        grid: That of all these.
+        spectra: The kernels' transforms, as `kernel_spectra` gives them.
+        gains: As in `ImageKernels`; None if there is one zone and no vignetting.
         intensity: The extended source, without `spikes`.
         spikes: The point sources that were taken out of the image.
-        points: Mueller matrices, times flux, of the spikes and then of any other point source.
-        background: A flat, unpolarized level in each pixel.
+        points: Mueller matrices, times flux: of the spikes, of the point sources at `places`, and
+            then of whatever else has a q and u of its own.
+        places: Offsets (west, north) from the centre.
+        background: Its I in each pixel.
+        basis: How q and u are described.
+        modulation: The source's μ in each pixel, over that of the kernels.
         systematic: An error of Q/I and U/I in each pixel, which the fit adds to the noise.
+        phased: The terms, if they come from maps by phase.
     """
 
-    observed: Float[np.ndarray, "segments 3 ny nx"]
+    observed: Float[AnyArray, "segments 3 ny nx"]
     counts: Float[np.ndarray, "segments ny nx"]
-    w2: Float[np.ndarray, "segments ny nx"]
+    w2: Float[AnyArray, "segments ny nx"]
     exposure: Float[np.ndarray, "segments ny nx"]
-    response: Response
+    grid: Grid
+    spectra: Complex[AnyArray, "segments zones 3 3 kx ky"]
+    gains: Float[AnyArray, "segments zones 3 sy sx"] | None
     intensity: Float[np.ndarray, "sy sx"]
     spikes: Float[np.ndarray, "spikes sy sx"]
-    points: Float[np.ndarray, "segments points 3 3 ny nx"]
-    background: Float[np.ndarray, " segments"]
+    points: Float[AnyArray, "segments points 3 3 ny nx"]
+    places: tuple[tuple[float, float], ...]
+    background: Float[AnyArray, "segments ny nx"]
+    basis: Basis
+    modulation: Float[AnyArray, "ny nx"]
     systematic: float = 0.0
+    phased: Terms | None = None
 
     def with_spikes(self) -> Self:
         """This scene, with the image's unresolved peaks as components of their own."""
         spikes = find_spikes(self.intensity)
-        found = np.zeros((len(self.points), len(spikes), *self.points.shape[2:]))
-        for index, spike in enumerate(spikes):
-            plain, with_q, with_u = (
-                self._predict(spike, q + 0 * spike, u + 0 * spike)
-                for q, u in ((0, 0), (1, 0), (0, 1))
-            )
-            found[:, index] = np.stack([plain, with_q - plain, with_u - plain], axis=2)
-        return replace(
-            self,
-            intensity=self.intensity - spikes.sum(0),
-            spikes=spikes,
-            points=np.concatenate([found, self.points], axis=1),
-        )
+        if not len(spikes):
+            return self
+        columns = [[self.seen(spike, *unit) for unit in np.eye(3)] for spike in spikes]
+        points = _with_first(columns, self.points)
+        return replace(self, intensity=self.intensity - spikes.sum(0), spikes=spikes, points=points)
 
-    def with_fitted_background(self) -> Self:
-        """This scene with each segment's most likely flat background, given its I map."""
-        source = np.maximum(replace(self, background=0 * self.background).expected()[:, 0], 0)
-        levels = [
-            _flat_level(*maps)
-            for maps in zip(source, self.observed[:, 0], self.exposure, strict=True)
-        ]
-        return replace(self, background=np.array(levels))
+    def seen(
+        self, image: np.ndarray, i: ArrayLike, q: ArrayLike, u: ArrayLike
+    ) -> Float[Array, "segments 3 ny nx"]:
+        """The sums that the Stokes parameters ``image · (i, q, u)`` give."""
+        planes = np.array([image * i, image * q, image * u])
+        return _seen(self.spectra, self.gains, planes, self.grid)
 
-    def expected(self, source: Unknowns | None = None) -> Float[np.ndarray, "segments 3 ny nx"]:
-        """The expected sums at unit flux and exposure; by default for an unpolarized source."""
-        sy, sx = self.intensity.shape
-        stokes = np.tile([1.0, 0.0, 0.0], (self.points.shape[1], 1))
-        q, u = np.zeros((2, sy, sx))
-        if source is not None:
-            (q, u), stokes[:, 1:] = np.asarray(source.field, float)[:, :sy, :sx], source.points
-        sums = self._predict(self.intensity, q, u)
-        sums += np.einsum("spabyx,pb->sayx", self.points, stokes)
-        sums[:, 0] += self.background[:, None, None]
-        return sums
+    def mean_response(self) -> tuple[Response, np.ndarray]:
+        """One kernel for each segment, and the intensity less its mean vignetting."""
+        mueller = np.mean(np.asarray(self.spectra), axis=1)
+        gain = 1.0 if self.gains is None else np.asarray(self.gains)[:, :, 0].sum(1).mean(0)
+        return Response(mueller, self.grid, self.intensity.shape), gain * self.intensity  # type: ignore[arg-type]
+
+    @cached_property
+    def plain(self) -> Float[Array, "segments 3 ny nx"]:
+        """The expected sums at unit flux and exposure, if nothing is polarized."""
+        return _plain(self.seen(self.intensity, 1, 0, 0), self.points, self.background)
+
+    def expected(self, source: Unknowns) -> Float[Array, "segments 3 ny nx"]:
+        """The same for the polarization of `source`."""
+        q, u = self.basis.interpolate(self.basis.at_corners(source))
+        points = np.asarray(source.points)[: self.points.shape[1]]
+        extended = self.seen(self.intensity, 0, q, u)
+        return _polarized(self.plain, extended, self.points, points, self.modulation)
 
     def linearized(self, source: Unknowns | None = None) -> MapData:
         """The linear problem, with I_pred and the Kislat covariance taken at `source`."""
-        leakage = self.expected()
-        whiten, share = self._noise(leakage if source is None else self.expected(source))
-        whiten /= np.sqrt(1 + self.systematic**2 * self.counts / 2)[:, None, None]
-        excess = self.observed[:, 1:] - share * leakage[:, 1:]
-        return MapData(
-            kernels=np.asarray(self.response.mueller)[:, 1:, 1:],
-            points=self.points[:, :, 1:, 1:],
-            gain=whiten * share[:, None],
-            target=(whiten * excess[:, None]).sum(2),
-            intensity=self.intensity,
-            grid=self.response.grid,
-        )
+        expected = self.plain if source is None or self.phased else self.expected(source)
+        terms = self.phased or _terms(*self._sums, self.plain, expected, self.points)
+        grid = Grid(self.grid.shape, 1.0)
+        data = _data(self.spectra, terms, self.intensity, self._dilution, self.modulation, grid)
+        if self.gains is None:
+            return data
+        return on_cells(data, self.basis, self._uniform, self.w2)
 
     def residuals(self, source: Unknowns) -> Float[np.ndarray, "segments 2 ny nx"]:
         """Observed less expected Q and U, given the counts, in units of their noise."""
         expected = self.expected(source)
-        whiten, share = self._noise(expected)
-        return (whiten * (self.observed[:, 1:] - share * expected[:, 1:])[:, None]).sum(2)
+        return np.asarray(_terms(*self._sums, expected, expected, self.points).target, float)
 
     def misfit(self, source: Unknowns) -> float:
         """The `systematic` that the residuals of the best `source` call for; usually zero.
@@ -112,56 +128,78 @@ class Scene:
         An error e in Q/I adds e² counts/2 to a pixel's χ². As it is shared by neighbours, it
         misleads a fit as much as independent errors that are larger by the root of their number.
         """
-        counts = self.counts * (self.w2 > 0)
+        counts = self.counts * (np.asarray(self.w2) > 0)
         excess = np.sum(counts * ((self.residuals(source) ** 2).mean(1) - 1))
         if not excess > _MISFIT * np.linalg.norm(counts):
             return 0.0
-        across = max(_COHERENCE / self.response.grid.pixel, 1.0)
+        across = max(_COHERENCE / self.grid.pixel, 1.0)
         return float(across * np.sqrt(2 * excess / np.sum(counts**2)))
 
-    def _noise(self, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse root of each pixel's covariance, and its observed over its expected I."""
-        # The floor lies above the round-off of a float32 transform.
-        floor = 1e-6 * expected[:, :1].max((2, 3), keepdims=True) + 1e-30
-        filled, share = self.w2 > 0, self.observed[:, :1] / np.maximum(expected[:, :1], floor)
-        w2 = np.where(filled, self.w2, 1.0)[:, None]
-        mean = share * expected[:, 1:] / np.sqrt(w2 * np.maximum(self.counts, 1)[:, None])
-        mean /= np.maximum(1, np.hypot(mean[:, :1], mean[:, 1:]))
-        # The covariance is w2 (2 − m mᵀ), whose inverse root is (1 + stretch · m mᵀ)/√(2 w2).
-        root = np.sqrt(1 - (mean**2).sum(1, keepdims=True) / 2)
-        outer = mean[:, :, None] * (mean / (2 * root * (1 + root)))[:, None]
-        whiten = (np.eye(2)[..., None, None] + outer) * (filled[:, None] / np.sqrt(2 * w2))[:, None]
-        return whiten, share
+    @property
+    def _sums(self) -> tuple[AnyArray, AnyArray, AnyArray]:
+        return self.observed, self.counts, self.w2
 
-    def _predict(self, intensity: np.ndarray, q: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return np.array(predict(self.response, intensity, q, u), float)
+    @property
+    def _dilution(self) -> np.ndarray:
+        return (1 + self.systematic**2 * self.counts / 2) ** -0.5
+
+    @cached_property
+    def _uniform(self) -> Float[Array, "segments ny nx"]:
+        return _row_q(self.seen(self.intensity, 0, 1, 0))
 
 
-def find_spikes(intensity: Float[np.ndarray, "sy sx"]) -> Float[np.ndarray, "spikes sy sx"]:
-    """The excess of each bright, unresolved peak over the pixels two steps from it."""
-    ring = np.pad(np.zeros((3, 3), bool), 1, constant_values=True)
-    upper = ndimage.rank_filter(intensity, -3, footprint=ring, mode="mirror")
-    level = ndimage.median_filter(intensity, footprint=ring, mode="mirror")
-    peaks = (intensity > _CONTRAST * upper) & (intensity - level > _LEAST_SHARE * intensity.sum())
-    spikes, rest = list[np.ndarray](), intensity.copy()
-    for y, x in sorted(np.argwhere(peaks), key=lambda at: -intensity[tuple(at)]):
-        if rest[y, x] == intensity[y, x] and len(spikes) < _MOST_POINTS:
-            near = np.s_[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2]
-            spike = np.zeros_like(rest)
-            spike[near] = np.where(rest[near] > 2 * upper[y, x], rest[near] - level[y, x], 0)
-            rest -= spike
-            spikes.append(spike)
-    return np.reshape(spikes, (len(spikes), *intensity.shape))
+@event_jit
+def _seen(spectra: Array, gains: Array | None, planes: Array, grid: Grid) -> Array:
+    one_zone = partial(convolve, grid=grid)
+    if gains is None:
+        return one_zone(spectra[:, 0], planes)
+    return jax.vmap(jax.vmap(one_zone))(spectra, gains * planes).sum(1)
 
 
-def _flat_level(source: np.ndarray, counts: np.ndarray, exposure: np.ndarray) -> float:
-    """The b of highest Poisson likelihood for counts ∝ exposure · (source + b), by bisection."""
-    if not np.any(source * exposure):
-        return 0.0
-    mean = np.average(source, weights=exposure)
-    low, high = np.log(1e-9 * mean), np.log(1e3 * mean)
-    for _ in range(30):
-        level = np.exp((low + high) / 2)
-        rising = np.sum(counts / (source + level)) * (mean + level) > counts.sum()
-        low, high = (np.log(level), high) if rising else (low, np.log(level))
-    return float(level)
+@brief_jit
+def _row_q(maps: Array) -> Array:
+    return maps[:, 1]
+
+
+@brief_jit
+def _with_first(columns: list[list[Array]], points: Array) -> Array:
+    return jnp.concatenate([jnp.array(columns).transpose(2, 0, 3, 1, 4, 5), points], axis=1)
+
+
+@brief_jit
+def _plain(extended: Array, points: Array, background: Array) -> Array:
+    return (extended + points[:, :, :, 0].sum(1)).at[:, 0].add(background)
+
+
+@brief_jit
+def _polarized(plain: Array, extended: Array, points: Array, qu: Array, modulation: Array) -> Array:
+    compact = jnp.sum(points[:, :, :, 1:] * qu[:, None, :, None, None], axis=(1, 3))
+    return plain + modulation * (extended + compact)
+
+
+@event_jit
+def _terms(
+    observed: Array, counts: Array, w2: Array, known: Array, expected: Array, points: Array
+) -> Terms:
+    """For what the sums hold beyond the `known`, with the noise of the `expected`."""
+    # The floor lies above the round-off of a float32 transform.
+    floor = 1e-6 * expected[:, :1].max((2, 3), keepdims=True) + 1e-30
+    filled, share = w2 > 0, observed[:, :1] / jnp.maximum(expected[:, :1], floor)
+    w2 = jnp.where(filled, w2, 1.0)[:, None]
+    mean = share * expected[:, 1:] / jnp.sqrt(w2 * jnp.maximum(counts, 1)[:, None])
+    mean /= jnp.maximum(1, jnp.hypot(mean[:, :1], mean[:, 1:]))
+    # The covariance is w2 (2 − m mᵀ), whose inverse root is (1 + stretch · m mᵀ)/√(2 w2).
+    root = jnp.sqrt(1 - (mean**2).sum(1, keepdims=True) / 2)
+    outer = mean[:, :, None] * (mean / (2 * root * (1 + root)))[:, None]
+    whiten = (np.eye(2)[..., None, None] + outer) * (filled[:, None] / jnp.sqrt(2 * w2))[:, None]
+    excess = observed[:, 1:] - share * known[:, 1:]
+    return Terms(whiten * share[:, None], (whiten * excess[:, None]).sum(2), points[:, :, 1:, 1:])
+
+
+@brief_jit
+def _data(
+    spectra: Array, terms: Terms, intensity: Array, dilution: Array, modulation: Array, grid: Grid
+) -> MapData:
+    gain = terms.gain * (dilution * modulation)[:, None, None]
+    kernels = spectra[:, :, 1:, 1:].mean(1)
+    return MapData(kernels, terms.points, gain, terms.target * dilution[:, None], intensity, grid)

@@ -7,8 +7,8 @@ import pytest
 
 import jaxleak
 from jaxleak import InputError, JaxleakWarning, extract
+from jaxleak.field.spikes import find_spikes
 from jaxleak.jobs.extract.priors import Lattice, matern_power
-from jaxleak.jobs.extract.scene import find_spikes
 from jaxleak.photons.nebulae import draw_maps
 
 GRID = jaxleak.Grid((21, 24), 5.0)
@@ -227,13 +227,10 @@ def test_vectors_point_from_north_through_east(responses):
     fit = extract(observe(responses, 0.0, 0.6), responses, SOURCE.intensity, samples=8)
     for magnetic, slope in ((False, -1), (True, 1)):
         axes = jaxleak.plot_polarization(fit, magnetic=magnetic).axes[0]
-        dx, dy = np.diff(axes.collections[0].get_segments()[:-1], axis=1)[:, 0].T
+        dx, dy = np.diff(axes.collections[0].get_segments(), axis=1)[:, 0].T
         assert np.median(dy / dx) == pytest.approx(slope, abs=0.1)  # +x is west
     assert not axes.xaxis_inverted()
-    assert (
-        len(jaxleak.plot_polarization(fit, significance=1e4).axes[0].collections[0].get_paths())
-        == 1
-    )
+    assert not jaxleak.plot_polarization(fit, significance=1e4).axes[0].collections[0].get_paths()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,131 @@
+"""The flux-weighted polarization of a region, with or without the prior there.
+
+A prior that suits the whole map shrinks a compact feature. So the region gets a uniform (q, u) of
+its own, with a flat prior, on top of the map. That is one more pair of unknowns, and follows from
+the posterior without it by Woodbury's identity. The rest of the map stays marginalized.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxleak.infer.ellipses import Ellipse
+from jaxleak.infer.maps import ratio
+from jaxleak.jobs.extract.linear import Unknowns
+from jaxleak.jobs.extract.posterior import Posterior, Residuals
+from jaxleak.jobs.extract.uncertainty import Errors, symmetric
+
+Direction = Float[np.ndarray, "2 sy sx"]
+"""(cos 2φ, sin 2φ) of the angle along which q is summed; zero outside the region."""
+
+_VAGUE = 30.0  # a prior width on the region's q and u, which only keeps them finite
+_SAME = (0.5, 0.25)  # of a knot in the region, and of the region in the knot
+
+
+class RegionMean(dict[str, float]):
+    """A region's polarization, under the keys of the JSON and as attributes.
+
+    The keys are ``q u q_err u_err qu_cov pd pd_err pa pa_err significance``, with pa in degrees.
+    The attributes are those of `Extraction`, from `q` to `significance`, with `angle` in radians.
+    """
+
+    def __getattr__(self, name: str) -> float:
+        if name.startswith("_") or not hasattr(Ellipse, name) or callable(getattr(Ellipse, name)):
+            raise AttributeError(f"a region's mean has no attribute {name!r}")
+        return float(getattr(Ellipse(*(np.array(self[key]) for key in Ellipse._fields)), name))
+
+
+def mean_under_prior(errors: Errors, direction: Direction) -> Ellipse:
+    """The mean of the maps as they are, with its error in their posterior."""
+    sums = _sums(errors, direction)
+    value, *changes = (
+        _values(sums, one) for one in (errors.source, errors.offset, *errors.further)
+    )
+    rows = [_values(sums, column) for column in errors.posterior.covariance_with(sums)]
+    return Ellipse.of(value, symmetric(np.array(rows)) + sum(np.outer(c, c) for c in changes))
+
+
+def free_mean(errors: Errors, direction: Direction) -> Ellipse:
+    """The mean with no prior on it."""
+    errors = _without_own_knots(errors, direction.any(0))
+    posterior, sums = errors.posterior, _sums(errors, direction)
+    problems = [posterior.targets(pull=weights) for weights in sums]
+    problems += [
+        posterior.targets(data=posterior.model(shift).data) for shift in _shifts(errors, direction)
+    ]
+    answers = list(posterior.solve(problems, relative=1e-8))
+    pulled, shifted = answers[:2], answers[2:]
+    # The part of a shift that the map does not follow, and how well the data measure that shift.
+    missed = np.eye(2) - np.transpose([_values(sums, one.source) for one in shifted])
+    precision = [[one.left.dot(other.left) for other in shifted] for one in shifted]
+    spread = np.linalg.inv(precision + np.eye(2) / _VAGUE**2)
+
+    def added_by(left: Residuals) -> np.ndarray:
+        by_map = -np.array([one.left.dot(left) for one in pulled])
+        return by_map + missed @ spread @ [one.left.dot(left) for one in shifted]
+
+    left = posterior.residuals(errors.source)
+    covariance = symmetric(np.array([_values(sums, one.source) for one in pulled]))
+    covariance += missed @ spread @ missed.T
+    if errors.jitter is not None:
+        change = added_by(Residuals(errors.jitter, 0 * left.waves, 0 * left.points))
+        covariance += np.outer(change, change)
+    return Ellipse.of(_values(sums, errors.source) + added_by(left), covariance)
+
+
+def _patterns(direction: Direction) -> Float[np.ndarray, "2 2 sy sx"]:
+    """The (q, u) of a unit of polarization along the direction, and at 45° to it."""
+    cos, sin = direction
+    return np.array([[cos, sin], [-sin, cos]])
+
+
+def _sums(errors: Errors, direction: Direction) -> list[Unknowns]:
+    """The weights with which the unknowns enter the region's two means."""
+    flux, knots = np.sum(errors.intensity * direction.any(0)), errors.basis.knots
+    sums = []
+    for pattern in _patterns(direction) / flux:
+        corners = errors.basis.gather(pattern * errors.extended)
+        points = np.zeros(np.shape(errors.source.points))
+        points[: len(errors.spikes)] = np.einsum("pyx,ayx->pa", errors.spikes, pattern)
+        points[len(points) - len(knots) :] = np.einsum("kyx,ayx->ka", knots, corners)
+        sums.append(Unknowns(errors.posterior.information.lattice.embed(corners), points))
+    return sums
+
+
+def _shifts(errors: Errors, direction: Direction) -> list[Unknowns]:
+    """The unknowns that give the region's own flux a unit of each pattern."""
+    basis, spikes = errors.basis, errors.spikes
+    flux = basis.gather(errors.extended)
+    shifts = []
+    for pattern in _patterns(direction):
+        corners = ratio(basis.gather(pattern * errors.extended), flux)
+        points = np.zeros(np.shape(errors.source.points))
+        inside = np.einsum("pyx,ayx->pa", spikes, pattern)
+        points[: len(spikes)] = inside / spikes.sum((1, 2))[:, None]
+        shifts.append(Unknowns(errors.posterior.information.lattice.embed(corners), points))
+    return shifts
+
+
+def _values(sums: list[Unknowns], source: Unknowns) -> Float[np.ndarray, " 2"]:
+    return np.array([sum(map(np.vdot, weights, source)) for weights in sums], float)
+
+
+def _without_own_knots(errors: Errors, inside: np.ndarray) -> Errors:
+    """Leave out a knot that is the region itself, which the region's own q and u replace."""
+    basis, posterior = errors.basis, errors.posterior
+    if not basis.knots.any():
+        return errors
+    flux, own = basis.gather(errors.extended), basis.gather(errors.extended * inside)
+    shared = (basis.knots * own).sum((1, 2))
+    same = (shared > _SAME[0] * (basis.knots * flux).sum((1, 2))) & (shared > _SAME[1] * own.sum())
+    kept = np.ones((len(errors.source.points), 1))
+    kept[len(kept) - len(same) :, 0] = ~same
+    points = np.asarray(posterior.data.points) * kept[..., None, None, None]
+    information = posterior.information._replace(points=posterior.information.points * kept)
+    return replace(
+        errors,
+        posterior=Posterior(replace(posterior.data, points=points), information, posterior.power),
+        basis=replace(basis, knots=basis.knots * ~same[:, None, None]),
+        source=errors.source._replace(points=errors.source.points * kept),
+    )
