@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.io import mission
-from jaxleak.io.events import intervals, parts, sunlight
+from jaxleak.io.events import clocks, intervals, parts, sunlight
 from jaxleak.io.events.lists import EventFile, open_events
 from jaxleak.io.events.survey import NEEDED, marks_of
 from jaxleak.io.fits_files import (
@@ -89,7 +89,11 @@ def _split_by(a: EventFile, b: EventFile) -> str | None:
     """The cut that parts two files of the very same exposure."""
     if (a.du, a.obs_id) != (b.du, b.obs_id):
         return None
-    return parts.split_by(a, b) if min(_overlap(a, b)) >= 0.95 else None
+    mine, theirs = _times(a), _times(b)
+    # Often only the source's file is barycentred.
+    shifted = mine.shape == theirs.shape and np.all(abs(mine - theirs) <= clocks.LONGEST_DELAY)
+    is_same = min(_overlap(a, b)) >= 0.95 or (shifted and a.barycentred != b.barycentred)
+    return parts.split_by(a, b) if is_same else None
 
 
 def _overlap(a: EventFile, b: EventFile) -> list[float]:

@@ -15,6 +15,10 @@ from jaxleak.io.sky import PixelFrame, as_center
 _DEGREES = {"deg": 1.0, "pix": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "rad": 180 / math.pi}
 
 
+class _Unusable(InputError):
+    """A WCS whose type or unit makes no sense."""
+
+
 def column_frame(table: Table) -> PixelFrame | None:
     """The WCS of the columns X and Y, whatever their numbers and whatever other columns have."""
     header, axes = table.header, []
@@ -30,7 +34,7 @@ def column_frame(table: Table) -> PixelFrame | None:
         unit = str(header.get(f"TCUNI{n}") or "deg").strip().lower()
         scale = next((scale for key, scale in _DEGREES.items() if unit.startswith(key)), math.nan)
         if str(header.get(f"TCTYP{n}") or kind).upper() != kind or not abs(step * scale) < 0.1:
-            raise InputError(
+            raise _Unusable(
                 f"the WCS of {name} in {table.path} is not {kind} in a unit of angle: check "
                 f"TCTYP{n}, TCUNI{n} and TCDLT{n}"
             )
@@ -50,8 +54,12 @@ def no_frame(table: Table) -> InputError:
 
 def event_frame(table: Table, headers: list[Header]) -> PixelFrame:
     """The WCS of IXPE's events; if a tool dropped it, their original's, or ixpeobssim's guess."""
-    if frame := column_frame(table):
-        return frame
+    try:
+        if frame := column_frame(table):
+            return frame
+        fault = no_frame(table)
+    except _Unusable as error:
+        fault = error
     path = table.path
     identity = mission.detector(headers, path), mission.observation_id(headers, path)
     # Tools add to the name of the original.
@@ -63,13 +71,15 @@ def event_frame(table: Table, headers: list[Header]) -> PixelFrame:
             same = mission.detector(theirs, other), mission.observation_id(theirs, other)
             related = identity[1] or path.name.startswith(other.name.split(".")[0])
             if same == identity and related and (frame := column_frame(original)):
-                mission.warn(f"{path.name} has no WCS for X and Y, so that of {other.name} is used")
+                mission.warn(
+                    f"{path.name} has no usable WCS for X and Y, so that of {other.name} is used"
+                )
                 return frame
     ra, dec = (number(headers, f"{axis}_OBJ") for axis in ("RA", "DEC"))
     if ra is None or dec is None:
-        raise no_frame(table)
+        raise fault
     mission.warn(
-        f"{path.name} has no WCS for X and Y, so RA_OBJ and DEC_OBJ are put at the middle of its "
-        "pixels, which may be 6 arcsec off: put the original file beside it"
+        f"{path.name} has no usable WCS for X and Y, so RA_OBJ and DEC_OBJ are put at the middle "
+        "of its pixels, which may be 6 arcsec off: put the original file beside it"
     )
     return PixelFrame(as_center((ra, dec)))

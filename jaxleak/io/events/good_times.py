@@ -91,7 +91,10 @@ def _live_share(
     if not live:
         return usual
     length, left = intervals.length(gti), intervals.length(intervals.intersection(gti, cut))
-    ontime = number(headers, "ONTIME") or intervals.length(gti if claimed is None else claimed)
+    # The GTI of appended rows may have been merged, and the header left as the first file's.
+    span = time_span(None, headers) + clocks.LONGEST_DELAY * np.array([-1, 1])
+    spanned = intervals.length(intervals.intersection(gti if claimed is None else claimed, span))
+    ontime = number(headers, "ONTIME") or spanned or length
     is_of_all = abs(length - ontime) <= 0.02 * ontime
     # When xpselect updates the livetime for a cut in time, its ONTIME counts the gaps too.
     if not is_of_all and live <= left < length:

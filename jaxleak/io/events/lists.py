@@ -135,7 +135,7 @@ class EventFile:
     @cached_property
     def optional(self) -> dict[str, str]:
         """The column behind each optional attribute of `Events` that the file has."""
-        have = self.table.columns
+        have = set.intersection(*(set(file.table.columns) for file in self.parts or [self]))
         return {key: n for key, names in _OPTIONAL.items() for n in names[::-1] if n in have}
 
     def sampled_offsets(self, center: Center) -> np.ndarray:
@@ -184,7 +184,9 @@ class EventFile:
         for file in self.parts or [self]:
             own = max(start - first, 0), min(stop - first, file.rows)
             if own[0] <= own[1]:
-                yield from (file._events(rows, center) for rows in file._usable(*own, dropped))
+                for rows in file._usable(*own, dropped):
+                    events = file._events(rows, center)
+                    yield events if "phase" in self.optional else replace(events, phase=None)
             first += file.rows
         if stop - start == self.rows:
             if dropped["undefined"] and not self.dropped:

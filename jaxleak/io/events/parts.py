@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -16,20 +17,21 @@ _POINTS = 2000
 
 
 def split_by(a: EventFile, b: EventFile) -> str | None:
-    """The one cut by which two files of the same times differ: regions, band or phase."""
-    if set(a.optional) != set(b.optional):
+    """The cut that parts two files of the same times: regions, band or phase."""
+    if (set(a.optional) ^ set(b.optional)) - {"phase"}:
         return None
     differences = [
         name
         for name in _RANGES
         if not np.array_equal(getattr(a.selection, name), getattr(b.selection, name))
     ]
-    if not (a.channels * b.channels).any() and min(a.rows, b.rows) >= 30:
+    if apart := not (a.channels * b.channels).any() and min(a.rows, b.rows) >= 30:
         differences.append("band")
     names = [[region.name for region in file.selection.regions] for file in (a, b)]
     places = [file.sampled_offsets(a.frame.center) for file in (a, b)]
     if names[0] != names[1] or _lie_apart(*places):
-        differences.append("regions")
+        # Of a source and its background, the band that both have can be used.
+        differences = [name for name in differences if name != "band" or apart] + ["regions"]
     return differences[0] if len(set(differences)) == 1 else None
 
 
@@ -93,7 +95,12 @@ def join(files: Sequence[EventFile], cut: str) -> EventFile:
     if cut == "regions":
         # Without a record of one part's region, the union is found from the events.
         groups = [part.regions for part in selections]
-        selection = replace(selection, regions=(_union(groups),) if all(groups) else ())
+        bands = [part.band for part in selections if part.band is not None]
+        selection = replace(
+            selection,
+            regions=(_union(groups),) if all(groups) else (),
+            band=reduce(intervals.intersection, bands) if bands else None,
+        )
     else:
         ranges = [getattr(part, cut) for part in selections]
         whole = None if any(r is None for r in ranges) else intervals.union(np.vstack(ranges))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.io.fits_files import split_extension
+from jaxleak.io.mission import warn
 from jaxleak.io.regions import shapes as region_shapes
 from jaxleak.io.regions.shapes import Area
 from jaxleak.io.regions.syntax import Term, read_terms
@@ -69,6 +70,7 @@ class Region:
             tuple(tuple(_area(shape, pixels) for shape in group) for group in groups)
             for groups in (self.includes, self.excludes)
         )
+        _check_order(self.includes, includes)
         return replace(self, includes=includes, excludes=excludes)
 
     def contains(self, ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
@@ -98,6 +100,23 @@ class Region:
 
 def _area(shape: Area | Term, pixels: PixelFrame | None) -> Area:
     return shape if isinstance(shape, Area) else region_shapes.area(shape, pixels)
+
+
+def _check_order(written: Groups, placed: tuple[tuple[Area, ...], ...]) -> None:
+    """Warn of ``a+b-c`` where c covers a part of a. DS9 saves that, and means c to apply to both."""
+    whole: list[Area] = []
+    for terms, areas in zip(written, placed, strict=True):
+        for term, area in zip(terms, areas, strict=True):
+            if not (whole and isinstance(term, Term) and "-" in term.operators):
+                continue
+            x, y = area.points()
+            if any(earlier.contains(x, y, area.center).any() for earlier in whole[-20:]):
+                return warn(
+                    f"{term.where}: CIAO takes an exclusion only from the shape before it, and this "
+                    "one covers a part of an earlier shape, which stays: repeat it after that one"
+                )
+        whole += areas if len(areas) == 1 else ()
+    return None
 
 
 def read_region(path: PathLike) -> Region:

@@ -56,6 +56,16 @@ class Area:
             inside &= (np.degrees(np.arctan2(y - y0, x - x0)) - start) % 360 <= width
         return inside if self.include else ~inside
 
+    def points(self) -> np.ndarray:
+        """Offsets (2, n) of some points within the shape, whether that is included or not."""
+        if self.outer is None:
+            return np.empty((2, 0))
+        left, right, low, high = self.outer.bounding_box.extent
+        grid = np.reshape(
+            np.meshgrid(np.linspace(left, right, 15), np.linspace(low, high, 15)), (2, -1)
+        )
+        return grid[:, self.contains(*grid, self.center) == self.include]
+
 
 def ring(
     center: Center,

@@ -28,7 +28,8 @@ _UNIT = r"[ _]{0,9}(\(.*\)|\[.*\]|/.*|(?<=[ _])k?ev)$"
 _NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)(e[-+]?\d++)?", re.I | re.A)
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 # A spreadsheet's error values start with # too, and must not pass for remarks.
-_REMARK = re.compile(r"#(?!N/A|NAME\?|[A-Z/0]+!)|^sep=")
+_REMARK = re.compile(r"#(?!N/A|NAME\?|[A-Z/0]+!)|^sep=|^```")
+_UNITS_ROW = re.compile(r"\W*(k?ev|chan\w*)\b|[-\s,;|]*$", re.I)
 _CURE = "give the columns energy (keV) and counts"
 _TOP = CHANNELS * CHANNEL
 _LONGEST_LINE = 2000
@@ -157,6 +158,9 @@ def _from_text(path: Path) -> _Columns:
     named = next(((n, cells) for n, cells in headings if _roles(cells)), None)
     start, names = named or (0, ["energy", "counts"])
     rows = [(n, line) for n, line in data if n > start]
+    if named and rows and _UNITS_ROW.match(rows[0][1]):
+        units = _cells(rows.pop(0)[1], delimiter) + [""] * len(names)
+        names = [f"{name} ({unit})" for name, unit in zip(names, units, strict=False)]
     if not any(numeric(line) for _, line in rows):
         raise InputError(f"{path} holds no table of numbers: {_CURE}")
     if not named and not numeric(rows[0][1]):

@@ -89,8 +89,7 @@ def test_rows_appended_under_the_first_header(archive, home, gti_merged):
     assert all(text in str(w.message) for text, w in zip(expected, said or [], strict=True))
     assert [segment.roll for segment in observation.segments] == [0.1, 0.2 if home else None]
     assert counts(observation) == [2000, 2000]
-    if not gti_merged:
-        assert_allclose([segment.livetime for segment in observation.segments], 9000, rtol=0.01)
+    assert_allclose([segment.livetime for segment in observation.segments], 9000, rtol=0.01)
 
 
 def test_rows_of_another_observation_under_a_header_that_spans_both(archive):
@@ -209,6 +208,19 @@ def test_source_and_background_files_are_one_exposure(archive, recorded):
     assert sum(counts(observation.share(n, 3))[0] for n in range(3)) == keep.sum()
     if recorded:
         assert exposed(archive, observation, 10, 40, 60, 100) == [True, False, True, False]
+
+
+def test_a_source_file_that_was_taken_further_than_its_background(archive):
+    columns = archive.columns(1)
+    r = radius(columns)
+    source = rows(columns, (r < 30) & (columns["PI"] >= 75))
+    source |= {"TIME": source["TIME"] + 400, "PHASE": source["W_MOM"]}
+    gti, cards = np.array([[0, 4000], [4001, 1e4]]), xpselect(emin=3.0) | {"TIMESYS": "TDB"}
+    archive.events(source, name=NAME.format("_src"), cards=cards, gti=gti + 400)
+    archive.events(rows(columns, r > 48), name=NAME.format("_bkg"), gti=gti)
+    maps, keep = archive.binned(), ((r < 30) | (r > 48)) & (columns["PI"] >= 75)
+    assert maps.band == (3, 8) and len(maps.du) == 1
+    assert_allclose(maps.stokes[0], archive.expected(columns, keep), atol=1e-9)
 
 
 def test_files_of_neighbouring_bands_are_one_exposure(archive):
@@ -383,6 +395,10 @@ def test_units_of_the_wcs(archive, refused, unit, scale):
     assert_allclose(archive.binned().stokes[0], archive.expected(archive.columns(1)), atol=1e-9)
     fits.setval(path, "TCUNI7", value="mm", ext=1)
     refused("TCUNI7", read_observation, path)
+    for key, value in zip(("RA_OBJ", "DEC_OBJ"), archive.center, strict=True):
+        fits.setval(path, key, value=value)
+    with pytest.warns(JaxleakWarning, match="no usable WCS"):
+        assert read_observation(path).center == archive.center
 
 
 @pytest.mark.parametrize("tag", ["BKG_TAG", "BKG TAG"])

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import regions
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.wcs.utils import celestial_frame_to_wcs
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -167,12 +168,31 @@ def test_ciao_takes_an_exclusion_from_the_shape_that_it_follows(selected, z):
         CIAO + "circle(299,299,20)-circle(299,299,10)+circle(299,299,5)": ring,
         CIAO + "circle(299,299,20)\n-circle(299,299,10)\ncircle(299,299,5)": ring,
         "Cir(299,299,20)&!CIRC(299,299,10)|circle(299,299,5)": ring,
-        "circle(289,299,9)+circle(309,299,9)-circle(299,299,5)": left | (right & (r > 5)),
+        "circle(299,299,5)+circle(309,299,9)-circle(309,299,2)": (r < 5)
+        | (right & (abs(z - 26) > 5.2)),
         "circle(299,299,5)+!circle(299,299,20)": (r < 5) | (r > 20),
         "!circle(299,299,5)*circle(299,299,20)": (r > 5) & (r < 20),
         CIAO + "-circle(299,299,5)\ncircle(299,299,20)": (r > 5) & (r < 20),
     }.items():
         assert np.array_equal(selected(text), expected), text
+    with pytest.warns(JaxleakWarning, match="only from the shape before it"):
+        found = selected("circle(289,299,9)+circle(309,299,9)-circle(299,299,5)")
+    assert np.array_equal(found, left | (right & (r > 5)))
+
+
+def test_a_fits_region_is_placed_by_its_own_wcs(archive):
+    axes = zip("XY", ("RA---TAN", "DEC--TAN"), archive.center, (-1, 1), strict=True)
+    columns = [
+        fits.Column(name, "D", array=[4116.5, 4116.5], coord_type=kind, coord_ref_value=value)
+        for name, kind, value, _ in axes
+    ]
+    for column, sign in zip(columns, (-1, 1), strict=True):
+        column.coord_ref_point, column.coord_inc = 4096.5, sign * 0.5 / 3600
+    columns += [fits.Column("SHAPE", "8A", array=["Circle", "!Circle"])]
+    columns += [fits.Column("R", "D", array=[40, 10])]
+    path = archive.save("a.reg", [fits.PrimaryHDU(), fits.BinTableHDU.from_columns(columns)])
+    inside = read_region(path).contains_offsets([14, 16, 29, 31], 10, archive.center)
+    assert inside.tolist() == [False, True, True, False]
 
 
 def test_elliptical_and_box_pandas(selected, z):

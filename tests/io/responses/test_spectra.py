@@ -73,6 +73,11 @@ def test_fits_tables(archive, refused):
     assert_allclose(read_spectrum(f"{path}[SOFT]"), np.array(EXPECTED)[:, :2])
 
 
+def test_a_row_of_units_below_the_names(tmp_path):
+    (tmp_path / "a.csv").write_text("energy,rate\n[eV],s-1\n2500,3\n3500,4")
+    assert_allclose(read_spectrum(tmp_path / "a.csv"), [[2.5, 3.5], [3, 4]])
+
+
 def test_counts_outside_the_band_may_be_anything(tmp_path, refused):
     path = tmp_path / "a.txt.gz"
     text = "energy,counts\n0,nan\n1,-40\n2.5,3\n3.5,4\n9,#N/A\n20,1"
