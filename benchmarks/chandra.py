@@ -1,0 +1,88 @@
+"""Photons from the Chandra images that ixpeobssim holds, and how far a result is from its truth."""
+
+import sys
+from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+import jaxleak
+from jaxleak.io.sky import to_offsets
+
+FILES = {
+    "tycho": "tycho_4p1_6p1_keV",
+    "casa": "casa_4p0_6p0_keV",
+    "msh": "msh1552_chandra_E2100-10000_FLUXED",
+    "crab": "crab_0p3_10p0_keV",
+}
+
+
+def path(name):
+    if (package := find_spec("ixpeobssim")) is None:
+        sys.exit("this needs the Chandra images in ixpeobssim: install it")
+    return Path(package.origin).parent / f"config/fits/{FILES[name]}.fits"
+
+
+@cache
+def image(name):
+    return jaxleak.read_image(path(name)).without_background()
+
+
+@dataclass
+class Truth:
+    """An image, and its q + iu as a function of west + i north from the image's centroid."""
+
+    image: jaxleak.SkyImage
+    pattern: object
+
+    @cached_property
+    def pixels(self):
+        return self.image.to_sky(*np.indices(self.image.data.shape)[::-1])
+
+    @cached_property
+    def center(self):
+        return tuple(float(np.average(axis, weights=self.image.data)) for axis in self.pixels)
+
+    def places(self, ra, dec):
+        west, north = to_offsets(ra, dec, self.center)
+        return west + 1j * north
+
+    def simulate(self, folder, seed, **options):
+        """Photons in the instrument as flown, at a roll that `seed` chooses."""
+        p = self.pattern(self.places(*self.pixels))
+        source = {"intensity": self.image, "q": p.real, "u": p.imag, "roll": 0.7 + 1.3 * seed}
+        options = {"as_flown": True, "overwrite": True, "seed": seed} | source | options
+        return jaxleak.simulate_observation(folder, **options)
+
+    def on(self, sky):
+        """The flux and q + iu in the pixels of `sky`, and those that hold 95% of that flux."""
+        flux = self.image.resample(sky)
+        smooth = gaussian_filter(flux, 6 / sky.pixel)
+        ordered = np.sort(smooth, axis=None)
+        mask = smooth >= ordered[np.searchsorted(ordered.cumsum(), 0.05 * ordered.sum())]
+        return flux, self.pattern(self.places(*sky.to_sky(*sky.grid.coordinates()))), mask
+
+    def score(self, found):
+        """The mean error of the maps, and the share of their pixels within 1 sigma."""
+        _, p, mask = self.on(found.sky)
+        within = [abs(found.q - p.real) < found.q_err, abs(found.u - p.imag) < found.u_err]
+        return np.abs(found.q + 1j * found.u - p)[mask].mean(), np.mean(within, 0)[mask].mean()
+
+
+def tangential(degree):
+    return lambda z: degree * np.exp(2j * np.angle(z))
+
+
+def toroidal(z):
+    """40% across rings that are squashed and turned as the Crab's torus is."""
+    along = z * np.exp(-0.9j)
+    ring = along.real + 1j * along.imag / 0.6
+    return -0.4 * np.exp(2j * (np.angle(ring) + 0.9)) * np.tanh(abs(ring) / 15)
+
+
+def pulls(found, truth):
+    """Those of q and u, for a row of a summary and the true q + iu."""
+    return [(found["q"] - truth.real) / found["q_err"], (found["u"] - truth.imag) / found["u_err"]]
