@@ -103,7 +103,7 @@ def _area(shape: Area | Term, pixels: PixelFrame | None) -> Area:
 
 
 def _check_order(written: Groups, placed: tuple[tuple[Area, ...], ...]) -> None:
-    """Warn of ``a+b-c`` where c covers a part of a. DS9 saves that, and means c to apply to both."""
+    """Warn of ``a+b-c`` where c covers a part of a. DS9 saves that, and means c for both."""
     whole: list[Area] = []
     for terms, areas in zip(written, placed, strict=True):
         for term, area in zip(terms, areas, strict=True):
@@ -112,8 +112,8 @@ def _check_order(written: Groups, placed: tuple[tuple[Area, ...], ...]) -> None:
             x, y = area.points()
             if any(earlier.contains(x, y, area.center).any() for earlier in whole[-20:]):
                 return warn(
-                    f"{term.where}: CIAO takes an exclusion only from the shape before it, and this "
-                    "one covers a part of an earlier shape, which stays: repeat it after that one"
+                    f"{term.where}: CIAO takes an exclusion only from the shape before it, and "
+                    "this covers a part of an earlier one, which stays: repeat it after that one"
                 )
         whole += areas if len(areas) == 1 else ()
     return None
