@@ -1,8 +1,9 @@
 """Accuracy of the built-in PSFs, the exact model, aperture leakage and sky calibration.
 
-    python benchmarks/calibration.py [compact exact apertures holdout scales faint]
+    python benchmarks/calibration.py [compact exact apertures holdout scales ratio faint]
 
 Three figures on a line are DU1, DU2 and DU3. All photons come from the published sky PSFs.
+JAXLEAK_TRIALS sets the number of simulations of `ratio`.
 """
 
 import json
@@ -20,11 +21,13 @@ from report import reference, run, show, sky_psfs
 import jaxleak
 from jaxleak import Grid, LeakageParams, predict_point
 from jaxleak.infer.maps import brightest
+from jaxleak.jobs.calibrate.count_ratio import scales_from_counts, slice_source
 from jaxleak.jobs.calibrate.fitting import SourceMap, fit_calibration
 from jaxleak.jobs.calibrate.rounds import Settings
 from jaxleak.jobs.calibrate.wings import encircled_energy
 from jaxleak.model.instrument import Instrument
 from jaxleak.model.psf import STENCIL
+from jaxleak.photons.draw import draw_energies
 
 GRID = Grid((61, 61), STENCIL)
 MIRROR = LeakageParams(0.0, 0.0, 0.0, 0.3)
@@ -211,6 +214,42 @@ def scales(cases=(("both", 1e6, 25), ("both", 1e5, 25), ("scale", 1e6, 100))):
         show("  errors of a and b", errors, digits=4)
 
 
+def ratio():
+    """(a, b) = (1.12, 0.95) with no PSF, on photons: mean and spread of a's pulls, then of b's"""
+    truth, trials = (1.12, 0.95), int(os.environ.get("JAXLEAK_TRIALS", 100))
+    rng, drawn = np.random.default_rng(0), []
+    for _ in range(trials):
+        energy, place = draw_energies(200_000, rng), rng.uniform(-1.5, 1.5, 2)
+        params = LeakageParams.from_spectrum(energy, scale=truth)
+        how = {"energy": energy, "params": params, "roll": 0.7, "q": 0.3, "position": place}
+        photons = jaxleak.draw_photons(sky_psfs()[1], len(energy), rng, **how)
+        events = {key: getattr(photons, key) for key in ("x", "y", "q", "u", "energy")}
+        observation = jaxleak.Observation.from_arrays({2: events}, center=(10.0, 20.0))
+        maps = jaxleak.bin_events(observation, jaxleak.SkyGrid(GRID, 10.0, 20.0), band=(2, 8))
+        bare = Instrument(None, maps.params(0, (1, 1)), exposure=maps.exposure[0], model="exact")
+        planes = maps.bands[0], maps.stokes[0, 1:], maps.band_of_channel
+        drawn.append(slice_source(*planes, bare, np.zeros(2), GRID.pixel))
+
+    def added(group):
+        return group[0]._replace(planes=sum(one.planes for one in group))
+
+    for together in (1, 5):
+        groups = [drawn[n : n + together] for n in range(0, trials - together + 1, together)]
+        fits = [scales_from_counts([added(group)], (1.0, 1.0), (1.0, 1.0)) for group in groups]
+        errors = np.array([np.sqrt(np.diag(fit.covariance)) for fit in fits])
+        pulls = (np.array([fit.scale for fit in fits]) - truth) / errors
+        mean, spread = pulls.mean(0), pulls.std(0, ddof=1)
+        met = np.all(np.abs(mean) < 0.5) and np.all(np.abs(spread - 1) < 0.3)
+        name = f"{len(fits)} trials of {2e5 * together:.0e} photons"
+        show(name, np.ravel([mean, spread], "F"), "0 +- 0.5, 1 +- 0.3", met, 2)
+        show("  errors of a and b", errors.mean(0), digits=4)
+    for name, sources in (("as one source", [added(drawn)]), ("as many sources", drawn)):
+        fit = scales_from_counts(sources, (1.0, 1.0), (1.0, 1.0))
+        errors = np.sqrt(np.diag(fit.covariance))
+        met = np.all(np.abs(fit.scale - truth) < 3 * errors)
+        show(f"all {name}: a, error, b, error", np.ravel([fit.scale, errors], "F"), "3 sigma", met)
+
+
 def faint():
     """Excess chi2/pixel in I at 1e6 counts after four sources of 2e3 and 3e4 counts, DU2"""
     sky, start = sky_psfs()[1], jaxleak.load_psf(2, "symmetric")
@@ -236,4 +275,4 @@ def faint():
 
 
 if __name__ == "__main__":
-    run([compact, exact, apertures, holdout, scales, faint])
+    run([compact, exact, apertures, holdout, scales, ratio, faint])

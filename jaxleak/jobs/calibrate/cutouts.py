@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError
+from jaxleak.infer.maps import ratio
 from jaxleak.jobs.calibrate.wings import square_grid
 from jaxleak.model.compiling import event_jit
 from jaxleak.model.expected import expected_maps
@@ -138,24 +139,29 @@ def locate(counts: np.ndarray, exposure: np.ndarray, grid: Grid) -> Float[np.nda
 
 
 def condense(instrument: Instrument) -> Instrument:
-    """`instrument` with a fixed number of energy nodes, which keep their neighbours' moments."""
+    """`instrument` with a fixed number of energy nodes."""
+    used = np.atleast_1d(np.asarray(instrument.params.weight) > 0)
+    rank = np.maximum(np.cumsum(used) - 1, 0)
+    return merge_nodes(instrument, rank * min(_NODES, used.sum()) // used.sum(), _NODES)
+
+
+def merge_nodes(instrument: Instrument, group: np.ndarray, count: int) -> Instrument:
+    """`instrument` with `count` nodes, each of which keeps the moments of one `group` of its own."""
     params = instrument.params
     weight = np.atleast_1d(np.asarray(params.weight, float))
-    used = weight > 0
-    group = np.arange(used.sum()) * min(_NODES, used.sum()) // used.sum()
-    share = np.bincount(group, weight[used])
-    spare = (0, _NODES - len(share))
+    share = np.bincount(group, weight, count)
 
     def mean(values: object, power: int = 1) -> np.ndarray:
-        moments = weight * np.asarray(values, float) ** power
-        return np.pad((np.bincount(group, moments[used]) / share) ** (1 / power), spare, "edge")
+        moments = np.bincount(group, weight * np.asarray(values, float) ** power, count)
+        means = np.where(share > 0, ratio(moments, share), moments.sum() / share.sum())
+        return means ** (1 / power)
 
     nodes = LeakageParams(
         sigma_par=mean(params.sigma_par, 2),
         sigma_perp=mean(params.sigma_perp, 2),
         k_par=mean(params.k_par, 4),
         mu=mean(params.mu),
-        weight=np.pad(share / share.sum(), spare),
+        weight=share / share.sum(),
     )
     energy = None if instrument.energy is None else mean(instrument.energy)
     return replace(instrument, params=nodes, energy=energy)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.field.framing import frame_observation
+from jaxleak.field.from_counts import SCALE_ERR
 from jaxleak.field.grids import positive_number
 from jaxleak.field.instruments import check_leakage, segment_instrument, stated_stretch
 from jaxleak.field.options import FieldOptions, StretchLike
@@ -23,10 +24,11 @@ from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.sky import Center, SkyGrid, as_arcsec
 from jaxleak.jobs.calibrate import stretch
+from jaxleak.jobs.calibrate.count_ratio import Sliced, scales_from_counts, slice_source
 from jaxleak.jobs.calibrate.cutouts import locate
 from jaxleak.jobs.calibrate.fitting import SourceMap, fit_calibration
 from jaxleak.jobs.calibrate.report import make_report
-from jaxleak.jobs.calibrate.result import Calibration
+from jaxleak.jobs.calibrate.result import Calibration, Row
 from jaxleak.jobs.calibrate.rounds import Settings
 from jaxleak.jobs.calibrate.scales import PRIOR, RADIUS
 from jaxleak.model.params import LeakageParams, Scale, reconstruction_errors
@@ -121,12 +123,21 @@ def calibrate_psfs(
     binned = [frame_observation(part, options).wide for part in observations]
     sources: list[SourceMap] = []
     skies: list[SkyGrid] = []
+    sliced: dict[str, list[Sliced]] = {}
     for part, maps in zip(observations, binned, strict=True):
-        sources += _source_maps(maps, part.object, starts, options)
-        skies += [maps.sky] * len(maps)
+        for source, by_energy in _source_maps(maps, part.object, starts, options):
+            sources.append(source)
+            skies.append(maps.sky)
+            if source.instrument.leakage:
+                sliced.setdefault(source.recon, []).append(by_energy)
     if psf_stretch is None and not any(map(_could_show_stretch, sources)):
         sources = [one._replace(stretch=one.stretch or 0.0) for one in sources]
     found = fit_calibration(sources, skies[0].grid, scales, settings, profiles)
+    with stage("Checking the scales without a PSF"):
+        checks = {
+            recon: scales_from_counts(own, scales[recon], found.scales[recon])
+            for recon, own in sliced.items()
+        }
 
     provenance = {
         "observations": [maps.provenance for maps in binned],
@@ -136,7 +147,7 @@ def calibrate_psfs(
         "wings": psf_name(psf if wings is None else wings),
     }
     with stage("Writing the report"):
-        result = make_report(found, sources, skies, plain(provenance))
+        result = make_report(found, checks, sources, skies, plain(provenance))
     _check(result)
     return result
 
@@ -178,7 +189,7 @@ def _factors(scale: Scale, recon: str, model: str) -> tuple[float, float]:
 
 def _source_maps(
     maps: StokesMaps, target: str, psfs: dict[int, PSF], options: FieldOptions
-) -> Iterator[SourceMap]:
+) -> Iterator[tuple[SourceMap, Sliced]]:
     """Each segment, with the spectrum near its source, where the background is least.
 
     That spectrum was recorded at the source's own angle, so the vignetting is already in it.
@@ -199,14 +210,17 @@ def _source_maps(
             model=options.model,
             leakage=options.leakage,
         )
-        yield SourceMap(
+        instrument = replace(instrument, exposure=maps.exposure[index], vignetting=None)
+        source = SourceMap(
             stokes=maps.stokes[index],
             du=segment.du,
-            instrument=replace(instrument, exposure=maps.exposure[index], vignetting=None),
+            instrument=instrument,
             recon=segment.recon,
             name=" ".join(filter(None, [target, maps.obs_id[index]])) or "source",
             stretch=stated_stretch(segment, options.psf_stretch),
         )
+        planes, place = (maps.bands[index], source.stokes[1:]), np.array([west, north])
+        yield source, slice_source(*planes, maps.band_of_channel, instrument, place, grid.pixel)
 
 
 def _could_show_stretch(source: SourceMap) -> bool:
@@ -237,3 +251,18 @@ def _check(result: Calibration) -> None:
                 f"the counts are too few to fix the scales for {row['recon']}, so their start "
                 "matters: add sources, or fit only the PSFs (--fit psf)"
             )
+        if _scales_disagree(row):
+            warn(
+                f"for {row['recon']} the counts alone give (a, b) = ({row['a_counts']:.3f}, "
+                f"{row['b_counts']:.3f}), against ({row['a']:.3f}, {row['b']:.3f}) with the PSFs: "
+                "the PSFs or the model do not suit these events; try --fit both --model exact"
+            )
+
+
+def _scales_disagree(row: Row) -> bool:
+    """Whether the two estimates differ by more than their errors, and by enough to matter."""
+    return row["a_counts"] is not None and any(
+        abs(row[name] - row[f"{name}_counts"])
+        > max(matters, 4 * np.hypot(row[f"{name}_err"] or 0.0, row[f"{name}_counts_err"]))
+        for name, matters in zip("ab", SCALE_ERR, strict=True)
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxleak.infer.maps import brightest, deviance, ratio, stokes_chi2
 from jaxleak.io.sky import SkyGrid
+from jaxleak.jobs.calibrate.count_ratio import RatioFit
 from jaxleak.jobs.calibrate.cutouts import BACKGROUND, FLUX, POSITION, source_maps
 from jaxleak.jobs.calibrate.fitting import CalibrationFit, SourceMap
 from jaxleak.jobs.calibrate.result import Calibration, Row
@@ -20,7 +21,11 @@ _SHOWN = (61, 61)  # pixels of the residual images, and of the map whose χ² is
 
 
 def make_report(
-    found: CalibrationFit, maps: list[SourceMap], skies: list[SkyGrid], provenance: Row
+    found: CalibrationFit,
+    checks: dict[str, RatioFit | None],
+    maps: list[SourceMap],
+    skies: list[SkyGrid],
+    provenance: Row,
 ) -> Calibration:
     rows, residuals = [], []
     growth = {du: np.zeros((4, len(_RADII))) for du in found.psfs}
@@ -52,10 +57,12 @@ def make_report(
         for du, curve in found.curves.items()
         for weight, value in curve.items()
     ]
+    recons = [recon for recon, _ in counts.most_common()]
+    scales = [_scale_row(found, recon) | _check_row(checks.get(recon)) for recon in recons]
     stretch = max(found.stretch, key=lambda strength: strength.error is not None)
     return Calibration(
         psfs=found.psfs,
-        scales=plain([_scale_row(found, recon) for recon, _ in counts.most_common()]),
+        scales=plain(scales),
         detectors=plain(detectors),
         sources=plain(rows),
         residuals=np.array(residuals, np.float32),
@@ -75,6 +82,14 @@ def _scale_row(found: CalibrationFit, recon: str) -> Row:
     a_err, b_err = np.sqrt(np.diag(covariance))
     row = {"recon": recon, "a": a, "a_err": a_err, "b": b, "b_err": b_err}
     return row | {"correlation": covariance[0, 1] / (a_err * b_err)}
+
+
+def _check_row(check: RatioFit | None) -> Row:
+    names = "a_counts", "a_counts_err", "b_counts", "b_counts_err", "chi2_counts"
+    if check is None:
+        return dict.fromkeys(names)
+    (a, b), (a_err, b_err) = check.scale, np.sqrt(np.diag(check.covariance))
+    return dict(zip(names, (a, a_err, b, b_err, check.chi2), strict=True))
 
 
 def _assess(

@@ -31,7 +31,8 @@ class Calibration:
     Attributes:
         psfs: The PSF of each detector. Use it together with `scale`.
         scales: For each reconstruction method, that with the most counts first: `a`, `b`, their
-            errors and their `correlation`.
+            errors and their `correlation`; and `a_counts` and `b_counts`, which the counts give
+            with no PSF, with their errors and their `chi2_counts` per pixel.
         detectors: For each detector: the prior's weight and the half-power diameter in arcsec.
         sources: For each source and detector: its fit, and χ² per pixel.
         residuals: Their I, Q and U less the model, in σ, on pixels of `pixel` arcsec.
