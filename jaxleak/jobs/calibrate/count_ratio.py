@@ -105,7 +105,7 @@ def scales_from_counts(
 
 
 def _residual(values: Array, source: Sliced) -> tuple[Array, Array]:
-    """Factors from the planes to the residuals (2, planes, kx, ky), and from the PSF to the planes."""
+    """Factors from the planes to the two residuals, and from the PSF to the planes."""
     params, grid = source.instrument.params.scaled(values[0], values[1]), source.grid
     kx, ky = wavevectors(grid.shape, grid.pixel)
     k_max, model = 2**0.5 * math.pi / grid.pixel, source.instrument.model

@@ -146,7 +146,7 @@ def condense(instrument: Instrument) -> Instrument:
 
 
 def merge_nodes(instrument: Instrument, group: np.ndarray, count: int) -> Instrument:
-    """`instrument` with `count` nodes, each of which keeps the moments of one `group` of its own."""
+    """`instrument` with `count` nodes, each with the moments of one `group` of its own."""
     params = instrument.params
     weight = np.atleast_1d(np.asarray(params.weight, float))
     share = np.bincount(group, weight, count)

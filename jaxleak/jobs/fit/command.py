@@ -106,7 +106,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         raise InputError("--unpolarized-share is that of an aligned image: give --align")
     output.check_outputs(args)
     from jaxleak.jobs.fit.job import fit_components
-    from jaxleak.jobs.fit.prepare import EventOptions
+    from jaxleak.jobs.fit.options import EventOptions
 
     observation = options.observation(args)
     chosen = options.given(args, "center", "radius", "band", "blur", "point_radius")

@@ -27,7 +27,8 @@ from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import AngleLike, CenterLike, to_offsets, to_sky
 from jaxleak.jobs.fit.defaults import PolarizationLike, default_sources
 from jaxleak.jobs.fit.maximum import fit_event_data
-from jaxleak.jobs.fit.prepare import EventOptions, Prepared, prepare
+from jaxleak.jobs.fit.options import EventOptions
+from jaxleak.jobs.fit.prepare import Prepared, prepare
 from jaxleak.jobs.fit.result import EventFit
 from jaxleak.jobs.fit.systematics import Sensitivity
 from jaxleak.model.params import Scale

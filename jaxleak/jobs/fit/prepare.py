@@ -5,102 +5,47 @@ The cuts that select the events also make the normalization, so the two cannot d
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError
 from jaxleak.field.components import FREE_OFFSET, checked_components, placed
-from jaxleak.field.instruments import check_leakage, segment_instrument, stated_stretch
-from jaxleak.field.options import StretchLike, check_stretch
+from jaxleak.field.instruments import check_leakage
+from jaxleak.field.options import StretchLike
 from jaxleak.field.provenance import model_settings
 from jaxleak.field.rolls import is_circular
-from jaxleak.field.stretch import Strength
 from jaxleak.infer.components import (
     Component,
     DetectorBackground,
     ImageSource,
     PointSource,
-    check_pair,
-    is_source,
 )
-from jaxleak.infer.devices import map_on_cores, replicate, total
-from jaxleak.infer.events.basis import Basis, Reconstruction, make_bases
-from jaxleak.infer.events.kernels import REACH
+from jaxleak.infer.devices import total
+from jaxleak.infer.events.basis import Basis
 from jaxleak.infer.events.likelihood import EventData
-from jaxleak.infer.events.tables import Model, Problem
-from jaxleak.infer.formula import Parameter, Value, guess
+from jaxleak.infer.formula import Value
 from jaxleak.infer.laws import split_aligned
-from jaxleak.infer.slots import Layout, all_move, formulas, lay_out
+from jaxleak.infer.slots import Layout, formulas, lay_out
 from jaxleak.infer.starts import starting_values
 from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
 from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
-from jaxleak.io.psfs.scale import resolve_scale
-from jaxleak.io.sky import AngleLike, Center, CenterLike, as_arcsec, as_center, to_offsets
-from jaxleak.jobs.fit.blocks import pack
+from jaxleak.io.sky import AngleLike, Center, CenterLike, to_offsets
 from jaxleak.jobs.fit.defaults import as_measurable, default_particles
-from jaxleak.jobs.fit.segments import Emission, SegmentField, align, emissions
-from jaxleak.jobs.fit.selection import Sample, Selection, select_events
-from jaxleak.jobs.fit.spectra import Spectra, measure_spectra, source_spectrum
-from jaxleak.jobs.fit.stretch import measure_stretch
+from jaxleak.jobs.fit.measuring import measure_fields, segment_fields
+from jaxleak.jobs.fit.options import EventOptions
+from jaxleak.jobs.fit.origin import counts_from_target, event_circle, shifted_offset
+from jaxleak.jobs.fit.problem import make_problem
+from jaxleak.jobs.fit.segments import SegmentField, emissions
+from jaxleak.jobs.fit.selection import Selection, select_events
 from jaxleak.jobs.fit.tables import (
     Setting,
-    blank_event,
-    event_columns,
-    on_all_channels,
-    segment_tables,
 )
-from jaxleak.model.params import Scale, channel_energies, check_model
+from jaxleak.model.params import Scale
 from jaxleak.model.psf import PSF
 from jaxleak.progress import stage
-
-
-@dataclass(frozen=True, eq=False)
-class EventOptions:
-    """`prepare_events` describes most of them.
-
-    Attributes:
-        complete: Whether to add any particles, and to free what can be measured of the background.
-        origin: The position from which offsets count, if it is settled already.
-    """
-
-    center: Center | None = None
-    radius: float | None = None
-    band: tuple[float, float] | None = None
-    psf: PSFLike = "compact"
-    model: str = "taylor"
-    scale: Scale = None
-    offset: tuple[Value, Value] = FREE_OFFSET
-    blur: float | None = None
-    point_radius: float = 4.0
-    epoch: float | None = None
-    leakage: bool = True
-    psf_stretch: StretchLike = None
-    label: str | None = None
-    shared: str | Collection[str] | None = None
-    complete: bool = False
-    origin: Center | None = None
-
-    def __post_init__(self) -> None:
-        check_model(self.model)
-        check_stretch(self.psf_stretch)
-        checked = self.__dict__
-        checked.update({n: as_arcsec(checked[n], n) for n in ("radius", "blur", "point_radius")})
-        checked["offset"] = check_pair("offset", self.offset)
-        checked["center"] = None if self.center is None else as_center(self.center)
-        if self.blur is not None and not 0 <= self.blur <= 15:
-            raise InputError(
-                f"the blur is {self.blur} arcsec: give one from 0 to 15, or None to measure it"
-            )
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """Those of a function's `arguments`, as ``locals()`` gives them, that are options."""
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
 
 
 @dataclass(frozen=True)
@@ -184,17 +129,17 @@ def prepare(
     parts = checked_components(
         components, observation.cuts.band, options.center or observation.center
     )
-    center, usual = _circle(parts, options.center)
+    center, usual = event_circle(parts, options.center)
     with stage("Reading events"):
         selection = select_events(observation, center, options.radius, usual)
     if options.complete:
         parts = checked_components(parts + default_particles(selection), None)
     sky, labels = selection.sky, [sample.label for sample in selection.samples]
     parts = placed(parts, sky)
-    found = center is None and _counts_from_target(parts, options.offset)
+    found = center is None and counts_from_target(parts, options.offset)
     origin = options.origin or (observation.center if found else sky.center)
     shift = np.array(to_offsets(*sky.center, origin) if origin != sky.center else (0.0, 0.0))
-    offset = _shifted(options.offset, shift)
+    offset = shifted_offset(options.offset, shift)
 
     layout = lay_out(parts, offset, labels, options.label, options.shared)
     used = {name for formula in formulas(layout.model) for name in formula.coordinates}
@@ -205,14 +150,14 @@ def prepare(
 
     with stage("Locating the sources"):
         sources = emissions(parts, sky, options.point_radius, observation.segments[0].source.frame)
-        segments = _segment_fields(selection, psfs, options)
-        spectra = _measure(segments, parts, sources, options)
+        segments = segment_fields(selection, psfs, options)
+        spectra = measure_fields(segments, parts, sources, options)
     if options.complete:
         parts = as_measurable(parts, segments, spectra)
         layout = lay_out(parts, offset, labels, options.label, options.shared)
     with stage("Drawing the model"):
         setting = Setting(parts, sources, shift, used, observation.cuts.phase, epoch or 0.0)
-        problem = _problem(layout, segments, spectra, setting)
+        problem = make_problem(layout, segments, spectra, setting)
 
     counts = np.array([own.counts for own in spectra])
     offsets = np.array([field.offset + shift for field in segments])
@@ -240,91 +185,6 @@ def prepare(
         [_row(field) for field in segments],
         provenance,
     )
-
-
-def _segment_fields(
-    selection: Selection, psfs: Mapping[int, PSF], options: EventOptions
-) -> list[SegmentField]:
-    sky, energy = selection.sky, channel_energies(selection.observation.cuts.band or (2.0, 8.0))
-
-    def reconstruction(sample: Sample) -> Reconstruction:
-        du, recon = sample.segment.du, sample.segment.recon
-        scale = resolve_scale(options.scale, options.psf, du, recon, options.model)
-        scale = scale if scale is None or isinstance(scale, str) else tuple(map(float, scale))
-        leakage = bool(options.leakage and sample.segment.effects.leakage)
-        return Reconstruction(
-            tuple(energy), recon, scale, options.model, psfs[du].includes_blur, leakage
-        )
-
-    def field(sample: Sample, basis: Basis) -> SegmentField:
-        segment, params = sample.segment, basis.reconstruction.params
-        instrument = segment_instrument(
-            segment,
-            psfs[segment.du],
-            params,
-            energy,
-            sky.center,
-            model=options.model,
-            leakage=options.leakage,
-        )
-        return SegmentField(sample, sky.grid, instrument, basis)
-
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-    bases = make_bases(tuple(map(reconstruction, selection.samples)), sky.shape[0], x64)
-    return list(map_on_cores(field, selection.samples, bases))
-
-
-def _measure(
-    segments: Sequence[SegmentField],
-    parts: Sequence[Component],
-    sources: Mapping[str, Emission],
-    options: EventOptions,
-) -> list[Spectra]:
-    """Draw the sources in each segment, and find its offset, blur, stretch and spectra."""
-
-    def at(strengths: Sequence[Strength]) -> list[Spectra]:
-        banded = any(strength.value for strength in strengths)
-        list(map_on_cores(lambda f, own: f.draw(sources, own, banded), segments, strengths))
-        if sources:
-            align(segments, _fixed_offset(parts, options.offset), options.blur)
-        return measure_spectra(segments, parts)
-
-    stated = [stated_stretch(field.sample.segment, options.psf_stretch) for field in segments]
-    spectra = at([Strength(value or 0.0) for value in stated])
-    if not sources:
-        return spectra
-    if unknown := [(segments[s], spectra[s]) for s, value in enumerate(stated) if value is None]:
-        shared = measure_stretch(unknown, parts, sources, options.psf_stretch == "fit")
-        if shared.error is not None:
-            spectra = at([shared if value is None else Strength(value) for value in stated])
-    field, found = max(zip(segments, spectra, strict=True), key=lambda pair: pair[0].counts.sum())
-    counts = on_all_channels(field, source_spectrum(found, parts))
-    field.sample.segment.responses.check_filter(counts, f"DU{field.sample.segment.du}")
-    return spectra
-
-
-def _problem(
-    layout: Layout, segments: Sequence[SegmentField], spectra: Sequence[Spectra], setting: Setting
-) -> Problem:
-    tables = segment_tables(segments, spectra, setting)
-    columns = event_columns(segments, tables, setting)
-    events, owner, used = pack(columns, blank_event(columns[0], tables))
-    model = _in_own_frames(layout.model)
-    model, places, *rest = replicate(
-        (model, layout.places, owner, used, jax.tree.map(_for_device, tables))
-    )
-    return Problem(model, places, events, *rest, segments[0].basis.waves)  # type: ignore[arg-type,call-arg]
-
-
-def _in_own_frames(model: Model) -> Model:
-    """`model` with each aligned law as one in its pattern's frame: the kernels hold the pattern."""
-    terms = [
-        replace(term, polarizations=(aligned[1],), aligned=True)
-        if (aligned := split_aligned(term.polarizations[0]))
-        else term
-        for term in model.terms
-    ]
-    return model._replace(terms=tuple(terms))
 
 
 def _row(field: SegmentField) -> dict[str, Any]:
@@ -365,53 +225,3 @@ def _check_columns(selection: Selection, used: set[str]) -> None:
                     f"the model depends on {name}, and {sample.segment.source.name} has no "
                     f"{name.upper()} for some events: add that column"
                 )
-
-
-def _circle(
-    parts: Sequence[Component], center: Center | None
-) -> tuple[Center | None, float | None]:
-    """The centre if it is known, and the radius to aim for."""
-    if images := [part.intensity for part in parts if isinstance(part, ImageSource)]:
-        if any(isinstance(image, Parameter) for image in images):
-            raise InputError("an unbinned fit holds its images: use prepare_maps to free one")
-        side = images[0].pixel * max(images[0].data.shape)
-        return center or images[0].center, max(60.0, side / 2)
-    points = [part for part in parts if isinstance(part, PointSource)]
-    if center is None and points and all(point.ra is not None for point in points):
-        center = as_center((points[0].ra, points[0].dec))
-    return center, None
-
-
-def _counts_from_target(parts: Sequence[Component], offset: tuple[Value, Value]) -> bool:
-    """Whether nothing but the free offsets says where the sources lie."""
-    points = [part for part in parts if isinstance(part, PointSource)]
-    unplaced = all(point.ra is None for point in points)
-    return offset == FREE_OFFSET and unplaced and not any(all_move(points, a) for a in (0, 1))
-
-
-def _shifted(offset: tuple[Value, Value], shift: Float[np.ndarray, " 2"]) -> tuple[Value, Value]:
-    """Free offsets, with their ranges moved."""
-    west, north = (
-        replace(one, lower=one.lower + step, upper=one.upper + step) if step else one  # type: ignore
-        for one, step in zip(offset, shift.tolist(), strict=True)
-    )
-    return west, north
-
-
-def _fixed_offset(field: Sequence[Component], offset: tuple[Value, Value]) -> list[float | None]:
-    """The offset along each axis, or None where the counts are to find it."""
-    sources = [c for c in field if is_source(c)]
-    if max(abs(guess(value)) for value in offset) > REACH:
-        raise InputError(f"an offset is at most {REACH:.0f} arcsec: move the sources instead")
-    return [
-        None
-        if all_move(sources, axis) or (isinstance(value, Parameter) and value.start is None)
-        else float(guess(value))
-        for axis, value in enumerate(offset)
-    ]
-
-
-def _for_device(array: np.ndarray | Array) -> np.ndarray | Array:
-    if isinstance(array, jax.Array):
-        return array
-    return np.ascontiguousarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
