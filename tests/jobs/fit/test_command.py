@@ -110,7 +110,7 @@ def test_the_options_free_the_index_the_slopes_and_the_background(folder, capsys
         (["--radius", "2"], "radius"),
         (["--processes", "2"], "where the other processes are"),
         (["--coordinator", "localhost", "--processes", "2", "--process-index", "0"], "host:port"),
-        (["--processes", "2", "--process-index", "2"], "no process 2"),
+        (["--coordinator", "127.0.0.1:1", "--processes", "2", "--process-index", "2"], "process 2"),
     ],
 )
 def test_a_mistake_is_one_line(folder, capsys, monkeypatch, words, message):
