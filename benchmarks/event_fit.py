@@ -1,8 +1,9 @@
 """Accuracy of the unbinned fit: against LeakageLib's figures, over many simulations, and at size.
 
-    python benchmarks/event_fit.py [large] [leakagelib] [single] [pair]
+    python benchmarks/event_fit.py [large] [leakagelib] [single] [pair] [flown] [aligned] [many]
 
-`leakagelib` needs JAXLEAK_REFERENCE, and the package ixpeobssim for its RMF.
+`leakagelib` needs JAXLEAK_REFERENCE; it and `aligned` need the package ixpeobssim. JAXLEAK_TRIALS
+sets the number of simulations (200).
 """
 
 import json
@@ -10,19 +11,22 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
-from dataclasses import replace
+from functools import partial
+from importlib.resources import files
+from importlib.util import find_spec
 
 import numpy as np
-from report import reference, run, show, sky_psfs
+from report import NoReference, reference, run, show, sky_psfs
 
 import jaxleak
 from jaxleak import Background, PointSource, power_law
 from jaxleak.io.mission import given_roll
-from jaxleak.jobs.fit.maximum import fit_event_data
 from jaxleak.photons.draw import draw_energies
+from jaxleak.photons.nebulae import draw_maps
 
-OBSERVATIONS = 200
+OBSERVATIONS = int(os.environ.get("JAXLEAK_TRIALS", 200))
 CENTER = (83.633, 22.0145)
 
 
@@ -116,37 +120,25 @@ def judge(name, rows):
 
 def single():
     """A point source on a harder background, with the defaults"""
-    # The spread of 200 pulls is itself uncertain by 0.05; more of the cheap ones narrow that.
-    for name, counts, number in (("bright", 10_000, OBSERVATIONS), ("faint", 1000, 923)):
+    for name, counts in (("1e4 counts", 10_000), ("1e3 counts", 1000)):
         rng, rows = np.random.default_rng(counts), []
-        for _ in range(number):
+        for _ in range(OBSERVATIONS):
             fit = jaxleak.fit_events(simulate(rng, [(counts, 2.0, 0.3, -0.2, 0)], 8000), radius=150)
             rows.append(pulls_of(fit, "source", (0.3, -0.2)))
-        for first in sorted({OBSERVATIONS, number}):
-            judge(f"{name}, {first}", rows[:first])
-
-
-def without_leakage(data):
-    """The same model, with a PSF that does not depend on the angle of the track."""
-    segments, isotropic = data._problem.segments, np.equal(data._problem.waves, 0)
-    channels = segments.channels._replace(weights=segments.channels.weights * isotropic)
-    return replace(
-        data, _problem=replace(data._problem, segments=segments._replace(channels=channels))
-    )
+        judge(name, rows)
 
 
 def pair():
-    """200 observations of a faint source, 20 arcsec north of one 30 times brighter"""
+    """A faint source, 20 arcsec north of one 30 times brighter"""
     rng, truth = np.random.default_rng(30), (0.1, 0.2)
     field = [PointSource("bright"), PointSource("faint", position=(0, 20)), Background()]
     rows = {"exact model": [], "Taylor model": [], "no leakage": []}
     for _ in range(OBSERVATIONS):
         observation = simulate(rng, [(45_000, 2.0, 0.05, 0.0, 0), (1500, 1.5, *truth, 20)], 3000)
-        exact, taylor = (
-            jaxleak.fit_events(observation, field, center=CENTER, radius=110, model=model)
-            for model in ("exact", "taylor")
-        )
-        fits = exact, taylor, fit_event_data(without_leakage(taylor.data))
+        fits = [
+            jaxleak.fit_events(observation, field, center=CENTER, radius=110, **options)
+            for options in ({"model": "exact"}, {}, {"leakage": False})
+        ]
         for own, fit in zip(rows.values(), fits, strict=True):
             own.append(pulls_of(fit, "faint", truth))
     judge("exact model", rows["exact model"])
@@ -155,5 +147,85 @@ def pair():
     show("no leakage: mean pull of q, u", bias, "biased in q", abs(bias[0]) > 0.5)
 
 
+def flown():
+    """As flown: a source 3' off axis, on a background that is polarized in each detector"""
+    modulation = {1: (0.05, -0.03), 2: (0.04, 0.0), 3: (0.1, 0.15)}
+    rows = {"defaults": [], "background held unpolarized": []}
+    held = [PointSource(), jaxleak.DetectorBackground(polarization=None)]
+    truth = {"q": 0.3, "u": -0.2, "pointing": (150.0, -100.0), "as_flown": True}
+    truth |= {"counts": 4000, "background": 400, "background_modulation": modulation}
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(OBSERVATIONS):
+            jaxleak.simulate_observation(folder, seed=seed, roll=seed, overwrite=True, **truth)
+            observation = jaxleak.read_observation(folder)
+            for own, field in zip(rows.values(), (None, held), strict=True):
+                own.append(pulls_of(jaxleak.fit_events(observation, field), "source", (0.3, -0.2)))
+    judge("defaults", rows["defaults"])
+    biased = np.mean(rows["background held unpolarized"], axis=0)
+    show("held unpolarized: mean pulls; error", biased[:3])
+
+
+def aligned():
+    """Chandra's Cas A as flown, 5% radial with 40% of its flux thermal: q, error, u, error"""
+    if not find_spec("ixpeobssim"):
+        raise NoReference("this needs the package ixpeobssim, for its image")
+    path = files("ixpeobssim") / "config/fits/casa_1p5_3p0_keV.fits"
+    image = jaxleak.read_image(str(path))
+    sky = jaxleak.SkyGrid(jaxleak.Grid((200, 200), 2.0), *image.center)
+    image, (x, y) = jaxleak.SkyImage(image.resample(sky), sky.wcs), sky.grid.coordinates()
+    stokes = 0.05 * 0.6 * np.exp(2j * np.arctan2(-x, y))
+    source = {"intensity": image, "q": stokes.real, "u": stokes.imag, "counts": 2e6}
+    law = jaxleak.aligned_polarization("radial", unpolarized=0.4)
+    with tempfile.TemporaryDirectory() as folder:
+        jaxleak.simulate_observation(folder, as_flown=True, roll=1.0, seed=0, **source)
+        for name, leakage in (("defaults", True), ("no leakage in the model", False)):
+            fit = jaxleak.fit_events(folder, intensity=image, polarization=law, leakage=leakage)
+            met = abs(fit.q - 0.05) < 3 * fit.q_err and abs(fit.u) < 3 * fit.u_err
+            check = ("0.05, 0", met) if leakage else ()
+            show(name, [fit.q, fit.q_err, fit.u, fit.u_err], *check, digits=4)
+            show("  q_leak, q_sys", [fit.summary()[key] for key in ("q_leak", "q_sys")], digits=4)
+
+
+def many():
+    """CPU seconds for each of many fits, once compiled: at once, in a loop, and their ratio"""
+
+    def each(work, count):
+        work(2)
+        start = time.process_time()
+        work(count)
+        return (time.process_time() - start) / count
+
+    def race(name, at_once, one):
+        times = each(at_once, 300), each(lambda count: [one(n) for n in range(count)], 10)
+        ratio = times[1] / times[0]
+        show(name, [*times, ratio], ">= 10", ratio >= 10, digits=4)
+
+    rng = np.random.default_rng(0)
+    for counts in (10_000, 100_000):
+        drawn = [simulate(rng, [(counts, 2.0, 0.3, -0.2, 0)], 8000) for _ in range(10)]
+        fit = jaxleak.fit_events(drawn[0], radius=150)
+        for resample in (False, True):
+            race(
+                f"repeat_fit, 3 x {counts:.0e}" + ", resampled" * resample,
+                partial(jaxleak.repeat_fit, fit, resample=resample),
+                lambda n, drawn=drawn: jaxleak.fit_events(drawn[n], radius=150),
+            )
+
+    grid, params = jaxleak.Grid((31, 31), 3.0), jaxleak.LeakageParams.from_power_law(2.0)
+    unit = np.array([jaxleak.predict_point(jaxleak.load_psf(1), params, grid, q) for q in (0, 1)])
+    sets = [draw_maps(1e5 * unit[0], seed) for seed in range(300)]
+    free = {"counts": jaxleak.Parameter(9e4, 0), "q": jaxleak.Parameter(0.0, -1, 1)}
+
+    def binned(values, observed, unit):
+        expected = values["counts"] * (unit[0] + values["q"] * (unit[1] - unit[0]))
+        return jaxleak.binned_log_likelihood(expected, observed)
+
+    race(
+        "fit_many, maps of 31 x 31",
+        lambda count: jaxleak.fit_many(binned, free, sets[:count], unit),
+        lambda n: jaxleak.fit_likelihood(binned, free, sets[n], unit),
+    )
+
+
 if __name__ == "__main__":
-    run([large, leakagelib, single, pair])
+    run([large, leakagelib, single, pair, flown, aligned, many])

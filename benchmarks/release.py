@@ -1,6 +1,6 @@
-"""The binned jobs beside an earlier release, in one run: results, and first and second calls.
+"""Jobs beside an earlier release, in one run: results, and first and second calls.
 
-    JAXLEAK_EARLIER=FOLDER python benchmarks/release.py
+    JAXLEAK_EARLIER=FOLDER python benchmarks/release.py [correct aperture fit calibrate]
 
 FOLDER holds that release's package, as ``git archive`` gives it. Effects that it lacks are off.
 Times are CPU seconds, with no compilation cache.
@@ -51,7 +51,7 @@ def simulate(folder):
     return found
 
 
-def measure(cases):
+def measure(cases, names):
     """For each case and job: values, their errors, and the times of two calls."""
     earlier = os.environ["PYTHONPATH"] == os.environ["JAXLEAK_EARLIER"]
     reader = {} if earlier else dict.fromkeys(("edge", "vignetting", "rmf"), False)
@@ -70,8 +70,28 @@ def measure(cases):
         found = jaxleak.measure_aperture(observation, aperture=12.0, **keywords, **plain, **more)
         return [[found.q[0], found.q_err[0]], [found.u[0], found.u_err[0]]]
 
+    def fit(observation, keywords):
+        image, model = keywords.get("intensity"), keywords.get("model", "taylor")
+        source = jaxleak.ImageSource(intensity=image) if image else jaxleak.PointSource()
+        found = jaxleak.fit_events(
+            observation, [source, jaxleak.Background()], model=model, **plain
+        )
+        # A found source's offsets now count from the header's position.
+        same = [name for name in found.values if image or not name.startswith("offset")]
+        return [[found.values[name], found.errors[name]] for name in same]
+
+    def calibrate(observation, keywords):
+        model = keywords.get("model", "taylor")
+        found = jaxleak.calibrate_psfs(observation, model=model, prior_weight=30, **plain).summary()
+        return [[found[name], found[f"{name}_err"]] for name in "ab"]
+
+    jobs = [
+        job for job in (correct, aperture, fit, calibrate) if job.__name__ in names or not names
+    ]
     for name, (path, keywords) in cases.items():
-        for job in (correct, aperture):
+        for job in jobs:
+            if job is calibrate and "intensity" in keywords:
+                continue
             times = []
             for _ in range(2):
                 start = time.process_time()
@@ -83,9 +103,10 @@ def measure(cases):
 def main():
     with tempfile.TemporaryDirectory() as folder:
         cases, results = json.dumps(simulate(folder)), []
+        words = ["--child", cases, *sys.argv[1:]]
         for source in (os.environ["JAXLEAK_EARLIER"], str(Path(__file__).parents[1])):
             settings = os.environ | {"PYTHONPATH": source, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-            output = subprocess.check_output([sys.executable, __file__, cases], env=settings)
+            output = subprocess.check_output([sys.executable, __file__, *words], env=settings)
             results.append(json.loads(output))
     print("Largest difference in sigma; times of the first and second call over the earlier ones")
     for name, (old, old_times) in results[0].items():
@@ -97,4 +118,7 @@ def main():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(dict(measure(json.loads(sys.argv[1]))))) if sys.argv[1:] else main()
+    if sys.argv[1:2] == ["--child"]:
+        print(json.dumps(dict(measure(json.loads(sys.argv[2]), sys.argv[3:]))))
+    else:
+        main()

@@ -1,10 +1,11 @@
 """Compile time, run time and peak memory of every job, beside its baselines.
 
-    python benchmarks/speed.py [JOB ...] [--json FILE]
+    python benchmarks/speed.py [JOB ...] [--json FILE] [--one-core]
 
 Each row runs in a process of its own, on JAX's default device. Its memory is the peak of that
 process, baselines included, plus a GPU's. LeakageLib runs too if it is importable and
-JAXLEAK_REFERENCE is set. Only ratios within one run mean anything.
+JAXLEAK_REFERENCE is set. Only ratios within one run mean anything. On a busy machine, --one-core
+holds every contender to one core and counts CPU seconds.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import platform
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from importlib.util import find_spec
 from pathlib import Path
 
 from report import show
@@ -63,15 +65,15 @@ def ratios(rows):
     unbinned, first = of("events_reference", "leakagelib"), of("events_reference", "compile", "run")
     built = of("response", "run")
     table = [
-        ("prediction: LeakageLib / ours", over(of("prediction", "leakagelib"), run), 50, None),
-        ("prediction: ours / bare FFTs", over(run, of("prediction", "ffts")), None, 1.5),
+        ("prediction: LeakageLib / ours", over(of("prediction", "leakagelib"), run), 100, None),
+        ("or else: ours / bare FFTs", over(run, of("prediction", "ffts")), None, 1.15),
         ("gradient / value", over(of("gradient", "run"), of("gradient", "value")), None, 2.5),
         ("response: LeakageLib / ours", over(of("response", "leakagelib"), built), 10, None),
         ("extraction, process: speed-up", over(theirs, of("extraction_process", "run")), 50, None),
         ("extraction, first call: speed-up", over(theirs, whole), 20, None),
         ("extraction, fixed weight: speed-up", over(theirs, fixed), 500, None),
         ("unbinned, first call: speed-up", over(unbinned, first), 30, None),
-        ("unbinned, compiled: speed-up", over(unbinned, of("events_reference", "run")), 200, None),
+        ("unbinned, compiled: speed-up", over(unbinned, of("events_reference", "run")), 300, None),
         ("10 x pixels: time per iteration", growth(of("gradient", "run")), None, 14),
         ("10 x pixels: memory", growth(of("extraction", "memory")), None, 11),
         ("10 x events: time per iteration", growth(of("events", "iteration")), None, 14),
@@ -84,12 +86,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"of {', '.join(SIZES)} (all)")
     parser.add_argument("--json", default="speed.json", metavar="FILE", help="(speed.json)")
+    parser.add_argument("--one-core", action="store_true", help="and count CPU seconds (Linux)")
     args = parser.parse_args()
+    if args.one_core:
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     if set(args.jobs) - set(SIZES):
         parser.error(f"choose jobs from {', '.join(SIZES)}")
     usable = [j for j in SIZES if j != "events_reference" or os.environ.get("JAXLEAK_REFERENCE")]
 
     print(f"{'job':<20}{'size':>9}" + "".join(f"{name:>12}" for name in COLUMNS), "  (s, GB)")
+    if not os.environ.get("JAXLEAK_REFERENCE") or not find_spec("leakagelib"):
+        print("skipped: LeakageLib, which must be importable and needs JAXLEAK_REFERENCE")
     rows, context = [], multiprocessing.get_context("spawn")
     for job, size in [(name, n) for name in args.jobs or usable for n in SIZES[name]]:
         with ProcessPoolExecutor(1, context) as pool:
@@ -97,7 +104,7 @@ def main():
         cells = (f"{row[name]:12.4g}" if name in row else f"{'-':>12}" for name in COLUMNS)
         print(f"{job:<20}{size:>9}" + "".join(cells), flush=True)
 
-    machine = f"{rows[0]['device']}, {platform.machine()}, {os.cpu_count()} cores"
+    machine = f"{rows[0]['device']}, {platform.machine()}, {1 if args.one_core else os.cpu_count()} core(s)"
     print(f"Targets, on {machine}")
     targets = []
     for name, values, least, most in ratios(rows):

@@ -3,12 +3,11 @@
 import contextlib
 import io
 import logging
-import time
 from importlib.util import find_spec
 
 import numpy as np
-from scipy import fft, ndimage, signal
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy import ndimage, signal
+from speed_events import clock
 
 PIXEL = 110 / 37
 HAS_LEAKAGELIB = find_spec("leakagelib") is not None
@@ -58,36 +57,6 @@ def scipy_predict(kernels, intensity, q, u):
     return signal.fftconvolve(kernels, planes, "valid", axes=(-2, -1)).sum(2)
 
 
-def scipy_extract(data, power):
-    """The posterior mean of a `MapData`, by conjugate gradients on the prior's white noise."""
-    (sy, sx), lattice = data.intensity.shape, (len(power), len(power))
-    size, shape, root = 2 * len(power) ** 2, [data.kernels.shape[-1]] * 2, np.sqrt(power)
-    kernels = data.kernels.swapaxes(-1, -2)
-    points = 0.5 * np.einsum("sabyx,spbcyx->pcsayx", data.gain, data.points)
-    points = points.reshape(-1, data.target.size)
-
-    def colour(white):
-        return fft.irfft2(root * fft.rfft2(white), lattice)
-
-    def forward(z):
-        source = data.intensity * colour(z[:size].reshape(2, *lattice))[:, :sy, :sx]
-        sums = fft.irfft2((kernels * fft.rfft2(source, shape)).sum(2), shape)
-        sums = sums[:, None, :, sy - 1 : 2 * sy - 1, sx - 1 : 2 * sx - 1]
-        return (data.gain * sums).sum(2).ravel() + z[size:] @ points
-
-    def back(residual):
-        sums = (data.gain * residual.reshape(data.target.shape)[:, :, None]).sum(1)
-        waves = fft.rfft2(np.pad(sums, [(0, 0), (0, 0), (sy - 1, 0), (sx - 1, 0)]), shape)
-        source = fft.irfft2((kernels.conj() * waves[:, :, None]).sum((0, 1)), shape)
-        field = np.zeros((2, *lattice))
-        field[:, :sy, :sx] = data.intensity * source[:, :sy, :sx]
-        return np.concatenate([colour(field).ravel(), points @ residual])
-
-    matrix = LinearOperator([size + len(points)] * 2, lambda z: z + back(forward(z)))
-    z, _ = cg(matrix, back(data.target.ravel()), rtol=1e-5)
-    return colour(z[:size].reshape(2, *lattice))[:, :sy, :sx]
-
-
 class LeakageLib:
     """Its three detectors, for one intensity image."""
 
@@ -134,9 +103,9 @@ class LeakageLib:
         counts = observed[:, 0]
         ratios = (observed[:, n] / np.maximum(counts, 1) for n in (1, 2))
         settings = {"max_rate": 0.02, "regularize_coeff": 0.4, "report_frequency": None}
-        start = time.perf_counter()
+        start = clock()
         with contextlib.redirect_stdout(io.StringIO()):
             self.package.extended.fit_extended(
                 self.combos, self.spectrum, counts, *ratios, num_iter=steps, **settings
             )
-        return (time.perf_counter() - start) * 5000 / steps
+        return (clock() - start) * 5000 / steps

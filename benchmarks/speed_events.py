@@ -7,6 +7,7 @@ position in each detector; LeakageLib is given centred events before its clock s
 import contextlib
 import gzip
 import io
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -34,13 +35,20 @@ def simulated(count):
     return jaxleak.Observation.from_arrays(events, center=(83.633, 22.0145), roll=rolls)
 
 
+def clock():
+    """Wall time; but in a process that is held to one core, CPU time, which others disturb less."""
+    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1:
+        return time.process_time() + sum(os.times()[2:4])
+    return time.perf_counter()
+
+
 def seconds(work, repeats=1):
     """The shortest of `repeats` runs, and the last result."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), result
 
 

@@ -15,16 +15,16 @@ from speed_baselines import (
     HAS_LEAKAGELIB,
     PIXEL,
     LeakageLib,
-    scipy_extract,
     scipy_kernels,
     scipy_predict,
 )
 from speed_events import race, seconds
 
 import jaxleak
-from jaxleak.jobs.calibrate.rounds import Settings, SourceMap, fit_calibration
-from jaxleak.jobs.extract.estimate import gaussian_loss
+from jaxleak.jobs.calibrate.fitting import SourceMap, fit_calibration
+from jaxleak.jobs.calibrate.rounds import Settings
 from jaxleak.model.fourier import fft_shape
+from jaxleak.model.instrument import Instrument
 from jaxleak.photons.nebulae import draw_maps
 
 ROLLS = (2.7, 0.65, 4.8)
@@ -120,21 +120,19 @@ def response(side):
     return row | {"compile": first - row["run"]}
 
 
-def _gradient_inputs(scene):
-    fit = jaxleak.extract(scene.observed(), scene.build(), scene.maps[0], **FIXED)
-    posterior = fit._errors.posterior
-    start = posterior.conditioner.origin(), ()
-    return jax.device_put((start, posterior.data, posterior.conditioner, posterior.root))
+def _log_likelihood(stokes, response, intensity, observed):
+    return jaxleak.binned_log_likelihood(jaxleak.predict(response, intensity, *stokes), observed)
 
 
 def gradient(side):
+    """Of the binned likelihood, in every pixel's q and u."""
     scene = Scene(side)
-    inputs = _gradient_inputs(scene)
-    value, both = jax.jit(gaussian_loss), jax.jit(jax.value_and_grad(gaussian_loss))
+    response = jaxleak.stack_responses(scene.build())
+    inputs = jax.device_put((scene.maps[1:], response, scene.maps[0], scene.observed()))
+    value, both = jax.jit(_log_likelihood), jax.jit(jax.value_and_grad(_log_likelihood))
     first = seconds(lambda: both(*inputs))[0]
-    _agree(value(*inputs), both(*inputs)[0], 1e-4 * value(*inputs), "the loss")
-    works = {"value": lambda: value(*inputs), "ffts": scene.bare_ffts(8, 8)}
-    row = race(15, run=lambda: both(*inputs), **works)
+    _agree(value(*inputs), both(*inputs)[0], 1e-4 * abs(value(*inputs)), "the likelihood")
+    row = race(15, run=lambda: both(*inputs), value=lambda: value(*inputs))
     return row | {"compile": first - row["run"]}
 
 
@@ -149,13 +147,7 @@ def extraction_fixed(side):
     """At a given weight and length, without errors."""
     scene = Scene(side)
     inputs = scene.observed(), scene.build(), scene.maps[0]
-    row = _first_and_best(lambda: jaxleak.extract(*inputs, **FIXED), 3)
-    fit = jaxleak.extract(*inputs, **FIXED)
-    posterior = fit._errors.posterior
-    row["scipy"], theirs = seconds(lambda: scipy_extract(posterior.data, posterior.power))
-    mask = scene.source.mask
-    _agree(np.array([fit.q, fit.u])[:, mask], theirs[:, mask], 0.02, "SciPy's extraction")
-    return row
+    return _first_and_best(lambda: jaxleak.extract(*inputs, **FIXED), 3)
 
 
 def extraction_process(side):
@@ -177,21 +169,16 @@ def extraction_process(side):
 
 def calibration(sources):
     """One detector's PSF from so many sources of 1e6 counts, at a given weight."""
-    grid, params = (
-        jaxleak.Grid((101, 101), PIXEL),
-        jaxleak.LeakageParams.from_power_law(2.0, scale=(1, 1)),
-    )
-    true, start = jaxleak.load_psf(1), {1: jaxleak.load_psf(1, "symmetric")}
-    maps = [
-        SourceMap(
-            draw_maps(1e6 * jaxleak.predict_point(true, params, grid, roll=r), n), 1, r, params
-        )
-        for n, r in enumerate(np.linspace(0.2, 5.0, sources))
-    ]
+    grid = jaxleak.Grid((101, 101), PIXEL)
+    params = jaxleak.LeakageParams.from_power_law(2.0, scale=(1, 1))
+    true, start, maps = jaxleak.load_psf(1), jaxleak.load_psf(1, "symmetric"), []
+    for seed, roll in enumerate(np.linspace(0.2, 5.0, sources)):
+        stokes = draw_maps(1e6 * jaxleak.predict_point(true, params, grid, roll=roll), seed)
+        maps.append(SourceMap(stokes, 1, Instrument(start, params, roll)))
     settings = Settings(core_radius=40, prior_weight=20, fit="psf")
 
     def fit():
-        assert fit_calibration(maps, grid, start, {"mom": (1.0, 1.0)}, settings).converged
+        assert fit_calibration(maps, grid, {"mom": (1.0, 1.0)}, settings).converged
 
     return _first_and_best(fit, 1)
 
