@@ -75,7 +75,7 @@ def region_sums(
     inside = replace(frame.observation, segments=segments).select(region=region)
     reach = 0.0
     for segment in segments:
-        events = inside.events(segment, frame.sky.center)
+        events = replace(inside, part=(0, 1)).events(segment, frame.sky.center)
         if not len(events):
             raise inside.no_events(f" in DU{segment.du}'s background region")
         reach = max(reach, np.abs([events.x, events.y]).max() + 4 * frame.sky.pixel)

@@ -184,7 +184,7 @@ def _brightest(data: Observation | StokesMaps) -> Center:
                 index = row[inside].astype(int) * nx + column[inside].astype(int)
                 counts += np.bincount(index, minlength=ny * nx).reshape(ny, nx)
             bar.update()
-    if not counts.any():
+    if not (counts := data.total(counts)).any():
         raise data.no_events()
     return _position(*to_sky(*_peak(counts, _FINDER), data.center))
 

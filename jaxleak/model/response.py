@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxleak.errors import InputError
@@ -74,14 +72,6 @@ def stack_responses(responses: Response | Sequence[Response]) -> Response:
     if isinstance(responses, Response):
         return responses
     return Response(jnp.stack([r.mueller for r in responses]), *_common_layout(responses))
-
-
-def stack_on_host(responses: Response | Sequence[Response]) -> Response:
-    """As `stack_responses`, in NumPy, which compiles nothing. One response gets an axis too."""
-    several = [responses] if isinstance(responses, Response) else responses
-    layout, parts = _common_layout(several), [np.asarray(r.mueller) for r in several]
-    mueller: Any = np.concatenate([part.reshape(-1, *part.shape[-4:]) for part in parts])
-    return Response(mueller, *layout)
 
 
 def predict(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,6 +43,7 @@ class Observation:
         object: The target's name.
         cuts: Those made with `select`.
         doubts: The warnings that reading its files gave.
+        total: From sums over this `part` to those over all parts, if processes share the binning.
     """
 
     segments: tuple[Segment, ...]
@@ -51,6 +52,7 @@ class Observation:
     cuts: Cuts = Cuts()
     part: tuple[int, int] = (0, 1)
     doubts: tuple[str, ...] = ()
+    total: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     @classmethod
     def from_arrays(

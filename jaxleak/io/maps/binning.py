@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -142,8 +141,8 @@ def bin_events(
     spectra: dict[Segment, np.ndarray] = {}
     with stage("Binning events", count) as bar:
         for segment in observation.segments:
-            row, chunks = len(spectra), observation.chunks(segment, sky.center)
-            found = _accumulate(chunks, segment, sky, name, group, sums[row], bands[row])
+            row = len(spectra)
+            found = _accumulate(observation, segment, sky, name, group, sums[row], bands[row])
             if found[0].any():
                 spectra[segment] = found[:, nodes]
             bar.update()
@@ -231,7 +230,7 @@ def _pixels(events: Events, sky: SkyGrid) -> tuple[Events, np.ndarray]:
 
 
 def _accumulate(
-    chunks: Iterable[Events],
+    observation: Observation,
     segment: Segment,
     sky: SkyGrid,
     name: str,
@@ -247,7 +246,7 @@ def _accumulate(
     mu = segment.responses.mu(ENERGIES, weighted=name == "w_mom")
     own_mu = segment.recon == "nn" and "w_nn" in segment.columns
     by_channel = np.zeros((3, CHANNELS))
-    for chunk in chunks:
+    for chunk in observation.chunks(segment, sky.center):
         events, pixel = _pixels(chunk, sky)
         channel, one = events.channel, np.ones(len(events))
         own = getattr(events, name) if name in COLUMN_WEIGHTS else one
@@ -260,7 +259,8 @@ def _accumulate(
         for total, values in zip(by_channel, (one, own, modulated), strict=True):
             total += np.bincount(channel, values, CHANNELS)
 
-    counts, weight, modulated = by_channel
+    sums[:], bands[:] = observation.total(sums), observation.total(bands)
+    counts, weight, modulated = observation.total(by_channel)
     mean = np.divide(weight, counts, out=np.ones(CHANNELS), where=counts > 0)
     mu = np.divide(modulated, weight, out=mu, where=weight > 0)
     return np.array([counts, mu, mean * i_weight, mean * qu_weight])

@@ -15,7 +15,7 @@ from jaxleak.jobs.extract.result import Extraction
 from jaxleak.jobs.extract.scene import Scene
 from jaxleak.jobs.extract.settings import Settings
 from jaxleak.jobs.extract.solving import solve_on_pixels
-from jaxleak.model.response import Response, stack_on_host
+from jaxleak.model.response import Response, stack_responses
 
 _ROUND_OFF = 1e-5  # of a map's peak: how far below zero a predicted map may lie
 
@@ -61,7 +61,7 @@ def extract(
         w2: For weighted events, the sum of their squared weights in Q and U.
     """
     settings = Settings(prior, prior_weight, length, systematic, method, optimizer, samples, seed)
-    scene = _scene(observed, stack_on_host(responses), intensity, mask, exposure, w2)
+    scene = _scene(observed, stack_responses(responses), intensity, mask, exposure, w2)
     source = np.maximum(np.asarray(scene.plain, float)[:, 0], 0)
     levels = list(map(_flat_level, source, np.asarray(scene.observed)[:, 0], scene.exposure))
     scene = replace(scene, background=np.ones(source.shape) * np.reshape(levels, (-1, 1, 1)))
@@ -77,7 +77,8 @@ def _scene(
     exposure: ArrayLike | None,
     w2: ArrayLike | None,
 ) -> Scene:
-    count, shape = len(response.mueller), response.grid.shape
+    spectra = np.reshape(np.asarray(response.mueller), (-1, 1, *response.mueller.shape[-4:]))
+    count, shape = len(spectra), response.grid.shape
     maps = (count, *shape)
     sums = np.asarray(observed, float)
     sums = sums[None] if sums.ndim == 3 else sums
@@ -102,7 +103,7 @@ def _scene(
         w2=w2,
         exposure=exposure,
         grid=response.grid,
-        spectra=response.mueller[:, None],
+        spectra=spectra,
         gains=None,
         intensity=image / image.sum(),
         spikes=np.zeros((0, *image.shape)),

@@ -71,6 +71,10 @@ class Basis:
         """The transpose of `interpolate`."""
         return self._apply(self.shares, pixels)
 
+    def summed(self, observed: np.ndarray) -> np.ndarray:
+        """Observed maps, summed over the cells."""
+        return self._apply(tuple(_cells(n, self.factor) for n in observed.shape[-2:]), observed)
+
     def _apply(self, matrices: Axes, maps: np.ndarray) -> np.ndarray:
         return maps if self.factor == 1 else np.asarray(_along_axes(matrices, maps), float)
 
@@ -95,12 +99,11 @@ def on_cells(
     for pixels, sources, corners in zip(
         data.grid.shape, basis.shape, basis.knots.shape[1:], strict=True
     ):
-        cells = _rounded(-(-pixels // factor), factor)
-        observed.append(np.equal.outer(np.arange(cells), np.arange(pixels) // factor) * 1.0)
+        observed.append(_cells(pixels, factor))
         # The kernel at the corners is that which interpolates best to the pixels' own.
         lag = np.arange(1 - sources, pixels)
         summed = np.equal((lag - lag[:, None]) // factor, 0) * 1.0
-        hats = _hats(np.arange(1 - corners, cells), lag / factor)
+        hats = _hats(np.arange(1 - corners, len(observed[-1])), lag / factor)
         lags.append(np.linalg.solve(hats @ hats.T + 1e-6 * np.eye(len(hats)), hats) @ summed)
     matrices = _Matrices(basis.shares, tuple(observed), tuple(lags))
     return _on_cells(data, matrices, uniform, w2, basis.knots)
@@ -148,6 +151,11 @@ def _on_cells(
 @brief_jit
 def _along_axes(matrices: Axes, maps: AnyArray) -> Array:
     return jnp.einsum("ay,...yx,bx->...ab", matrices[0], maps, matrices[1], precision="highest")
+
+
+def _cells(pixels: int, factor: int) -> Float[np.ndarray, "cells pixels"]:
+    cells = _rounded(-(-pixels // factor), factor)
+    return np.equal.outer(np.arange(cells), np.arange(pixels) // factor) * 1.0
 
 
 def _hats(corners: np.ndarray, places: np.ndarray) -> Float[np.ndarray, "corners places"]:

@@ -61,7 +61,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--from-counts",
         action=argparse.BooleanOptionalAction,
-        help="also remove the leakage that the counts less the model show (no)",
+        help="also remove the leakage that the counts less the model show (yes)",
+    )
+    options.add_pair(
+        group, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"
     )
     group.add_argument(
         "--phase-bins",
@@ -98,7 +101,8 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         as_pattern(how["align"], (0.0, 0.0))  # a mistake shows before the long work
     keywords = options.field_options(args) | options.model_options(args)
     keywords |= options.given(args, "prior", "prior_weight", "length", "systematic", "method")
-    keywords |= options.given(args, "samples", "seed", "fit_intensity", "from_counts", "phase_bins")
+    keywords |= options.given(args, "samples", "seed", "fit_intensity", "phase_bins")
+    keywords |= options.given(args, "from_counts", "scale_err")
     data = options.events_or_maps(args)
 
     def deliver(result: jaxleak.Extraction, own: argparse.Namespace) -> dict[str, Any]:

@@ -28,6 +28,7 @@ def posterior_arrays(errors: Errors) -> dict[str, np.ndarray]:
         "FIELD": np.array([source.field for source in sources]),
         "POINT_QU": np.array([source.points for source in sources]),
         "JITTER": errors.jitter,
+        "LEAKAGE": None if errors.leakage is None else errors.leakage.astype(np.float32),
     }
     return {f"POST_{name}": array for name, array in arrays.items() if array is not None}
 
@@ -42,5 +43,5 @@ def stored_errors(arrays: Mapping[str, np.ndarray], factor: int) -> Errors:
     data = MapData(real + 1j * imaginary, stored["POINTS"], gain, target, basis.gather(image), grid)
     source, offset, *further = map(Unknowns, stored["FIELD"], stored["POINT_QU"])
     posterior = Posterior(data, Information.of(data), stored["POWER"])
-    spikes, jitter = stored["SPIKES"], stored.get("JITTER")
-    return Errors(posterior, basis, source, offset, image, spikes, further, jitter)
+    optional = stored.get("JITTER"), stored.get("LEAKAGE")
+    return Errors(posterior, basis, source, offset, image, stored["SPIKES"], further, *optional)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import jax
 import numpy as np
 import optax
 
@@ -12,8 +13,10 @@ from jaxleak.errors import InputError
 from jaxleak.field import intensity as fitted_intensity
 from jaxleak.field.fitting import Field, fit_field
 from jaxleak.field.framing import MapsLike, frame_observation
+from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
 from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
+from jaxleak.infer.devices import total
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.maps import brightest
 from jaxleak.io.events.observation import Observation, as_observation
@@ -28,7 +31,8 @@ from jaxleak.jobs.extract.observed import (
     background_priors,
     field_scene,
     with_backgrounds,
-    with_own_spectra,
+    with_noise,
+    with_own_leakage,
 )
 from jaxleak.jobs.extract.priors import POINT_SPREAD
 from jaxleak.jobs.extract.pulse import check_phases, with_pulse
@@ -36,6 +40,7 @@ from jaxleak.jobs.extract.report import extraction
 from jaxleak.jobs.extract.result import Extraction
 from jaxleak.jobs.extract.settings import Settings
 from jaxleak.jobs.extract.solving import solve_on_cells, solve_on_pixels
+from jaxleak.jobs.extract.uncertainty import LEAKAGE_KEYS
 from jaxleak.jobs.extract.unimaged import with_own_image
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import Scale
@@ -71,7 +76,8 @@ def extract_polarization(
     psf_stretch: StretchLike = None,
     background: BackgroundLike = None,
     fit_intensity: bool | None = None,
-    from_counts: bool = False,
+    from_counts: bool | None = None,
+    scale_err: ScaleError | None = None,
     phase_bins: int | None = None,
 ) -> Extraction:
     """The source's q and u maps with errors, in the astrometric frame of `intensity`.
@@ -83,10 +89,12 @@ def extract_polarization(
         intensity: A sharp image of the source. Without one, it is recovered from the counts.
         weights: As for `bin_events`. By default μ, if that lowers the errors, or else ``"none"``.
         fit_intensity: Whether the image is fitted to the counts; by default, if they contradict it.
-        from_counts: Also remove the leakage that the counts less the model show.
+        from_counts: Whether to remove also the leakage that the counts less the model show; by
+            default, yes.
+        scale_err: The uncertainty of the scales (a, b), for `q_sys` and `u_sys`.
         phase_bins: Fit the first of `point_sources` as a pulsar, in so many equal bins of phase.
     """
-    options = FieldOptions.among(locals())
+    options, scale_errors = FieldOptions.among(locals()), as_scale_error(scale_err)
     settings = Settings(prior, prior_weight, length, systematic, method, optimizer, samples, seed)
     paper, data = method == "paper", _opened(observation, band)
     if paper and (phase_bins is not None or from_counts):
@@ -113,10 +121,10 @@ def extract_polarization(
         result, _ = extraction(solve_on_pixels(scene, settings), settings, shape)
         return _on_the_sky(result, field, [])
 
-    scene, priors = (
-        with_own_spectra(scene, field, from_counts).with_spikes(),
-        background_priors(field),
-    )
+    use_counts, priors = from_counts is None or bool(from_counts), background_priors(field)
+    scene = with_own_leakage(
+        with_noise(scene, field), field, use_counts, scale_errors
+    ).with_spikes()
     sources, scene = scene.points.shape[1], with_backgrounds(scene, field, priors)
     if phase_bins is not None:
         assert frame.observation is not None
@@ -127,9 +135,11 @@ def extract_polarization(
         rows, mean = pulse.measured(solved.errors)
         pulsar = result.point_sources[len(scene.spikes)]
         pulsar |= {key: value for key, value in mean.row().items() if key in pulsar}
+        pulsar |= dict.fromkeys(pulsar.keys() & LEAKAGE_KEYS)
         result = replace(result, pulse=plain(rows))
     backgrounds = list(map(_background, points[sources:], priors))
-    provenance = result.provenance | {"from_counts": from_counts, "phase_bins": phase_bins}
+    provenance = result.provenance | {"from_counts": use_counts, "scale_err": scale_errors}
+    provenance |= {"phase_bins": phase_bins}
     return _on_the_sky(replace(result, _free=True, provenance=provenance), field, backgrounds)
 
 
@@ -151,11 +161,13 @@ def extract_bands(
 
 
 def _opened(observation: MapsLike, band: tuple[float, float] | None) -> Observation | StokesMaps:
-    if isinstance(observation, Observation | StokesMaps):
+    """The maps; or the events, of which each process will bin its own share."""
+    if isinstance(observation, StokesMaps):
         return observation
-    if is_binned(observation):
+    if not isinstance(observation, Observation) and is_binned(observation):
         return read_binned(observation, band=band)
-    return as_observation(observation)
+    own = as_observation(observation).share(jax.process_index(), jax.process_count())
+    return replace(own, total=total)
 
 
 def _check_counts(field: Field) -> None:

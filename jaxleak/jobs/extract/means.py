@@ -5,7 +5,9 @@ its own, with a flat prior, on top of the map. That is one more pair of unknowns
 the posterior without it by Woodbury's identity. The rest of the map stays marginalized.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +16,7 @@ from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.maps import ratio
 from jaxleak.jobs.extract.linear import Unknowns
 from jaxleak.jobs.extract.posterior import Posterior, Residuals
-from jaxleak.jobs.extract.uncertainty import Errors, symmetric
+from jaxleak.jobs.extract.uncertainty import Errors, leakage_keys, symmetric
 
 Direction = Float[np.ndarray, "2 sy sx"]
 """(cos 2φ, sin 2φ) of the angle along which q is summed; zero outside the region."""
@@ -26,30 +28,42 @@ _SAME = (0.5, 0.25)  # of a knot in the region, and of the region in the knot
 class RegionMean(dict[str, float]):
     """A region's polarization, under the keys of the JSON and as attributes.
 
-    The keys are ``q u q_err u_err qu_cov pd pd_err pa pa_err significance``, with pa in degrees.
-    The attributes are those of `Extraction`, from `q` to `significance`, with `angle` in radians.
+    The keys are ``q u q_err u_err qu_cov pd pd_err pa pa_err significance``, with pa in degrees,
+    and for an observation ``q_leak u_leak q_sys u_sys``. The attributes are those of `Extraction`, from `q` to `significance`, with `angle` in radians.
     """
 
+    @classmethod
+    def of(cls, mean: np.ndarray, covariance: np.ndarray, leakage: Sequence[np.ndarray]) -> Self:
+        """`leakage` is what each of `Errors.leakage` does to the mean."""
+        keys = leakage_keys(np.array(leakage)) if leakage else {}
+        return cls(Ellipse.of(mean, covariance).row() | keys)
+
     def __getattr__(self, name: str) -> float:
+        if name in self:
+            return self[name]
         if name.startswith("_") or not hasattr(Ellipse, name) or callable(getattr(Ellipse, name)):
             raise AttributeError(f"a region's mean has no attribute {name!r}")
         return float(getattr(Ellipse(*(np.array(self[key]) for key in Ellipse._fields)), name))
 
 
-def mean_under_prior(errors: Errors, direction: Direction) -> Ellipse:
-    """The mean of the maps as they are, with its error in their posterior."""
-    sums = _sums(errors, direction)
-    value, *changes = (
-        _values(sums, one) for one in (errors.source, errors.offset, *errors.further)
-    )
-    rows = [_values(sums, column) for column in errors.posterior.covariance_with(sums)]
-    return Ellipse.of(value, symmetric(np.array(rows)) + sum(np.outer(c, c) for c in changes))
+def mean_under_prior(errors: Errors, direction: Direction, share: float) -> RegionMean:
+    """The mean of the maps as they are, per `share` of the flux."""
+    posterior, sums = errors.posterior, _sums(errors, direction, share)
+    sources = errors.source, errors.offset, *errors.further
+    value, *changes = (_values(sums, one) for one in sources)
+    pulled = list(posterior.solve([posterior.targets(pull=one) for one in sums], relative=1e-6))
+    covariance = symmetric(np.array([_values(sums, one.source) for one in pulled]))
+    covariance += sum(np.outer(change, change) for change in changes)
+    leakage = [
+        -np.array([np.vdot(one.left.data, maps) for one in pulled]) for maps in _leakage(errors)
+    ]
+    return RegionMean.of(value, covariance, leakage)
 
 
-def free_mean(errors: Errors, direction: Direction) -> Ellipse:
-    """The mean with no prior on it."""
+def free_mean(errors: Errors, direction: Direction, share: float) -> RegionMean:
+    """The mean with no prior on it, per `share` of the flux."""
     errors = _without_own_knots(errors, direction.any(0))
-    posterior, sums = errors.posterior, _sums(errors, direction)
+    posterior, sums = errors.posterior, _sums(errors, direction, share)
     problems = [posterior.targets(pull=weights) for weights in sums]
     problems += [
         posterior.targets(data=posterior.model(shift).data) for shift in _shifts(errors, direction)
@@ -57,7 +71,7 @@ def free_mean(errors: Errors, direction: Direction) -> Ellipse:
     answers = list(posterior.solve(problems, relative=1e-8))
     pulled, shifted = answers[:2], answers[2:]
     # The part of a shift that the map does not follow, and how well the data measure that shift.
-    missed = np.eye(2) - np.transpose([_values(sums, one.source) for one in shifted])
+    missed = np.eye(2) / share - np.transpose([_values(sums, one.source) for one in shifted])
     precision = [[one.left.dot(other.left) for other in shifted] for one in shifted]
     spread = np.linalg.inv(precision + np.eye(2) / _VAGUE**2)
 
@@ -66,12 +80,21 @@ def free_mean(errors: Errors, direction: Direction) -> Ellipse:
         return by_map + missed @ spread @ [one.left.dot(left) for one in shifted]
 
     left = posterior.residuals(errors.source)
+
+    def effect_of(data: np.ndarray) -> np.ndarray:
+        return added_by(Residuals(data, 0 * left.waves, 0 * left.points))
+
     covariance = symmetric(np.array([_values(sums, one.source) for one in pulled]))
     covariance += missed @ spread @ missed.T
     if errors.jitter is not None:
-        change = added_by(Residuals(errors.jitter, 0 * left.waves, 0 * left.points))
+        change = effect_of(errors.jitter)
         covariance += np.outer(change, change)
-    return Ellipse.of(_values(sums, errors.source) + added_by(left), covariance)
+    mean = _values(sums, errors.source) + added_by(left)
+    return RegionMean.of(mean, covariance, [effect_of(maps) for maps in _leakage(errors)])
+
+
+def _leakage(errors: Errors) -> list[np.ndarray]:
+    return [] if errors.leakage is None else list(errors.leakage)
 
 
 def _patterns(direction: Direction) -> Float[np.ndarray, "2 2 sy sx"]:
@@ -80,9 +103,9 @@ def _patterns(direction: Direction) -> Float[np.ndarray, "2 2 sy sx"]:
     return np.array([[cos, sin], [-sin, cos]])
 
 
-def _sums(errors: Errors, direction: Direction) -> list[Unknowns]:
+def _sums(errors: Errors, direction: Direction, share: float) -> list[Unknowns]:
     """The weights with which the unknowns enter the region's two means."""
-    flux, knots = np.sum(errors.intensity * direction.any(0)), errors.basis.knots
+    flux, knots = share * np.sum(errors.intensity * direction.any(0)), errors.basis.knots
     sums = []
     for pattern in _patterns(direction) / flux:
         corners = errors.basis.gather(pattern * errors.extended)

@@ -10,6 +10,7 @@ from jaxleak.field.fitting import Field
 from jaxleak.field.from_counts import missed_leakage
 from jaxleak.field.goodness import BACKGROUND_SPREAD, whole_model
 from jaxleak.field.templates import padded
+from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
 from jaxleak.jobs.extract.cells import Basis
 from jaxleak.jobs.extract.hardness import local_factors
@@ -58,40 +59,47 @@ def field_scene(field: Field) -> Scene:
     )
 
 
-def with_own_spectra(scene: Scene, field: Field, from_counts: bool) -> Scene:
-    """`scene` with the noise of weighted events, and the μ and the leakage of each place.
+def with_noise(scene: Scene, field: Field) -> Scene:
+    """`scene` with the noise of weighted events."""
+    if field.maps.weights == "none":
+        return scene
+    sums = scene.observed, scene.counts, scene.w2, scene.plain
+    observed, w2 = _given_counts(*sums, _to_sums(field), field.expected_counts, scene.grid)
+    return replace(scene, observed=observed, w2=w2)
+
+
+def with_own_leakage(
+    scene: Scene, field: Field, use_counts: bool, scale_err: Float[np.ndarray, " 2"]
+) -> Scene:
+    """`scene` with the μ and the leakage of each place.
 
     The leakage that the kernels miss is taken off the observed Q and U: that of a spectrum which
-    varies, or with `from_counts` what the counts less the model show.
+    varies, and with `use_counts` what the counts less the model show.
     """
-    maps, scale = field.maps, total_fluxes(field)[:, None, None] * field.maps.exposure
-    if maps.weights != "none":
-        sums = scene.observed, scene.counts, scene.w2, scene.plain, scale, field.expected_counts
-        observed, w2 = _given_counts(*sums, scene.grid)
-        scene = replace(scene, observed=observed, w2=w2)
-    missed = np.zeros(maps.stokes[:, 1:].shape)
+    maps, expected = field.maps, np.asarray(field.expected_counts)
+    modelled = _to_sums(field)[:, None] * np.asarray(scene.plain)[:, 1:]
+    # The fit itself takes off the model's leakage, scaled by the counts.
+    in_fit = modelled * ratio(maps.counts, expected)[:, None]
+    missed = np.zeros(modelled.shape)
     if (local := local_factors(field)) is not None:
         modulation, leakage = local
-        extra = [
-            ((a - b) // 2,) * 2 for a, b in zip(scene.intensity.shape, leakage.shape, strict=True)
-        ]
-        change = np.pad(leakage - 1, [(max(n, 0), max(n, 0)) for n, _ in extra])
-        change = window(change, scene.intensity.shape)
-        missed += scale[:, None] * np.asarray(scene.seen(scene.intensity, change, 0, 0))[:, 1:]
+        change = window(np.pad(leakage - 1, max(scene.intensity.shape)), scene.intensity.shape)
+        seen = np.asarray(scene.seen(scene.intensity, change, 0, 0))
+        missed += _to_sums(field)[:, None] * seen[:, 1:]
         # The events' own energies already tell what the vignetting does to μ.
         scene = replace(scene, modulation=modulation, gains=_as_in_i(scene.gains))
-    if from_counts:
-        plain, expected = np.asarray(scene.plain)[:, 1:], np.asarray(field.expected_counts)
-        modelled = scale[:, None] * plain
-        found = missed_leakage(maps, field.instruments, expected, modelled).leakage
-        # The fit scales the model's leakage by the counts, which this replaces.
-        missed += (
-            np.asarray(found) + modelled * (1 - np.asarray(divide(maps.counts, expected)))[:, None]
-        )
-    return replace(
-        scene,
-        observed=np.asarray(scene.observed) - np.pad(missed, [(0, 0), (1, 0), (0, 0), (0, 0)]),
-    )
+
+    measured = missed_leakage(maps, field.instruments, expected, modelled, use_counts)
+    found = np.asarray(measured.leakage)
+    # Where the counts show a misfit, their leakage replaces that scaling.
+    missed += found + (modelled - in_fit) * found.any((1, 2, 3), keepdims=True)
+    doubts = scale_err[:, None, None, None, None] * np.asarray(measured.slopes)
+    observed = np.asarray(scene.observed) - np.pad(missed, [(0, 0), (1, 0), (0, 0), (0, 0)])
+    return replace(scene, observed=observed, leakage=np.array([in_fit + missed, *doubts]))
+
+
+def _to_sums(field: Field) -> Float[np.ndarray, "segments ny nx"]:
+    return total_fluxes(field)[:, None, None] * field.maps.exposure
 
 
 def background_priors(field: Field) -> Float[np.ndarray, "detectors 3"]:

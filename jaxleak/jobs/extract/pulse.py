@@ -169,6 +169,7 @@ def _bin_by_phase(observation: Observation, field: Field, bins: int) -> _Phased:
                 for total, value in zip(sums[:, index], values, strict=True):
                     total += np.bincount(place, value, total.size).reshape(total.shape)
             bar.update()
+    sums = observation.total(sums)
     sums *= (maps.exposure > 0)[:, None]
     return _Phased(sums[0], sums[1], np.moveaxis(sums[2:], 0, 2))  # type: ignore[arg-type]
 

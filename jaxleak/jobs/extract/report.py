@@ -45,7 +45,7 @@ def extraction(
         prior="paper" if settings.method == "paper" else settings.prior,
         prior_weight=float(solved.weight),
         length=None if math.isnan(solved.length) else float(solved.length * pixel),
-        point_sources=plain(_point_rows(scene, points)),
+        point_sources=plain(_point_rows(solved, points) if sources else []),
         knots=plain(_knot_rows(solved, points)),
         systematic=scene.systematic,
         pixel=pixel,
@@ -81,17 +81,16 @@ def _source_grid(scene: Scene) -> Grid:
     return Grid((sy, sx), scene.grid.pixel)
 
 
-def _point_rows(scene: Scene, points: list[Ellipse]) -> list[Row]:
+def _point_rows(solved: Solved, points: list[Ellipse]) -> list[Row]:
     """Each point source's offset from the centre, share of the observed flux, and polarization."""
+    scene, leakage = solved.scene, solved.errors.point_leakage()
     axes = _source_grid(scene).coordinates()
     places = [[np.average(axis, weights=spike) for axis in axes] for spike in scene.spikes]
     total = np.sum(np.asarray(scene.plain, float)[:, 0] - np.asarray(scene.background))
     shares = np.asarray(scene.points)[:, :, 0, 0].sum((0, 2, 3), dtype=float) / total
     return [
-        {"west": west, "north": north, "share": share} | known_values(ellipse)
-        for (west, north), share, ellipse in zip(
-            [*places, *scene.places], shares, points, strict=False
-        )
+        {"west": west, "north": north, "share": shares[n]} | known_values(points[n]) | leakage[n]
+        for n, (west, north) in enumerate([*places, *scene.places])
     ]
 
 

@@ -190,10 +190,7 @@ class Extraction:
         free = self._free if prior_free is None else prior_free
         if free and np.isnan(self._errors.posterior.data.target).any():
             raise InputError("this product of release 0.1.0 does not hold its data: extract again")
-        mean = (free_mean if free else mean_under_prior)(self._errors, direction)
-        powers = (1, 1, 1, 1, 2)
-        scaled = (value / (1 - thermal) ** n for value, n in zip(mean, powers, strict=True))
-        return RegionMean(Ellipse(*scaled).row())
+        return (free_mean if free else mean_under_prior)(self._errors, direction, 1 - thermal)
 
     def _direction(self, align: PatternLike | None, center: CenterLike | None) -> np.ndarray:
         if align is None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxleak.field.spikes import find_spikes
+from jaxleak.infer.maps import ratio
 from jaxleak.jobs.extract.cells import Basis, on_cells
 from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns
 from jaxleak.model.compiling import brief_jit, event_jit
@@ -54,6 +55,7 @@ class Scene:
         modulation: The source's μ in each pixel, over that of the kernels.
         systematic: An error of Q/I and U/I in each pixel, which the fit adds to the noise.
         phased: The terms, if they come from maps by phase.
+        leakage: All that is taken off Q and U, and what one σ of a and of b changes in that.
     """
 
     observed: Float[AnyArray, "segments 3 ny nx"]
@@ -72,6 +74,7 @@ class Scene:
     modulation: Float[AnyArray, "ny nx"]
     systematic: float = 0.0
     phased: Terms | None = None
+    leakage: Float[np.ndarray, "3 segments 2 ny nx"] | None = None
 
     def with_spikes(self) -> Self:
         """This scene, with the image's unresolved peaks as components of their own."""
@@ -116,6 +119,13 @@ class Scene:
         if self.gains is None:
             return data
         return on_cells(data, self.basis, self._uniform, self.w2)
+
+    def leakage_in_data(self) -> Float[np.ndarray, "3 segments 2 cy cx"] | None:
+        """`leakage` on the cells and in the units of `MapData.target`."""
+        if self.leakage is None:
+            return None
+        sums = self.basis.summed(self.leakage * self._dilution[:, None])
+        return ratio(sums, np.sqrt(2 * self.basis.summed(np.asarray(self.w2, float)))[:, None])
 
     def residuals(self, source: Unknowns) -> Float[np.ndarray, "segments 2 ny nx"]:
         """Observed less expected Q and U, given the counts, in units of their noise."""

@@ -80,7 +80,7 @@ def solve_on_cells(scene: Scene, settings: Settings, intensity_noise: np.ndarray
         jitter /= _NUDGE
         problems.append(posterior.targets(data=jitter))
     further = [answer.source for answer in posterior.solve(problems, 0.01)]
-    errors = replace(solved.errors, further=further, jitter=jitter)
+    errors = replace(solved.errors, further=further, jitter=jitter, leakage=scene.leakage_in_data())
     return solved._replace(errors=errors, knots=found)
 
 

@@ -9,11 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxleak.field.from_counts import leakage_row
 from jaxleak.jobs.extract.cells import Basis
 from jaxleak.jobs.extract.linear import AnyArray, Unknowns
 from jaxleak.jobs.extract.posterior import Posterior, Targets
 from jaxleak.model.filters import smooth
 from jaxleak.progress import stage
+
+LEAKAGE_KEYS = ("q_leak", "u_leak", "q_sys", "u_sys")
 
 _TOLERANCE = 1e-3  # squared error of a draw, in σ², per constrained mode
 _PAIRS = 4
@@ -38,6 +41,7 @@ class Errors:
         spikes: The point sources that share the image's pixels with the extended source.
         further: What one σ of the prior's parameters, or of a fitted intensity, changes.
         jitter: What that σ of the intensity changes in the data.
+        leakage: What was taken off the data, and what one σ of a and of b changes in that.
     """
 
     posterior: Posterior
@@ -48,6 +52,7 @@ class Errors:
     spikes: Float[np.ndarray, "spikes sy sx"]
     further: Sequence[Unknowns] = ()
     jitter: Float[np.ndarray, "segments 2 ny nx"] | None = None
+    leakage: Float[np.ndarray, "3 segments 2 ny nx"] | None = None
 
     @property
     def intensity(self) -> Float[np.ndarray, "sy sx"]:
@@ -101,17 +106,22 @@ class Errors:
     def with_points(self, points: Sequence[int]) -> list[Unknowns]:
         """The covariance of all unknowns with the q, and then the u, of each of these points."""
         count, zero = len(self.source.points), np.zeros_like(self.source.field)
-        units = (
-            np.eye(2 * count).reshape(count, 2, count, 2)[list(points)].reshape(-1, count, 2)
-            if points
-            else []
-        )
+        every = np.eye(2 * count).reshape(count, 2, count, 2)
+        units = [unit for point in points for unit in every[point]]
         columns = self.posterior.covariance_with(Unknowns(zero, unit) for unit in units)
         changes = [change.points for change in (self.offset, *self.further)]
         return [
             Unknowns(field, others + sum(one * np.sum(one * unit) for one in changes))
             for (field, others), unit in zip(columns, units, strict=True)
         ]
+
+    def point_leakage(self) -> list[dict[str, float]]:
+        """The `LEAKAGE_KEYS` of each of `Unknowns.points`, if the leakage is known."""
+        if self.leakage is None:
+            return [{}] * len(self.source.points)
+        problems = [self.posterior.targets(data=maps) for maps in self.leakage]
+        effects = [answer.source.points for answer in self.posterior.solve(problems, relative=1e-4)]
+        return list(map(leakage_keys, np.swapaxes(effects, 0, 1)))
 
     def _drawn_covariances(self, samples: int, seed: int) -> Covariances:
         """q and u have nearly the same error, so all draws go to the mean of their variances.
@@ -145,6 +155,11 @@ class Errors:
     def _deviations(self, problems: Iterator[Targets]) -> Iterator[Unknowns]:
         tolerance = _TOLERANCE * self.posterior.information.constrained(self.posterior.power)
         return (answer.source for answer in self.posterior.solve(problems, tolerance + 0.01))
+
+
+def leakage_keys(effects: Float[np.ndarray, "3 2"]) -> dict[str, float]:
+    """From what each of `Errors.leakage` does to a (q, u)."""
+    return leakage_row(effects[0], effects[1:], np.ones(2))
 
 
 def symmetric(matrix: np.ndarray) -> np.ndarray:
