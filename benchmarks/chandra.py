@@ -1,7 +1,7 @@
 """Photons from the Chandra images that ixpeobssim holds, and how far a result is from its truth."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib.util import find_spec
 from pathlib import Path
@@ -65,6 +65,17 @@ class Truth:
         mask = smooth >= ordered[np.searchsorted(ordered.cumsum(), 0.05 * ordered.sum())]
         return flux, self.pattern(self.places(*sky.to_sky(*sky.grid.coordinates()))), mask
 
+    def mean(self, found, region=None):
+        """The flux-weighted q + iu of the pixels that `found` averages for `region`."""
+        sky, p = found.sky, self.pattern(self.places(*self.pixels))
+        inside = region.contains(*sky.to_sky(*sky.grid.coordinates())) if region else True
+        # An image must be positive.
+        flux, q, u = (
+            replace(self.image, data=self.image.data * (1 + part)).resample(sky).sum(where=inside)
+            for part in (0, p.real, p.imag)
+        )
+        return complex(q - flux, u - flux) / flux
+
     def score(self, found):
         """The mean error of the maps, and the share of their pixels within 1 sigma."""
         _, p, mask = self.on(found.sky)
@@ -83,6 +94,10 @@ def toroidal(z):
     return -0.4 * np.exp(2j * (np.angle(ring) + 0.9)) * np.tanh(abs(ring) / 15)
 
 
-def pulls(found, truth):
-    """Those of q and u, for a row of a summary and the true q + iu."""
-    return [(found["q"] - truth.real) / found["q_err"], (found["u"] - truth.imag) / found["u_err"]]
+def pulls(found, truth, turned=False):
+    """Those of q and u, for a row of a summary and the true q + iu; or along and across that."""
+    pull = complex(
+        (found["q"] - truth.real) / found["q_err"], (found["u"] - truth.imag) / found["u_err"]
+    )
+    pull *= np.exp(-1j * np.angle(truth) * turned)
+    return [pull.real, pull.imag]

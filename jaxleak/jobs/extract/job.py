@@ -122,9 +122,8 @@ def extract_polarization(
         return _on_the_sky(result, field, [])
 
     use_counts, priors = from_counts is None or bool(from_counts), background_priors(field)
-    scene = with_own_leakage(
-        with_noise(scene, field), field, use_counts, scale_errors
-    ).with_spikes()
+    scene = with_own_leakage(with_noise(scene, field), field, use_counts, scale_errors)
+    scene = scene.with_spikes()
     sources, scene = scene.points.shape[1], with_backgrounds(scene, field, priors)
     if phase_bins is not None:
         assert frame.observation is not None

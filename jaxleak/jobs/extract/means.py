@@ -29,7 +29,8 @@ class RegionMean(dict[str, float]):
     """A region's polarization, under the keys of the JSON and as attributes.
 
     The keys are ``q u q_err u_err qu_cov pd pd_err pa pa_err significance``, with pa in degrees,
-    and for an observation ``q_leak u_leak q_sys u_sys``. The attributes are those of `Extraction`, from `q` to `significance`, with `angle` in radians.
+    and for an observation ``q_leak u_leak q_sys u_sys``. Further attributes are those of
+    `Extraction`, from `degree` to `angle_err`, with angles in radians.
     """
 
     @classmethod
@@ -54,9 +55,8 @@ def mean_under_prior(errors: Errors, direction: Direction, share: float) -> Regi
     pulled = list(posterior.solve([posterior.targets(pull=one) for one in sums], relative=1e-6))
     covariance = symmetric(np.array([_values(sums, one.source) for one in pulled]))
     covariance += sum(np.outer(change, change) for change in changes)
-    leakage = [
-        -np.array([np.vdot(one.left.data, maps) for one in pulled]) for maps in _leakage(errors)
-    ]
+    weights = -np.array([one.left.data for one in pulled])
+    leakage = [np.tensordot(weights, maps, maps.ndim) for maps in _leakage(errors)]
     return RegionMean.of(value, covariance, leakage)
 
 

@@ -61,9 +61,10 @@ def known_values(ellipse: Ellipse) -> Row:
 
 def _goodness(solved: Solved) -> dict[str, Any]:
     """Residuals, and χ² per pixel and Stokes parameter where the source is bright."""
-    scene, source = solved.scene, solved.estimate.source
-    residuals = scene.residuals(source)
-    expected = np.maximum(np.asarray(scene.expected(source), float)[:, 0], 0) * scene.exposure
+    scene = solved.scene
+    sums = scene.expected(solved.estimate.source)
+    residuals = scene.residuals(sums)
+    expected = np.maximum(np.asarray(sums, float)[:, 0], 0) * scene.exposure
     expected *= ratio(scene.counts.sum((1, 2)), expected.sum((1, 2)))[:, None, None]
     bright = np.array([brightest(image) for image in expected]) & (np.asarray(scene.w2) > 0)
     chi2, pixels = ((residuals**2).mean(1) * bright).sum((1, 2)), bright.sum((1, 2))

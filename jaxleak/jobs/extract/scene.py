@@ -127,9 +127,8 @@ class Scene:
         sums = self.basis.summed(self.leakage * self._dilution[:, None])
         return ratio(sums, np.sqrt(2 * self.basis.summed(np.asarray(self.w2, float)))[:, None])
 
-    def residuals(self, source: Unknowns) -> Float[np.ndarray, "segments 2 ny nx"]:
-        """Observed less expected Q and U, given the counts, in units of their noise."""
-        expected = self.expected(source)
+    def residuals(self, expected: Array) -> Float[np.ndarray, "segments 2 ny nx"]:
+        """Observed less `expected` Q and U, given the counts, in units of their noise."""
         return np.asarray(_terms(*self._sums, expected, expected, self.points).target, float)
 
     def misfit(self, source: Unknowns) -> float:
@@ -139,7 +138,7 @@ class Scene:
         misleads a fit as much as independent errors that are larger by the root of their number.
         """
         counts = self.counts * (np.asarray(self.w2) > 0)
-        excess = np.sum(counts * ((self.residuals(source) ** 2).mean(1) - 1))
+        excess = np.sum(counts * ((self.residuals(self.expected(source)) ** 2).mean(1) - 1))
         if not excess > _MISFIT * np.linalg.norm(counts):
             return 0.0
         across = max(_COHERENCE / self.grid.pixel, 1.0)
