@@ -18,7 +18,7 @@ from jaxleak.io.maps.binning import StokesMaps, bin_events
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.model.compiling import brief_jit
-from jaxleak.model.from_counts import Measured, Ratio, Sums, event_weights, measure
+from jaxleak.model.from_counts import Measured, Ratio, Sums, event_weights, measure, model_alone
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument
 from jaxleak.model.params import LeakageParams, reconstruction_errors
@@ -40,7 +40,7 @@ class CountsLeakage:
         variance: What subtracting it adds to each pixel's variance. Neighbours are anticorrelated,
             so the noise of a sum needs `covariance`.
         slopes: Of all the leakage, the model's too, in a and in b.
-        power: Estimates of Σ leakage²: of what the filter leaves in the maps, and of all.
+        power: With no model, in proportion to Σ leakage²: of what the filter leaves, and of all.
         ratios: The operators of `jaxleak.model.from_counts`, and `sums` what they were given.
         counts: The events in each slice of `sums`.
     """
@@ -175,7 +175,10 @@ def _measure(
     for index, ratio in enumerate(ratios):
         model = None if expected is None else expected[index]
         sums.append(Sums(counts[index] - (0 if model is None else model), stokes[index]))
-        ratios[index], measured = measure(ratio, sums[-1], maps.w2[index], model, use[index])
+        if model is None or use.any():
+            ratios[index], measured = measure(ratio, sums[-1], maps.w2[index], model, use[index])
+        else:
+            ratios[index], measured = model_alone(ratio, model)
         found.append(measured)
         per_scale.append(leaking[index] / _scales(ratio.params, maps, index, ratio.model))
     return CountsLeakage(*_stacked(found, np.array(per_scale)), ratios, sums, counts)

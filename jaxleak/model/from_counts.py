@@ -18,19 +18,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from jaxleak.model.compiling import event_jit
+from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.fourier import fast_length, forward, inverse, wavevectors
 from jaxleak.model.grid import Grid
 from jaxleak.model.harmonics import transfer_functions
 from jaxleak.model.params import LeakageParams
+from jaxleak.model.psf import STENCIL
 
 _UNLIKE = 0.3  # rms share by which a slice's image may differ from that of all
 _GUARD = 0.1  # |T_I0| below which a model's counts say nothing of its leakage
 _GAP = 60.0  # arcsec between opposite edges of the periodic transform
 _TRUSTED = 0.5  # share of the best exposure, below which a pixel leans on its surroundings
-_STIFFNESS, _STEPS = 4.0, 16  # of the surface that continues the maps: arcsec, and iterations
+_CUT = 0.06  # share of a pixel's exposure that an edge may take before it is left out
+# The surface that continues the maps bends on these lengths, in pixels, in one round after another.
+_BENDING, _STEPS = np.geomspace(1.35, 0.5, 16), 8
+_PER_ROUND = 10.0  # counts in the brightest pixels at an edge, for which one round is taken
 _RING = (0.01, 0.05)  # σ of a ring of wavenumbers: radians per arcsec, plus a share of k
 _DETECTED = 3.0  # σ by which a ring's power must exceed that of the noise
 _DECLINE = 16.0  # arcsec: the power of the mirror's image of a point falls as exp(−k · this)
@@ -49,12 +53,16 @@ class Sums(NamedTuple):
 
 
 class Powers(NamedTuple):
-    """What sets the filter: the powers of the mirror's images, and of the noise in `Sums`."""
+    """What sets the filter: the powers of the mirror's images, and of the noise in `Sums`.
+
+    `rounds` says how finely the maps are continued beyond their edges.
+    """
 
     image: Float[Array, "kx ky"]
     polarized: Float[Array, "kx ky"]
     counts: Float[Array, " slices"]
     stokes: Float[Array, ""]
+    rounds: Float[Array, ""]
 
 
 @jax.tree_util.register_dataclass
@@ -96,7 +104,7 @@ class Measured(NamedTuple):
         leakage: That of the `Sums`.
         variance: What the counts' noise adds to that of Q and U, when it is subtracted.
         slopes: Of all the leakage, the model's too, in the logarithms of a and b.
-        power: An estimate of Σ leakage²: of what the filter leaves in the maps, and of all.
+        power: With no model, in proportion to Σ leakage²: of what the filter leaves, and of all.
     """
 
     leakage: Float[Array, "2 ny nx"]
@@ -117,7 +125,11 @@ class _Transfers(NamedTuple):
 @event_jit
 def leakage(ratio: Ratio, sums: Sums) -> Float[Array, "2 ny nx"]:
     """The Q and U that these counts would have if the sky were unpolarized."""
-    return _maps(ratio, _leakage(ratio, _spectra(ratio, sums)))
+    assert (powers := ratio.powers) is not None
+    t, spectra = _transfers(ratio), _continued(ratio, jnp.concatenate(sums), powers.rounds)
+    gains = _gains(t, powers.image, powers.counts)
+    first = jnp.sum(gains * spectra[:-2, None], axis=0)
+    return _maps(ratio, first - _second_order(t, gains, powers, spectra[-2:] - first))
 
 
 @event_jit
@@ -141,30 +153,48 @@ def measure(
     has been taken off `sums`, which then have one slice. With `use` 0 the filter passes nothing.
     """
     counts = jnp.maximum(sums.counts + (0.0 if expected is None else expected), 0.0)
-    noise = counts / _divisor(ratio) ** 2
-    transfers, spectra = _transfers(ratio), _spectra(ratio, sums)
-    powers, beyond = _powers(ratio, transfers, spectra, noise, jnp.sum(w2 / _divisor(ratio) ** 2))
-    ratio = replace(ratio, powers=powers._replace(image=use * powers.image))
-    model = None if expected is None else _continued(ratio, expected[None])[0]
+    noise, rounds = counts / _divisor(ratio) ** 2, _rounds(ratio, counts.sum(0))
+    in_counts, in_stokes = noise.sum((1, 2)) + 1.0, 2 * jnp.sum(w2 / _divisor(ratio) ** 2) + 1e-20
+    rings = _Rings.of(ratio, noise.sum(0))
+    planes = [*sums, *([] if expected is None else [expected[None]])]
+    spectra = _continued(ratio, jnp.concatenate(planes), rounds)
+    of_counts, of_stokes, of_model = jnp.split(spectra, [len(counts), len(counts) + 2])
 
-    def whole(scale: Array) -> tuple[Array, Array]:
-        own = _leakage(ratio.scaled(scale), spectra)
-        if model is None:
-            return own, own
+    def first_order(scale: Array) -> tuple[Array, tuple[_Transfers, Array, Array, Array, Array]]:
         t = _transfers(ratio.scaled(scale))
-        guarded = t.counts / jnp.maximum(t.counts**2, _GUARD**2)
-        return own + t.leakage[0] * guarded * model, own
+        held = jax.lax.stop_gradient(t.counts)
+        weight = held / in_counts[:, None, None]
+        power, excess = rings.power((weight * of_counts).sum(0), (weight * held).sum(0))
+        gains = _gains(t, use * power[rings.index], in_counts)
+        first = jnp.sum(gains * of_counts[:, None], axis=0)
+        whole = first if expected is None else first + _plain_ratio(t) * of_model
+        return whole, (t, power, excess, gains, first)
 
-    slopes, found = jax.jacfwd(whole, has_aux=True)(jnp.ones(2))
-    gains = _gains(ratio, transfers)
-    full = transfers.leakage.sum(0)
-    left = full - jnp.sum(gains * transfers.counts[:, None], axis=0)
-    return ratio, Measured(
-        _maps(ratio, found),
-        _variance(ratio, gains, noise),
-        _maps(ratio, jnp.moveaxis(slopes, -1, 0)),
-        jnp.sum(beyond * jnp.array([left, full]) ** 2, axis=(1, 2, 3)) / math.prod(ratio.canvas),
-    )
+    slopes, (t, power, excess, gains, first) = jax.jacfwd(first_order, has_aux=True)(jnp.ones(2))
+    matched = jnp.linalg.norm(of_stokes - first, axis=0) * t.stokes / (2**0.5 * in_stokes)
+    polarized, _ = rings.power(matched, t.stokes**2 / in_stokes)
+    powers = Powers(use * power[rings.index], polarized[rings.index], in_counts, in_stokes, rounds)
+    found = first - _second_order(t, gains, powers, of_stokes - first)
+    maps = _maps(ratio, jnp.concatenate([found[None], jnp.moveaxis(slopes, -1, 0)]))
+
+    unremoved = jnp.zeros(2)
+    if expected is None:
+        full, beyond = t.leakage.sum(0), rings.continued(power, excess)[rings.index]
+        left = full - jnp.sum(gains * t.counts[:, None], axis=0)
+        unremoved = jnp.mean(beyond * jnp.array([left, full]) ** 2, axis=(1, 2, 3))
+    measured = Measured(maps[0], _variance(ratio, gains, noise), maps[1:], unremoved)
+    return replace(ratio, powers=powers), measured
+
+
+@brief_jit
+def model_alone(ratio: Ratio, expected: Float[Array, "ny nx"]) -> tuple[Ratio, Measured]:
+    """`measure` with a filter that passes nothing: only the slopes of the model's leakage."""
+    rounds = _rounds(ratio, expected)
+    spectrum = _continued(ratio, expected[None], rounds)
+    slopes = jax.jacfwd(lambda scale: _plain_ratio(_transfers(ratio.scaled(scale))))(jnp.ones(2))
+    maps, none = _maps(ratio, jnp.moveaxis(slopes, -1, 0) * spectrum), jnp.zeros(spectrum.shape[1:])
+    powers = Powers(none, none, jnp.ones(1), jnp.ones(()), rounds)
+    return replace(ratio, powers=powers), Measured(0 * maps[0], 0 * maps[0], maps, jnp.zeros(2))
 
 
 def _transfers(ratio: Ratio) -> _Transfers:
@@ -180,28 +210,35 @@ def _transfers(ratio: Ratio) -> _Transfers:
     return _Transfers(*by_slice, stokes.sum(0))  # type: ignore[call-arg]
 
 
-def _gains(ratio: Ratio, t: _Transfers) -> Float[Array, "slices 2 kx ky"]:
-    """T_Q0 / T_I0 and T_U0 / T_I0 as a Wiener filter, which gives the leakage's posterior mean.
+def _plain_ratio(t: _Transfers) -> Float[Array, "2 kx ky"]:
+    """T_Q0 / T_I0 and T_U0 / T_I0 of the first slice, for counts without noise."""
+    return t.leakage[0] * t.counts[0] / jnp.maximum(t.counts[0] ** 2, _GUARD**2)
+
+
+def _gains(
+    t: _Transfers, image: Float[Array, "kx ky"], noise: Float[Array, " slices"]
+) -> Float[Array, "slices 2 kx ky"]:
+    """The ratios as a Wiener filter for these powers, which gives the leakage's posterior mean.
 
     A slice's counts are T_I0 (image + its own difference) + noise.
     """
-    assert ratio.powers is not None
-    image, unlike = ratio.powers.image, _UNLIKE**2 * ratio.powers.image
-    weight = t.counts / (t.counts**2 * unlike + ratio.powers.counts[:, None, None])
+    unlike = _UNLIKE**2 * image
+    weight = t.counts / (t.counts**2 * unlike + noise[:, None, None])
     common = image * weight / (1 + image * jnp.sum(weight * t.counts, axis=0))
     own = t.leakage * (unlike * weight)[:, None]
     return own + common[:, None] * jnp.sum(t.leakage - own * t.counts[:, None], axis=0)
 
 
-def _leakage(ratio: Ratio, spectra: Sums) -> Complex[Array, "2 kx ky"]:
-    assert ratio.powers is not None
-    t, power = _transfers(ratio), ratio.powers.polarized
-    gains = _gains(ratio, t)
-    first = jnp.sum(gains * jnp.asarray(spectra.counts)[:, None], axis=0)
-    # A polarized sky adds counts through the first row of the Mueller matrix. They leak nothing.
-    second = jnp.sum(gains[:, :, None] * t.polarized_counts[:, None], axis=0)
-    to_sky = power * t.stokes / (power * t.stokes**2 + ratio.powers.stokes)
-    return first - jnp.sum(second * to_sky * (spectra.stokes - first), axis=1)
+def _second_order(
+    t: _Transfers, gains: Array, powers: Powers, stokes: Complex[Array, "2 kx ky"]
+) -> Complex[Array, "2 kx ky"]:
+    """What `gains` make of the counts that a sky of these corrected `stokes` adds.
+
+    Those come through the first row of the Mueller matrix, and leak nothing.
+    """
+    to_sky = powers.polarized * t.stokes / (powers.polarized * t.stokes**2 + powers.stokes)
+    false = jnp.sum(gains[:, :, None] * t.polarized_counts[:, None], axis=0)
+    return jnp.sum(false * to_sky * stokes, axis=1)
 
 
 def _variance(ratio: Ratio, gains: Array, noise: Array) -> Float[Array, "2 ny nx"]:
@@ -229,57 +266,57 @@ def _divisor(ratio: Ratio) -> Float[Array, "ny nx"]:
     return jnp.maximum(ratio.exposure, _TRUSTED * jnp.max(ratio.exposure))
 
 
-def _spectra(ratio: Ratio, sums: Sums) -> Sums:
-    spectra = _continued(ratio, jnp.concatenate([sums.counts, sums.stokes]))
-    return Sums(spectra[:-2], spectra[-2:])
+def _trust(ratio: Ratio) -> tuple[Float[Array, "ny nx"], Bool[Array, "ny nx"]]:
+    """1 where a pixel is used, and else 0; and the pixels at an edge, the map's own too.
+
+    A pixel that an edge cuts shows the level of one of its sides, and not its mean.
+    """
+    exposure = jnp.asarray(ratio.exposure, float)
+    both = jnp.pad(jnp.stack([exposure, -exposure]), ((0, 0), (1, 1), (1, 1)))
+    most, least = jax.lax.reduce_window(both, -jnp.inf, jax.lax.max, (1, 3, 3), (1, 1, 1), "VALID")
+    edge = -least < most / 2
+    return 1.0 - (edge & (exposure < (1 - _CUT) * most)), edge
 
 
-def _continued(ratio: Ratio, maps: Float[Array, "n ny nx"]) -> Complex[Array, "n kx ky"]:
+def _rounds(ratio: Ratio, counts: Float[Array, "ny nx"]) -> Float[Array, ""]:
+    """The brighter an edge is, the finer the errors of its continuation that would show."""
+    peak = jnp.max(counts * _trust(ratio)[1])
+    return jnp.maximum(peak * max(STENCIL / ratio.grid.pixel, 1.0) ** 2 / _PER_ROUND, 1.0)
+
+
+def _continued(
+    ratio: Ratio, maps: Float[Array, "n ny nx"], rounds: Array
+) -> Complex[Array, "n kx ky"]:
     """The transforms of `maps` at full exposure, continued to where they have none.
 
     An edge would leak as a source does. So the map's surroundings, the detector's and any cut
-    region are filled with a stiff surface, which meets the maps in level and slope.
+    region are filled with a stiff surface, which meets the maps in level, slope and curvature.
     """
-    canvas, (ny, nx) = ratio.canvas, ratio.grid.shape
-    seen = jnp.concatenate([maps, jnp.asarray(ratio.exposure)[None]]) / _divisor(ratio)
-    seen = jnp.pad(seen, ((0, 0), (0, canvas[0] - ny), (0, canvas[1] - nx)))
-    seen, unseen = seen[:-1], 1 - seen[-1]
-    k = np.hypot(*wavevectors(canvas, ratio.grid.pixel))
-    stiff = 1 / (1 + (k * max(_STIFFNESS, 1.3 * ratio.grid.pixel)) ** 4)
+    canvas, (ny, nx), (used, edge) = ratio.canvas, ratio.grid.shape, _trust(ratio)
+    seen = jnp.concatenate([maps, jnp.asarray(ratio.exposure)[None]]) * used / _divisor(ratio)
+    at_edge = jnp.sum(seen * (edge + 1e-6), axis=(1, 2), keepdims=True)
+    level = at_edge[:-1] / (at_edge[-1] + 1e-30)
+    margins = (0, canvas[0] - ny), (0, canvas[1] - nx)
+    unseen = 1 - jnp.pad(seen[-1], margins)
+    seen = jnp.pad(seen[:-1] - level * seen[-1], ((0, 0), *margins))
+    k = np.hypot(*wavevectors(canvas, ratio.grid.pixel)) * max(ratio.grid.pixel, STENCIL)
+    Pair = tuple[Array, Array]
 
-    def smoothed(maps: Array) -> Array:
-        return inverse(forward(maps, canvas) * stiff, canvas)
+    def one_round(last: Pair, number: Array) -> Pair:
+        stiff = 1 / (1 + (k * jnp.asarray(_BENDING)[number]) ** 6)
 
-    def relax(last: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
-        now, before = last  # with Nesterov's momentum, whose fixed factors keep the result linear
-        return (seen + unseen * smoothed(now + step / (step + 3) * (now - before)), now), None
+        def relax(last: Pair, step: Array) -> tuple[Pair, None]:
+            now, before = last  # Nesterov's momentum, whose fixed factors keep the result linear
+            ahead = now + step / (step + 3.0) * (now - before)
+            return (seen + unseen * inverse(forward(ahead, canvas) * stiff, canvas), now), None
 
-    rim = jnp.abs(smoothed(unseen))
-    level = jnp.sum(rim * seen, axis=(1, 2), keepdims=True) / jnp.sum(rim * (1 - unseen))
-    start = seen + unseen * level
-    (filled, _), _ = jax.lax.scan(relax, (start, start), jnp.arange(_STEPS, dtype=start.dtype))
-    return forward(filled - level, canvas)
+        return jax.lax.scan(relax, last, (_STEPS * number + jnp.arange(_STEPS)).astype(float))[0]
 
+    def if_needed(last: Pair, number: Array) -> tuple[Pair, None]:
+        return jax.lax.cond(number + 1 <= rounds, one_round, lambda a, _: a, last, number), None
 
-def _powers(
-    ratio: Ratio, t: _Transfers, spectra: Sums, noise: Array, w2: Array
-) -> tuple[Powers, Float[Array, "kx ky"]]:
-    """The powers that the maps show; and the image's, continued to where they do not show it."""
-    in_counts, in_stokes = noise.sum((1, 2)) + 1.0, 2 * w2 + 1e-20
-    # Noise that lies in a part of the map is correlated between neighbouring wavenumbers.
-    share = noise.sum(0) / in_counts.sum()
-    pairs = jnp.sum(share * jnp.maximum(share - 1 / in_counts.sum(), 0.0))
-    rings = _Rings.of(ratio, 1 / jnp.maximum(pairs * math.prod(ratio.canvas), 1))
-
-    weight = t.counts / in_counts[:, None, None]
-    image, excess = rings.power((weight * spectra.counts).sum(0), (weight * t.counts).sum(0))
-    powers = Powers(image[rings.index], jnp.zeros(rings.index.shape), in_counts, in_stokes)
-    gains = _gains(replace(ratio, powers=powers), t)
-    corrected = spectra.stokes - jnp.sum(gains * jnp.asarray(spectra.counts)[:, None], axis=0)
-    matched = jnp.linalg.norm(corrected, axis=0) * t.stokes / (2**0.5 * in_stokes)
-    polarized, _ = rings.power(matched, t.stokes**2 / in_stokes)
-    beyond = rings.continued(image, excess)
-    return powers._replace(polarized=polarized[rings.index]), beyond[rings.index]
+    (filled, _), _ = jax.lax.scan(if_needed, (seen, seen), jnp.arange(len(_BENDING)))
+    return forward(filled, canvas)
 
 
 class _Rings(NamedTuple):
@@ -292,7 +329,11 @@ class _Rings(NamedTuple):
     """The relative σ of the noise's power in each."""
 
     @classmethod
-    def of(cls, ratio: Ratio, independent: Array) -> "_Rings":
+    def of(cls, ratio: Ratio, noise: Float[Array, "ny nx"]) -> "_Rings":
+        # Noise that lies in a part of the map is correlated between neighbouring wavenumbers.
+        total = noise.sum() + 1.0
+        pairs = jnp.sum(noise / total * jnp.maximum(noise - 1, 0.0) / total)
+        independent = 1 / jnp.maximum(pairs * math.prod(ratio.canvas), 1)
         step = 2 * math.pi / (min(ratio.canvas) * ratio.grid.pixel)
         index = np.rint(np.hypot(*wavevectors(ratio.canvas, ratio.grid.pixel)) / step).astype(int)
         cells = np.bincount(index.ravel())
