@@ -110,7 +110,7 @@ def flat_field():
         "sky, DU2, 0.8'": (
             disk,
             2,
-            "--duration 100000 --emin 1.8 --emax 9 --roll 25 --ditherampl 0.8",
+            "--duration 600000 --emin 1.8 --emax 9 --roll 25 --ditherampl 0.8",
         ),
         "particles, DU3": ("xPowerLawInstrumentalBkg(1.5)", 3, "--duration 100000 --roll 200"),
     }

@@ -23,7 +23,7 @@ from jaxleak.model.params import CHANNEL
 
 _STOKES = Parameter(0.0, -1.0, 1.0)
 _OFFSET = Parameter(None, -55.0, 55.0, per_segment=True)
-FREE_OFFSET = (_OFFSET, _OFFSET)
+FREE_OFFSET: tuple[Parameter, Parameter] = (_OFFSET, _OFFSET)
 
 
 def checked_components(
@@ -39,7 +39,7 @@ def checked_components(
     if len(set(names)) < len(names):
         raise InputError(f"the components are called {', '.join(names)}: give each its own name")
     return [
-        replace(c, intensity=as_image(c.intensity, band, center))
+        replace(c, intensity=as_image(c.intensity, band or (2.0, 8.0), center))
         if isinstance(c, ImageSource) and not isinstance(c.intensity, Parameter)
         else c
         for c in field

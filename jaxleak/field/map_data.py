@@ -38,7 +38,7 @@ from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import ENERGIES
 from jaxleak.io.events.observation import Observation
 from jaxleak.io.psfs.resolve import PSFLike
-from jaxleak.io.sky import Center, SkyGrid, as_center, to_offsets
+from jaxleak.io.sky import Center, PixelFrame, SkyGrid, as_center, to_offsets
 from jaxleak.model.expected import expected_maps
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import Scale, channel_energies
@@ -193,7 +193,11 @@ def _sources(
         if isinstance(part, ImageSource):
             flux = part.intensity.resample(sky, (sy, sx))
             flux = without_points(flux, sky.pixel, np.reshape([*places.values()], (-1, 2)), radius)
-            pixels = frame.wide.segments[0].source.frame if frame.wide.segments else None
+            pixels = (
+                frame.wide.segments[0].source.frame
+                if frame.wide.segments
+                else PixelFrame(sky.center)
+            )
             layers.append(
                 region_layers(part, flux, replace(sky, grid=Grid((sy, sx), sky.pixel)), pixels)
             )
@@ -214,9 +218,8 @@ def _emissions(
             flux, own = np.asarray(source.intensity), next(shares)
             own = ratio(own, flux[None])
             own[0] = 1 - own[1:].sum(0)
-            emissions.append(
-                Emission(*jax.device_put((flux, 0 * flux, 0 * flux, own)), zones=source.zones)
-            )
+            image, zero, own = jax.device_put((flux, 0 * flux, own))
+            emissions.append(Emission(image, zero, zero, own, zones=source.zones))
         elif isinstance(source, Point) and isinstance(part, PointSource):
             start = np.array([guess(value) for value in part.position])
             emissions.append(jnp.asarray(np.asarray(source.position) - start))

@@ -60,7 +60,7 @@ def join_cluster(
     if launch:
         coordinator = coordinator or launch.coordinator
         processes = launch.processes if processes is None else processes
-        process_index = launch.index if process_index is None else process_index
+        process_index = launch.rank if process_index is None else process_index
         own_gpu = None if "JAX_LOCAL_DEVICE_IDS" in os.environ else [launch.index_on_node]
     address = _address(coordinator) if coordinator else None
     if launch and address is None:

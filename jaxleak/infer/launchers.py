@@ -17,7 +17,7 @@ class Launch(NamedTuple):
     job: str
     host: str | None
     processes: int
-    index: int
+    rank: int
     index_on_node: int
 
     @property

@@ -18,7 +18,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import IO, TypeVar, cast
+from typing import IO, TypeVar, cast, overload
 from weakref import WeakSet
 
 import numpy as np
@@ -81,6 +81,10 @@ def as_path(path: object) -> Path:
     return split_extension(path)[0]
 
 
+@overload
+def as_list(items: Paths) -> list[PathLike]: ...
+@overload
+def as_list(items: T | Iterable[T]) -> list[T]: ...
 def as_list(items: T | Iterable[T]) -> list[T]:
     """One item or several, as a list."""
     if isinstance(items, Iterable) and not isinstance(items, str | bytes | np.ndarray):

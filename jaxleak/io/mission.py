@@ -33,7 +33,8 @@ _NOTES: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
 @contextmanager
 def noted() -> Iterator[list[str]]:
     """A list that gets a copy of each warning that `warn` gives within the block."""
-    token = _NOTES.set((*_NOTES.get(), notes := []))
+    notes: list[str] = []
+    token = _NOTES.set((*_NOTES.get(), notes))
     try:
         yield notes
     finally:

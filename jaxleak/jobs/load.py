@@ -1,11 +1,28 @@
 """Open any product that a job has saved."""
 
-import os
+from __future__ import annotations
+
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxleak.errors import InputError
 from jaxleak.io.products import product_kind, read_product
+from jaxleak.output import PathLike
+
+if TYPE_CHECKING:
+    import jaxleak
+
+    Result = (
+        jaxleak.ApertureMeasurement
+        | jaxleak.Calibration
+        | jaxleak.CoarseMaps
+        | jaxleak.Comparison
+        | jaxleak.Correction
+        | jaxleak.EventFit
+        | jaxleak.Extraction
+        | jaxleak.Prediction
+        | jaxleak.Spectra
+    )
 
 # Kind of product: module of this package, and class. A module holds its layout's `VERSION`.
 _RESULTS = {
@@ -21,7 +38,7 @@ _RESULTS = {
 }
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: PathLike) -> Result:
     """The result that was saved to the FITS file at `path`, whichever job made it."""
     kind = product_kind(path)
     if kind not in _RESULTS:

@@ -86,4 +86,4 @@ def gray_transmission(energy: ArrayLike) -> np.ndarray:
 
 def neff_share(energy: ArrayLike) -> np.ndarray:
     """The effective number of events that are weighted by ``W_MOM``, over their number."""
-    return np.interp(np.asarray(energy, float), *zip(*_NEFF_SHARE.items(), strict=True))
+    return np.interp(np.asarray(energy, float), list(_NEFF_SHARE), list(_NEFF_SHARE.values()))

@@ -109,7 +109,7 @@ def _write(path: Path, function: Program, leaves: list[Any]) -> None:
             "arrays": [(one.shape, np.dtype(one.dtype).name) for one in exported.out_avals],
             "used": exported.module_kept_var_idx,
         }
-        if jax.tree.structure(_rebuild(head["returns"])) != exported.out_tree:
+        if jax.tree.structure(_rebuild(head["returns"])) != exported.out_tree:  # type: ignore[operator]
             raise _Unknown
         module = np.frombuffer(exported.mlir_module_serialized, np.uint8)
         np.savez(file, head=json.dumps(head), module=module)
@@ -125,7 +125,8 @@ def _read(path: Path, leaves: list[Any]) -> jax.export.Exported | None:
     returns = jax.tree.structure(_rebuild(head["returns"]))
 
     def empty(*_: Any) -> Any:
-        return returns.unflatten(jax.lax.full(shape, 0, kind) for shape, kind in head["arrays"])
+        zeros = [jax.lax.full(shape, 0, kind) for shape, kind in head["arrays"]]
+        return jax.tree.unflatten(returns, zeros)
 
     frame = jax.export.export(jax.jit(empty))(*leaves)
     used = tuple(head["used"])
@@ -181,7 +182,8 @@ def _name(named: Any) -> str:
 
 
 def _precision() -> str:
-    return f"{jax.dtypes.canonicalize_dtype(float)} {jax.config.jax_default_matmul_precision}"
+    precision = jax.config.values["jax_default_matmul_precision"]
+    return f"{jax.dtypes.canonicalize_dtype(float)} {precision}"
 
 
 @cache

@@ -115,7 +115,7 @@ class Flight:
         if self.edge:
             sky = sky * np.exp(1j * self.roll) + self.axis(time)
         if modulation.any():
-            psi = draw_angles(*np.outer(modulation, np.ones(n)), rng)
+            psi = draw_angles(np.full(n, modulation[0]), np.full(n, modulation[1]), rng)
         else:
             psi = rng.uniform(0, np.pi, n)
         return Photons(sky.real, sky.imag, energy, psi)

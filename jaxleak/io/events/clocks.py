@@ -65,7 +65,7 @@ def follow_events(
         return spans
     if missed(computed := to_barycentre(spans, target)) <= unmoved / 10:
         return computed
-    shifts = np.arange(*reach, 1.0)
+    shifts = np.arange(-LONGEST_DELAY, LONGEST_DELAY, 1.0)
     misses = np.array([missed(spans + shift) for shift in shifts])
     if is_fine or misses.min() > unmoved / 10:
         return spans

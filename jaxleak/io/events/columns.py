@@ -115,7 +115,7 @@ def as_band(band: ArrayLike) -> tuple[float, float]:
     ranges = _ranges(band, "band")
     low, high = ranges[0].tolist()
     if len(ranges) > 1 or not 0 <= low < high:
-        raise InputError(f"cannot use the band {band}: give (low, high) in keV, the lower first")
+        raise InputError(f"cannot use the band {band!s}: give (low, high) in keV, the lower first")
     channel_energies((low, high))
     return low, high
 
@@ -134,7 +134,7 @@ def _phases(given: ArrayLike) -> np.ndarray:
     """Ranges of phase within 0 to 1. One that wraps round becomes two."""
     low, high = _ranges(given, "phase").T
     if np.any(np.abs([low, high]) > 2) or np.any(high - low > 1):
-        raise InputError(f"the phase range {given} is not within one turn: give phases from 0 to 1")
+        raise InputError(f"the phases {given!s} are not within one turn: give phases from 0 to 1")
     turn = np.column_stack([low, np.where(high < low, high + 1, high)])
     return intervals.intersection(np.vstack([turn + n for n in range(-2, 3)]), [0, 1])
 

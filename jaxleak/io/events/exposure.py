@@ -156,9 +156,8 @@ def _stated_outline(segment: Segment) -> Outline:
     table = Table.find(Path(path), "SC_DATA") if segment.effects.xpobssim and path else None
     if not table or not table.rows or not {"RA_PNT", "DEC_PNT"} <= set(table.columns):
         return Outline(angle=segment.roll, dither=segment.effects.dither)
-    offsets = np.hypot(
-        *to_offsets(*table.read("RA_PNT", "DEC_PNT"), segment.source.position("PNT"))
-    )
+    ra, dec = table.read("RA_PNT", "DEC_PNT")
+    offsets = np.hypot(*to_offsets(ra, dec, segment.source.position("PNT")))
     roll = number([table.header], "ROLL")
     angle = segment.roll if roll is None else -math.radians(roll) - mission.CLOCKING[segment.du]
     return Outline(angle=angle, dither=float(np.round(np.nanmax(offsets))))

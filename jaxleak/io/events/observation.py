@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -57,7 +58,7 @@ class Observation:
     @classmethod
     def from_arrays(
         cls,
-        events: Mapping[int, object],
+        events: Mapping[int, builtins.object],
         *,
         center: CenterLike,
         roll: Roll = None,

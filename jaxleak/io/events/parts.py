@@ -106,7 +106,9 @@ def join(files: Sequence[EventFile], cut: str) -> EventFile:
         whole = None if any(r is None for r in ranges) else intervals.union(np.vstack(ranges))
         if cut == "phase" and whole is not None and intervals.length(whole) >= 1:
             whole = None
-        selection = replace(selection, **{cut: whole})
+        selection = (
+            replace(selection, band=whole) if cut == "band" else replace(selection, phase=whole)
+        )
     return replace(
         first,
         parts=tuple(files),

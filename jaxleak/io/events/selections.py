@@ -70,7 +70,7 @@ def recorded_selection(survey: Survey, headers: Sequence[Header], frame: PixelFr
                 f"{path.name} records a cut to {cut}, but {strays:.0%} of its events lie outside, "
                 "as after a merge or an edit: that record is ignored"
             )
-        return strays <= _STRAYS
+        return bool(strays <= _STRAYS)
 
     def checked(cut: np.ndarray | None, name: str, values: np.ndarray | None) -> np.ndarray | None:
         if cut is None or values is None:

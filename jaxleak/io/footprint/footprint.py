@@ -62,7 +62,7 @@ def find_footprint(
             return allowed * (1.0 if exposure is None else exposure)
         return allowed * edge.outline.exposure(survey.places)
 
-    edge = stated and _edge(survey, stated, allowed)
+    edge = _edge(survey, stated, allowed) if stated else None
     if (voids := Voids.find(survey)) is None:
         return Footprint(edge)
     missing = voids.missing(seen := exposed(edge))

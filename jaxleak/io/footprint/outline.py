@@ -101,7 +101,7 @@ class DitheredVignetting:
         fine = np.arange(0.0, theta.max() + 4, 4.0)
         rows = zip(np.rint(theta / 4).astype(int), weight, strict=True)
         share = np.array([np.bincount(at.ravel(), w.ravel(), fine.size) for at, w in rows])
-        share /= share.sum(1, keepdims=True)
+        share = share / share.sum(1, keepdims=True)
         table = Vignetting(_RADII, mirror.energy, share @ mirror(fine[:, None], mirror.energy))
 
         mean = np.sum(weight * theta, -1) / weight.sum(-1)

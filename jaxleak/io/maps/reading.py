@@ -93,7 +93,8 @@ def _files(paths: Paths) -> tuple[dict[Path, str], list[Path]]:
 def is_binned(paths: object) -> bool:
     """Whether `paths` name binned files, or a folder with those and no event files."""
     items = as_list(paths)
-    return all(isinstance(item, str | os.PathLike) for item in items) and bool(_files(items)[0])
+    names = [item for item in items if isinstance(item, str | os.PathLike)]
+    return len(names) == len(items) and bool(_files(names)[0])
 
 
 def read_binned(

@@ -64,7 +64,7 @@ class Area:
         grid = np.reshape(
             np.meshgrid(np.linspace(left, right, 15), np.linspace(low, high, 15)), (2, -1)
         )
-        return grid[:, self.contains(*grid, self.center) == self.include]
+        return grid.compress(self.contains(grid[0], grid[1], self.center) == self.include, axis=1)
 
 
 def ring(

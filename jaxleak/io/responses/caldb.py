@@ -49,9 +49,10 @@ def _entries(caldb: Paths, du: int, gray: bool) -> tuple[list[Entry], list[Entry
     """The detector's files: those named one by one, and those in the folders named."""
     named, found = [], []
     for item in as_list(caldb):
-        if isinstance(item, str) and item == "ixpeobssim" and not (item := ixpeobssim_folder()):
+        place = ixpeobssim_folder() if isinstance(item, str) and item == "ixpeobssim" else item
+        if place is None:
             raise InputError("ixpeobssim is not installed: install it, or name response files")
-        path = as_path(item)
+        path = as_path(place)
         if path.is_dir():
             found += _in_folder(path, du, gray)
         elif entry := read_entry(path):

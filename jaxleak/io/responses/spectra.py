@@ -63,7 +63,7 @@ def read_spectrum(
     else:
         energy = (by_role["channel"] + 0.5) * CHANNEL
     used = (energy > 0) & (energy >= band[0]) & (energy <= min(band[1], _TOP))
-    for row in np.flatnonzero(used | np.isnan(energy)):
+    for row in np.flatnonzero(used | np.isnan(energy)).tolist():
         if row in table.faults:
             raise InputError(table.faults[row])
     on_scale = (energy > 0) & (energy <= _TOP)

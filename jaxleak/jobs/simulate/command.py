@@ -109,7 +109,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     names += " du recon band offset blur psf seed obs_id compress overwrite"
     names += " flux exposure as_flown edge dither pointing vignetting rmf gray_filter psf_stretch"
     names += " leakage background_rate background_slope sunlit_background sunlit_index"
-    modulations = {
+    modulations: dict[str, Any] = {
         name: {1: given[:2], 2: given[2:4], 3: given[4:]} if len(given) == 6 else given
         for name, given in options.given(args, "background_modulation", "sunlit_modulation").items()
     }

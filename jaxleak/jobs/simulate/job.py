@@ -224,7 +224,7 @@ def simulate_observation(
     keywords |= {"SIM_CNTS": round(expected)} if flux is None else {"SIM_FLUX": float(flux)}
     keywords |= {f"PSF_DU{number}": psf_checksum(one) for number, one in psfs.items()}
     if axis.any():
-        ra, dec = to_sky(*axis, emission.center)
+        ra, dec = to_sky(axis[0], axis[1], emission.center)
         keywords |= {"RA_PNT": float(ra), "DEC_PNT": float(dec)}
     with stage("Writing events"):
         return write_observation(

@@ -102,11 +102,13 @@ def test_the_edge_can_be_turned_off_and_gives_way_to_an_exposure_map(observed, a
     assert covered(observed(places), far) == 0
     assert covered(observed(places, edge=False), far) == 1
     header = archive.header(1, "01002401", dict(archive.wcs().to_header()))
-    image = fits.PrimaryHDU(np.full((600, 600), 9000.0, "f4"), header)
-    archive.save("obs/auxil/ixpe01002401_det1_expmap2_v01.fits", [image])
+    seconds = np.full((600, 600), 9000.0, "f4")
+    seconds[:, :250] = 4500
+    name = "obs/auxil/ixpe01002401_det1_expmap2_v01.fits"
+    archive.save(name, [fits.PrimaryHDU(seconds, header)])
     observation = observed(places)
     assert about(observation)["edge"] == "exposure map"
-    assert covered(observation, far) == pytest.approx(1)
+    assert covered(observation, [-200, 200]) == pytest.approx([0.5, 1])
 
 
 def test_flight_files_get_every_effect_and_old_simulations_none(observed):
