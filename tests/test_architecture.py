@@ -11,7 +11,7 @@ import pytest
 import jaxleak
 
 ROOT = Path(jaxleak.__file__).parent
-BASE = {"errors", "output", "progress", "summary", "tables", "__version__"}
+BASE = {"errors", "output", "progress", "summary", "tables", "units", "__version__"}
 SHARED = {"model", "infer", "photons", "io", "field"}
 MAY_IMPORT = {
     "model": set(),

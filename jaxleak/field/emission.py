@@ -17,6 +17,7 @@ from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
 from jaxleak.output import PathLike
 from jaxleak.photons.draw import draw_index
+from jaxleak.units import in_unit
 
 Band = tuple[float, float]
 _FARTHEST = 780.0  # arcsec: the edge of IXPE's sky pixels
@@ -67,13 +68,14 @@ def detector_poses(
     for du in detectors:
         if (angle := given_roll(roll, du)) is None:
             raise InputError(f"roll has no angle for DU{du}: add one")
-        pair = _array("offset", offset.get(du, (0, 0)) if isinstance(offset, Mapping) else offset)
+        own = offset.get(du, (0, 0)) if isinstance(offset, Mapping) else offset
+        pair = _array("offset", in_unit(own, "arcsec"))
         if pair.shape != (2,) or not np.all(np.abs(pair) < _FARTHEST):
             raise InputError(f"cannot use {offset!r:.60} as offset: give (west, north) in arcsec")
         poses[du] = {
             "roll": angle,
             "offset": pair,
-            "blur": finite_number("blur", blur, 0, _FARTHEST),
+            "blur": finite_number("blur", in_unit(blur, "arcsec"), 0, _FARTHEST),
         }
     return poses
 

@@ -23,6 +23,7 @@ from jaxleak.io.sky import (
 from jaxleak.model.checks import MAX_SIDE
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
+from jaxleak.units import in_unit
 
 POINT_SIZE = 61 * STENCIL
 """Width of the map of a point source, in arcsec. It holds over nine tenths of the flux."""
@@ -52,7 +53,7 @@ def sky_positions(points: Any) -> tuple[Center, ...]:
     if isinstance(points, list | tuple) and any(hasattr(point, "icrs") for point in points):
         return tuple(map(as_center, points))
     try:
-        array = np.asarray(() if points is None else points, float)
+        array = np.asarray(() if points is None else in_unit(points, "deg"), float)
     except (TypeError, ValueError):
         array = np.zeros((1, 1))
     return tuple(as_center(point.tolist()) for point in np.atleast_2d(array)) if array.size else ()

@@ -5,8 +5,9 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
 
 from jaxleak.errors import InputError
-from jaxleak.infer.formula import Formula, Parameter, Value, check_value, in_unit
+from jaxleak.infer.formula import Formula, Parameter, Value, check_value
 from jaxleak.infer.laws import constant_polarization
+from jaxleak.units import in_unit
 
 Law = Formula | Callable[..., Any] | None
 

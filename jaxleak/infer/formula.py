@@ -110,17 +110,6 @@ def check_value(name: str, value: object) -> Value:
     return value if isinstance(value, Parameter) else _numbers(name, value)
 
 
-def in_unit(value: Any, unit: str) -> Any:
-    """An astropy quantity as a number of `unit`. All else stays as it is."""
-    if not hasattr(value, "to_value"):
-        return value
-    if not value.unit.is_equivalent(unit):
-        raise InputError(
-            f"cannot use {value!s:.40} as an angle: give {unit}, or another unit of angle"
-        )
-    return value.to_value(unit)
-
-
 def guess(value: Value) -> Numbers:
     """A fixed value, or a free one's first."""
     return value.guess if isinstance(value, Parameter) else value

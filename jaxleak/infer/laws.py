@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxleak.infer.formula import Formula, Parameter, Value, in_unit
+from jaxleak.infer.formula import Formula, Parameter, Value
+from jaxleak.units import in_unit
 
 _STOKES = Parameter(0.0, -1.0, 1.0)
 _INDEX = Parameter(2.0, -5.0, 15.0)

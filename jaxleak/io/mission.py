@@ -15,7 +15,7 @@ from astropy.io.fits import Header
 
 from jaxleak.errors import InputError, JaxleakWarning
 from jaxleak.io.fits_files import as_list, keyword, number
-from jaxleak.io.sky import in_unit
+from jaxleak.units import in_unit
 
 Roll = float | Mapping[int, float] | None
 """Radians or an astropy angle: the spacecraft's position angle, or each detector's own."""
@@ -148,7 +148,7 @@ def given_roll(roll: Roll, du: int) -> float | None:
     if angle is None:
         return None
     try:
-        angle = in_unit(angle, "rad")
+        angle = float(in_unit(angle, "rad"))
     except (TypeError, ValueError):
         raise InputError(
             f"cannot use the roll {roll!r}: give radians, or {{du: radians}}"

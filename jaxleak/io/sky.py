@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.io.limits import check_grid
+from jaxleak.units import in_unit
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -31,11 +32,6 @@ IXPE_PIXEL = 2.6
 IXPE_SIDE = 600
 
 
-def in_unit(angle: AngleLike, unit: str) -> float:
-    """A number as it is, or an astropy angle in `unit`. All else is a TypeError or ValueError."""
-    return float(angle.to_value(unit) if hasattr(angle, "to_value") else angle)
-
-
 @overload
 def as_arcsec(angle: AngleLike, name: str) -> float: ...
 @overload
@@ -43,7 +39,7 @@ def as_arcsec(angle: None, name: str) -> None: ...
 def as_arcsec(angle: AngleLike | None, name: str) -> float | None:
     """The argument `name` in arcsec, from a number of them or an astropy angle. None stays."""
     try:
-        return None if angle is None else in_unit(angle, "arcsec")
+        return None if angle is None else float(in_unit(angle, "arcsec"))
     except (TypeError, ValueError):
         raise InputError(
             f"cannot use {angle!s:.60} as {name}: give arcsec, or an astropy angle"
@@ -53,7 +49,7 @@ def as_arcsec(angle: AngleLike | None, name: str) -> float | None:
 def as_arcsec_pair(angles: Iterable[AngleLike], name: str) -> tuple[float, float]:
     """The same for two angles, such as an offset or the radii of an annulus."""
     try:
-        first, second = (in_unit(angle, "arcsec") for angle in angles)
+        first, second = (float(in_unit(angle, "arcsec")) for angle in angles)
     except (TypeError, ValueError):
         raise InputError(
             f"cannot use {angles!s:.60} as {name}: give two angles in arcsec"
@@ -69,7 +65,7 @@ def as_center(center: CenterLike) -> Center:
         icrs = SkyCoord(center).icrs.spherical
         center = np.squeeze(icrs.lon), np.squeeze(icrs.lat)
     try:
-        ra, dec = (in_unit(value, "deg") for value in center)
+        ra, dec = (float(in_unit(value, "deg")) for value in center)
     except (TypeError, ValueError):
         raise InputError(
             f"cannot use {' '.join(str(center).split()):.60} as a sky position: give (ra, dec) in "
@@ -82,9 +78,7 @@ def as_center(center: CenterLike) -> Center:
 
 def _basis(ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
     """Unit vectors west, north and outwards at (ra, dec), shape (3, 3, ...)."""
-    ra, dec = (
-        angle.to_value("deg") if hasattr(angle, "to_value") else angle for angle in (ra, dec)
-    )
+    ra, dec = in_unit((ra, dec), "deg")
     a, d = np.broadcast_arrays(np.radians(ra, dtype=float), np.radians(dec, dtype=float))
     return np.array(
         [

@@ -15,6 +15,7 @@ from jaxleak.model.instrument import Offset
 from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
 from jaxleak.model.response import predict_point
+from jaxleak.units import in_unit
 
 _WIDEST = 1200.0  # arcsec: the width of the published PSFs
 _REGION_GRID = Grid((512, 512), 1.0)
@@ -74,7 +75,7 @@ def aperture_leakage(
     if circles == (aperture is not None):
         raise InputError("there must be one aperture: give either aperture or diameter")
     if circles:
-        aperture = diameter
+        aperture = in_unit(diameter, "arcsec")
     elif hasattr(aperture, "contains_offsets") or callable(aperture):
         grid, aperture = _mask(aperture, grid, center)
     if isinstance(aperture, list | tuple):

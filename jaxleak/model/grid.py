@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxleak.errors import InputError
+from jaxleak.units import in_unit
 
 
 @jax.tree_util.register_static
@@ -26,7 +27,7 @@ class Grid:
     def __post_init__(self) -> None:
         try:
             ny, nx = (operator.index(n) for n in self.shape)
-            pixel = float(self.pixel)
+            pixel = float(in_unit(self.pixel, "arcsec"))
         except (TypeError, ValueError):
             ny, nx, pixel = 0, 0, 0.0
         if min(ny, nx) < 1 or not 0 < pixel < math.inf:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.tables import read_table
+from jaxleak.units import in_unit
 
 Scale = tuple[ArrayLike, ArrayLike] | Literal["paper"] | None
 
@@ -69,7 +70,7 @@ class LeakageParams:
                 and the exact model (1, 1).
             mu: Modulation factor at each node, in place of the built-in table's.
         """
-        energy = np.atleast_1d(np.asarray(energy, float))
+        energy = np.atleast_1d(np.asarray(in_unit(energy, "keV"), float))
         if energy.ndim != 1 or not np.all(energy > 0):
             raise InputError("energy must be a 1-D array of positive values in keV")
         sigma_par, sigma_perp, k_par = reconstruction_errors(energy, recon)
@@ -153,7 +154,7 @@ def check_model(model: str) -> None:
 
 def channel_energies(band: tuple[float, float]) -> np.ndarray:
     """Centres, in keV, of the PI channels whose centres lie in `band`."""
-    energy = (np.arange(375) + 0.5) * CHANNEL
+    band, energy = in_unit(band, "keV"), (np.arange(375) + 0.5) * CHANNEL
     energy = energy[(energy >= band[0]) & (energy < band[1])]
     if not energy.size:
         raise InputError(f"the band {band[0]} to {band[1]} keV holds no channel: widen it")

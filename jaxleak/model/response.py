@@ -18,6 +18,7 @@ from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
 from jaxleak.model.render import mueller_kernel
 from jaxleak.model.sky import Point
+from jaxleak.units import in_unit
 
 
 @jax.tree_util.register_dataclass
@@ -60,6 +61,7 @@ def build_response(
         source_shape: Shape of the source's maps, if it is not the grid's. Flux from beyond the
             observed map then comes in.
     """
+    roll, offset, blur = in_unit(roll, "rad"), in_unit(offset, "arcsec"), in_unit(blur, "arcsec")
     check_instrument(psf, params, grid, model)
     check_finite(roll=roll, offset=offset, blur=blur)
     shape = grid.shape if source_shape is None else Grid(source_shape, grid.pixel).shape
@@ -116,6 +118,7 @@ def predict_point(
 
     It needs no convolution. The arguments are those of `build_response` and `predict`.
     """
+    roll, offset, blur = in_unit(roll, "rad"), in_unit(offset, "arcsec"), in_unit(blur, "arcsec")
     check_instrument(psf, params, grid, model)
     check_finite(q=q, u=u, roll=roll, offset=offset, blur=blur)
     check_size(psf, grid)

@@ -13,6 +13,7 @@ from jaxleak.errors import InputError
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import LeakageParams, channel_energies, effective_area
 from jaxleak.model.psf import PSF, CompactPSF, ImagePSF
+from jaxleak.units import in_unit
 
 _CORE = 150.0  # arcsec within which an image's pixels are subdivided
 _SUBPIXEL = 0.5  # arcsec
@@ -77,7 +78,8 @@ def draw_photons(
             each photon's energy, at scale (1, 1).
         recon: The reconstruction method of those tables.
     """
-    rng = np.random.default_rng(seed)
+    rng, roll, energy = np.random.default_rng(seed), in_unit(roll, "rad"), in_unit(energy, "keV")
+    position, blur = in_unit(position, "arcsec"), in_unit(blur, "arcsec")
     energies = (
         draw_energies(counts, rng)
         if energy is None

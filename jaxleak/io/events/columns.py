@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxleak.errors import InputError
 from jaxleak.io.events import intervals
 from jaxleak.model.params import CHANNEL, channel_energies
+from jaxleak.units import in_unit
 
 if TYPE_CHECKING:
     from jaxleak.io.regions.region import Region
@@ -112,7 +113,7 @@ def as_events(given: object) -> Events:
 
 def as_band(band: ArrayLike) -> tuple[float, float]:
     """`band` as (low, high) in keV, with at least one channel."""
-    ranges = _ranges(band, "band")
+    ranges = _ranges(in_unit(band, "keV"), "band")
     low, high = ranges[0].tolist()
     if len(ranges) > 1 or not 0 <= low < high:
         raise InputError(f"cannot use the band {band!s}: give (low, high) in keV, the lower first")
@@ -171,7 +172,9 @@ class Cuts:
             old = None if self.band is None else (self.band,)
             cuts = replace(cuts, band=as_band(_narrow(old, np.array(as_band(band)), "energy")[0]))
         if time is not None:
-            cuts = replace(cuts, time=_narrow(self.time, _ranges(time, "time"), "time"))
+            cuts = replace(
+                cuts, time=_narrow(self.time, _ranges(in_unit(time, "s"), "time"), "time")
+            )
         if phase is not None:
             cuts = replace(cuts, phase=_narrow(self.phase, _phases(phase), "phase"))
         return cuts if region is None else replace(cuts, regions=(*self.regions, region))

@@ -25,6 +25,7 @@ from jaxleak.output import PathLike, check_output
 from jaxleak.photons.draw import drawn_share
 from jaxleak.photons.flight import Flight, Spectrum, background_area, eclipses
 from jaxleak.progress import stage
+from jaxleak.units import in_unit
 
 Pairs = ArrayLike | Mapping[int, ArrayLike]
 """Two numbers for all detectors, or two for each."""
@@ -133,6 +134,8 @@ def simulate_observation(
     """
     check_output(out, overwrite, folder=True)
     band, detectors = as_band(band), as_detectors(du)
+    dither, pointing = in_unit(dither, "arcsec"), in_unit(pointing, "arcsec")
+    exposure, flux = in_unit(exposure, "s"), in_unit(flux, "erg / (cm2 s)")
     emission = as_emission(intensity, q, u, pixel, center, band)
     effects = Effects(
         edge=bool(as_flown if edge is None else edge),
