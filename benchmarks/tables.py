@@ -1,20 +1,23 @@
 """Apertures and tables, on photons: pulls, backgrounds at the detector's edge, and speed.
 
-    python benchmarks/tables.py [edge pulsar remnant from_counts speed]
+    python benchmarks/tables.py [edge pulsar remnant crab from_counts residual speed second]
 
-JAXLEAK_TRIALS sets the number of simulations (100). The remnant is ixpeobssim's image of Cas A.
+JAXLEAK_TRIALS sets the number of simulations (100). Each has one detector, and a roll of its own.
+Pulls are printed as their mean and spread over all rows, the worst row's mean, and its error.
 """
 
 import os
 import tempfile
 import time
 import warnings
+from collections import defaultdict
 from functools import cache
-from importlib.resources import files
-from pathlib import Path
 
+import chandra
+import jax
 import numpy as np
 from report import run, show
+from scipy.ndimage import gaussian_filter
 
 import jaxleak
 from jaxleak import Region, measure_aperture
@@ -24,12 +27,50 @@ TRIALS = int(os.environ.get("JAXLEAK_TRIALS", 100))
 CENTER = (83.633, 22.0145)
 EDGES = (2, 3, 4.5, 8)
 SCRATCH = tempfile.TemporaryDirectory()
+SHARP = {"model": "exact", "weights": "mu", "acceptance": False}  # errors small enough to test
 
 
 def simulate(seed, **truth):
+    """Event files, which replace the last ones."""
     truth = {"du": 1 + seed % 3, "roll": 0.7 + seed, "center": CENTER} | truth
-    folder = tempfile.mkdtemp(dir=SCRATCH.name)
-    return jaxleak.simulate_observation(folder, seed=seed, **truth)
+    folder = f"{SCRATCH.name}/{truth['du']}"
+    return jaxleak.simulate_observation(folder, seed=seed, overwrite=True, **truth)
+
+
+def observe(seed, places, p, background=0, roll_off=0.0, **more):
+    """Events in memory, of photons from `places` (west + i north) that have p = q + iu.
+
+    The `background` fills 13' by 13' and is modulated by 5%. A `roll_off` of None hides the roll.
+    """
+    rng, du, roll = np.random.default_rng(seed), 1 + seed % 3, 0.7 + seed
+    source = {"q": np.real(p), "u": np.imag(p), "position": (places.real, places.imag)}
+    photons = jaxleak.draw_photons(jaxleak.load_psf(du), len(places), rng, roll=roll, **source)
+    turn, flat = rng.vonmises(1.0, 0.05, background), rng.uniform(-390, 390, (2, background))
+    flat = [*flat, 2 * 4 ** rng.random(background), 2 * np.cos(turn), 2 * np.sin(turn)]
+    names = "x", "y", "energy", "q", "u"
+    events = {key: np.append(getattr(photons, key), a) for key, a in zip(names, flat, strict=True)}
+    events |= {key: np.append(own, rng.random(background)) for key, own in more.items()}
+    rolls = None if roll_off is None else {du: roll + roll_off}
+    return jaxleak.Observation.from_arrays({du: events}, center=CENTER, roll=rolls)
+
+
+@cache
+def sharp_image(name, pixels):
+    """A Chandra image on 3" pixels, moved to `CENTER`."""
+    sky = jaxleak.SkyGrid(jaxleak.Grid((pixels, pixels), 3.0), *chandra.image(name).center)
+    return jaxleak.SkyImage(
+        chandra.image(name).resample(sky), jaxleak.SkyGrid(sky.grid, *CENTER).wcs
+    )
+
+
+def emit(seed, flux, counts):
+    """The places of photons from an array of 3" pixels."""
+    rng, (west, north) = (
+        np.random.default_rng([seed, 1]),
+        jaxleak.Grid(flux.shape, 3.0).coordinates(),
+    )
+    places = np.repeat(west + 1j * north, rng.multinomial(counts, flux.ravel() / flux.sum()))
+    return places + [1, 1j] @ rng.uniform(-1.5, 1.5, (2, counts))
 
 
 def circles(count, distance, radius):
@@ -44,7 +85,6 @@ def pulls(found, q, u, kind=""):
 
 
 def show_pulls(name, trials):
-    """Mean and spread over all rows, and the mean of the worst row beside its error."""
     trials = np.reshape(trials, (len(trials), -1))
     mean, spread, worst = trials.mean(), trials.std(), np.abs(trials.mean(0)).max()
     met = abs(mean) < 0.3 and abs(spread - 1) < 0.15
@@ -66,7 +106,7 @@ def edge():
 
 
 def pulsar():
-    """Four off-centre circles on a pulsar, as flown: mean, spread, worst row's mean, its error."""
+    """Four off-centre circles on a pulsar, as flown, over a polarized background."""
     truth = {"q": 0.2, "u": -0.1, "counts": 2e5, "pulsed_fraction": 0.6, "as_flown": True}
     truth |= {"background": 300, "background_modulation": (0.05, -0.03), "psf_stretch": 0}
     shared = {"aperture": circles(4, 20.0, 13.0), "background": (150, 280), "model": "exact"}
@@ -84,57 +124,103 @@ def pulsar():
     show_pulls("time, raw", raw)
 
 
-@cache
-def cas_a():
-    """The image on 3" pixels, and their offsets."""
-    image = jaxleak.read_image(files("ixpeobssim") / "config/fits/casa_4p0_6p0_keV.fits")
-    sky = jaxleak.SkyGrid(jaxleak.Grid((121, 121), 3.0), *image.center)
-    placed = jaxleak.SkyGrid(sky.grid, *CENTER)
-    return jaxleak.SkyImage(image.resample(sky), placed.wcs), *sky.grid.coordinates()
-
-
 def remnant():
-    """Cas A: 3% radial in rings; and a 40% knot with its neighbours, unmixed. As above."""
-    image, west, north = cas_a()
-    radial = 0.03 * np.exp(2j * np.arctan2(-west, north))
+    """Cas A: 3% radial in rings; and a knot of 30% between neighbours of -10%, unmixed."""
+    image, found = sharp_image("casa", 121), defaultdict(list)
     rings = [Region.annulus(*CENTER, *radii) for radii in ((60, 95), (95, 115), (115, 170))]
-    knots = circles(12, 100.0, 25.0)[2:5]
-    ra, dec = to_sky(west, north, CENTER)
-    knotted = 0.4 * knots[1].contains(ra, dec) - 0.1
-    shared = {"intensity": image, "background": (260, 380), "model": "exact"}
-    shared |= {"weights": "mu", "acceptance": False}
-    sky = {"intensity": image, "counts": 6e5, "background": 300}
-    found = {name: [] for name in ("aligned", "aligned, raw", "unmixed", "unmixed, raw")}
+    knots, truth = circles(12, 100.0, 25.0)[2:5], np.array([-0.1, 0.3, -0.1])
+    shared = {"intensity": image, "center": CENTER, "background": (260, 380)} | SHARP
     for seed in range(TRIALS):
-        folder = simulate(seed, q=radial.real, u=radial.imag, **sky)
-        table = measure_aperture(folder, aperture=rings, align="radial", center=CENTER, **shared)
+        places = emit(seed, image.data, 400_000)
+        events = observe(seed, places, -0.03 * np.exp(2j * np.angle(places)), 50_000)
+        table = measure_aperture(events, aperture=rings, align="radial", **shared)
         found["aligned"].append(pulls(table, 0.03, 0.0))
         found["aligned, raw"].append(pulls(table, 0.03, 0.0, "_raw"))
-        folder = simulate(seed, q=knotted, **sky)
-        table = measure_aperture(folder, aperture=knots, unmix=True, center=CENTER, **shared)
-        found["unmixed"].append(pulls(table, np.array([-0.1, 0.3, -0.1]), 0.0))
-        found["unmixed, raw"].append(pulls(table, np.array([-0.1, 0.3, -0.1]), 0.0, "_raw"))
+        knotted = 0.4 * knots[1].contains_offsets(places.real, places.imag, CENTER) - 0.1
+        events = observe(seed + 3 * TRIALS, places, knotted, 50_000)
+        table = measure_aperture(events, aperture=knots, unmix=True, **shared)
+        found["unmixed"].append(pulls(table, truth, 0.0))
+        found["unmixed, raw"].append(pulls(table, truth, 0.0, "_raw"))
+    for name, trials in found.items():
+        show_pulls(name, trials)
+
+
+def crab():
+    """A pulsar whose angle turns with its phase, unmixed from the steady Crab nebula round it."""
+    image, found = sharp_image("crab", 45), defaultdict(list)
+    regions = [Region.circle(*CENTER, 10.0), Region.annulus(*CENTER, 10.0, 70.0)]
+    of_pulsar, of_nebula = 0.3 * np.exp(1.5j * np.arange(4)), 0.05 - 0.2j
+    truth = np.append(of_pulsar, np.full(4, of_nebula))
+    for seed in range(TRIALS):
+        rng = np.random.default_rng([seed, 2])
+        pulse = rng.choice(4, 40_000, p=[0.45, 0.1, 0.3, 0.15])
+        places = np.append(np.zeros(len(pulse)), emit(seed, image.data, 200_000))
+        p = np.append(of_pulsar[pulse], np.full(200_000, of_nebula))
+        phase = np.append((pulse + rng.random(len(pulse))) / 4, rng.random(200_000))
+        table = measure_aperture(
+            observe(seed, places, p, phase=phase),
+            aperture=regions,
+            intensity=image,
+            point_sources=CENTER,
+            point_radius=0.1,
+            phase_bins=4,
+            unmix=True,
+            **SHARP,
+        )
+        core = np.mean(abs(places[len(pulse) :]) < 10) * 200_000 / 4
+        counts = np.bincount(pulse)
+        truth[:4] = (counts * of_pulsar + core * of_nebula) / (counts + core)
+        found["unmixed by phase"].append(pulls(table, truth.real, truth.imag))
+        found["unmixed by phase, raw"].append(pulls(table, truth.real, truth.imag, "_raw"))
     for name, trials in found.items():
         show_pulls(name, trials)
 
 
 def from_counts():
-    """Off-centre circles on a 30% polarized point, with no PSF or roll. As above."""
+    """Four off-centre circles on a 30% polarized point, with no PSF or roll."""
     keywords = {"aperture": circles(4, 18.0, 12.0), "model": "exact", "from_counts": True}
-    for counts in (3e4, 5e5):
+    for counts in (20_000, 300_000):
         found, raw = [], []
         for seed in range(TRIALS):
-            folder = simulate(seed, counts=counts, q=0.18, u=0.24)
-            table = measure_aperture(next(Path(folder).glob("event_l2/*")), **keywords)
+            events = observe(seed, np.zeros(counts), 0.18 + 0.24j, roll_off=None)
+            table = measure_aperture(events, **keywords)
             found.append(pulls(table, 0.18, 0.24))
             raw.append(pulls(table, 0.18, 0.24, "_raw"))
-        show_pulls(f"{counts:g} photons", found)
-        show_pulls(f"{counts:g} photons, raw", raw)
+        show_pulls(f"{counts} photons", found)
+        show_pulls(f"{counts} photons, raw", raw)
+
+
+def residual():
+    """The rms error of q and u in four off-centre circles: by default; model alone; uncorrected."""
+    image, point = sharp_image("crab", 45), np.zeros(400_000)
+    ripples = gaussian_filter(np.random.default_rng(0).normal(size=image.data.shape), 8 / 3)
+    changed = image.data * np.exp(0.3 * ripples / ripples.std())
+    cases = {
+        "right model": (point, 0.0, {}),
+        "right model, 4000 photons": (point[:4000], 0.0, {}),
+        "taylor": (point, 0.0, {"model": "taylor"}),
+        "roll wrong by 90 degrees": (point, np.pi / 2, {}),
+        "symmetric PSF": (point, 0.0, {"psf": "symmetric"}),
+        'a neighbour of 10% at 30"': (np.append(point, np.full(40_000, 30j)), 0.0, {}),
+        "Crab, right image": (image.data, 0.0, {"intensity": image}),
+        'Crab, changed by 30% on 8"': (changed, 0.0, {"intensity": image}),
+    }
+    for name, (source, roll_off, keywords) in cases.items():
+        keywords = SHARP | {"aperture": circles(4, 18.0, 12.0)} | keywords
+        errors = []
+        for seed in range(max(TRIALS // 8, 1)):
+            places = emit(seed, source, len(point)) if source.ndim == 2 else source
+            events = observe(seed, places, 0.1, roll_off=roll_off)
+            both = [measure_aperture(events, from_counts=x, **keywords) for x in (None, False)]
+            raw = both[0].table["q_raw"] + 1j * both[0].table["u_raw"]
+            errors.append([*(one.q + 1j * one.u for one in both), raw])
+        rms = np.sqrt(np.mean(abs(np.array(errors) - 0.1) ** 2, axis=(0, 2)) / 2)
+        show(name, rms, "first at most 2% worse", rms[0] <= 1.02 * rms[1], 4)
 
 
 def speed():
     """CPU seconds of one row and of 12 regions x 3 bands x 10 phases, compiled; their ratio."""
-    image = cas_a()[0]
+    image = sharp_image("casa", 121)
     cases = {
         "point": ({}, circles(12, 40.0, 10.0), (150, 250)),
         "Cas A": ({"intensity": image}, circles(12, 100.0, 25.0), (260, 380)),
@@ -152,6 +238,27 @@ def speed():
         show(name, [row, table, table / row], "ratio at most 2", table <= 2 * row, 2)
 
 
+def second():
+    """The programs compiled for a second observation, of another size and roll."""
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **more: compiled.append(event) if "backend_compile" in event else None
+    )
+    image, several = sharp_image("crab", 45), {"aperture": circles(4, 20.0, 12.0)}
+    cases = {
+        "point": ({}, {"aperture": 30, "background": (150, 250)}),
+        "point, table": ({}, several | {"band": EDGES, "time_bins": 4}),
+        "point, from the counts": ({}, {"aperture": 30, "from_counts": True}),
+        "Crab, unmixed": ({"intensity": image}, several | {"intensity": image, "unmix": True}),
+    }
+    for name, (source, keywords) in cases.items():
+        for seed, counts in ((0, 2e5), (3, 7e4)):
+            folder = simulate(seed, counts=counts, as_flown=True, offset=(seed, -4), **source)
+            compiled.clear()
+            measure_aperture(folder, **keywords)
+        show(name, len(compiled), "none", not compiled, 0)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run([edge, pulsar, remnant, from_counts, speed])
+    run([edge, pulsar, remnant, crab, from_counts, residual, speed, second])

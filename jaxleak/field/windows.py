@@ -105,8 +105,9 @@ def as_shape(given: ShapeLike, name: str) -> Shape:
         return 0.0, positive_number(f"the {name}'s radius", given)
     if not np.iterable(given) or len(radii := list(given)) != 2:
         raise InputError(f"cannot use {given!r:.60} as {name}: give two radii, or a region")
-    inner, outer = (positive_number(f"a radius of the {name}", radius) for radius in radii)
-    return inner, outer
+    filled = name != "background" and np.ndim(radii[0]) == 0 and radii[0] == 0
+    inner = 0.0 if filled else positive_number(f"a radius of the {name}", radii[0])
+    return inner, positive_number(f"a radius of the {name}", radii[1])
 
 
 def shape_region(shape: Shape, center: Center) -> Region:

@@ -17,6 +17,7 @@ from jaxleak.plot.sky import figure_of, literal, new_figure
 
 CONFIDENCE = (0.6827, 0.9545, 0.9973)
 _STYLES = ("-", "--", ":", "-.")
+_COLUMNS = 3  # of the legend
 
 
 def polar_contours(
@@ -30,7 +31,7 @@ def polar_contours(
         raise InputError(f"the confidence is {confidence}: give shares, such as 0.9")
     if ax is not None and ax.name != "polar":
         raise InputError("contours need polar axes: make them with projection='polar'")
-    polar: Any = ax or new_figure(6.0, 4.6).add_subplot(projection="polar")
+    polar: Any = ax or _half_circle(math.ceil((len(rows) + len(confidence)) / _COLUMNS))
     polar.set_theta_zero_location("N")
     polar.set_thetalim(-np.pi / 2, np.pi / 2)
     top, handles = 0.0, []
@@ -50,10 +51,11 @@ def polar_contours(
     polar.set_rlim(0, 110 * top or 1.0)
     polar.yaxis.set_major_locator(MaxNLocator(5))
     polar.set_thetagrids(range(-90, 91, 30), ["W", "−60°", "−30°", "N", "30°", "60°", "E"])
+    polar.tick_params(axis="x", pad=9)
     below = {"transform": polar.transAxes, "ha": "center", "va": "top"}
     polar.text(0.5, 0.17, "polarization degree (%)", **below)
     at = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.11)}
-    polar.legend(handles=handles, ncols=3, frameon=False, fontsize="small", **at)
+    polar.legend(handles=handles, ncols=_COLUMNS, frameon=False, fontsize="small", **at)
     return figure_of(polar)
 
 
@@ -88,13 +90,23 @@ def degree_and_angle(
     )
     style["color"] = points.lines[0].get_color()
     axes[1].errorbar(middle, hidden * np.degrees(angle), np.degrees(rows.angle_err), **style)
-    axes[0].errorbar(middle, 100 * limit, **style | {"fmt": "v", "fillstyle": "none"})
-    axes[0].set_ylabel("degree (%)" + ", ▽ upper limit" * bool(np.isfinite(limit).any()))
+    arrows = {"fmt": "v", "markersize": 7, "markerfacecolor": "white"}
+    axes[0].errorbar(middle, 100 * limit, **style | arrows)
+    axes[0].set_ylabel("degree (%)" + ", ▽ 99% limit" * bool(np.isfinite(limit).any()))
     axes[0].axhline(0.0, color="black", linewidth=0.5)
     axes[1].set(xlabel=xlabel, ylabel="angle (°, north through east)")
     if name:
         axes[0].legend(frameon=False, fontsize="small")
     return axes
+
+
+def _half_circle(lines: int) -> Axes:
+    """Polar axes over a legend of so many `lines`. Their box is square, and empty at the top."""
+    side, height = 4.8, 3.7 + 0.2 * lines
+    figure = new_figure(side + 1.4, height)
+    figure.set_layout_engine("none")
+    box = 0.7 / (side + 1.4), 1 - (0.75 * side + 0.45) / height, side / (side + 1.4), side / height
+    return figure.add_axes(box, projection="polar")
 
 
 def _edge(best: Ellipse, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -119,4 +119,4 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
             summary["contours"] = args.contours
     if args.json:
         return summary
-    return {key: value for key, value in summary.items() if key != "rows"} | result.brief()
+    return {k: v for k, v in summary.items() if k not in ("bands", "rows")} | result.brief()

@@ -1,7 +1,7 @@
 """Figures of a table: degree and angle against phase, time or energy, and confidence contours."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -64,10 +64,11 @@ def plot_table(
         if rate is not None:
             rate.plot(np.ravel(place, "F"), np.repeat(table["rate"][own], 2), linewidth=1.0)
     if rate is not None:
-        rate.set(ylabel="counts/s", ylim=(0, None))
+        rate.set(ylabel="counts/s", ylim=(0, 1.1 * np.nanmax(table["rate"], initial=1e-9)))
     if against == "region":
         names = [literal(name) for name in dict.fromkeys(table["region"])]
-        axes[1].set_xticks(range(len(names)), names, rotation=30, ha="right")
+        slanted: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(names) > 4 else {}
+        axes[1].set_xticks(range(len(names)), names, **slanted)
     if pattern := result.provenance.get("align"):
         name = pattern["pattern"] if pattern["center"] else "the map's"
         axes[1].set_ylabel(f"angle from {name} (°)")

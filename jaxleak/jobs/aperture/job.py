@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,9 +21,9 @@ from jaxleak.field.windows import ShapeLike, covering_grid, plain_sky
 from jaxleak.infer.maps import ratio
 from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
 from jaxleak.io.images.sky_image import ImageLike
-from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import AngleLike, CenterLike, as_center
+from jaxleak.jobs.aperture import doubts
 from jaxleak.jobs.aperture.bins import MOST_CELLS, Bins, BinsLike
 from jaxleak.jobs.aperture.counts import CountsModel
 from jaxleak.jobs.aperture.layout import AperturesLike, Layout
@@ -105,6 +104,7 @@ def measure_aperture(
     bins = Bins.of(observation, band, phase_bins, time_bins)
     observation = bins.select(observation)
     layout = Layout.of(observation, aperture, background, center, align, each or unmix)
+    doubts.check_pattern(align, observation)
     polarized = _polarized_share(thermal, len(layout.shapes), len(bins.channels))
     options = replace(options, weights=weighting.column)
     _check_request(options, len(layout.shapes), bins, unmix, from_counts)
@@ -126,7 +126,11 @@ def measure_aperture(
 
     rows = table_rows(sums, predictions, plan.owning, polarized, errors)
     table = _table(rows, layout, bins, observation, plan)
-    _check_rows(table, rows, layout, plan, from_counts)
+    doubts.check_rows(table, layout.names, plan.owning)
+    if isinstance(plan.model, FieldModel):
+        doubts.check_model(rows.missed, layout.names, from_counts)
+        if layout.background is None and not rows.missed.any():
+            doubts.check_background(rows, layout.names, plan.model.field, plan.segments)
     provenance = _provenance(observation, plan, options) | {
         "aperture": [
             one.windows[0].name if len(layout.shapes) == 1 else layout.names
@@ -275,36 +279,6 @@ def _table(
         name: _by_row(np.broadcast_to(values, rate.shape)).copy()
         for name, values in (place | counts | columns).items()
     }
-
-
-def _check_rows(
-    table: dict[str, np.ndarray], rows: Rows, layout: Layout, plan: _Plan, from_counts: bool | None
-) -> None:
-    names = np.array(layout.names)
-    sourceless = () if plan.owning is None else names[~plan.owning[: len(names)]]
-    if len(sourceless):
-        warn(
-            f"no source lies in the region {_listed(sourceless)}, so it has no polarization of "
-            "its own: check its position, and the image"
-        )
-    if len(empty := np.flatnonzero(np.isnan(table["q"]) & ~np.isin(table["region"], sourceless))):
-        region, low, high = (table[name][empty[0]] for name in ("region", "low", "high"))
-        warn(
-            f"nothing is left above the background in {len(empty)} of {len(table['q'])} rows, the "
-            f"first of them in {region} at {low:g} to {high:g} keV: widen the bins or regions"
-        )
-    if isinstance(plan.model, FieldModel) and rows.missed.any():
-        worst = 1 - rows.missed[np.abs(rows.missed).argmax()]
-        effect = "rests on the counts alone" if from_counts is None else "is not right"
-        warn(
-            f"the model misses the counts in the aperture {_listed(names[rows.missed != 0])} (it "
-            f"has {worst:.0%} of them), so the leakage {effect}: give or check --intensity and "
-            "--point-source"
-        )
-
-
-def _listed(names: Sequence[str] | np.ndarray) -> str:
-    return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
 
 
 def _provenance(observation: Observation, plan: _Plan, options: FieldOptions) -> dict[str, Any]:

@@ -17,11 +17,10 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 VERSION = 2
-_BAND = (
-    "low high counts q q_err u u_err pd pd_err pa pa_err significance mdp99 pd_upper99 "
-    "q_raw u_raw q_leak u_leak q_sys u_sys"
-)
-_PLACE = "region phase_low phase_high time_low time_high"
+_MEASURED = [f"{name}{end}" for name in ("q", "u", "pd", "pa") for end in ("", "_err")]
+_MAIN = ["low", "high", "counts", *_MEASURED, "significance", "mdp99", "pd_upper99"]
+_LEAKAGE = ["q_raw", "u_raw", "q_leak", "u_leak", "q_sys", "u_sys", "leakage_left"]
+_BIN = ["phase_low", "phase_high", "time_low", "time_high"]
 _UNITS = {"low": "keV", "high": "keV", "energy": "keV", "pa": "deg", "pa_err": "deg"}
 _UNITS |= {"time_low": "s", "time_high": "s", "rate": "ct/s"}
 _TEXT = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv"}
@@ -38,7 +37,8 @@ class ApertureMeasurement:
             `significance` and `mdp99`; below 3σ, the upper limit `pd_upper99`; `q_raw` and `u_raw`,
             with the leakage left in; `q_leak` and `u_leak`, the leakage that was removed, and its
             systematic errors `q_sys` and `u_sys`; and PCUBE's `energy`, `mu`, `w2` and sums
-            `stokes_i`, `stokes_q` and `stokes_u`, less the background.
+            `stokes_i`, `stokes_q` and `stokes_u`, less the background. From the counts alone,
+            `leakage_left` is the share of the band's leakage that was too faint to measure.
         converged: Whether the fit of the source's position converged.
         provenance: Files, cuts, regions and settings.
         covariance: If the regions were unmixed, that of each row's (q, u) with those of every
@@ -70,17 +70,21 @@ class ApertureMeasurement:
         """`rows` holds every column. With one region and no bins, `bands` holds the main ones."""
         summary = {"converged": self.converged, "leakage_removed": self.provenance["leakage"]}
         if self._by_band:
-            summary["bands"] = self._rows(_BAND.split())
+            summary["bands"] = self._rows(_MAIN + _LEAKAGE)
         return plain(summary | {"rows": self._rows(list(self.table))})
 
     def brief(self) -> dict[str, Any]:
-        """The summary with only the columns that a terminal has room for."""
-        summary = {k: v for k, v in self.summary().items() if k != "rows"}
-        if self._by_band:
-            return summary
-        several = len(set(self.table["region"])) > 1
-        names = [*_PLACE.split()[not several :], *_BAND.split()]
-        return summary | {"rows": plain(self._rows(names))}
+        """The summary for a terminal: the main columns, and those of the leakage apart."""
+        place = ["region"] * (len(set(self.table["region"])) > 1) + _BIN
+        brief = {"converged": self.converged, "leakage_removed": self.provenance["leakage"]}
+        brief["bands" if self._by_band else "rows"] = self._rows(place + _MAIN)
+        if self.provenance["leakage"]:
+            names = [*place, "low", "high", *_LEAKAGE]
+            brief["leakage"] = [
+                {key: round(v, 5) + 0.0 if key in _LEAKAGE else v for key, v in row.items()}
+                for row in self._rows(names)
+            ]
+        return plain(brief)
 
     def to_table(self) -> Table:
         """The rows as an astropy table with units. Its `meta` holds the provenance."""
@@ -121,9 +125,7 @@ class ApertureMeasurement:
 
     @property
     def _by_band(self) -> bool:
-        return len(set(self.table["low"])) == len(self.q) and not (
-            self.table.keys() & _PLACE.split()[1:]
-        )
+        return len(set(self.table["low"])) == len(self.q) and not self.table.keys() & _BIN
 
     def _rows(self, names: list[str]) -> list[dict[str, Any]]:
         columns = {name: self.table[name].tolist() for name in names if name in self.table}

@@ -11,9 +11,11 @@ HELP = "write I, Q and U spectra without the leakage, with responses, for XSPEC,
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_observation(parser, fit_roll=True)
     group = parser.add_argument_group("aperture")
-    group.add_argument(
+    shape = group.add_mutually_exclusive_group()
+    shape.add_argument(
         "--aperture", metavar="ARCSEC|FILE", help="the radius of a circle, or a region file (60)"
     )
+    options.add_pair(shape, "--annulus", "INNER OUTER", "in its place, two radii in arcsec")
     options.add_pair(group, "--center", "RA DEC", "the circle's centre in degrees (the source)")
     group.add_argument(
         "--background",
@@ -41,6 +43,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ARCSEC",
         help="radius of the image that a point source replaces (4)",
     )
+    source.add_argument(
+        "--fit-intensity",
+        action=argparse.BooleanOptionalAction,
+        help="mend the image by IXPE's counts, or trust it (mended where they contradict it)",
+    )
     options.add_from_counts(options.add_model(parser))
     options.add_output(parser, folder=True)
 
@@ -50,9 +57,10 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     check_output(args.out, args.overwrite, folder=True)
     output.check_outputs(argparse.Namespace(**vars(args) | {"out": None}))
-    keywords = options.given(args, "each", "from_counts", "scale_err") | options.model_options(args)
-    if args.aperture:
-        keywords["aperture"] = options.parse_shape([args.aperture])
+    keywords = options.given(args, "each", "fit_intensity", "from_counts", "scale_err")
+    keywords |= options.model_options(args)
+    if args.aperture or args.annulus:
+        keywords["aperture"] = args.annulus or options.parse_shape([args.aperture])
     import jaxleak
 
     result = jaxleak.measure_spectra(

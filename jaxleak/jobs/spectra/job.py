@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxleak.errors import InputError
+from jaxleak.field import intensity as intensity_fit
 from jaxleak.field.alignment import WIDE_BLUR
 from jaxleak.field.fitting import Field, fit_field
 from jaxleak.field.framing import Frame, frame_observation
@@ -23,7 +24,7 @@ from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.regions.region import Region, background_of
-from jaxleak.io.sky import Center, CenterLike, as_center
+from jaxleak.io.sky import AngleLike, Center, CenterLike, as_center
 from jaxleak.jobs.spectra import parts as aperture_parts
 from jaxleak.jobs.spectra.apertures import Apertures, sum_apertures
 from jaxleak.jobs.spectra.channels import detector_spectrum
@@ -47,7 +48,7 @@ def measure_spectra(
     weights: str | None = None,
     intensity: ImageLike | None = None,
     point_sources: Positions = (),
-    point_radius: float = 4.0,
+    point_radius: AngleLike = 4.0,
     band: tuple[float, float] | None = None,
     psf: PSFLike = "compact",
     model: str = "taylor",
@@ -55,6 +56,7 @@ def measure_spectra(
     fit_roll: bool = False,
     leakage: bool = True,
     psf_stretch: StretchLike = None,
+    fit_intensity: bool | None = None,
     from_counts: bool | None = None,
     scale_err: ScaleError | None = None,
 ) -> Spectra:
@@ -65,7 +67,7 @@ def measure_spectra(
 
     Args:
         observation: An `Observation`, or what `read_observation` takes.
-        aperture: The radius of a circle in arcsec, a `Region`, or a region file.
+        aperture: The radius of a circle in arcsec, the two of an annulus, a `Region`, or a file.
         center: The circle's (ra, dec). By default, where each detector sees the source.
         background: (inner, outer) radii of an annulus round that centre, a `Region`, or a file.
             By default, the shapes that the aperture's file marks as background, if any.
@@ -76,6 +78,7 @@ def measure_spectra(
         band: The energies in which the source is located and summarized, by default 2 to 8 keV.
             The spectra hold all channels.
         leakage: False leaves the spectra as ``xpbin`` makes them.
+        fit_intensity: Whether to mend the image by the counts; by default, if they contradict it.
         from_counts: True takes the leakage from the counts alone, which needs no roll. False takes
             it from the model alone. By default the counts add what the model misses.
         scale_err: The uncertainty of the scales (a, b), for the summary's `q_sys` and `u_sys`.
@@ -95,6 +98,8 @@ def measure_spectra(
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always")
         field = fit_field(frame, options)
+        if fit_intensity is not False:
+            field = intensity_fit.fit_intensity(field, always=bool(fit_intensity))
     doubt = None if anchored else _not_a_point(field)
     places = [center or frame.reference] * len(field.maps)
     if center is None and not doubt:

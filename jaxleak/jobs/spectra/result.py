@@ -143,13 +143,13 @@ class Spectra:
         )
         found, raw = (mean_polarization(own, band, raw) for raw in (False, True))
         slopes = ratio(sum(one.exposure * one.slopes for one in own), modulated)
-        removed = raw.q - found.q, raw.u - found.u
+        removed = np.round([raw.q - found.q, raw.u - found.u], 12) + 0.0
         return {
             "region": region,
             "counts": round(total),
             "background": total - net,
             **{key: getattr(found, key) for key in ("q", "q_err", "u", "u_err")},
-            **leakage_row(np.array(removed), slopes, np.array(self.provenance["scale_err"])),
+            **leakage_row(removed, slopes, np.array(self.provenance["scale_err"])),
             "flux_share": self.flux_share[region],
         }
 
