@@ -53,6 +53,8 @@ class CountsMap(NamedTuple):
     grid: Grid
     sloped: bool = False
     """Whether the background may change with the distance from the pointing."""
+    used: np.ndarray | bool = True
+    """The pixels of `grid` that are no padding."""
 
 
 @dataclass(frozen=True)
@@ -146,6 +148,7 @@ def _align(
 ) -> Alignment:
     """Fit from zero offset and the other values of `start`. Unexposed pixels are left out."""
     counts, exposure = (window(whole, data.grid.shape, shift) for whole in data[:2])
+    exposure = exposure * data.used
     counts, sources = np.where(exposure > 0, counts, 0.0), len(data.sources)
     pointing = np.asarray(instrument.pointing, float)
     problem = _Problem(templates, pointing, *jax.device_put((counts, exposure.astype(float))))

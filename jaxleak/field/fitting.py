@@ -213,9 +213,8 @@ def fit_field(frame: Frame, options: FieldOptions, shifts: list[Shift] | None = 
             )
         )
         sloped = segment is not None and segment.effects.edge
-        data.append(
-            CountsMap(wide.counts[index], wide.exposure[index], frame.sources, grid, sloped)
-        )
+        own = wide.counts[index], wide.exposure[index]
+        data.append(CountsMap(*own, frame.sources, grid, sloped, frame.used))
     rolls, roll_err = known_rolls(wide, instruments, data, options.fit_roll)
 
     alone = replace(wide, spectrum=wide.spectrum.astype(float), mu=wide.mu.copy(), roll=rolls)

@@ -23,6 +23,7 @@ from jaxleak.field.grids import (
     without_points,
 )
 from jaxleak.field.options import FieldOptions
+from jaxleak.field.padding import Padding, pad, padded_side
 from jaxleak.field.templates import margin, padded
 from jaxleak.io.events.columns import as_band
 from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
@@ -63,6 +64,7 @@ class Frame:
         settings: What was asked for, as JSON can hold it.
         observation: The events in the band, unless the maps were already binned.
         known: The share of each pixel of the image that its telescope saw.
+        shown: In a padded frame, the grid that was asked for. The rest of `sky` has no exposure.
     """
 
     sky: SkyGrid
@@ -74,15 +76,34 @@ class Frame:
     settings: dict[str, Any]
     observation: Observation | None
     known: np.ndarray | None
+    shown: SkyGrid | None = None
+
+    @property
+    def used(self) -> np.ndarray:
+        """The pixels of `sky` that are no padding."""
+        return pad(np.ones((self.shown or self.sky).shape, bool), self.sky.shape)
 
     def maps(self, shifts: list[Shift]) -> StokesMaps:
         """The maps on `sky`, each segment's taken `shifts` pixels (west, north) from the centre."""
 
         def cut(whole: np.ndarray) -> np.ndarray:
             pairs = zip(whole, shifts, strict=True)
-            return np.stack([window(one, self.sky.shape, shift) for one, shift in pairs])
+            return np.stack([window(one, self.sky.shape, at) for one, at in pairs]) * self.used
 
         return _each_map(self.wide, self.sky, cut)
+
+    def with_padding(self) -> "Frame":
+        """The same on one of a few grids, which gives the same fits and seldom compiles."""
+        padding = Padding(self.sky)
+        sky, wide = padding.sky, padded(padding.grid)
+        return replace(
+            self,
+            sky=sky,
+            wide=_each_map(self.wide, replace(sky, grid=wide), lambda maps: pad(maps, wide.shape)),
+            sources=[padding.source(source) for source in self.sources],
+            known=None if self.known is None else padding.image(self.known, 1.0),
+            shown=self.sky,
+        )
 
 
 def frame_observation(
@@ -191,7 +212,10 @@ def _brightest(data: Observation | StokesMaps) -> Center:
 
 def _peak(counts: np.ndarray, grid: Grid) -> tuple[float, float]:
     """The (west, north) of the highest excess over its surroundings, between the pixels."""
-    row, column, around = jax.device_get(_highest_excess(counts.astype(float), grid))
+    side = padded_side(*grid.shape)
+    mirrored = np.pad(counts.astype(float), [(0, side - n) for n in grid.shape], "symmetric")
+    found = _highest_excess(mirrored, np.array(grid.shape), Grid((side, side), grid.pixel))
+    row, column, around = jax.device_get(found)
 
     def vertex(before: float, top: float, after: float) -> float:
         return grid.pixel * (after - before) / max(2 * (2 * top - before - after), 1e-30)
@@ -200,12 +224,14 @@ def _peak(counts: np.ndarray, grid: Grid) -> tuple[float, float]:
 
 
 @brief_jit
-def _highest_excess(counts: Array, grid: Grid) -> tuple[Array, Array, Array]:
-    """Its row and column, and the excess in the three by three pixels round it."""
+def _highest_excess(counts: Array, shape: Array, grid: Grid) -> tuple[Array, Array, Array]:
+    """Its row and column, within `shape`, and the excess in the three by three pixels round it."""
     core, surroundings = (
         smooth(counts, s / grid.pixel, "symmetric") for s in (_CORE, _SURROUNDINGS)
     )
-    row, column = jnp.unravel_index(jnp.argmax(core - surroundings), counts.shape)
+    inside = jnp.all(jnp.indices(counts.shape) < shape[:, None, None], axis=0)
+    best = jnp.argmax(jnp.where(inside, core - surroundings, -jnp.inf))
+    row, column = jnp.unravel_index(best, counts.shape)
     excess = jnp.pad(core - surroundings, 1, "edge")
     return row, column, jax.lax.dynamic_slice(excess, (row, column), (3, 3))
 

@@ -120,11 +120,14 @@ class _Maps(NamedTuple):
 
 
 def whole_model(
-    field: Field, du: int | None = None, missed: CountsLeakage | None = None
+    field: Field,
+    du: int | None = None,
+    missed: CountsLeakage | None = None,
+    start: WholeModel | None = None,
 ) -> WholeModel:
     """Fit each source's q and u to all segments, or to those of `du`, and predict them all.
 
-    The leakage that is `missed` is first taken off Q and U.
+    The leakage that is `missed` is first taken off Q and U. A fit without it is a good `start`.
     """
     maps, (i_weight, qu_weight) = field.maps, field.background_weights
     owner = np.equal.outer(maps.du, sorted(set(maps.du))) * field.polarized_background
@@ -139,7 +142,9 @@ def whole_model(
         )
     )
     best = np.zeros(2 * (len(field.sources) + owner.shape[1]))
-    for _ in range(_PASSES):
+    if start is not None:
+        best = start.polarization.ravel()
+    for _ in range(_PASSES if start is None else 1):
         equations = _Equations(*(np.array(a, float) for a in _least_squares(best, data)[0]))
         if field.region is not None:
             _background_from_region(equations, field, owner)

@@ -95,26 +95,25 @@ def _chi2(
     seen, predicted, weights = total(counts), total(expected), total(w2)
     mask = brightest(predicted)
 
-    def in_qu(model: Array, removed: ArrayLike, weights: Array) -> tuple[Array, Array]:
-        given = total(model * divide(counts, expected)[:, None])
-        residual = total(observed[:, 1:] - removed) - given
-        chi2 = stokes_chi2(residual, divide(given, seen), seen, weights)
-        return jnp.mean(chi2, where=mask & (seen > 0)) / 2, residual
-
-    noisier = weights + total(variance).mean(0) / 2
-    after, residual = in_qu(polarization + modelled, removed, noisier)
-    before, _ = in_qu(polarization, 0.0, weights)
+    # With the leakage, and without it.
+    models = jnp.stack([polarization + modelled, polarization]) * divide(counts, expected)[:, None]
+    given, noisier = jax.vmap(total)(models), weights + total(variance).mean(0) / 2
+    residuals = total(observed[:, 1:]) - given - np.eye(2)[0, :, None, None, None] * total(removed)
+    chi2 = jax.vmap(stokes_chi2, (0, 0, None, 0))(
+        residuals, divide(given, seen), seen, jnp.stack([noisier, weights])
+    )
+    after, before = jnp.mean(chi2, axis=(1, 2), where=mask & (seen > 0)) / 2
     in_i = jnp.mean(divide((seen - predicted) ** 2, predicted), where=mask)
 
-    def in_squares(side: int) -> Array:
-        planes = jnp.array([*residual, seen, noisier]) * mask
-        planes = jnp.pad(planes, ((0, 0), *((0, -n % side) for n in mask.shape)))
-        q, u, events, w2 = planes.reshape(4, -1, side, planes.shape[2] // side, side).sum((2, 4))
-        chi2, used = divide(q**2 + u**2, 2 * w2), events >= 5
-        excess = divide(jnp.sum(2 * chi2 - 4, where=used), jnp.sum(events, where=used))
-        terms = 2 * used.sum()
-        return jnp.array(
-            [divide(chi2.sum(where=used), terms), terms, jnp.maximum(excess, 0) ** 0.5]
-        )
-
-    return jnp.array([in_i, after, before, mask.sum()]), jnp.array([*map(in_squares, sides)])
+    rows, columns = (
+        np.array([np.equal.outer(np.arange(n), np.arange(n) // side) for side in sides], float)
+        for n in mask.shape
+    )
+    planes = jnp.array([*residuals[0], seen, noisier]) * mask
+    q, u, events, w2 = jnp.einsum("say,pyx,sbx->psab", rows, planes, columns, precision="highest")
+    used = events >= 5
+    each = jnp.array([divide(q**2 + u**2, 2 * w2), 2 * used, events])
+    in_squares, terms, events = jnp.sum(each * used, axis=(2, 3))
+    share = jnp.maximum(divide(2 * (in_squares - terms), events), 0) ** 0.5
+    misfits = jnp.stack([divide(in_squares, terms), terms, share], axis=1)
+    return jnp.array([in_i, after, before, mask.sum()]), misfits

@@ -62,7 +62,8 @@ def _split_bands(
         noise < _NOISIEST * (high - low) ** 2
     )
     weight = divide(purity - low, high - low)
-    return jnp.sum(bands * jnp.stack([weight, 1 - weight])[:, None], axis=(2, 3)), distinct
+    weights = jnp.stack([weight, 1 - weight]) * (expected > 0)
+    return jnp.sum(bands * weights[:, None], axis=(2, 3)), distinct
 
 
 def true_mu(maps: StokesMaps, index: int) -> Float[np.ndarray, " channels"]:

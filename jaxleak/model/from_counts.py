@@ -139,7 +139,7 @@ def event_weights(ratio: Ratio, weights: Float[ArrayLike, "2 ny nx"]) -> Sums:
     return jax.grad(lambda sums: jnp.sum(weights * leakage(ratio, sums)))(empty)
 
 
-@event_jit
+@brief_jit
 def measure(
     ratio: Ratio,
     sums: Sums,

@@ -12,6 +12,7 @@ from jaxleak.field.fitting import fit_field
 from jaxleak.field.framing import MapsLike, frame_observation
 from jaxleak.field.goodness import whole_model
 from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
+from jaxleak.field.padding import crop
 from jaxleak.field.provenance import psf_name
 from jaxleak.infer.maps import deviance
 from jaxleak.io.images.sky_image import ImageLike
@@ -53,7 +54,8 @@ def compare_psfs(
         psf: A list of what `correct_leakage` takes as `psf`, or a mapping of them by name.
     """
     options, named = FieldOptions.among(locals()), _named(psf)
-    frame = frame_observation(observation, options)
+    shown = frame_observation(observation, options)
+    frame, sky = shown.with_padding(), shown.sky
     detectors = tuple(sorted(set(frame.wide.du)))
     for one in list(named.values())[1:]:  # a missing one is refused before any fit
         resolve_psf(one, detectors[0])
@@ -76,7 +78,7 @@ def compare_psfs(
             row |= {"blur": np.mean([segment["blur"] for segment in segments])}
             row |= {"roll": segments[0]["roll"] if len(segments) == 1 else None}
             rows.append(row | {"pixels": goodness["pixels"]})
-            mismatch.append(deviance(counts.sum(0), expected.sum(0)))
+            mismatch.append(crop(deviance(counts.sum(0), expected.sum(0)), sky.shape))
     for row in rows:
         row["delta_cash"] = row["cash"] - min(r["cash"] for r in rows if r["du"] == row["du"])
 
@@ -84,11 +86,11 @@ def compare_psfs(
     for key in ("psf", "psf_checksums", "scale"):
         provenance[key] = dict(zip(named, (f.provenance[key] for f in fields), strict=True))
     return Comparison(
-        frame.sky,
+        sky,
         tuple(named),
         detectors,
         plain(rows),
-        np.reshape(mismatch, (len(named), len(detectors), *frame.sky.shape)),
+        np.reshape(mismatch, (len(named), len(detectors), *sky.shape)),
         all(field.converged for field in fields),
         plain(provenance),
     )

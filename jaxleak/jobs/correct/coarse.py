@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import log_ndtr, ndtri_exp
 
 from jaxleak.field.grids import positive_number
+from jaxleak.field.padding import crop, pad, padded_side
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.maps import Map, ratio, significance
 from jaxleak.io.products import Product, write_product
@@ -208,7 +209,9 @@ def weighted_sums(
     rows: Float[np.ndarray, "a ny"], maps: Float[np.ndarray, "... ny nx"], columns: np.ndarray
 ) -> Float[np.ndarray, "... a b"]:
     """`maps` summed with the weights `rows` along y, and `columns` along x."""
-    return np.asarray(_product(rows, maps, columns), float)
+    square = (padded_side(*rows.shape, *columns.shape),) * 2
+    sums = _product(*(pad(np.asarray(part, float), square) for part in (rows, maps, columns)))
+    return crop(sums, (len(rows), len(columns))).astype(float)
 
 
 @brief_jit

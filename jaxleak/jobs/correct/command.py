@@ -13,7 +13,13 @@ HELP = "subtract the leakage from an observation's Q and U maps"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_observation(parser, fit_roll=True, binned=True)
     options.add_field(parser)
-    options.add_from_counts(options.add_model(parser))
+    model = options.add_model(parser)
+    options.add_from_counts(model)
+    model.add_argument(
+        "--fit-intensity",
+        action=argparse.BooleanOptionalAction,
+        help="mend the image by IXPE's counts, or trust it (mended where they contradict it)",
+    )
     parser.set_defaults(model=None)  # so that the job knows whether one was named
     options.add_output(parser).add_argument(
         "--pmap", metavar="DIR", help="also write each detector's corrected maps for ixpeobssim"
@@ -46,7 +52,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         options.events_or_maps(args),
         **options.field_options(args),
         **options.model_options(args),
-        **options.given(args, "from_counts", "scale_err"),
+        **options.given(args, "from_counts", "fit_intensity", "scale_err"),
     )
 
     more: dict[str, Any] = {}

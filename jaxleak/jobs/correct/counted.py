@@ -80,7 +80,7 @@ def from_counts_alone(
             "with no model, the wings of the source count as background, which is then not "
             "unpolarized: leave out the background, or give its region"
         )
-    frame = _sized_to_source(frame, options)
+    frame = _sized_to_source(frame, options).with_padding()
     region = background_region(options.background, frame)
     excess = find_excess(frame.wide)
     wide = sources_alone(frame.wide, excess)
@@ -157,6 +157,7 @@ def from_counts_alone(
     }
     return Correction.of_segments(
         maps,
+        frame.shown or frame.sky,
         model=stokes + np.pad(residuals.removed, ((0, 0), (1, 0), (0, 0), (0, 0))),
         leakage=residuals.removed,
         added_variance=residuals.variance,

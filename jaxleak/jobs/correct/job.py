@@ -32,6 +32,7 @@ def correct_leakage(
     psf_stretch: StretchLike = None,
     background: BackgroundLike = None,
     from_counts: bool | None = None,
+    fit_intensity: bool | None = None,
     scale_err: ScaleError | None = None,
 ) -> Correction:
     """Maps of Q and U without the leakage from I. They keep the source's own polarization.
@@ -65,9 +66,16 @@ def correct_leakage(
             or the radii of an annulus; by default, the map. ``"unpolarized"`` fits its level alone.
         from_counts: True takes the leakage from the counts alone: no PSF or roll is used, and an
             image only sets the grid. False takes it from the model alone.
+        fit_intensity: Whether to mend the image by the counts. By default it is mended where they
+            contradict it, unless `from_counts` is False.
         scale_err: The uncertainty of (a, b), for the systematic errors. By default (0.07, 0.13).
     """
     options, errors = FieldOptions.among(locals()), as_scale_error(scale_err)
+    if fit_intensity and (intensity is None or from_counts):
+        raise InputError(
+            "there is no image in the model to fit: give one (--intensity) without --from-counts, "
+            "or leave out --fit-intensity"
+        )
     frame = frame_observation(observation, options)
     if not frame.wide.polarized:
         raise InputError(
@@ -76,4 +84,4 @@ def correct_leakage(
         )
     if from_counts:
         return from_counts_alone(frame, options, errors)
-    return with_model(frame, options, errors, use_counts=from_counts is None)
+    return with_model(frame, options, errors, from_counts is None, fit_intensity)

@@ -10,6 +10,7 @@ from jaxleak.field.fitting import fit_field
 from jaxleak.field.framing import Frame
 from jaxleak.field.from_counts import leakage_row
 from jaxleak.field.goodness import WholeModel, missed_by, whole_model
+from jaxleak.field.intensity import fit_intensity
 from jaxleak.field.options import FieldOptions
 from jaxleak.infer.maps import brightest
 from jaxleak.io.mission import warn
@@ -19,13 +20,20 @@ _MISFIT = 0.2  # RMS share by which a model may miss I before its leakage is in 
 
 
 def with_model(
-    frame: Frame, options: FieldOptions, scale_err: Float[np.ndarray, " 2"], use_counts: bool
+    frame: Frame,
+    options: FieldOptions,
+    scale_err: Float[np.ndarray, " 2"],
+    use_counts: bool,
+    mend: bool | None,
 ) -> Correction:
-    field = fit_field(frame, replace(options, model=str(options.model)))
+    """`mend` is the job's `fit_intensity`."""
+    field = fit_field(frame.with_padding(), replace(options, model=str(options.model)))
+    if mend or (mend is None and use_counts):
+        field = fit_intensity(field, always=bool(mend))
     whole = whole_model(field)
     missed = missed_by(whole, use_counts)
     if use_counts:
-        whole = whole_model(field, missed=missed)
+        whole = whole_model(field, missed=missed, start=whole)
     extra, slopes = np.asarray(missed.leakage, float), np.asarray(missed.slopes, float)
     leakage = np.asarray(whole.leakage) + extra
 
@@ -34,6 +42,7 @@ def with_model(
     detectors = sorted(set(field.maps.du))
     return Correction.of_segments(
         field.maps,
+        frame.sky,
         model=np.asarray(whole.stokes) + np.pad(extra, ((0, 0), (1, 0), (0, 0), (0, 0))),
         leakage=leakage,
         added_variance=missed.variance,
@@ -44,7 +53,8 @@ def with_model(
         ],
         systematic=np.einsum("a,an...->na...", scale_err, slopes),
         summary=_summary(whole, np.array([leakage, *slopes]), scale_err),
-        provenance=field.provenance
+        provenance={"intensity_fitted": False}
+        | field.provenance
         | {"from_counts": None if use_counts else False, "scale_err": scale_err},
     )
 
@@ -71,6 +81,8 @@ def _summary(
 
     fluxes = field.fluxes.sum(0)
     summary: dict[str, Any] = {"converged": field.converged, **measured(fluxes)}
+    if field.intensity is not None:
+        summary["intensity_fitted"] = bool(field.provenance.get("intensity_fitted"))
     summary |= {"detectors": rows, "segments": segments}
     if len(fluxes) > 1:
         names = ["image"] * (field.intensity is not None)

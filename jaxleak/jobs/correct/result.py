@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxleak.errors import InputError
+from jaxleak.field.padding import crop, on_padded
 from jaxleak.infer.maps import Map, brightest, deviance, ratio, significance
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.maps.pmap import write_pmap
@@ -83,7 +84,7 @@ class CorrectedMaps(NamedTuple):
     @property
     def mask(self) -> Bool[np.ndarray, "ny nx"]:
         """The brightest pixels, which hold 80% of the expected counts."""
-        return np.asarray(brightest(self.expected_counts))
+        return on_padded(brightest, self.expected_counts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,13 +122,17 @@ class Correction:
     def of_segments(
         cls,
         maps: StokesMaps,
+        sky: SkyGrid,
         added_variance: Float[ArrayLike, "n 2 ny nx"],
         background_err: Sequence[float | np.ndarray],
         summary: dict[str, Any],
         provenance: dict[str, Any],
         **planes: ArrayLike,
     ) -> Self:
-        """From `planes` that run over segments. `background_err` is of each detector's Q/I."""
+        """From padded `planes` that run over segments, of which `sky` is kept.
+
+        `background_err` is that of each detector's Q/I.
+        """
         du = tuple(sorted(set(maps.du)))
 
         def by_detector(values: ArrayLike) -> np.ndarray:
@@ -141,9 +146,9 @@ class Correction:
         variance[:, 1:] += np.asarray(added_variance) * (maps.counts > 0)[:, None]
         planes |= {"observed": maps.stokes, "counts": maps.counts, "variance": variance}
         return cls(
-            maps.sky,
+            sky,
             du,
-            **{name: by_detector(values) for name, values in planes.items()},
+            **{name: by_detector(crop(values, sky.shape)) for name, values in planes.items()},
             modulation=spectral_mean(maps.mu * maps.qu_weight),
             mu=spectral_mean(maps.mu * maps.i_weight),
             energy=spectral_mean(maps.energy * maps.i_weight),
@@ -362,6 +367,6 @@ def _extensions(maps: CorrectedMaps) -> dict[str, tuple[np.ndarray, str]]:
         "SIGNIF_OBS": maps.significance_before,
         "SIGNIF_CORR": maps.significance_after,
         "SIGNIF_RESID": significance((maps.observed - maps.model)[1:], maps.error[1] ** 2),
-        "I_MISMATCH": np.asarray(deviance(maps.counts, maps.expected_counts)),
+        "I_MISMATCH": on_padded(deviance, maps.counts, maps.expected_counts),
     }
     return {n: (a, "count") for n, a in sums.items()} | {n: (a, "") for n, a in pure.items()}

@@ -12,6 +12,7 @@ from jaxleak.field.emission import Emission, as_emission, detector_poses, finite
 from jaxleak.field.grids import choose_sky, image_on_grid, positive_number
 from jaxleak.field.instruments import with_stretch
 from jaxleak.field.options import STRETCH_RANGE
+from jaxleak.field.padding import Padding, crop
 from jaxleak.field.provenance import model_settings
 from jaxleak.field.rolls import is_circular
 from jaxleak.field.stretch import with_zones
@@ -27,7 +28,6 @@ from jaxleak.jobs.predict.result import Prediction
 from jaxleak.model.checks import check_instrument, check_size
 from jaxleak.model.detector import DITHER, built_in_vignetting
 from jaxleak.model.expected import expected_maps
-from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import DISTANCES, DITHER_RMS, Instrument
 from jaxleak.model.params import LeakageParams, Scale, channel_energies, check_model
 from jaxleak.model.sky import Image, Point, Source
@@ -122,7 +122,7 @@ def predict_leakage(
                 psfs[detector], params, **pose, leakage=float(leakage), model=model
             )
             instrument = with_stretch(_pointed(instrument, pointing, energy), detector, strength)
-            maps.append(_maps(instrument, source, sky.grid))
+            maps.append(_maps(instrument, source, sky))
             bar.update()
     stokes, unpolarized = counts * np.swapaxes(np.array(maps, float), 0, 1)
 
@@ -196,9 +196,13 @@ def _source(emission: Emission, sky: SkyGrid) -> Source:
     return Image(intensity / image.data.sum(), mean(emission.q), mean(emission.u))
 
 
-def _maps(instrument: Instrument, source: Source, grid: Grid) -> list[ArrayLike]:
+def _maps(instrument: Instrument, source: Source, sky: SkyGrid) -> list[np.ndarray]:
     """I, Q and U with the source's polarization, and without it."""
-    check_instrument(instrument.psf, instrument.params, grid, instrument.model)
-    check_size(instrument.psf, grid, np.shape(getattr(source, "intensity", ())))
+    check_instrument(instrument.psf, instrument.params, sky.grid, instrument.model)
+    check_size(instrument.psf, sky.grid, np.shape(getattr(source, "intensity", ())))
+    padding = Padding(sky)
+    source = padding.source(source)
+    instrument = replace(instrument, pointing=np.asarray(instrument.pointing) - padding.shift)
     unpolarized = replace(source, q=0 * source.q, u=0 * source.u)
-    return [expected_maps(instrument, [one], grid) for one in (source, unpolarized)]
+    both = (expected_maps(instrument, [one], padding.grid) for one in (source, unpolarized))
+    return [crop(maps, sky.shape) for maps in both]

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
+from jaxleak.field.padding import on_padded
 from jaxleak.infer.maps import brightest, ratio
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import SkyGrid
@@ -50,7 +51,7 @@ class Prediction:
         rows = []
         for index, degree in enumerate(self.spurious_degree):
             counts = self.stokes[index, 0]
-            mask = np.asarray(brightest(counts))
+            mask = on_padded(brightest, counts)
             row = {"du": self.du[index], "roll": math.degrees(self.roll[index])}
             row |= {"counts": counts.sum(), "max_spurious_pd": degree[mask].max()}
             rows.append(row | {"mean_spurious_pd": np.average(degree[mask], weights=counts[mask])})
