@@ -41,10 +41,11 @@ class Residuals(NamedTuple):
         That of Q and U is given the counts, and leaves out empty pixels.
         """
         (in_i, after, before, pixels), _ = self._statistics(du)
+        polarized = self.maps.polarized
         return {
             "chi2_i": float(in_i),
-            "chi2_qu": float(after) if np.isfinite(after) else None,
-            "chi2_qu_uncorrected": float(before) if np.isfinite(before) else None,
+            "chi2_qu": float(after) if polarized and np.isfinite(after) else None,
+            "chi2_qu_uncorrected": float(before) if polarized and np.isfinite(before) else None,
             "pixels": int(pixels),
         }
 

@@ -89,9 +89,18 @@ def test_each_component_has_its_own_polarization(folder, sources):
 
 def test_the_mismatch_shows_a_source_that_the_image_lacks(folder, nebula):
     with pytest.warns(jaxleak.JaxleakWarning, match="misses the observed I"):
-        maps = jaxleak.correct_leakage(folder, intensity=nebula).maps()
+        maps = jaxleak.correct_leakage(folder, intensity=nebula, fit_intensity=False).maps()
     row, column = np.unravel_index((maps.counts - maps.expected_counts).argmax(), maps.counts.shape)
     assert np.hypot(row - 22.3, column - 21.3) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Q and U miss")
+def test_by_default_the_counts_mend_that_image(folder, nebula):
+    result = jaxleak.correct_leakage(folder, intensity=nebula)
+    assert result.summary()["intensity_fitted"]
+    assert result.provenance["intensity_fitted"]
+    assert all(row["chi2_i"] < 1.5 for row in result.summary()["detectors"])
 
 
 def test_a_nebula_taken_for_a_point_gets_a_warning(folder):

@@ -1,9 +1,12 @@
 """``jaxleak demo``."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxleak.cli import options, output
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 HELP = "simulate a nebula, then correct and extract it, with figures"
 
@@ -25,15 +28,23 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         import jaxleak
         from jaxleak.jobs.demo.job import run_demo
 
-        correction, extraction, score = run_demo(folder, args.counts, args.seed)
-        output.save_figure(jaxleak.plot_correction(correction), folder / "corrected.png", False)
-        output.save_figure(jaxleak.plot_extraction(extraction), folder / "extracted.png", False)
+        demo = run_demo(folder, args.counts, args.seed)
+        correction, extraction = demo.correction, demo.extraction
+
+        def truth() -> "Figure":
+            from jaxleak.jobs.demo.figure import plot_truth
+
+            return plot_truth(demo.nebula, extraction, demo.sky)
+
+        output.draw(lambda: jaxleak.plot_correction(correction), folder / "corrected.png", False)
+        output.draw(lambda: jaxleak.plot_extraction(extraction), folder / "extracted.png", False)
+        output.draw(truth, folder / "truth.png", False)
         files = sorted(path.name for path in folder.iterdir())
     keys = ("du", "counts", "chi2_i", "chi2_qu", "chi2_qu_uncorrected")
     return {
         "converged": correction.summary()["converged"] and extraction.converged,
         "detectors": [{key: row[key] for key in keys} for row in correction.summary()["detectors"]],
-        "extraction": {"chi2": extraction.chi2, **score},
+        "extraction": {"chi2": extraction.chi2, **demo.score()},
         "out": str(args.out),
         "files": files,
     }

@@ -1,7 +1,8 @@
 """A whole analysis of a simulated nebula, through the code that real data goes through."""
 
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +15,35 @@ from jaxleak.jobs.extract.result import Extraction
 from jaxleak.jobs.simulate.job import simulate_observation
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
-from jaxleak.photons.nebulae import make_nebula
+from jaxleak.photons.nebulae import Nebula, make_nebula
 
 _SKY = SkyGrid(Grid((61, 61), STENCIL), 83.633, 22.0145)
 _OFFSETS = {1: (6.0, -4.0), 2: (4.5, -2.0), 3: (7.0, -5.5)}
 
 
-def run_demo(
-    folder: Path, counts: float, seed: int
-) -> tuple[Correction, Extraction, dict[str, Any]]:
-    """Simulate, correct and extract into `folder`; also returns how near the truth that came."""
-    nebula = make_nebula(_SKY.grid, seed)
+class Demo(NamedTuple):
+    """The truth on the grid `sky`, and what the jobs made of its photons."""
+
+    sky: SkyGrid
+    nebula: Nebula
+    correction: Correction
+    extraction: Extraction
+
+    def score(self) -> dict[str, float]:
+        """How near the truth the extraction came."""
+        nebula, found = self.nebula, self.extraction
+        misses = np.array([found.q - nebula.q, found.u - nebula.u])[:, nebula.mask]
+        errors = np.array([found.q_err, found.u_err])[:, nebula.mask]
+        return {
+            "mean_error": np.hypot(*misses).mean(),
+            "within_one_sigma": np.mean(np.abs(misses) < errors),
+        }
+
+
+def run_demo(folder: Path, counts: float, seed: int) -> Demo:
+    """Simulate, correct and extract into `folder`."""
+    # A toroidal field would be polarized radially, as leakage is.
+    nebula = make_nebula(_SKY.grid, seed, field="turbulent")
     image = folder / "intensity.fits"
     write_image(image, nebula.intensity, _SKY)
     write_image(folder / "true_q.fits", nebula.q, _SKY)
@@ -43,15 +62,10 @@ def run_demo(
         object="SIMULATED NEBULA",
     )
     # The photons are displaced to all orders, which only the exact model describes in full.
-    correction = correct_leakage(observation, intensity=image, model="exact")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Q and U miss")  # of a uniform polarization, rightly
+        correction = correct_leakage(observation, intensity=image, model="exact")
     correction.save(folder / "corrected.fits")
     extraction = extract_polarization(observation, intensity=image, model="exact")
     extraction.save(folder / "extracted.fits")
-
-    misses = np.array([extraction.q - nebula.q, extraction.u - nebula.u])[:, nebula.mask]
-    errors = np.array([extraction.q_err, extraction.u_err])[:, nebula.mask]
-    score = {
-        "mean_error": np.hypot(*misses).mean(),
-        "within_one_sigma": np.mean(np.abs(misses) < errors),
-    }
-    return correction, extraction, score
+    return Demo(_SKY, nebula, correction, extraction)
