@@ -39,7 +39,7 @@ def plot_polarization(
         ax: The axes to draw on, plain or in any projection of the sky; by default, new ones.
     """
     ax, place, lit = sky.sky_axes(result.sky, ax), result.sky or result.grid, _on_source(result)
-    image = np.minimum(result.intensity, 4 * _typical(result))
+    image = lit * np.minimum(result.intensity, 4 * _typical(result))
     sky.add_colorbar(sky.show_intensity(ax, image, place, decades=2), ax, "share of the flux")
 
     step = -(-max(lit.any(0).sum(), lit.any(1).sum(), 1) // _VECTORS)
@@ -69,8 +69,8 @@ def plot_extraction(result: Extraction, *, significance: float = 3.0) -> Figure:
         np.where(_on_source(result), values, np.nan)
         for values in (result.q, result.u, result.q_err, result.resolution)
     )
-    filled = np.maximum((result.residuals != 0).sum(0), 1)
-    misses = np.array([result.mismatch, *result.residuals.sum(0) / np.sqrt(filled)])
+    cell = result.summary()["cell"]
+    misses = np.array([result.mismatch, *_by_cell(result.residuals, round(cell / result.pixel))])
     counts, in_q, in_u = window(misses, tuple(np.minimum(misses.shape[1:], q.shape)))
     sigma = {"cmap": "RdBu_r", "norm": CenteredNorm(0.0, 5.0)}
     signed = sky.signed_style(_most(q), _most(u))
@@ -80,8 +80,8 @@ def plot_extraction(result: Extraction, *, significance: float = 3.0) -> Figure:
         ("error of q", error, sky.positive_style(_most(error)), "Q/I"),
         ("resolution", resolution, sky.positive_style(_most(resolution)), "FWHM (arcsec)"),
         ("counts less model", counts, sigma, "σ"),
-        ("Q less model", in_q, sigma, "σ"),
-        ("U less model", in_u, sigma, "σ"),
+        (f"Q less model, in {cell:.0f}″ cells", in_q, sigma, "σ"),
+        (f"U less model, in {cell:.0f}″ cells", in_u, sigma, "σ"),
     ]
     for ax, (title, image, style, unit) in zip(axes[1:], panels, strict=True):
         sky.add_colorbar(sky.show_map(ax, image, place, **style), ax, unit)
@@ -90,6 +90,14 @@ def plot_extraction(result: Extraction, *, significance: float = 3.0) -> Figure:
     name = sky.literal(str(result.provenance.get("object") or ""))
     figure.suptitle(f"{name}   prior: {result.prior}, χ² per pixel: {result.chi2:.2f}".strip())
     return figure
+
+
+def _by_cell(residuals: np.ndarray, side: int) -> np.ndarray:
+    """In each pixel, the residual of all segments in its cell of `side` pixels, in σ."""
+    y, x = (np.arange(n) // side for n in residuals.shape[2:])
+    sums = np.zeros((2, 2, y[-1] + 1, x[-1] + 1))
+    np.add.at(sums, (..., y[:, None], x), [residuals.sum(0), (residuals != 0).sum(0)])
+    return (sums[0] / np.sqrt(np.maximum(sums[1], 1)))[:, y[:, None], x]
 
 
 def _draw_loss(ax: Axes, result: Extraction) -> None:
@@ -114,7 +122,7 @@ def _draw_pulse(ax: Axes, result: Extraction) -> None:
 def _most(values: np.ndarray) -> np.ndarray:
     """The size that all but a few of the values stay below."""
     known = np.abs(values[np.isfinite(values)])
-    return np.percentile(known, [99.5]) if known.size else np.zeros(1)
+    return np.percentile(known, [98]) if known.size else np.zeros(1)
 
 
 def _smoothed(result: Extraction) -> np.ndarray:

@@ -43,7 +43,9 @@ def error(found):
 
 @pytest.fixture(scope="module")
 def dense(observed, responses):
-    """Posterior mean and covariance of the flat (q, u) maps, by a dense Wiener filter."""
+    """Posterior mean and covariance of the flat (q, u) maps, by a dense Wiener filter; and its
+    prior, design matrix and data.
+    """
     size, point = SOURCE.q.size, find_spikes(SOURCE.intensity).sum(0) / SOURCE.intensity
     lattice = Lattice.around(GRID.shape)
     correlation = np.fft.irfft2(lattice.power(matern_power, 16.0, 4.0), lattice.shape)
@@ -58,7 +60,7 @@ def dense(observed, responses):
     design = ((np.array(model(1e3 * units)) - plain)[:, :, 1:] / 1e3 * scale).reshape(2 * size, -1)
     data = observed[:, 1:] / np.sqrt(2 * observed[:, :1]) - plain[:, 1:] * scale
     covariance = np.linalg.solve(np.eye(2 * size) + prior @ design @ design.T, prior)
-    return covariance @ design @ data.ravel(), covariance
+    return covariance @ design @ data.ravel(), covariance, prior, design, data.ravel()
 
 
 def test_maps_and_errors_equal_the_dense_posterior(fit, dense):
@@ -81,6 +83,24 @@ def test_a_region_has_the_error_of_the_dense_posterior(fit, dense, window):
     found, sigma = fit.mean_polarization(mask), np.sqrt(np.diag(weights @ dense[1] @ weights.T))
     assert [found["q_err"], found["u_err"]] == pytest.approx(sigma, rel=0.02)
     assert [found["q"], found["u"]] == pytest.approx(weights @ dense[0], abs=0.15 * sigma[0])
+
+
+@pytest.mark.parametrize("window", [np.s_[4:9, 13:19], np.s_[9:12, 11:14]])
+def test_a_free_mean_is_that_of_a_dense_posterior_with_a_flat_prior_there(fit, dense, window):
+    mask, (prior, design, data) = np.zeros(GRID.shape, bool), dense[2:]
+    mask[window] = True
+    weights = np.kron(np.eye(2), (SOURCE.intensity * mask).ravel() / SOURCE.intensity[mask].sum())
+    wider = prior + 100 * np.kron(np.eye(2), np.outer(mask, mask))
+    covariance = np.linalg.solve(np.eye(len(wider)) + wider @ design @ design.T, wider)
+    sigma = np.sqrt(np.diag(weights @ covariance @ weights.T))
+    found = fit.mean_polarization(mask, prior_free=True)
+    assert [found.q_err, found.u_err] == pytest.approx(sigma, rel=0.02)
+    mean = weights @ covariance @ design @ data
+    assert [found.q, found.u] == pytest.approx(mean, abs=0.15 * sigma[0])
+    assert (found.degree, np.degrees(found.angle)) == pytest.approx((found["pd"], found["pa"]))
+
+    diluted = fit.mean_polarization(mask, prior_free=True, thermal=0.6)
+    assert [diluted.q, diluted.u_err] == pytest.approx([found.q / 0.4, found.u_err / 0.4], rel=0.01)
 
 
 def test_samples_scatter_as_the_errors_say(fit):

@@ -1,0 +1,270 @@
+"""The extraction on Chandra's images of real sources, in the instrument as flown.
+
+    [TRIALS=N] [JAXLEAK_EARLIER=FOLDER] python benchmarks/remnants.py [PART ...]
+
+The parts are tycho, features, crab, gaps, pulsar, counts and speed. All need ixpeobssim, for its
+images. TRIALS limits the trials of each. FOLDER holds release 0.1.0, as ``git archive`` gives it.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from chandra import Truth, image, path, pulls, tangential, toroidal
+from report import run, show
+from scipy.ndimage import gaussian_filter
+
+import jaxleak
+from jaxleak.infer.maps import brightest
+from jaxleak.io.mission import given_roll
+from jaxleak.io.sky import to_sky
+
+SCRATCH = tempfile.TemporaryDirectory()
+FOLDER = Path(SCRATCH.name) / "observation"
+COMMAND = "import sys, jaxleak.cli.main as m; sys.exit(m.main())"
+TYCHO = {"counts": 5e5, "background": 5e5 / 133}  # the detector has 133 square arcmin
+MODULATED = {1: (0.03, 0.02), 2: (-0.01, 0.05), 3: (0.04, -0.02)}
+
+
+def trials(count):
+    return range(min(count, int(os.environ.get("TRIALS", count))))
+
+
+def show_pulls(name, values, mean=0.3, spread=(0.0, 1.2)):
+    found = np.mean(values), np.std(values)
+    met = abs(found[0]) <= mean and spread[0] <= found[1] <= spread[1]
+    show(f"{name}: {np.size(values)} pulls", found, f"0 +- {mean}; <= {spread[1]}", met)
+
+
+def show_coverage(shares):
+    show(
+        "  within 1 sigma", shares, "0.55 to 0.85", np.all(np.abs(np.subtract(shares, 0.7)) <= 0.15)
+    )
+
+
+def tycho():
+    """Tycho, 12% tangential, under as much background: unpolarized, or modulated by 4 to 5%"""
+    truth = Truth(image("tycho"), tangential(0.12))
+    for name, modulation in (("unpolarized", (0, 0)), ("modulated", MODULATED)):
+        scores, net, aligned = [], [], []
+        for trial in trials(30):
+            seed = trial + 100 * (name == "modulated")
+            truth.simulate(FOLDER, seed, background_modulation=modulation, **TYCHO)
+            found = jaxleak.extract_polarization(FOLDER, intensity=truth.image)
+            scores.append(truth.score(found))
+            net.append(pulls(found.summary(), truth.mean(found)))
+            along = found.mean_polarization(align="tangential", center=truth.center)
+            aligned.append(pulls(along, 0.12))
+        error, covered = np.mean(scores, axis=0)
+        show(f"{name}: mean error", error, "<= 0.045", error <= 0.045)
+        show_coverage(covered)
+        show_pulls("  net q and u", net, 0.4, (0.75, 1.25))
+        show_pulls("  tangential mean", aligned, 0.4, (0.75, 1.25))
+
+
+def features():
+    """One knot of 12 to 45 arcsec and 10 to 50% in Cas A, 2e5 photons; pixels of 6 arcsec"""
+    source, rng = image("casa"), np.random.default_rng(0)
+    places = Truth(source, None).places(*Truth(source, None).pixels).ravel()
+    rows, ratios, followed = [], [], []
+    for seed in trials(50):
+        at = rng.choice(places, p=source.data.ravel() / source.data.sum())
+        radius, p = rng.uniform(12, 45), rng.uniform(0.1, 0.5) * np.exp(2j * np.pi * rng.random())
+        truth = Truth(source, lambda z, at=at, radius=radius, p=p: p * (abs(z - at) < radius))
+        region = jaxleak.Region.circle(*to_sky(at.real, at.imag, truth.center), radius)
+        truth.simulate(FOLDER, seed, counts=2e5, psf_stretch=0)
+        found = jaxleak.extract_polarization(FOLDER, intensity=source, pixel=6.0, samples=8)
+        free, shrunk = (found.mean_polarization(region, prior_free=on) for on in (True, False))
+        true = truth.mean(found, region)
+        # Along the true polarization and across it: a mean that shrinks shows in the first.
+        rows.append([pulls(mean, true, turned=True) for mean in (free, shrunk)])
+        if abs(true) > 6 * free.q_err:
+            followed.append(bool(found.knots) or abs(rows[-1][1][0]) < 3)
+        if seed % 10 == 0:
+            parts = [jaxleak.ImageSource(intensity=source, regions={"knot": region})]
+            fit = jaxleak.fit_events(FOLDER, [*parts, jaxleak.DetectorBackground()])
+            ratios.append(free.q_err / fit.errors["source.knot.q"])
+    free, shrunk = np.transpose(rows, (1, 2, 0))
+    show_pulls("along the polarization", free[0])
+    show_pulls("across it", free[1])
+    show("under the prior, along it: mean; spread", [shrunk[0].mean(), shrunk[0].std()])
+    show("errors over those of fit", ratios, "<= 1.5", max(ratios) <= 1.5)
+    show("above 6 sigma; followed or marked", [len(followed), sum(followed)], digits=0)
+
+
+def changed(source, seed):
+    """`source` times a random field of 15% rms on 8 arcsec."""
+    noise = np.random.default_rng(seed).standard_normal(source.data.shape)
+    field = gaussian_filter(noise, 8 / source.pixel)
+    return replace(source, data=source.data * np.exp(0.15 * field / field.std()))
+
+
+def missed_counts(found):
+    """The rms of the counts less the model, in sigma, where the source is bright."""
+    bright = brightest(gaussian_filter(found.intensity, 10 / found.pixel))
+    return np.sqrt(np.mean(found.mismatch[np.asarray(bright)] ** 2))
+
+
+def crab():
+    """The Crab, changed by 15% on 8 arcsec, 2e6 photons: with the true image, the old, and none"""
+    rows = []
+    for seed in trials(6):
+        truth = Truth(changed(image("crab"), seed), toroidal)
+        truth.simulate(FOLDER, seed, counts=2e6)
+        images = truth.image, image("crab"), None
+        found = [jaxleak.extract_polarization(FOLDER, intensity=one) for one in images]
+        rows.append([[*truth.score(one), missed_counts(one)] for one in found])
+    error, covered, missed = np.mean(rows, axis=0).T
+    show("mean error", error, digits=4)
+    over = error[1:] / error[0]
+    show("  over that with the true image", over, "<= 1.05, 1.10", all(over <= (1.05, 1.1)))
+    show_coverage(covered)
+    show("counts less the model, sigma rms", missed, "<= 1.15", all(missed <= 1.15))
+
+
+def gaps():
+    """Cas A, 20% tangential, 1e6 photons: the whole image, and one with a gap and a hole"""
+    truth = Truth(image("casa"), tangential(0.2))
+    z = truth.places(*truth.pixels)
+    lost = (abs((z * np.exp(0.4j)).real - 60) < 8) | (abs(z + 90) < 20)
+    cut = replace(truth.image, data=truth.image.data * ~lost, unknown=None)
+    truth.simulate(FOLDER, 0, counts=1e6, psf_stretch=0)
+    whole, filled = (jaxleak.extract_polarization(FOLDER, intensity=i) for i in (truth.image, cut))
+    inside = replace(cut, data=1.0 * lost).resample(filled.sky)
+    inside = inside > 0.5 * inside.max()
+    true = truth.image.resample(filled.sky)
+    show(
+        "flux in them, over the true",
+        filled.intensity[inside].sum() * true.sum() / true[inside].sum(),
+    )
+    (error, covered), missed = (
+        np.transpose([truth.score(whole), truth.score(filled)]),
+        missed_counts(filled),
+    )
+    show("mean error", error, digits=4)
+    show_coverage(covered)
+    show("counts less the model, sigma rms", missed, "<= 1.15", missed <= 1.15)
+
+
+def pulse(phase):
+    """Two peaks and a bridge, and the q + iu of a swinging angle."""
+    flux = 0.02 + sum(
+        height * np.exp((np.cos(2 * np.pi * (phase - peak)) - 1) / (2 * np.pi * width) ** 2)
+        for height, peak, width in ((1.0, 0.125, 0.025), (0.45, 0.525, 0.04), (0.1, 0.33, 0.12))
+    )
+    return flux, 0.25 * np.exp(2j * (1 + 1.2 * np.sin(2 * np.pi * phase)))
+
+
+def pulsar():
+    """The Crab with a pulsar of 8% of its flux: 5e6 photons per detector, 20 bins"""
+    truth, phases = Truth(image("crab"), toroidal), (np.arange(2000) + 0.5) / 2000
+    places, (flux, p) = truth.places(*truth.pixels).ravel(), pulse(phases)
+    true = (flux * p).reshape(20, -1).sum(1) / flux.reshape(20, -1).sum(1)
+    at, count, own, rows, peak, scores = 6 + 8j, 5_000_000, 400_000, [], [], []
+    for seed in trials(3):
+        rng, events = np.random.default_rng(seed), {}
+        for du in (1, 2, 3):
+            z = rng.choice(places, count, p=truth.image.data.ravel() / truth.image.data.sum())
+            phase, stokes = rng.random(count), toroidal(z)
+            z[:own], phase[:own] = at, rng.choice(phases, own, p=flux / flux.sum())
+            stokes[:own] = pulse(phase[:own])[1]
+            source = {"q": stokes.real, "u": stokes.imag, "position": (z.real, z.imag)}
+            drawn = jaxleak.draw_photons(
+                jaxleak.load_psf(du), count, rng, roll=given_roll(0.7, du), **source
+            )
+            events[du] = {key: getattr(drawn, key) for key in ("x", "y", "energy", "q", "u")}
+            events[du]["phase"] = phase
+        found = jaxleak.extract_polarization(
+            jaxleak.Observation.from_arrays(events, center=truth.center, roll=0.7),
+            intensity=truth.image,
+            point_sources=to_sky(at.real, at.imag, truth.center),
+            phase_bins=20,
+        )
+        rows += list(map(pulls, found.pulse, true))
+        peak.append(max(found.pulse, key=lambda row: row["flux"])["q_err"])
+        scores.append(truth.score(found))
+    show_pulls("q and u by phase", rows, spread=(0.0, 1.25))
+    show("error at the peak", max(peak), "< 0.02", max(peak) < 0.02, 4)
+    show("the nebula: mean error; within 1 sigma", np.mean(scores, axis=0))
+
+
+def counts():
+    """The Crab with a point of 20%: mean error and chi2, without the counts and with them"""
+    crab, worst = image("crab"), 0.0
+    data = crab.data.copy()
+    data[np.unravel_index(data.argmax(), data.shape)] += 0.25 * data.sum()
+    truth = Truth(replace(crab, data=data), toroidal)
+    for seed, photons in enumerate((1e4, 2e5, 3e6)):
+        truth.simulate(FOLDER, seed, counts=photons, roll=0.7)
+        for name, roll in (("right", 0.7), ("wrong by 90 degrees", 0.7 + np.pi / 2)):
+            observation = jaxleak.read_observation(FOLDER, roll=roll)
+            options = {"intensity": truth.image, "samples": 0}
+            found = [
+                jaxleak.extract_polarization(observation, from_counts=use, **options)
+                for use in (False, True)
+            ]
+            errors = [truth.score(one)[0] for one in found]
+            needed = "systematic {:.3f} {:.3f}".format(*(one.systematic for one in found))
+            show(f"{photons:.0e}, roll {name}", errors + [one.chi2 for one in found], needed)
+            worst = max(worst, errors[1] / errors[0])
+    show("largest ratio of the errors", worst, "<= 1.01", worst <= 1.01)
+
+
+def command(source, name, cache, *words, limit=None):
+    """CPU seconds, peak GB and result of a command. The result is None if `limit` ends it."""
+    out = Path(SCRATCH.name) / "maps.fits"
+    words = ["extract", FOLDER, "--intensity", path(name), "--out", out, "--overwrite", *words]
+    settings = {key: value for key, value in os.environ.items() if "_CACHE_" not in key}
+    settings |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": cache}
+    silent = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": SCRATCH.name}
+    process = subprocess.Popen([sys.executable, "-c", COMMAND, *words], env=settings, **silent)
+    if limit:
+        resource.prlimit(process.pid, resource.RLIMIT_CPU, (round(limit),) * 2)
+    _, status, used = os.wait4(process.pid, 0)
+    process.returncode, seconds = status, used.ru_utime + used.ru_stime
+    if status and not (limit and seconds > 0.95 * limit):
+        sys.exit(f"the extraction of {name} by {source} failed")
+    return seconds, used.ru_maxrss / 2**20, None if status else jaxleak.load(out)
+
+
+def speed():
+    """Whole commands, with defaults and errors, beside release 0.1.0: CPU seconds"""
+    here, earlier = Path(__file__).resolve().parents[1], os.environ.get("JAXLEAK_EARLIER")
+    for name, degree, source in (
+        ("tycho", 0.12, TYCHO),
+        ("casa", 0.05, {"counts": 1e6}),
+        ("msh", 0.3, {"counts": 2e5, "exposure": 1.5e6}),
+    ):
+        truth = Truth(image(name), tangential(degree))
+        truth.simulate(FOLDER, 0, **source)
+        with tempfile.TemporaryDirectory() as cache:
+            (cold, memory, _), (warm, _, found) = (command(here, name, cache) for _ in range(2))
+            show(f"{name}: first and second run; GB", [cold, warm, memory], "<= 2", memory <= 2, 1)
+            if not earlier:
+                print("  skipped: release 0.1.0, as JAXLEAK_EARLIER is not set")
+                continue
+            # It is given as long to compile as ours took, and is stopped once the target is met.
+            seconds, _, old = command(earlier, name, cache, limit=20 * warm + cold - warm + 2)
+            faster = (seconds - cold + warm) / warm
+            show(
+                f"  0.1.0{'' if old else ', stopped'}; times faster",
+                [seconds, faster],
+                ">= 20",
+                faster >= 20,
+                1,
+            )
+            coarse = "" if old else ", at 12 arcsec"
+            old = old or command(earlier, name, cache, "--pixel", "12")[2]
+        errors = truth.score(found)[0], truth.score(old)[0]
+        show(f"  mean error; that of 0.1.0{coarse}", errors, "no larger", errors[0] <= errors[1], 4)
+
+
+if __name__ == "__main__":
+    warnings.formatwarning = lambda message, *_, **__: f"  warning: {message}\n"
+    run([tycho, features, crab, gaps, pulsar, counts, speed])
