@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -31,6 +31,14 @@ def image(name):
     return jaxleak.read_image(path(name)).without_background()
 
 
+@lru_cache(maxsize=2)
+def _layout(image):
+    pixels = image.to_sky(*np.indices(image.data.shape)[::-1])
+    center = tuple(float(np.average(axis, weights=image.data)) for axis in pixels)
+    west, north = to_offsets(*pixels, center)
+    return center, west + 1j * north
+
+
 @dataclass
 class Truth:
     """An image, and its q + iu as a function of west + i north from the image's centroid."""
@@ -38,13 +46,14 @@ class Truth:
     image: jaxleak.SkyImage
     pattern: object
 
-    @cached_property
-    def pixels(self):
-        return self.image.to_sky(*np.indices(self.image.data.shape)[::-1])
-
-    @cached_property
+    @property
     def center(self):
-        return tuple(float(np.average(axis, weights=self.image.data)) for axis in self.pixels)
+        return _layout(self.image)[0]
+
+    @property
+    def offsets(self):
+        """The west + i north of the image's pixels."""
+        return _layout(self.image)[1]
 
     def places(self, ra, dec):
         west, north = to_offsets(ra, dec, self.center)
@@ -52,8 +61,13 @@ class Truth:
 
     def simulate(self, folder, seed, **options):
         """Photons in the instrument as flown, at a roll that `seed` chooses."""
-        p = self.pattern(self.places(*self.pixels))
-        source = {"intensity": self.image, "q": p.real, "u": p.imag, "roll": 0.7 + 1.3 * seed}
+        p = self.pattern(self.offsets)
+        source = {
+            "intensity": self.image,
+            "q": p.real,
+            "u": p.imag,
+            "roll": (0.7 + 1.3 * seed) % 6.28,
+        }
         options = {"as_flown": True, "overwrite": True, "seed": seed} | source | options
         return jaxleak.simulate_observation(folder, **options)
 
@@ -67,7 +81,7 @@ class Truth:
 
     def mean(self, found, region=None):
         """The flux-weighted q + iu of the pixels that `found` averages for `region`."""
-        sky, p = found.sky, self.pattern(self.places(*self.pixels))
+        sky, p = found.sky, self.pattern(self.offsets)
         inside = region.contains(*sky.to_sky(*sky.grid.coordinates())) if region else True
         # An image must be positive.
         flux, q, u = (

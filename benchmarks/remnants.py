@@ -71,7 +71,7 @@ def tycho():
 def features():
     """One knot of 12 to 45 arcsec and 10 to 50% in Cas A, 2e5 photons; pixels of 6 arcsec"""
     source, rng = image("casa"), np.random.default_rng(0)
-    places = Truth(source, None).places(*Truth(source, None).pixels).ravel()
+    places = Truth(source, None).offsets.ravel()
     rows, ratios, followed = [], [], []
     for seed in trials(50):
         at = rng.choice(places, p=source.data.ravel() / source.data.sum())
@@ -131,7 +131,7 @@ def crab():
 def gaps():
     """Cas A, 20% tangential, 1e6 photons: the whole image, and one with a gap and a hole"""
     truth = Truth(image("casa"), tangential(0.2))
-    z = truth.places(*truth.pixels)
+    z = truth.offsets
     lost = (abs((z * np.exp(0.4j)).real - 60) < 8) | (abs(z + 90) < 20)
     cut = replace(truth.image, data=truth.image.data * ~lost, unknown=None)
     truth.simulate(FOLDER, 0, counts=1e6, psf_stretch=0)
@@ -164,7 +164,7 @@ def pulse(phase):
 def pulsar():
     """The Crab with a pulsar of 8% of its flux: 5e6 photons per detector, 20 bins"""
     truth, phases = Truth(image("crab"), toroidal), (np.arange(2000) + 0.5) / 2000
-    places, (flux, p) = truth.places(*truth.pixels).ravel(), pulse(phases)
+    places, (flux, p) = truth.offsets.ravel(), pulse(phases)
     true = (flux * p).reshape(20, -1).sum(1) / flux.reshape(20, -1).sum(1)
     at, count, own, rows, peak, scores = 6 + 8j, 5_000_000, 400_000, [], [], []
     for seed in trials(3):
