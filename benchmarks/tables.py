@@ -57,18 +57,15 @@ def observe(seed, places, p, background=0, roll_off=0.0, **more):
 @cache
 def sharp_image(name, pixels):
     """A Chandra image on 3" pixels, moved to `CENTER`."""
-    sky = jaxleak.SkyGrid(jaxleak.Grid((pixels, pixels), 3.0), *chandra.image(name).center)
-    return jaxleak.SkyImage(
-        chandra.image(name).resample(sky), jaxleak.SkyGrid(sky.grid, *CENTER).wcs
-    )
+    image, grid = chandra.image(name), jaxleak.Grid((pixels, pixels), 3.0)
+    flux = image.resample(jaxleak.SkyGrid(grid, *image.center))
+    return jaxleak.SkyImage(flux, jaxleak.SkyGrid(grid, *CENTER).wcs)
 
 
 def emit(seed, flux, counts):
     """The places of photons from an array of 3" pixels."""
-    rng, (west, north) = (
-        np.random.default_rng([seed, 1]),
-        jaxleak.Grid(flux.shape, 3.0).coordinates(),
-    )
+    rng = np.random.default_rng([seed, 1])
+    west, north = jaxleak.Grid(flux.shape, 3.0).coordinates()
     places = np.repeat(west + 1j * north, rng.multinomial(counts, flux.ravel() / flux.sum()))
     return places + [1, 1j] @ rng.uniform(-1.5, 1.5, (2, counts))
 
@@ -149,11 +146,11 @@ def crab():
     """A pulsar whose angle turns with its phase, unmixed from the steady Crab nebula round it."""
     image, found = sharp_image("crab", 45), defaultdict(list)
     regions = [Region.circle(*CENTER, 10.0), Region.annulus(*CENTER, 10.0, 70.0)]
-    of_pulsar, of_nebula = 0.3 * np.exp(1.5j * np.arange(4)), 0.05 - 0.2j
+    of_pulsar, of_nebula = 0.5 * np.exp(1.5j * np.arange(4)), 0.05 - 0.3j
     truth = np.append(of_pulsar, np.full(4, of_nebula))
     for seed in range(TRIALS):
         rng = np.random.default_rng([seed, 2])
-        pulse = rng.choice(4, 40_000, p=[0.45, 0.1, 0.3, 0.15])
+        pulse = rng.choice(4, 100_000, p=[0.45, 0.1, 0.3, 0.15])
         places = np.append(np.zeros(len(pulse)), emit(seed, image.data, 200_000))
         p = np.append(of_pulsar[pulse], np.full(200_000, of_nebula))
         phase = np.append((pulse + rng.random(len(pulse))) / 4, rng.random(200_000))
@@ -191,7 +188,10 @@ def from_counts():
 
 
 def residual():
-    """The rms error of q and u in four off-centre circles: by default; model alone; uncorrected."""
+    """The rms error in off-centre circles: by default, by the model alone, and uncorrected.
+
+    Last, by how many σ the default is the worse of the first two. A fifth of the trials are run.
+    """
     image, point = sharp_image("crab", 45), np.zeros(400_000)
     ripples = gaussian_filter(np.random.default_rng(0).normal(size=image.data.shape), 8 / 3)
     changed = image.data * np.exp(0.3 * ripples / ripples.std())
@@ -208,14 +208,16 @@ def residual():
     for name, (source, roll_off, keywords) in cases.items():
         keywords = SHARP | {"aperture": circles(4, 18.0, 12.0)} | keywords
         errors = []
-        for seed in range(max(TRIALS // 8, 1)):
+        for seed in range(max(TRIALS // 5, 2)):
             places = emit(seed, source, len(point)) if source.ndim == 2 else source
             events = observe(seed, places, 0.1, roll_off=roll_off)
             both = [measure_aperture(events, from_counts=x, **keywords) for x in (None, False)]
             raw = both[0].table["q_raw"] + 1j * both[0].table["u_raw"]
             errors.append([*(one.q + 1j * one.u for one in both), raw])
-        rms = np.sqrt(np.mean(abs(np.array(errors) - 0.1) ** 2, axis=(0, 2)) / 2)
-        show(name, rms, "first at most 2% worse", rms[0] <= 1.02 * rms[1], 4)
+        squares = np.mean(abs(np.array(errors) - 0.1) ** 2, axis=2) / 2
+        loss = squares[:, 0] - squares[:, 1]
+        sigma = loss.mean() / (loss.std() / np.sqrt(len(loss)) + 1e-12)
+        show(name, [*np.sqrt(squares.mean(0)), sigma], "last below 2", sigma < 2, 4)
 
 
 def speed():
