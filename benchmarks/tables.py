@@ -32,7 +32,7 @@ SHARP = {"model": "exact", "weights": "mu", "acceptance": False}  # errors small
 
 def simulate(seed, **truth):
     """Event files, which replace the last ones."""
-    truth = {"du": 1 + seed % 3, "roll": 0.7 + seed, "center": CENTER} | truth
+    truth = {"du": 1 + seed % 3, "roll": (0.7 + seed) % 6, "center": CENTER} | truth
     folder = f"{SCRATCH.name}/{truth['du']}"
     return jaxleak.simulate_observation(folder, seed=seed, overwrite=True, **truth)
 
@@ -42,7 +42,7 @@ def observe(seed, places, p, background=0, roll_off=0.0, **more):
 
     The `background` fills 13' by 13' and is modulated by 5%. A `roll_off` of None hides the roll.
     """
-    rng, du, roll = np.random.default_rng(seed), 1 + seed % 3, 0.7 + seed
+    rng, du, roll = np.random.default_rng(seed), 1 + seed % 3, (0.7 + seed) % 6
     source = {"q": np.real(p), "u": np.imag(p), "position": (places.real, places.imag)}
     photons = jaxleak.draw_photons(jaxleak.load_psf(du), len(places), rng, roll=roll, **source)
     turn, flat = rng.vonmises(1.0, 0.05, background), rng.uniform(-390, 390, (2, background))

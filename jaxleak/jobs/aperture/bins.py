@@ -14,6 +14,7 @@ from jaxleak.field.framing import BAND
 from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import ENERGIES, Events, as_band
 from jaxleak.io.events.observation import Observation, Segment
+from jaxleak.units import in_unit
 
 BinsLike = int | Sequence[float] | np.ndarray | None
 """A number of equal bins, or their rising edges."""
@@ -46,7 +47,9 @@ class Bins:
         phases = None if phase is None else _edges("phase", phase, _phase_span(observation))
         if phases is not None and phases[-1] - phases[0] > 1 + 1e-9:
             raise InputError("the phase bins span more than one turn: give edges from 0 to 1")
-        times = None if time is None else _edges("time", time, _time_span(observation))
+        times = (
+            None if time is None else _edges("time", in_unit(time, "s"), _time_span(observation))
+        )
         return cls(
             _band_edges(observation.cuts.band or BAND if band is None else band), phases, times
         )
@@ -116,6 +119,7 @@ def _lengths(ranges: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def _band_edges(band: ArrayLike) -> np.ndarray:
+    band = in_unit(band, "keV")
     if np.ndim(band) != 1 or np.size(band) < 2:
         raise InputError(f"cannot use {band!r:.60} as band: give (low, high), or rising edges")
     bands = [as_band(pair) for pair in pairwise(band)]  # type: ignore[arg-type]

@@ -35,6 +35,7 @@ from jaxleak.jobs.aperture.sums import Apertures, Weighting, sum_events
 from jaxleak.model.params import Scale
 from jaxleak.progress import stage
 from jaxleak.summary import plain
+from jaxleak.units import in_unit
 
 _MOST_UNMIXED = 50  # regions
 
@@ -99,6 +100,7 @@ def measure_aperture(
             gives its image.
     """
     options = FieldOptions.among(locals() | dict.fromkeys(("band", "center", "background")))
+    thermal = in_unit(thermal, "")
     observation, errors = as_observation(observation), as_scale_error(scale_err)
     weighting = Weighting.of(weights, acceptance, observation)
     bins = Bins.of(observation, band, phase_bins, time_bins)

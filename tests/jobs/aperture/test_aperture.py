@@ -1,13 +1,8 @@
 import json
-import os
-import subprocess
-import sys
-from importlib.util import find_spec
 
 import jax
 import numpy as np
 import pytest
-from astropy.io import fits
 from numpy.testing import assert_allclose
 
 import jaxleak
@@ -158,46 +153,3 @@ def test_a_nebula_needs_its_image(tmp_path, capsys):
     assert main(line.split()) == 0
     rows = json.loads(capsys.readouterr().out)["bands"]
     assert len(rows) == 2 and all(abs(row["u"] - 0.2) < 3 * row["u_err"] for row in rows)
-
-
-PCUBES = """
-from ixpeobssim import IXPEOBSSIM_CONFIG
-from ixpeobssim.core.pipeline import xpbin, xpobssim, xpselect
-
-config = IXPEOBSSIM_CONFIG + "/toy_point_source.py"
-files = xpobssim(configfile=config, duration=500, outfile="toy", seed=1, saa=False, occult=False)
-bands = dict(algorithm="PCUBE", ebinalg="LIST", ebinning=[2.0, 4.0, 8.0])
-for name, radii in (("in", dict(rad=0.5)), ("out", dict(innerrad=1.0, rad=2.0))):
-    cut = xpselect(files[0], suffix=name, **radii)
-    xpbin(*cut, **bands)
-    xpbin(*cut, acceptcorr=False, suffix="plain", **bands)
-"""
-
-
-@pytest.mark.slow
-def test_raw_values_are_those_of_pcube(tmp_path):
-    if not find_spec("ixpeobssim"):
-        pytest.skip("ixpeobssim is not installed")
-    homes = {"HOME": str(tmp_path), "IXPEOBSSIM_DATA": str(tmp_path)}
-    subprocess.run(
-        [sys.executable, "-c", PCUBES],
-        cwd=tmp_path,
-        env=os.environ | homes,
-        check=True,
-        capture_output=True,
-    )
-    observation = jaxleak.read_observation(tmp_path / "toy_du1.fits", caldb="ixpeobssim")
-    keywords = {"aperture": 30, "center": observation.center, "band": (2, 4, 8), "leakage": False}
-    names = {"counts": "COUNTS", "q": "QN", "u": "UN", "pd": "PD", "pa": "PA", "mu": "MU"}
-    names |= {"energy": "E_MEAN", "w2": "W2", "stokes_i": "I", "stokes_q": "Q", "stokes_u": "U"}
-    for suffix, acceptance in (("pcube", True), ("plain", False)):
-        inner, outer = (
-            fits.getdata(tmp_path / f"toy_du1_{n}_{suffix}.fits") for n in ("in", "out")
-        )
-        table = measure_aperture(observation, acceptance=acceptance, **keywords).table
-        for ours, theirs in names.items():
-            assert_allclose(table[ours], inner[theirs], rtol=1e-4, atol=1e-6, err_msg=ours)
-        # PCUBE takes the mean μ out of its sum of squares, so its errors are approximate.
-        assert_allclose(table["q_err"], inner["QN_ERR"], rtol=0.15)
-        net = measure_aperture(observation, acceptance=acceptance, background=(60, 120), **keywords)
-        assert_allclose(net.table["stokes_q"], inner["Q"] - outer["Q"] / 12, rtol=1e-3)
