@@ -47,9 +47,8 @@ class Bins:
         phases = None if phase is None else _edges("phase", phase, _phase_span(observation))
         if phases is not None and phases[-1] - phases[0] > 1 + 1e-9:
             raise InputError("the phase bins span more than one turn: give edges from 0 to 1")
-        times = (
-            None if time is None else _edges("time", in_unit(time, "s"), _time_span(observation))
-        )
+        time = in_unit(time, "s")
+        times = None if time is None else _edges("time", time, _time_span(observation))
         return cls(
             _band_edges(observation.cuts.band or BAND if band is None else band), phases, times
         )

@@ -47,7 +47,8 @@ def folder(tmp_path_factory):
         pytest.skip("ixpeobssim is not installed")
     path = tmp_path_factory.mktemp("ixpeobssim")
     settings = os.environ | {"HOME": str(path), "IXPEOBSSIM_DATA": str(path)}
-    subprocess.run([sys.executable, "-c", TOOLS], cwd=path, env=settings, check=True)
+    command = [sys.executable, "-c", TOOLS]
+    subprocess.run(command, cwd=path, env=settings, check=True, capture_output=True)
     return path
 
 
@@ -56,22 +57,21 @@ def test_aligned_sums_are_those_of_xpstokesalign(folder, align, mode):
     observation = jaxleak.read_observation(folder / "toy_du1.fits", caldb="ixpeobssim")
     ours = measure_aperture(observation, aperture=30, band=(2, 4, 8), align=align, leakage=False)
     theirs = fits.getdata(folder / f"toy_du1_in_stokesalign_{mode}_pcube.fits")
-    print("DIFF", ours.q - theirs["QN"], ours.u - theirs["UN"])
     assert_allclose([ours.q, ours.u], [theirs["QN"], theirs["UN"]], atol=1e-6, rtol=0)
 
 
 @pytest.mark.filterwarnings("ignore:W_MOM")
-@pytest.mark.parametrize("weights", ["none", "neff"])
-def test_spectra_are_those_of_xpbin(folder, weights):
+@pytest.mark.parametrize(("weights", "round_off"), [("none", 1e-6), ("neff", 2e-3)])
+def test_spectra_are_those_of_xpbin(folder, weights, round_off):
+    """xpbin takes weighted sums as differences of a running total in float32."""
     keywords = {"aperture": 30, "center": (30, 45), "weights": weights, "leakage": False}
     files = jaxleak.measure_spectra(folder / "toy_du1.fits", **keywords).save(folder / weights)
     assert len(files) == 3
     for row in files:
         theirs = fits.getdata(folder / f"toy_du1_in_{weights}PHA1{row['stokes'].strip('I')}.fits")
         for key in ("RATE", "STAT_ERR"):
-            scale = np.abs(theirs[key]).max()
-            print("DIFF", np.abs(fits.getdata(row["path"])[key] - theirs[key]).max() / scale)
-            assert_allclose(fits.getdata(row["path"])[key], theirs[key], atol=1e-6 * scale, rtol=0)
+            limit = round_off * np.abs(theirs[key]).max()
+            assert_allclose(fits.getdata(row["path"])[key], theirs[key], atol=limit, rtol=0)
 
 
 def test_raw_values_are_those_of_pcube(folder):

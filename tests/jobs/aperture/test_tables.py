@@ -126,9 +126,8 @@ def test_the_figures_show_the_rows(table):
     axes = Figure().subplots(2)
     assert jaxleak.plot_table(table, rows=[0, 1, 2], axes=axes) is axes[0].figure
     points, limits = (bars.lines[0].get_ydata().astype(float) for bars in axes[0].containers)
-    assert_allclose(
-        np.fmax(points, limits) / 100, np.fmax(table.table["pd_upper99"], table.table["pd"])[:3]
-    )
+    shown = np.fmax(table.table["pd_upper99"], table.table["pd"])
+    assert_allclose(np.fmax(points, limits), 100 * shown[:3])
     assert axes[1].get_xlabel() == "pulse phase"
 
     (polar,) = jaxleak.plot_table_contours(table, rows=[0, 3], confidence=[0.9]).axes
