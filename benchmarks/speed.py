@@ -104,7 +104,8 @@ def main():
         cells = (f"{row[name]:12.4g}" if name in row else f"{'-':>12}" for name in COLUMNS)
         print(f"{job:<20}{size:>9}" + "".join(cells), flush=True)
 
-    machine = f"{rows[0]['device']}, {platform.machine()}, {1 if args.one_core else os.cpu_count()} core(s)"
+    cores = "one core" if args.one_core else f"{os.cpu_count()} cores"
+    machine = f"{rows[0]['device']}, {platform.machine()}, {cores}"
     print(f"Targets, on {machine}")
     targets = []
     for name, values, least, most in ratios(rows):
