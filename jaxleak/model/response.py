@@ -73,7 +73,8 @@ def stack_responses(responses: Response | Sequence[Response]) -> Response:
     """One response with a leading axis over detectors, which `predict` handles in one batch."""
     if isinstance(responses, Response):
         return responses
-    return Response(jnp.stack([r.mueller for r in responses]), *_common_layout(responses))
+    layout = _common_layout(responses)
+    return Response(jnp.stack([r.mueller for r in responses]), *layout)
 
 
 def predict(

@@ -12,10 +12,11 @@ import optax
 from jaxleak.errors import InputError
 from jaxleak.field import intensity as fitted_intensity
 from jaxleak.field.fitting import Field, fit_field
-from jaxleak.field.framing import MapsLike, frame_observation
+from jaxleak.field.framing import Frame, MapsLike, frame_observation
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
 from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
+from jaxleak.field.padding import SIDES, crop, padded_side
 from jaxleak.infer.devices import total
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.maps import brightest
@@ -25,7 +26,7 @@ from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.maps.reading import is_binned, read_binned
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike
-from jaxleak.io.sky import Center
+from jaxleak.io.sky import Center, SkyGrid
 from jaxleak.jobs.extract.hardness import with_best_weights
 from jaxleak.jobs.extract.observed import (
     background_priors,
@@ -42,11 +43,12 @@ from jaxleak.jobs.extract.settings import Settings
 from jaxleak.jobs.extract.solving import solve_on_cells, solve_on_pixels
 from jaxleak.jobs.extract.uncertainty import LEAKAGE_KEYS
 from jaxleak.jobs.extract.unimaged import with_own_image
-from jaxleak.model.grid import Grid
 from jaxleak.model.params import Scale
+from jaxleak.model.sky import Image
 from jaxleak.summary import plain
 
 _MISSED = 1.5  # σ rms by which the counts may miss the model, where the source is bright
+_MOST_PADDED, _MOST_GROWTH = 125, 1.5  # pixels along a side, and the factor on their number
 
 
 def extract_polarization(
@@ -109,17 +111,19 @@ def extract_polarization(
     frame = frame_observation(data, with_own_image(data, options) if intensity is None else options)
     if not frame.wide.polarized:
         raise InputError("counts images (CMAP) hold no Q and U: give event files or PMAP files")
-    field = fit_field(frame if paper or weights else with_best_weights(frame), options)
+    sky = frame.sky
+    if not paper:
+        frame = _padded_if_cheap(frame if weights else with_best_weights(frame))
+    field = fit_field(frame, options)
     always = bool(intensity is None or fit_intensity)
     if always or (fit_intensity is None and not paper):
         field = fitted_intensity.fit_intensity(field, always=always)
     _check_counts(field)
 
     scene = field_scene(field)
-    shape = tuple(np.minimum(field.sky.shape, scene.intensity.shape))
     if paper:
-        result, _ = extraction(solve_on_pixels(scene, settings), settings, shape)
-        return _on_the_sky(result, field, [])
+        result, _ = extraction(solve_on_pixels(scene, settings), settings, sky.shape)
+        return _on_the_sky(result, field, sky, [])
 
     use_counts, priors = from_counts is None or bool(from_counts), background_priors(field)
     scene = with_own_leakage(with_noise(scene, field), field, use_counts, scale_errors)
@@ -129,7 +133,7 @@ def extract_polarization(
         assert frame.observation is not None
         scene, pulse = with_pulse(scene, field, frame.observation, phase_bins)
     solved = solve_on_cells(scene, settings, field.intensity_noise)
-    result, points = extraction(solved, settings, shape)
+    result, points = extraction(solved, settings, sky.shape)
     if phase_bins is not None:
         rows, mean = pulse.measured(solved.errors)
         pulsar = result.point_sources[len(scene.spikes)]
@@ -139,7 +143,7 @@ def extract_polarization(
     backgrounds = list(map(_background, points[sources:], priors))
     provenance = result.provenance | {"from_counts": use_counts, "scale_err": scale_errors}
     provenance |= {"phase_bins": phase_bins}
-    return _on_the_sky(replace(result, _free=True, provenance=provenance), field, backgrounds)
+    return _on_the_sky(replace(result, _free=True, provenance=provenance), field, sky, backgrounds)
 
 
 def extract_bands(
@@ -169,6 +173,15 @@ def _opened(observation: MapsLike, band: tuple[float, float] | None) -> Observat
     return replace(own, total=total)
 
 
+def _padded_if_cheap(frame: Frame) -> Frame:
+    """Sources of like size then share their programs. Padding a large one costs more than that."""
+    image = frame.sources[0]
+    assert isinstance(image, Image)
+    side = padded_side(*np.shape(image.intensity))
+    cheap = side <= _MOST_PADDED and side**2 <= _MOST_GROWTH * np.size(image.intensity)
+    return frame.with_padding() if cheap or side == SIDES[0] else frame
+
+
 def _check_counts(field: Field) -> None:
     bright = np.asarray(brightest(np.asarray(field.expected_counts).sum(0)))
     rms = np.sqrt(np.mean(np.asarray(field.mismatch)[bright] ** 2))
@@ -191,7 +204,7 @@ def _background(found: Ellipse, prior: np.ndarray) -> dict[str, float]:
 
 
 def _on_the_sky(
-    result: Extraction, field: Field, backgrounds: list[dict[str, float]]
+    result: Extraction, field: Field, sky: SkyGrid, backgrounds: list[dict[str, float]]
 ) -> Extraction:
     """`result` with its place on the sky, the fits to the counts, and its net polarization."""
     for row in (*result.point_sources, *result.knots):
@@ -209,9 +222,10 @@ def _on_the_sky(
         detectors=detectors,
         segments=segments,
         _net=dict(result.mean_polarization()) if result.provenance["samples"] else {},
-        mismatch=np.asarray(field.mismatch),
+        mismatch=crop(field.mismatch, sky.shape),
+        residuals=crop(result.residuals, sky.shape),
         intensity_fitted=field.intensity_noise is not None,
-        sky=replace(field.sky, grid=Grid(result.grid.shape, field.sky.pixel)),
+        sky=sky,
         provenance=plain(field.provenance | result.provenance),
     )
 

@@ -27,7 +27,7 @@ from jaxleak.jobs.extract.settings import Settings
 from jaxleak.jobs.extract.uncertainty import Errors
 from jaxleak.progress import stage
 
-_FEW_PIXELS = 80  # across a map that is solved on its own pixels
+_FEW_PIXELS = 85  # across a map that is solved on its own pixels
 _CELLS = 44  # across a larger one, at first
 _WIDEST_CELL = 18.5  # arcsec
 _CELLS_RESOLVED = 2.5  # at least so many span the finest resolution

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxleak.field.from_counts import leakage_row
 from jaxleak.jobs.extract.cells import Basis
 from jaxleak.jobs.extract.linear import AnyArray, Unknowns
 from jaxleak.jobs.extract.posterior import Posterior, Targets
@@ -159,7 +158,8 @@ class Errors:
 
 def leakage_keys(effects: Float[np.ndarray, "3 2"]) -> dict[str, float]:
     """From what each of `Errors.leakage` does to a (q, u)."""
-    return leakage_row(effects[0], effects[1:], np.ones(2))
+    values = *effects[0], *np.hypot(*effects[1:])
+    return dict(zip(LEAKAGE_KEYS, map(float, values), strict=True))
 
 
 def symmetric(matrix: np.ndarray) -> np.ndarray:

@@ -107,12 +107,13 @@ def test_the_systematic_error_is_what_other_scales_change(folder, found):
     assert abs(found.summary()["q_leak"]) < 0.1 * before.q_leak
 
 
-def test_another_roll_and_other_counts_compile_nothing(found, tmp_path, caplog):
+def test_another_size_and_roll_compile_nothing(found, tmp_path, caplog):
     source = {"intensity": FLUX, "pixel": 4.0, "center": SKY.center, "background": 100}
     other = jaxleak.simulate_observation(tmp_path / "obs", counts=5e4, roll=2.2, seed=1, **source)
     with jax.log_compiles():
-        unpolarized = jaxleak.extract_polarization(other, **OPTIONS)
+        unpolarized = jaxleak.extract_polarization(other, size=160, **OPTIONS)
     assert "Compiling" not in caplog.text
+    assert unpolarized.q.shape == unpolarized.mismatch.shape == (41, 41)
     assert unpolarized.significance.max() < 3 and not unpolarized.knots
 
 
