@@ -184,15 +184,10 @@ def _model(
     exposure: Array,
     grid: Grid,
 ) -> _Model:
-    counting, weighted = (
-        window(jnp.array(unit), grid.shape) * exposure[:, None, None, None, None]
-    ).swapaxes(0, 1)
+    exposed = window(jnp.array(unit), grid.shape) * exposure[:, None, None, None]
+    counts, weighted = jnp.maximum(exposed[:, 0, 0, 0], 0), exposed[:, 1]
     fluxes, totals = fluxes[:, None, None], totals[:, None, None]
-    counts, scale, share = (
-        jnp.maximum(counting[:, 0, 0], 0),
-        totals * exposure,
-        totals / totals.sum(),
-    )
+    scale, share = totals * exposure, totals / totals.sum()
     steady = jnp.maximum(expected - fluxes * counts, 1e-4 * expected)
     leakage = scale[:, None] * plain[:, 1:] - fluxes[:, None] * weighted[:, 1:, 0]
     return _Model(steady, leakage, share * counts, share[:, None, None] * weighted, scale)
