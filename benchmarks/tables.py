@@ -246,18 +246,19 @@ def second():
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, **more: compiled.append(event) if "backend_compile" in event else None
     )
-    image, several = sharp_image("crab", 45), {"aperture": circles(4, 20.0, 12.0)}
+    several = {"aperture": circles(4, 20.0, 12.0)}
     cases = {
-        "point": ({}, {"aperture": 30, "background": (150, 250)}),
-        "point, table": ({}, several | {"band": EDGES, "time_bins": 4}),
-        "point, from the counts": ({}, {"aperture": 30, "from_counts": True}),
-        "Crab, unmixed": ({"intensity": image}, several | {"intensity": image, "unmix": True}),
+        "point": {"aperture": 30, "background": (150, 250)},
+        "point, table": several | {"band": EDGES, "time_bins": 4},
+        "point, from the counts": {"aperture": 30, "from_counts": True},
+        "Crab, on another image, unmixed": several | {"unmix": True},
     }
-    for name, (source, keywords) in cases.items():
-        for seed, counts in ((0, 2e5), (3, 7e4)):
+    for name, keywords in cases.items():
+        for seed, counts, pixels in ((0, 2e5, 45), (3, 7e4, 52)):
+            source = {"intensity": sharp_image("crab", pixels)} if "Crab" in name else {}
             folder = simulate(seed, counts=counts, as_flown=True, offset=(seed, -4), **source)
             compiled.clear()
-            measure_aperture(folder, **keywords)
+            measure_aperture(folder, **source, **keywords)
         show(name, len(compiled), "none", not compiled, 0)
 
 

@@ -12,8 +12,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxleak.errors import InputError
 from jaxleak.field.grids import positive_number
+from jaxleak.field.padding import padded_side
 from jaxleak.field.patterns import Pattern
-from jaxleak.field.templates import padded
+from jaxleak.field.templates import margin, padded
 from jaxleak.io.events.observation import Observation, Segment
 from jaxleak.io.regions.region import Region, RegionLike, as_region, background_of
 from jaxleak.io.regions.shapes import Area
@@ -32,7 +33,6 @@ Test = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _HALF_FIELD = IXPE_SIDE * IXPE_PIXEL / 2
 _WINGS = 400.0  # arcsec from the centre of the map, beyond which a source's wings are dropped
-_STEP = 16  # pixels; maps grow in steps, so that runs share their compiled model
 _STEEP = 0.15  # change of a weight across a pixel, beyond which the pixel is subdivided
 _SIDE = 2  # pixels to each side, from which a map is interpolated
 # Where a subdivided pixel is sampled. On a Fibonacci lattice no two points share a row or column.
@@ -273,5 +273,6 @@ def covering_grid(apertures: Sequence[Window], backgrounds: Sequence[Window] = (
 
     grid = padded(apertures[0].sky.grid)
     needed = max(reach(apertures), min(reach(backgrounds), _WINGS)) / grid.pixel + 1
-    ny, nx = (n + 2 * _STEP * math.ceil(max(needed - n / 2, 0) / _STEP) for n in grid.shape)
+    side = padded_side(math.ceil(2 * (needed - margin(grid)))) + 2 * margin(grid)
+    ny, nx = (n if n >= 2 * needed else side + (side - n) % 2 for n in grid.shape)
     return Grid((ny, nx), grid.pixel)

@@ -59,8 +59,10 @@ class CountsModel:
         each = [
             [event_weights(one, w) for w in weights.reshape(-1, 2, *grid.shape)] for one in ratios
         ]
+        lit = self.maps.exposure[index] > 0
         of_counts, of_stokes = (
-            np.array([[w[part] for w in band] for band in each]).swapaxes(1, 2) for part in (0, 1)
+            lit * np.array([[w[part] for w in band] for band in each]).swapaxes(1, 2)
+            for part in (0, 1)
         )
         of_counts = of_counts.reshape(-1, 2 * count, *grid.shape)
 
@@ -110,6 +112,8 @@ class CountsModel:
         for index, segment in enumerate(maps.segments):
             for events in self.observation.chunks(segment, maps.sky.center):
                 self._add(events, self._in_qu(index), counts[index], sums[index])
+        for planes in (counts, sums):  # no model of the exposure can divide stray events
+            planes *= maps.exposure[:, None, None] > 0
         weights = np.array([self.weighting.at_nodes(maps, n) for n in range(len(maps))])
         found = []
         for band, channels in enumerate(self.bins.channels[:, nodes(maps)]):

@@ -194,6 +194,7 @@ def _plan(
         segments = [layout.apertures(observation, s, *place) for s in frame.wide.segments]
         return _Plan(segments, CountsModel(observation, frame.wide, options, bins, weighting))
 
+    frame = frame.with_padding()
     field = fit_field(frame, options)
     if mend or (mend is None and from_counts is None):
         field = intensity_fit.fit_intensity(field, always=bool(mend))

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from jaxleak.errors import InputError
-from jaxleak.field.grids import POINT_SIZE
+from jaxleak.field.padding import padded_side
 from jaxleak.field.patterns import ROUND, Pattern, PatternLike, as_pattern
 from jaxleak.field.windows import (
     Shape,
@@ -32,7 +32,7 @@ AperturesLike = ShapeLike | Sequence[RegionLike]
 """One aperture, or several regions."""
 
 _MARGIN = 20.0  # arcsec of map beyond the apertures
-_STEP, _WIDEST = 32 * STENCIL, 1200.0  # arcsec; maps grow in steps, to share their compiled model
+_WIDEST = 1200.0  # arcsec
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +101,8 @@ class Layout:
             reach.append(np.abs(window.exposed[:2]).max(initial=0.0))
         if middle is not None:
             reach += [np.abs(to_offsets(*point, middle)).max() for point in points]
-        missing = min(2 * (np.nanmax(reach) + _MARGIN), _WIDEST) - POINT_SIZE
-        return POINT_SIZE + _STEP * math.ceil(max(missing, 0.0) / _STEP)
+        width = min(2 * (np.nanmax(reach) + _MARGIN), _WIDEST)
+        return STENCIL * padded_side(math.ceil(width / STENCIL))
 
     def apertures(
         self, observation: Observation, segment: Segment, sky: SkyGrid, source: Center

@@ -95,6 +95,7 @@ def measure_spectra(
 
     anchored = intensity is not None or np.size(point_sources) > 0
     frame = frame_observation(observation, options, center=None if anchored else center)
+    frame = frame.with_padding()
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always")
         field = fit_field(frame, options)
