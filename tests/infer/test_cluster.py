@@ -55,7 +55,7 @@ SLURM = {"SLURM_JOB_ID": 77, "SLURM_NTASKS": 4, "SLURM_PROCID": 3, "SLURM_LOCALI
 )
 def test_a_launcher_says_where_process_0_is(launched, variables, host):
     launch = launched(**variables)
-    assert (launch.host, launch.processes, launch.index, launch.index_on_node) == (host, 4, 3, 1)
+    assert (launch.host, launch.processes, launch.rank, launch.index_on_node) == (host, 4, 3, 1)
 
 
 def test_a_batch_script_without_srun_is_no_cluster(launched):
