@@ -2,7 +2,8 @@
 
     python benchmarks/spectra.py [fitter] [pulls]
 
-`fitter` needs 3ML and ixpepy: set JAXLEAK_FITTER to a Python that has them, if this one does not.
+`fitter` needs threeML 2.5.0, astromodels 2.5.1 and ixpepy 1.0.1: set JAXLEAK_FITTER to a Python
+that has them, if this one does not.
 `pulls` draws JAXLEAK_TRIALS observations (100).
 """
 
@@ -14,6 +15,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from instrument import lacks_ixpeobssim, run_xpobssim
 from report import NoReference, run, show
 
 import jaxleak
@@ -27,7 +29,7 @@ BESIDE = {"aperture": 14, "center": tuple(map(float, to_sky(0, 18, CENTER)))}
 def fitter():
     """3ML with ixpepy on our files: index, flux, q and u, less the truth, in their errors"""
     python = os.environ.get("JAXLEAK_FITTER", sys.executable)
-    probe = [python, "-c", "import threeML, ixpepy"]
+    probe = [python, "-c", "import importlib.metadata as m; m.version('ixpepy')"]
     if subprocess.run(probe, capture_output=True).returncode:
         raise NoReference("3ML and ixpepy are not installed: see the top of this script")
     with tempfile.TemporaryDirectory() as name:
@@ -48,16 +50,23 @@ def fitter():
             ),
             "  leakage left in": (plain, BESIDE | {"leakage": False}),
         }
+        if not lacks_ixpeobssim():
+            norm = TRUTH["flux"] / (1.602177e-9 * np.log(4))
+            laws = f"power_law({norm}, 2.0), constant(0.1), constant(0.0)"
+            source = f"xPointSource('a', 30.0, 45.05, {laws})"
+            events = run_xpobssim(name, source, 2, "--duration 60000")
+            events = jaxleak.read_observation(events, caldb="ixpeobssim")
+            cases["xpobssim, 3' off axis"] = events, {"aperture": 30, "leakage": False}
         for number, (events, keywords) in enumerate(cases.values()):
             jaxleak.measure_spectra(events, **keywords).save(folder / str(number))
         script = Path(__file__).with_name("spectra_fitter.py")
         folders = [folder / str(number) for number in range(len(cases))]
         done = subprocess.run([python, script, *folders], stdout=subprocess.PIPE, check=True)
     lines = [line for line in done.stdout.splitlines() if line.startswith(b"RESULT")]
-    for (case, (_, keywords)), line in zip(cases.items(), lines, strict=True):
+    for case, line in zip(cases, lines, strict=True):
         found = json.loads(line.removeprefix(b"RESULT"))
         pulls = [(found[key][0] - value) / found[key][1] for key, value in TRUTH.items()]
-        if keywords.get("leakage", True):
+        if "left in" not in case:
             show(case, pulls, "within 3", np.abs(pulls).max() < 3, digits=1)
         else:
             show(case, pulls, digits=1)

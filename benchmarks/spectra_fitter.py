@@ -1,13 +1,14 @@
 """Fit a power law of constant polarization to a folder of Stokes spectra, with 3ML and ixpepy.
 
 `benchmarks/spectra.py` runs this in the fitter's own interpreter, so it imports nothing of jaxleak.
-It takes the folders, and prints one line of JSON for each.
+It takes the folders, and prints one line of JSON for each. ixpepy 1.0.1 needs astromodels below 2.6.
 """
 
 import json
 import os
 import sys
 import types
+from glob import glob
 from pathlib import Path
 
 import astromodels
@@ -31,11 +32,12 @@ KEV = 1.602177e-9  # erg
 def fit(folder):
     """Index, flux from 2 to 8 keV in erg/cm²/s, q and u, each with its error."""
     os.chdir(folder)
-    data = ixpeOGIPSpectrumLike(energy_range="2-8")
-    data.load_file_list(sorted(str(path) for path in Path().glob("source_du?_pha1*.fits")))
+    data = ixpeOGIPSpectrumLike(energy_range="2.01-7.99")
+    sources, backgrounds = (sorted(glob(f"source_du?_{n}pha1*.fits")) for n in ("", "bkg_"))
+    data.load_file_list(sources, backgrounds or None)
     law = astromodels.Powerlaw(K=1.0, index=-1.5, piv=3.0)
     q, u = astromodels.Constant(k=0.0), astromodels.Constant(k=0.0)
-    component = astromodels.SpectralComponent("main", law, astromodels.StokesPolarization(q, u))
+    component = astromodels.SpectralComponent("main", law, astromodels.StokesPolarization(Q=q, U=u))
     model = astromodels.Model(astromodels.PointSource("s", 0.0, 0.0, components=[component]))
     for constant in (q, u):
         constant.k.bounds, constant.k.delta = (-1, 1), 0.01
