@@ -16,8 +16,7 @@ import jax
 import numpy as np
 
 import jaxleak
-from jaxleak.infer.events.expansion import expand
-from jaxleak.jobs.fit.maximum import near_likelihood
+from jaxleak.jobs.fit.maximum import Surface
 
 
 def simulated(count):
@@ -67,7 +66,7 @@ def measure(observation):
     """Times in seconds and results, for an `Observation` in memory or a number of events.
 
     `first` is the whole fit with compilation, if this process has not done one of that size, and
-    `compiled` a later one. Both include the preparation. `iteration` is one value and gradient.
+    `compiled` a later one. Both include the preparation. `iteration` is one pass of the fit.
     """
     if not isinstance(observation, jaxleak.Observation):
         observation = simulated(int(observation))
@@ -75,14 +74,13 @@ def measure(observation):
     whole = jaxleak.fit_events
     first, fit = seconds(lambda: whole(observation, radius=280))
     problem, theta = fit.data._problem, np.array(list(fit.data.start.values()))
-    expansion = expand(theta[np.asarray(problem.index)], problem)
-    gradient = jax.jit(jax.value_and_grad(near_likelihood))
+    surface = Surface(problem, len(theta))
     return {
         "first": first,
         "compiled": np.median(
             [seconds(lambda: whole(observation, radius=280))[0] for _ in range(7)]
         ),
-        "iteration": seconds(lambda: gradient(theta, (problem, expansion)), 6)[0],
+        "iteration": seconds(lambda: surface.derivatives(theta, False), 6)[0],
         **{key: fit.summary()[key] for key in ("q", "u", "q_err", "u_err")},
     }
 

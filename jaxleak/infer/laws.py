@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.infer.formula import Formula, Parameter, Value
@@ -123,15 +124,20 @@ def _linear(
     return q + q_slope * (energy - pivot), u + u_slope * (energy - pivot)
 
 
+def _circle(angle: Array) -> tuple[Array, Array]:
+    return jnp.cos(angle), jnp.sin(angle)
+
+
 def _rotating_vector(
     phase: Array, degree: Array, inclination: Array, obliquity: Array, angle: Array, phase0: Array
 ) -> tuple[Array, Array]:
-    turn = 2 * jnp.pi * (phase - phase0)
-    across = -jnp.sin(obliquity) * jnp.sin(turn)
-    along = jnp.sin(inclination) * jnp.cos(obliquity)
-    along -= jnp.cos(inclination) * jnp.sin(obliquity) * jnp.cos(turn)
+    # The barrier keeps the compiler from taking these anew for every derivative.
+    own = lax.optimization_barrier(_circle(2 * jnp.pi * jnp.asarray(phase)))
+    angles = 2 * jnp.pi * phase0, inclination, obliquity, 2 * angle
+    first, (cos_i, sin_i), (cos_o, sin_o), (cos, sin) = map(_circle, angles)
+    across = -sin_o * (own[1] * first[0] - own[0] * first[1])
+    along = sin_i * cos_o - cos_i * sin_o * (own[0] * first[0] + own[1] * first[1])
     # Seen along the magnetic axis the angle is undefined, and the polarization goes to zero.
     scale = degree / (along**2 + across**2 + 1e-8)
     q, u = scale * (along**2 - across**2), scale * 2 * along * across
-    cos, sin = jnp.cos(2 * angle), jnp.sin(2 * angle)
     return q * cos - u * sin, q * sin + u * cos

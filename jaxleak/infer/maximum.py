@@ -4,9 +4,10 @@ Each round takes the autodiff Hessian, holds the parameters that press on a boun
 others, and hands them to the optax driver.
 """
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,19 +43,6 @@ _TRIALS, _STARTS = 64, 4
 _NEWTON = optax.sgd(1.0)
 
 
-class Local(NamedTuple):
-    """A log-likelihood near one point: ``function(theta, args)`` holds within `reach` of it."""
-
-    function: Callable[[Array, Any], Array]
-    args: Any
-    derivatives: Callable[[], tuple[float, Vector, Matrix]]
-    """Gives the value, gradient and Hessian at the point."""
-    reach: Vector | float = np.inf
-    """Where it is zero, the parameter is held."""
-    rough: Callable[[], tuple[float, Vector, Matrix]] | None = None
-    """The same as `derivatives`, but sooner, with a Hessian that is good for a first step."""
-
-
 def fit_likelihood(
     log_likelihood: Callable[..., Array], parameters: Mapping[str, Value], *args: Any
 ) -> LikelihoodFit:
@@ -75,10 +63,8 @@ def fit_likelihood(
     if Packing.of(free).size > DENSE:
         return maximize_large(function, inputs, free)
 
-    def near(theta: Vector) -> Local:
-        return Local(function, inputs, lambda: derivatives(theta, inputs))
-
-    return highest(maxima(near, free))
+    starts = search_starts(function, inputs, free)
+    return highest(maxima(partial(_climb, function, derivatives, inputs, free), starts))
 
 
 @lru_cache(maxsize=16)
@@ -111,19 +97,12 @@ def highest(fits: Sequence[LikelihoodFit]) -> LikelihoodFit:
 
 
 def maxima(
-    near: Callable[[Vector], Local],
-    parameters: Mapping[str, Parameter],
-    terms: float = 0.0,
-    groups: Sequence[Sequence[int]] | None = None,
+    climb: Callable[[Vector], LikelihoodFit], starts: Sequence[Vector]
 ) -> list[LikelihoodFit]:
-    """A maximum from each of a few starts, until two agree on the highest.
-
-    `terms` is the length of the likelihood's sum, which sets its round-off. `groups` are the places
-    of parameters that must be searched together; by default, all.
-    """
+    """A maximum from each start in turn, until two agree on the highest."""
     fits: list[LikelihoodFit] = []
-    for start in _starts(near, parameters, groups):
-        fits.append(climb(near, parameters, start, terms))
+    for start in starts:
+        fits.append(climb(start))
         top = max(fit.log_likelihood for fit in fits) - 0.1
         if sum(fit.converged and fit.hessian_ok and fit.log_likelihood > top for fit in fits) > 1:
             break
@@ -132,31 +111,42 @@ def maxima(
 
 def trial_points(parameters: Mapping[str, Parameter], start: Vector, group: list[int]) -> Matrix:
     """Copies of `start`, with the places `group` spread evenly over their ranges."""
-    from scipy.stats import qmc
-
     ranges, count = Ranges.of(parameters), _TRIALS * min(len(group), 4)
-    shares = qmc.Halton(len(group), scramble=False).random(count + 1)[1:]
+    shares = _halton(count, len(group))
     trials = np.tile(start, (count, 1))
     trials[:, group] = ranges.start[group] + ranges.width[group] * (shares - 0.5)
     return trials
 
 
-def _starts(
-    near: Callable[[Vector], Local],
+def _halton(count: int, dimensions: int) -> Matrix:
+    """Halton's points in the unit cube, from the second on. SciPy's take a second to import."""
+    primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
+    bases, digit = np.fromiter(primes, float, dimensions), np.arange(count.bit_length())
+    powers = bases[:, None] ** digit
+    digits = np.arange(1, count + 1)[:, None, None] // powers % bases[:, None]
+    return np.sum(digits / powers, -1) / bases
+
+
+def search_starts(
+    function: Callable[[Array, Any], Array],
+    args: Any,
     parameters: Mapping[str, Parameter],
-    groups: Sequence[Sequence[int]] | None,
+    groups: Sequence[Sequence[int]] | None = None,
 ) -> list[Vector]:
-    """The given start, or the best few of many points spread over the ranges to be searched."""
+    """The given start, or the best few of many points spread over the ranges to be searched.
+
+    `groups` are the places of parameters that must be searched together; by default, all.
+    """
     best, *_, searched = Ranges.of(parameters)
     sets = [own for g in groups or [range(len(best))] if (own := [i for i in g if searched[i]])]
     if not sets:
         return [best]
-    local, leaders = near(best), {}
+    leaders = {}
     # One group at a time, or the one that matters most would decide for all.
     for group in sets * min(len(sets), 2):
         trials = trial_points(parameters, best, group)
         batches = np.split(trials, len(trials) // _TRIALS)
-        values = np.concatenate([_values(local.function, batch, local.args) for batch in batches])
+        values = np.concatenate([_values(function, batch, args) for batch in batches])
         order = np.argsort(-np.nan_to_num(values, nan=-np.inf))
         best, leaders[group[0]] = trials[order[0]], trials[order[:_STARTS]][:, group]
     starts = np.tile(best, (_STARTS, 1))
@@ -170,50 +160,61 @@ def _values(function: Callable[[Array, Any], Array], trials: Array, args: Any) -
     return jax.lax.map(lambda theta: function(theta, args), trials)
 
 
-def climb(
-    near: Callable[[Vector], Local],
+def _climb(
+    function: Callable[[Array, Any], Array],
+    derivatives: Callable[[Vector, Any], tuple[Array, Array, Array]],
+    args: Any,
     parameters: Mapping[str, Parameter],
     theta: Vector,
-    terms: float = 0.0,
 ) -> LikelihoodFit:
     """The maximum that lies uphill from `theta`."""
     ranges = Ranges.of(parameters)
     _, lower, upper, width, searched = ranges
-    epsilon = float(jnp.finfo(jnp.result_type(float)).eps)
     history: list[float] = []
     for attempt in range(_ROUNDS + 1):
-        local = near(theta)
-        derivatives = (attempt == 0 and local.rough) or local.derivatives
-        value, gradient, hessian = (np.asarray(a, float) for a in derivatives())
-        held = np.broadcast_to(np.equal(local.reach, 0), theta.shape)
+        value, gradient, hessian = (np.asarray(a, float) for a in derivatives(theta, args))
         if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             raise not_finite(parameters, theta)
-        information, scale = -(hessian + hessian.T) / 2, ranges.scale(theta)
-        basis = whiten(information, scale, ~(held | ranges.held(theta, gradient)))
-        # The parameters themselves are rounded, which no step can mend.
-        rounding = 2 * epsilon * np.linalg.norm(theta * np.sqrt(np.abs(np.diag(information))))
+        information = -(hessian + hessian.T) / 2
+        basis = whiten(information, ranges.scale(theta), ~ranges.held(theta, gradient))
         steps = gradient @ basis
-        converged = bool(np.linalg.norm(steps) < TOLERANCE + rounding)
-        if derivatives is local.rough and converged:
-            continue
-        if converged or attempt == _ROUNDS:
+        if (converged := is_maximum(steps, theta, information)) or attempt == _ROUNDS:
             break
         # A range is searched since it has several maxima: a long step would leave the one found.
-        reach = np.minimum(local.reach, np.where(searched, STRIDE * width, np.inf))
+        reach = np.where(searched, STRIDE * width, np.inf)
         box = np.array([np.maximum(lower, theta - reach), np.minimum(upper, theta + reach)])
         # The driver allows for round-off in proportion to the loss, so lift that to match.
-        lift = 4 * epsilon**0.5 * max(terms, abs(value))
-        inputs = (theta, basis, box, np.array(value + lift), local.args)
-        tolerance = (TOLERANCE / 4 + rounding / 2) / len(theta) ** 0.5
-        solution = _descend(stepped(local.function), inputs, tolerance, lift, steps)
+        lift = 4 * _epsilon() ** 0.5 * abs(float(value))
+        inputs = (theta, basis, box, np.array(value + lift), args)
+        tolerance = (TOLERANCE / 4 + _rounding(theta, information) / 2) / len(theta) ** 0.5
+        solution = _descend(stepped(function), inputs, tolerance, lift, steps)
         history.extend(solution.history - value - lift)
         moved = np.clip(theta + basis @ np.asarray(solution.params, float), *box)
-        if np.array_equal(moved, theta) and derivatives is not local.rough:
+        if np.array_equal(moved, theta):
             break
         theta = moved
+    history.append(-float(value))
+    return finished(parameters, theta, float(value), information, converged, history)
 
+
+def is_maximum(steps: Vector, theta: Vector, information: Matrix) -> bool:
+    """Whether Newton's `steps`, in standard deviations, are too short to matter."""
+    return bool(np.linalg.norm(steps) < TOLERANCE + _rounding(theta, information))
+
+
+def finished(
+    parameters: Mapping[str, Parameter],
+    theta: Vector,
+    value: float,
+    information: Matrix,
+    converged: bool,
+    history: Sequence[float],
+    held: np.ndarray | bool = False,
+) -> LikelihoodFit:
+    """The result of a fit that ended at `theta`."""
+    ranges = Ranges.of(parameters)
     bound = ranges.at_bound(theta)
-    covariance, definite, saddle = invert(information, scale, bound | held)
+    covariance, definite, saddle = invert(information, ranges.scale(theta), bound | held)
     return LikelihoodFit(
         named_values(parameters, theta),
         covariance,
@@ -221,8 +222,17 @@ def climb(
         converged and not saddle,
         names_where(parameters, bound),
         definite,
-        np.array([*history, -float(value)]),
+        np.array(history),
     )
+
+
+def _epsilon() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def _rounding(theta: Vector, information: Matrix) -> float:
+    """The parameters' own round-off in standard deviations, which no step can mend."""
+    return 2 * _epsilon() * float(np.linalg.norm(theta * np.sqrt(np.abs(np.diag(information)))))
 
 
 def _descend(
@@ -240,7 +250,7 @@ def _descend(
     solution = minimize(loss, newton, *inputs, optimizer=_NEWTON, max_steps=6, **options)
     expected = newton @ newton / 2
     # Where the expected gain is below the round-off of the loss, only the gradient can tell.
-    hidden = top * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+    hidden = top * _epsilon() ** 0.5
     if solution.loss < top - expected / 4 or (solution.converged and solution.loss < top + hidden):
         return solution
     return minimize(loss, 0 * newton, *inputs, max_steps=_STEPS, **options)

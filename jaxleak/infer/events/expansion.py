@@ -50,7 +50,8 @@ class Expansion(NamedTuple):
 class Derivatives(NamedTuple):
     """Of each block's centred log-likelihood, in the slots of its segment."""
 
-    value: Float[Array, " blocks"]
+    value: Float[Array, "blocks parts"]
+    """In short sums, which keep their digits."""
     gradient: Float[Array, "blocks slots"]
     hessian: Float[Array, "blocks slots slots"]
 
@@ -113,6 +114,14 @@ def term_density(
     return density(c, term, rate, [series_value(f, step) for f in series[c]], block)
 
 
+def term_densities(
+    model: Model, problem: Problem, expansion: Expansion, s: Array, block: Block, series: Series
+) -> list[Array]:
+    """`term_density` of every term."""
+    terms = range(len(model.terms))
+    return [term_density(c, model, problem, expansion, s, block, series) for c in terms]
+
+
 def slots_in(tree: object) -> list[int]:
     """The places, in a segment's vector, of the free parameters in a part of the model."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Slot))
@@ -122,7 +131,7 @@ def slots_in(tree: object) -> list[int]:
 
 @event_jit
 def block_derivatives(
-    theta: Theta, problem: Problem, expansion: Expansion, exact: ArrayLike | None
+    theta: Theta, problem: Problem, expansion: Expansion, exact: ArrayLike
 ) -> Derivatives:
     """With λ the density at an event, the Hessian is ``Σ ∇∇λ/λ − ∇λ ∇λ/λ²``.
 
@@ -166,10 +175,9 @@ def block_derivatives(
             lambda t: deficit(bind(model, t), row(problem.segments.events, s))
         )(own)
         hessian = -_dot(basis.T, _dot(_dot(scores * block.live, scores.T), basis))
-        if exact is not None:
-            hessian += lax.cond(exact, bends, lambda: jnp.zeros_like(eye))
+        hessian += lax.cond(exact, bends, lambda: jnp.zeros_like(eye))
         return Derivatives(
-            _dot(jnp.log(total) + lack, block.live),
+            ((jnp.log(total) + lack) * block.live).reshape(-1, 64).sum(1),
             _dot(_dot(scores, block.live), basis) + by_counts * block.live.sum(),
             hessian,
         )
@@ -177,16 +185,12 @@ def block_derivatives(
     return over_blocks(work, problem, expansion.density)
 
 
-@jax.custom_vjp
 def expanded_likelihood(theta: Theta, problem: Problem, expansion: Expansion) -> Float[Array, ""]:
-    """The centred log-likelihood. Its gradient is taken block by block, in the same pass."""
-    return block_derivatives(theta, problem, expansion, None).value.sum()
+    """The centred log-likelihood."""
 
+    def value(s: Array, block: Block, series: Series) -> Array:
+        model = bind(problem.model, row(theta, s))
+        total = total_density(term_densities(model, problem, expansion, s, block, series))
+        return _dot(jnp.log(total) + deficit(model, row(problem.segments.events, s)), block.live)
 
-def _with_gradient(theta: Theta, problem: Problem, expansion: Expansion) -> tuple[Array, Array]:
-    values, slopes, _ = block_derivatives(theta, problem, expansion, None)
-    owners = problem.owner == np.arange(len(theta))[:, None]
-    return values.sum(), _dot(owners.astype(slopes.dtype), slopes)
-
-
-expanded_likelihood.defvjp(_with_gradient, lambda gradient, scale: (scale * gradient, None, None))
+    return over_blocks(value, problem, expansion.density).sum()

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxleak.infer.events.densities import bind, row, total_density
-from jaxleak.infer.events.expansion import Expansion, Series, Theta, over_blocks, term_density
+from jaxleak.infer.events.expansion import Expansion, Series, Theta, over_blocks, term_densities
 from jaxleak.infer.events.tables import Block, Model, Problem
 from jaxleak.model.compiling import event_jit
 
@@ -40,10 +40,7 @@ def merge_events(
 
     def sums(s: Array, block: Block, series: Series) -> Array:
         model = _steady(bind(problem.model, row(theta, s)))
-        parts = [
-            term_density(c, model, problem, expansion, s, block, series)
-            for c in range(len(model.terms))
-        ]
+        parts = term_densities(model, problem, expansion, s, block, series)
         weight = block.live / total_density(parts)
         chance = _bin(sum(parts[c] for c in searched) * weight, _CHANCES)
         kind = chance * bands + _bin(jnp.sqrt(block.channel / channels), bands)

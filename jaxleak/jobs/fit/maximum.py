@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxleak.infer.ascent import Likelihood, ascend
 from jaxleak.infer.devices import to_host
 from jaxleak.infer.events.expansion import (
     Expansion,
@@ -22,13 +22,14 @@ from jaxleak.infer.events.merging import merge_events, merged_blocks
 from jaxleak.infer.events.tables import Problem
 from jaxleak.infer.fitted import LikelihoodFit, Matrix, Ranges, Vector
 from jaxleak.infer.formula import Formula, Packing, Parameter
-from jaxleak.infer.maximum import Local, climb, fit_likelihood, highest, maxima
+from jaxleak.infer.maximum import fit_likelihood, highest, maxima, search_starts
 from jaxleak.infer.slots import formulas
 from jaxleak.jobs.fit.blocks import with_room
 
 _STALE = 0.25  # arcsec from its centre at which a series is taken anew
-_REACH = 1.5  # arcsec that a source may move in one round
+_REACH = 3.0  # arcsec that a source may move in one step
 _MOST_SLOTS = 40  # numbers free in one segment, beyond which their pairs are too many
+_SAME = 0.05  # two maxima of the merged events that are this near in height count as one
 _RIVAL = 3.0  # a maximum of the merged events this far below the best is tried on all events
 
 
@@ -73,22 +74,29 @@ def _maxima(problem: Problem, parameters: Mapping[str, Parameter]) -> list[Likel
     start, *_, searched = Ranges.of(parameters)
     size, terms = len(start), problem.model.terms
     surface, groups = Surface(problem, size), search_groups(problem, size)
-    events = float(np.asarray(problem.segments.events).sum())
     wanted = [c for c, term in enumerate(terms) if searched[places_of(problem, term, size)].any()]
     laws = [law for c in wanted for law in (terms[c].light_curve, *terms[c].polarizations)]
     free = places_of(problem, laws, size)
+    whole = Likelihood(surface.derivatives, np.where(surface.moves, _REACH, np.inf), problem)
+    near = problem, surface.expanded(start)
     if not wanted or np.any(searched & ~free) or not can_merge(problem, laws):
-        return maxima(surface.near, parameters, events, groups)
+        starts = search_starts(_value, near, parameters, groups)
+        return maxima(partial(ascend, whole, parameters), starts)
 
-    merged = merge_events(surface.own(start), problem, surface.expanded(start), tuple(wanted))
-    rough = maxima(partial(_near, *merged, np.where(free, np.inf, 0.0)), parameters, events, groups)
+    near = merge_events(surface.own(start), *near, tuple(wanted))
+    merged = Likelihood(partial(_derivatives, *near), np.where(free, np.inf, 0.0), problem)
+    starts = search_starts(_value, near, parameters, groups)
+    rough = maxima(partial(ascend, merged, parameters), starts)
     rivals: list[LikelihoodFit] = []
     for fit in sorted(rough, key=lambda fit: -fit.log_likelihood - 0.1 * fit.converged):
         heights = np.array([rival.log_likelihood for rival in rivals]) - fit.log_likelihood
-        if np.all((np.abs(heights) > 0.02) & (heights < _RIVAL)):
+        if np.all((np.abs(heights) > _SAME) & (heights < _RIVAL)):
             rivals.append(fit)
-    spread = Packing.of(parameters).spread
-    return [climb(surface.near, parameters, spread(fit.values), events) for fit in rivals]
+    fits: list[LikelihoodFit] = []
+    for fit in rivals:
+        best = max((one.log_likelihood for one in fits), default=-np.inf)
+        fits.append(ascend(whole, parameters, Packing.of(parameters).spread(fit.values), best))
+    return fits
 
 
 class Surface:
@@ -109,28 +117,24 @@ class Surface:
             self._centre, self._expansion = theta, expand(self.own(theta), self.problem)
         return self._expansion
 
-    def near(self, theta: Vector) -> Local:
-        reach = np.where(self.moves, _REACH, np.inf)
-        return _near(self.problem, self.expanded(theta), reach, theta)
+    def derivatives(self, theta: Vector, exact: bool) -> tuple[float, Vector, Matrix]:
+        return _derivatives(self.problem, self.expanded(theta), theta, exact)
 
 
-def _near(problem: Problem, expansion: Expansion, reach: Vector, theta: Vector) -> Local:
-    def derivatives(exact: bool) -> tuple[float, Vector, Matrix]:
-        index, size = np.asarray(problem.index), len(theta) + 1
-        found = block_derivatives(np.append(theta, 0.0)[index], problem, expansion, exact)
-        values, slopes, bends = (to_host(part).astype(float) for part in found)
-        index = index[np.asarray(problem.owner)]
-        gradient, hessian = np.zeros(size), np.zeros((size, size))
-        np.add.at(gradient, index, slopes)
-        np.add.at(hessian, (index[:, :, None], index[:, None, :]), bends)
-        return values.sum(), gradient[:-1], hessian[:-1, :-1]
+def _derivatives(
+    problem: Problem, expansion: Expansion, theta: Vector, exact: bool
+) -> tuple[float, Vector, Matrix]:
+    """The blocks' sums are added in double precision."""
+    index, size = np.asarray(problem.index), len(theta) + 1
+    found = block_derivatives(np.append(theta, 0.0)[index], problem, expansion, exact)
+    values, slopes, bends = (to_host(part).astype(float) for part in found)
+    index = index[np.asarray(problem.owner)]
+    gradient, hessian = np.zeros(size), np.zeros((size, size))
+    np.add.at(gradient, index, slopes)
+    np.add.at(hessian, (index[:, :, None], index[:, None, :]), bends)
+    return values.sum(), gradient[:-1], hessian[:-1, :-1]
 
-    exact, rough = (partial(derivatives, choice) for choice in (True, False))
-    return Local(near_likelihood, (problem, expansion), exact, reach, rough)
 
-
-@jax.jit
-def near_likelihood(theta: Float[Array, " free"], args: tuple[Problem, Expansion]) -> Array:
-    """`expanded_likelihood`, of the vector of all free parameters."""
+def _value(theta: Float[Array, " free"], args: tuple[Problem, Expansion]) -> Array:
     problem, expansion = args
     return expanded_likelihood(jnp.append(theta, 0.0)[problem.index], problem, expansion)

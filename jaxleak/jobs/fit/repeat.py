@@ -20,7 +20,7 @@ from jaxleak.infer.events.expansion import (
     block_derivatives,
     expanded_likelihood,
     over_blocks,
-    term_density,
+    term_densities,
 )
 from jaxleak.infer.events.merging import CORNERS, merge_events
 from jaxleak.infer.events.tables import Block, Problem, Slot
@@ -140,10 +140,7 @@ def _expected(
 
     def counts(s: Array, block: Block, series: Series) -> Array:
         model = bind(problem.model, row(theta, s))
-        parts = [
-            term_density(c, model, problem, expansion, s, block, series)
-            for c in range(len(model.terms))
-        ]
+        parts = term_densities(model, problem, expansion, s, block, series)
         rates = total_density(parts).reshape(-1, 4)
         return block.live * (rates / rates.mean(1, keepdims=True)).ravel()
 

@@ -47,7 +47,7 @@ class Sensitivity(NamedTuple):
             weights = replicate(weights.astype(problem.segments.weights.dtype))
             changed = replace(problem, segments=problem.segments._replace(weights=weights))
             if expandable(problem):
-                return Surface(changed, len(theta)).near(theta).rough()[1]  # type: ignore[misc]
+                return Surface(changed, len(theta)).derivatives(theta, False)[1]
             return packing.spread(_gradient(fit.values, replace(self.data, _problem=changed)))
 
         weights = np.array([basis.weights for basis in self.bases])
