@@ -20,6 +20,7 @@ from report import NoReference, run, show
 
 import jaxleak
 from jaxleak.io.sky import to_sky
+from jaxleak.model.from_counts import Ratio, Sums, measure
 from jaxleak.model.params import modulation_factor
 
 PHOTONS, TRIALS = int(float(os.environ.get("PHOTONS", "1e7"))), int(os.environ.get("TRIALS", "30"))
@@ -121,20 +122,20 @@ def faint():
 def edges():
     """chi2/pixel of Q and U within 2 pixels of a cut through a point source: before, after"""
     observation, (x, y) = observe(BRIGHT), SKY.grid.coordinates()
-    for name, west, radius, sign in (
-        ("circle", 0, 20, 1),
-        ("off centre", 25, 32, 1),
-        ("hole", 12, 9, -1),
+    for name, west, radius, kept in (
+        ("all beyond 40 arcsec", 0, 40, True),
+        ("all beyond 20 arcsec", 0, 20, True),
+        ("a hole 20 arcsec from the core", 35, 15, False),
+        ("an edge 7 arcsec from the core", 25, 32, True),
+        ("a hole 3 arcsec from the core", 12, 9, False),
     ):
         place = tuple(map(float, to_sky(west, 0, CENTER)))
-        shape = (radius,) if sign > 0 else (radius, 300)
-        region = (jaxleak.Region.circle if sign > 0 else jaxleak.Region.annulus)(*place, *shape)
+        region = jaxleak.Region.annulus(*place, *((0, radius) if kept else (radius, 300)))
         maps = correct(observation.select(region=region), from_counts=True).maps()
         rim = (np.abs(np.hypot(x - west, y) - radius) < 2 * SKY.pixel) & (maps.counts > 20)
-        values = [
-            np.mean((q / maps.error[1:])[:, rim] ** 2) for q in (maps.observed[1:], maps.corrected)
-        ]
-        show(name, values)
+        before = np.mean(maps.observed[1:, rim] ** 2 / (2 * maps.counts[rim]))
+        after = np.mean((maps.corrected[:, rim] / maps.error[1:, rim]) ** 2)
+        show(name, [before, after], "second <= first", after <= before)
 
 
 def polarized():
@@ -145,8 +146,6 @@ def polarized():
         np.array(jaxleak.predict_point(psf, params, SKY.grid, q, roll=ROLL, model="exact")[0])
         for q in (0.9, 0.0)
     )
-    from jaxleak.model.from_counts import Ratio, Sums, measure
-
     ratio = Ratio(params, np.ones((1, len(params.weight))), np.ones(SKY.shape), SKY.grid, "exact")
     false = [
         measure(ratio, Sums(1e7 * i[None], np.zeros((2, 61, 61))), np.full_like(i, 1e9))[1].leakage

@@ -39,6 +39,7 @@ from jaxleak.model.grid import Grid
 from jaxleak.model.params import CHANNEL
 from jaxleak.model.sky import Image, Point, Source
 from jaxleak.progress import stage
+from jaxleak.units import in_unit
 
 MapsLike = ObservationLike | StokesMaps
 """An observation, or maps that are already binned: `StokesMaps`, or ixpeobssim's files."""
@@ -111,12 +112,8 @@ def frame_observation(
 ) -> Frame:
     """Read, place and bin."""
     options = replace(options or FieldOptions(), **changes)
-    intensity, center, pixel, weights = (
-        options.intensity,
-        options.center,
-        options.pixel,
-        options.weights,
-    )
+    intensity, center, weights = options.intensity, options.center, options.weights
+    pixel = in_unit(options.pixel, "arcsec")
     points = sky_positions(options.point_sources)
     radius = positive_number("point_radius", options.point_radius)
     data = _open(observation, options.band, weights, pixel)

@@ -102,7 +102,8 @@ def from_counts_alone(
     maps = replace(frame, wide=wide).maps([(0, 0)] * len(wide))
     background = (off.stokes / off.exposure[:, None])[..., None, None] * maps.exposure[:, None]
     counts = np.asarray(_smoothed(maps.counts, maps.exposure, maps.sky.grid), float)
-    source = counts - (off.counts / off.exposure)[:, None, None] * maps.exposure
+    flat = (off.counts / off.exposure)[:, None, None] * maps.exposure
+    source, flux = counts - flat, (maps.counts - flat).sum((1, 2))
     everything = np.ones(len(maps), bool)
 
     def attempt(model: str) -> tuple[CountsLeakage, np.ndarray, np.ndarray, Residuals]:
@@ -130,7 +131,7 @@ def from_counts_alone(
     residuals.check(extended=True)
 
     segments = [
-        {"du": du, "counts": round(maps.counts[n].sum()), "flux": net.counts[n]}
+        {"du": du, "counts": round(maps.counts[n].sum()), "flux": flux[n]}
         | {"background": off.counts[n] / off.exposure[n], "roll": roll and math.degrees(roll)}
         for n, (du, roll) in enumerate(zip(maps.du, maps.roll, strict=True))
     ]

@@ -12,6 +12,7 @@ from jaxleak.io.sky import SkyGrid
 from jaxleak.jobs.correct.coarse import FWHM, weighted_sums
 from jaxleak.model.filters import smoothing_matrix
 from jaxleak.plot import sky
+from jaxleak.units import in_unit
 
 if TYPE_CHECKING:
     from jaxleak.jobs.correct.coarse import CoarseMaps
@@ -39,7 +40,7 @@ def plot_correction(
             the leakage stands above the noise, or else to the scale of the vectors.
         coarse: The maps whose vectors are drawn. By default ``result.coarse(smooth=True)``.
     """
-    maps, place = result.maps(du), result.sky
+    maps, place, smooth = result.maps(du), result.sky, in_unit(smooth, "arcsec")
     coarse = coarse or result.coarse(smooth=True, du=du)
     if smooth == _WIDTHS[0]:
         visible = (width for width in _WIDTHS if _shows_leakage(maps, place, width))

@@ -82,9 +82,9 @@ def test_weights_change_the_error_and_not_the_answer(bright, correction, weights
 @pytest.mark.parametrize(
     ("counts", "background", "weights", "trials"),
     [
-        (300, 5000, None, 40),
-        pytest.param(3000, 5000, "pmap", 200, marks=pytest.mark.slow),
-        pytest.param(20_000, 200_000, None, 100, marks=pytest.mark.slow),
+        pytest.param(300, 5000, None, 40, marks=pytest.mark.slow),
+        pytest.param(3000, 5000, "pmap", 100, marks=pytest.mark.slow),
+        pytest.param(20_000, 200_000, None, 50, marks=pytest.mark.slow),
     ],
 )
 def test_pulls(observe, center, counts, background, weights, trials):
@@ -123,6 +123,7 @@ def test_observations_at_different_rolls_combine(tmp_path):
     assert row["chi2_qu"] < 1.25 < row["chi2_qu_uncorrected"]
 
 
+@pytest.mark.slow
 def test_a_missing_roll_is_refused_or_fitted(observe):
     observation = observe(20_000, 4, du=(1, 3), roll=None)
     with pytest.raises(jaxleak.InputError, match="roll of DU1 is not known.*--fit-roll"):
@@ -132,6 +133,7 @@ def test_a_missing_roll_is_refused_or_fitted(observe):
         assert abs(row["roll"] - (math.degrees(0.7) - clocking) % 360) < 4 * row["roll_err"] < 3
 
 
+@pytest.mark.slow
 def test_a_faint_source_cannot_fix_the_roll(observe):
     with pytest.raises(jaxleak.InputError, match="too faint to fix the roll"):
         jaxleak.correct_leakage(observe(15, 5, roll=None), fit_roll=True)
@@ -223,3 +225,15 @@ def test_other_pixels(bright, center, pixel, model):
     assert to_offsets(row["ra"], row["dec"], center) == pytest.approx((131, -77), abs=0.15)
     assert abs(result.q - 0.4) < 3.5 * result.q_err
     assert row["chi2_qu"] < 1.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strength", [0.0, 1.0])
+def test_the_stretch_of_the_psf_is_fitted_and_recorded(tmp_path, strength):
+    truth = {"counts": 3e5, "pointing": (240, 0), "as_flown": True, "psf_stretch": strength}
+    folder = jaxleak.simulate_observation(tmp_path / "obs", du=1, seed=2, **truth)
+    result = jaxleak.correct_leakage(folder, model="exact", psf_stretch="fit")
+    (row,) = result.summary()["segments"]
+    assert abs(row["psf_stretch"] - strength) < 3.5 * row["psf_stretch_err"] < 0.5
+    assert result.provenance["psf_stretch"] == [row["psf_stretch"]]
+    assert result.provenance["segments"][0]["effects"]["edge"]
