@@ -2,9 +2,11 @@
 
     JAXLEAK_REFERENCE=FOLDER python benchmarks/correction.py [PART...]
 
-The pulls need no outside file. The Crab needs ixpeobssim, whose package holds its image.
+The pulls need no outside file; TRIALS sets their number (200).
+The Crab needs ixpeobssim, whose package holds its image.
 """
 
+import os
 import tempfile
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,7 +17,7 @@ from report import reference, run, show, sky_psfs
 import jaxleak
 from jaxleak.io.sky import to_offsets
 
-TRIALS = 200
+TRIALS = int(os.environ.get("TRIALS", "200"))
 CENTER = (83.633, 22.0145)
 
 
@@ -120,5 +122,33 @@ def repeat(counts, background, weights):
     show("width", width, f"1 +- {noise / 2**0.5:.2f}", np.abs(width - 1).max() < 3 * noise / 2**0.5)
 
 
+def backgrounds():
+    """As flown, on a background that is modulated by 5% and as bright as the source"""
+    sky = jaxleak.SkyGrid(jaxleak.Grid((61, 61), 2.97297), *CENTER)
+    shell = jaxleak.make_nebula(sky.grid, shape="shell", point_share=0).intensity
+    truth = {"q": 0.3, "u": -0.1, "counts": 3e4, "background": 3000, "center": CENTER, "du": 1}
+    truth |= {"as_flown": True, "psf_stretch": 0, "background_modulation": (0.04, -0.03)}
+    for name, image in (("point", None), ("shell", jaxleak.SkyImage(shell, sky.wcs))):
+        found = {None: ([], []), True: ([], [])}
+        with tempfile.TemporaryDirectory() as folder:
+            for seed in range(TRIALS // 5):
+                keywords = {"intensity": image, "overwrite": True, "seed": seed}
+                jaxleak.simulate_observation(folder, **truth, **keywords)
+                observation = jaxleak.read_observation(folder)
+                for use, (net, bins) in found.items():
+                    result = jaxleak.correct_leakage(
+                        observation, intensity=image, model="exact", from_counts=use
+                    )
+                    for pulls, one in ((net, result), (bins, result.coarse(30))):
+                        each = np.array([(one.q - 0.3) / one.q_err, (one.u + 0.1) / one.u_err])
+                        pulls.append(each.reshape(2, -1))
+        for use, both in found.items():
+            print(f" {name}, {'from the counts' if use else 'with a model'}, {TRIALS // 5} trials")
+            for kind, pulls in zip(("net", "30 arcsec bins"), map(np.hstack, both), strict=True):
+                mean, width = np.nanmean(pulls, 1), np.nanstd(pulls, 1)
+                met = np.abs(mean).max() <= 0.4 and np.abs(width - 1).max() <= 0.25
+                show(f"{kind}: mean, width of q and u", [*mean, *width], "0 +- 0.4, 1 +- 0.25", met)
+
+
 if __name__ == "__main__":
-    run([model, point, nebula, flight, crab, pulls])
+    run([model, point, nebula, flight, crab, pulls, backgrounds])

@@ -139,21 +139,23 @@ def edges():
 
 
 def polarized():
-    """q = 0.9: share of the second-order term that is left in the leakage; net q and its error"""
+    """A source of q = 0.9"""
     result = correct(observe(PHOTONS, q=0.9), from_counts=True)
+    chi2 = result.summary()["detectors"][0]["chi2_qu"]
+    show("photons: chi2/pixel, q, its error", [chi2, result.q, result.q_err], "1, 0.9")
     params, psf = jaxleak.LeakageParams.from_power_law(2.0), jaxleak.load_psf(1)
     with_q, without = (
-        np.array(jaxleak.predict_point(psf, params, SKY.grid, q, roll=ROLL, model="exact")[0])
+        np.array(jaxleak.predict_point(psf, params, SKY.grid, q, roll=ROLL, model="exact"))
         for q in (0.9, 0.0)
     )
     ratio = Ratio(params, np.ones((1, len(params.weight))), np.ones(SKY.shape), SKY.grid, "exact")
-    false = [
-        measure(ratio, Sums(1e7 * i[None], np.zeros((2, 61, 61))), np.full_like(i, 1e9))[1].leakage
-        for i in (with_q, without)
-    ]
-    term = np.subtract(*false) / 1e7
-    error = result.leakage[0] / (result.counts.sum() / with_q.sum()) - truth()
-    show("left", [np.sum(error * term) / np.sum(term**2), result.q, result.q_err], "0, 0.9")
+    for counts in (1e5, 1e7):
+        true, first_order, both = (
+            measure(ratio, Sums(counts * i[:1], counts * qu[1:]), counts * i[0])[1].leakage
+            for i, qu in ((without, without), (with_q, without), (with_q, with_q))
+        )
+        errors = [np.linalg.norm(one - true) / np.linalg.norm(true) for one in (first_order, both)]
+        show(f"{counts:.0e}, no noise: error at order 1, 2", errors)
 
 
 def default():

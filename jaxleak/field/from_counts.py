@@ -18,7 +18,15 @@ from jaxleak.io.maps.binning import StokesMaps, bin_events
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.model.compiling import brief_jit
-from jaxleak.model.from_counts import Measured, Ratio, Sums, event_weights, measure, model_alone
+from jaxleak.model.from_counts import (
+    Measured,
+    Ratio,
+    Sums,
+    event_weights,
+    measure,
+    model_alone,
+    reconstructed,
+)
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument
 from jaxleak.model.params import LeakageParams, reconstruction_errors
@@ -122,7 +130,11 @@ def missed_leakage(
     ]
     leaking = np.array([one.leakage for one in instruments], float)
     residual = maps.stokes[:, 1:] - np.asarray(stokes)
-    expected = np.asarray(counts, float)
+    expected = np.array(counts, float)
+    for index, one in enumerate(instruments):
+        # The leakage of such a PSF is that of a mirror's image, whose counts would be wider.
+        if one.psf.includes_blur and leaking[index]:
+            expected[index] = reconstructed(ratios[index], expected[index])
     return _measure(
         maps, ratios, maps.counts[:, None], residual, expected, leaking * use_counts, leaking
     )

@@ -13,7 +13,7 @@ the maps.
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,7 @@ _BENDING, _STEPS = np.geomspace(1.35, 0.5, 16), 8
 _PER_ROUND = 10.0  # counts in the brightest pixels at an edge, for which one round is taken
 _RING = (0.01, 0.05)  # σ of a ring of wavenumbers: radians per arcsec, plus a share of k
 _DETECTED = 3.0  # σ by which a ring's power must exceed that of the noise
+_SPREAD = 0.5  # σ of the priors on the mean polarization, and on the filter's share
 _DECLINE = 16.0  # arcsec: the power of the mirror's image of a point falls as exp(−k · this)
 
 
@@ -53,16 +54,23 @@ class Sums(NamedTuple):
 
 
 class Powers(NamedTuple):
-    """What sets the filter: the powers of the mirror's images, and of the noise in `Sums`.
+    """What sets the filter.
 
-    `rounds` says how finely the maps are continued beyond their edges.
+    Attributes:
+        image: The power of the mirror's image.
+        polarized: That of its Q and U, less a uniform polarization `mean`.
+        counts: The power of the noise in each slice of the counts; `stokes` is that in Q and U.
+        rounds: How finely the maps are continued beyond their edges.
+        share: The part of the filter's output that is used.
     """
 
     image: Float[Array, "kx ky"]
     polarized: Float[Array, "kx ky"]
+    mean: Float[Array, " 2"]
     counts: Float[Array, " slices"]
     stokes: Float[Array, ""]
     rounds: Float[Array, ""]
+    share: Float[Array, ""]
 
 
 @jax.tree_util.register_dataclass
@@ -127,9 +135,10 @@ def leakage(ratio: Ratio, sums: Sums) -> Float[Array, "2 ny nx"]:
     """The Q and U that these counts would have if the sky were unpolarized."""
     assert (powers := ratio.powers) is not None
     t, spectra = _transfers(ratio), _continued(ratio, jnp.concatenate(sums), powers.rounds)
-    gains = _gains(t, powers.image, powers.counts)
-    first = jnp.sum(gains * spectra[:-2, None], axis=0)
-    return _maps(ratio, first - _second_order(t, gains, powers, spectra[-2:] - first))
+    gains, to_image = _gains(t, powers.image, powers.counts)
+    first, image = jnp.sum(gains * spectra[:-2, None], 0), jnp.sum(to_image * spectra[:-2], 0)
+    second = _second_order(t, gains, powers, image, spectra[-2:] - first)
+    return _maps(ratio, powers.share * (first - second))
 
 
 @event_jit
@@ -160,29 +169,39 @@ def measure(
     spectra = _continued(ratio, jnp.concatenate(planes), rounds)
     of_counts, of_stokes, of_model = jnp.split(spectra, [len(counts), len(counts) + 2])
 
-    def first_order(scale: Array) -> tuple[Array, tuple[_Transfers, Array, Array, Array, Array]]:
+    def first_order(scale: Array) -> tuple[tuple[Array, Array], tuple[Any, ...]]:
         t = _transfers(ratio.scaled(scale))
         held = jax.lax.stop_gradient(t.counts)
         weight = held / in_counts[:, None, None]
         power, excess = rings.power((weight * of_counts).sum(0), (weight * held).sum(0))
-        gains = _gains(t, use * power[rings.index], in_counts)
+        gains, to_image = _gains(t, use * power[rings.index], in_counts)
         first = jnp.sum(gains * of_counts[:, None], axis=0)
-        whole = first if expected is None else first + _plain_ratio(t) * of_model
-        return whole, (t, power, excess, gains, first)
+        modelled = _plain_ratio(t) * of_model.sum(0)
+        return (first, modelled), (t, power, excess, gains, to_image, first)
 
-    slopes, (t, power, excess, gains, first) = jax.jacfwd(first_order, has_aux=True)(jnp.ones(2))
-    matched = jnp.linalg.norm(of_stokes - first, axis=0) * t.stokes / (2**0.5 * in_stokes)
-    polarized, _ = rings.power(matched, t.stokes**2 / in_stokes)
-    powers = Powers(use * power[rings.index], polarized[rings.index], in_counts, in_stokes, rounds)
-    found = first - _second_order(t, gains, powers, of_stokes - first)
-    maps = _maps(ratio, jnp.concatenate([found[None], jnp.moveaxis(slopes, -1, 0)]))
+    slopes, parts = jax.jacfwd(first_order, has_aux=True)(jnp.ones(2))
+    t, power, excess, gains, to_image, first = parts
+    image, corrected = jnp.sum(to_image * of_counts, axis=0), of_stokes - first
+    mean = rings.amplitude(t.stokes * image, corrected, in_stokes, (-2, -1))
+    rest = jnp.linalg.norm(corrected - mean[:, None, None] * t.stokes * image, axis=0)
+    polarized = rings.power(rest * t.stokes / (2**0.5 * in_stokes), t.stokes**2 / in_stokes)[0]
+    polarized, share = polarized[rings.index], jnp.ones(())
+    if expected is not None:
+        # A model may miss the counts because the reconstruction errors are wrong, and then so is
+        # the ratio. Q and U tell.
+        scatter = in_stokes + polarized * t.stokes**2
+        share = jnp.clip(1 + rings.amplitude(first, corrected, scatter), 0.0, 1.0)
+    powers = Powers(use * power[rings.index], polarized, mean, in_counts, in_stokes, rounds, share)
+    found = share * (first - _second_order(t, gains, powers, image, corrected))
+    slope = jnp.moveaxis(share * slopes[0] + slopes[1], -1, 0)
+    maps = _maps(ratio, jnp.concatenate([found[None], slope]))
 
     unremoved = jnp.zeros(2)
     if expected is None:
         full, beyond = t.leakage.sum(0), rings.continued(power, excess)[rings.index]
         left = full - jnp.sum(gains * t.counts[:, None], axis=0)
         unremoved = jnp.mean(beyond * jnp.array([left, full]) ** 2, axis=(1, 2, 3))
-    measured = Measured(maps[0], _variance(ratio, gains, noise), maps[1:], unremoved)
+    measured = Measured(maps[0], _variance(ratio, share * gains, noise), maps[1:], unremoved)
     return replace(ratio, powers=powers), measured
 
 
@@ -193,8 +212,15 @@ def model_alone(ratio: Ratio, expected: Float[Array, "ny nx"]) -> tuple[Ratio, M
     spectrum = _continued(ratio, expected[None], rounds)
     slopes = jax.jacfwd(lambda scale: _plain_ratio(_transfers(ratio.scaled(scale))))(jnp.ones(2))
     maps, none = _maps(ratio, jnp.moveaxis(slopes, -1, 0) * spectrum), jnp.zeros(spectrum.shape[1:])
-    powers = Powers(none, none, jnp.ones(1), jnp.ones(()), rounds)
+    powers = Powers(none, none, jnp.zeros(2), jnp.ones(1), jnp.ones(()), rounds, jnp.zeros(()))
     return replace(ratio, powers=powers), Measured(0 * maps[0], 0 * maps[0], maps, jnp.zeros(2))
+
+
+@brief_jit
+def reconstructed(ratio: Ratio, counts: Float[Array, "ny nx"]) -> Float[Array, "ny nx"]:
+    """The counts of the first slice, if `counts` were the mirror's image."""
+    spectrum = _continued(ratio, counts[None], _rounds(ratio, counts))[0]
+    return counts + _maps(ratio, (_transfers(ratio).counts[0] - 1) * spectrum)
 
 
 def _transfers(ratio: Ratio) -> _Transfers:
@@ -217,8 +243,8 @@ def _plain_ratio(t: _Transfers) -> Float[Array, "2 kx ky"]:
 
 def _gains(
     t: _Transfers, image: Float[Array, "kx ky"], noise: Float[Array, " slices"]
-) -> Float[Array, "slices 2 kx ky"]:
-    """The ratios as a Wiener filter for these powers, which gives the leakage's posterior mean.
+) -> tuple[Float[Array, "slices 2 kx ky"], Float[Array, "slices kx ky"]]:
+    """The Wiener filters from the counts to their leakage, and to the mirror's image.
 
     A slice's counts are T_I0 (image + its own difference) + noise.
     """
@@ -226,19 +252,25 @@ def _gains(
     weight = t.counts / (t.counts**2 * unlike + noise[:, None, None])
     common = image * weight / (1 + image * jnp.sum(weight * t.counts, axis=0))
     own = t.leakage * (unlike * weight)[:, None]
-    return own + common[:, None] * jnp.sum(t.leakage - own * t.counts[:, None], axis=0)
+    return own + common[:, None] * jnp.sum(t.leakage - own * t.counts[:, None], axis=0), common
 
 
 def _second_order(
-    t: _Transfers, gains: Array, powers: Powers, stokes: Complex[Array, "2 kx ky"]
+    t: _Transfers,
+    gains: Array,
+    powers: Powers,
+    image: Complex[Array, "kx ky"],
+    stokes: Complex[Array, "2 kx ky"],
 ) -> Complex[Array, "2 kx ky"]:
     """What `gains` make of the counts that a sky of these corrected `stokes` adds.
 
-    Those come through the first row of the Mueller matrix, and leak nothing.
+    Those come through the first row of the Mueller matrix, and leak nothing. Where Q and U hold
+    only noise, the `image` is taken to have their mean polarization.
     """
     to_sky = powers.polarized * t.stokes / (powers.polarized * t.stokes**2 + powers.stokes)
-    false = jnp.sum(gains[:, :, None] * t.polarized_counts[:, None], axis=0)
-    return jnp.sum(false * to_sky * stokes, axis=1)
+    uniform = powers.mean[:, None, None] * image
+    sky = uniform + to_sky * (stokes - t.stokes * uniform)
+    return jnp.sum(jnp.sum(gains[:, :, None] * t.polarized_counts[:, None], axis=0) * sky, axis=1)
 
 
 def _variance(ratio: Ratio, gains: Array, noise: Array) -> Float[Array, "2 ny nx"]:
@@ -327,6 +359,8 @@ class _Rings(NamedTuple):
     blend: Float[np.ndarray, "rings rings"]
     scatter: Float[Array, " rings"]
     """The relative σ of the noise's power in each."""
+    independent: Float[Array, ""]
+    """The share of the wavenumbers whose noise is their own."""
 
     @classmethod
     def of(cls, ratio: Ratio, noise: Float[Array, "ny nx"]) -> "_Rings":
@@ -340,7 +374,17 @@ class _Rings(NamedTuple):
         k = step * np.arange(len(cells))
         blend = np.exp(-0.5 * ((k - k[:, None]) / (_RING[0] + _RING[1] * k[:, None])) ** 2)
         modes = (blend @ cells) ** 2 / (blend**2 @ cells)
-        return cls(k, index, blend, jax.lax.rsqrt(jnp.maximum(modes * independent, 1.0)))
+        scatter = jax.lax.rsqrt(jnp.maximum(modes * independent, 1.0))
+        return cls(k, index, blend, scatter, independent)
+
+    def amplitude(
+        self, pattern: Array, data: Array, variance: Array, axis: tuple[int, int] | None = None
+    ) -> Array:
+        """How much of `pattern` the `data` hold. It falls to zero where they cannot tell."""
+        weighted = 2 * self.independent * pattern.conj() / variance
+        return (weighted * data).real.sum(axis) / (
+            (weighted * pattern).real.sum(axis) + _SPREAD**-2
+        )
 
     def power(self, matched: Array, precision: Array) -> tuple[Array, Array]:
         """A signal's power in each ring, shrunk to zero where it is not detected; and its σ.

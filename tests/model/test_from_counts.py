@@ -33,7 +33,7 @@ def test_a_polarized_source_keeps_its_polarization_to_second_order():
     plain, polarized = point(1e8), point(1e8, q=0.9)
     true = measured(plain)[1].leakage
     first_order = measured(np.concatenate([polarized[:1], plain[1:]]))[1].leakage
-    assert rms(measured(polarized)[1].leakage - true) < 0.3 * rms(first_order - true)
+    assert rms(measured(polarized)[1].leakage - true) < 0.2 * rms(first_order - true)
 
 
 def test_the_edge_of_a_flat_field_leaks_nothing():
