@@ -36,6 +36,12 @@ def known_rolls(
     missing = [
         n for n, one in enumerate(instruments) if rolls[n] is None and not is_circular(one.psf)
     ]
+    if missing and not fit_roll and any(one.effects.xpobssim for one in maps.segments):
+        raise InputError(
+            f"the roll of DU{maps.du[missing[0]]} is not known, and these events come from "
+            "xpobssim, which simulates no leakage: use --no-leakage --psf symmetric, or if you "
+            "have added leakage, give --roll"
+        )
     if missing and not fit_roll:
         raise InputError(
             f"the roll of DU{maps.du[missing[0]]} is not known, as there is no attitude file for "
