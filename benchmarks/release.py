@@ -3,7 +3,7 @@
     JAXLEAK_EARLIER=FOLDER python benchmarks/release.py [correct aperture fit calibrate]
 
 FOLDER holds that release's package, as ``git archive`` gives it. Effects that it lacks are off.
-Times are CPU seconds, with no compilation cache. JOBS chooses among correct and aperture.
+Times are CPU seconds, with no compilation cache.
 """
 
 import json
