@@ -61,7 +61,9 @@ def fitter():
             jaxleak.measure_spectra(events, **keywords).save(folder / str(number))
         script = Path(__file__).with_name("spectra_fitter.py")
         folders = [folder / str(number) for number in range(len(cases))]
-        done = subprocess.run([python, script, *folders], stdout=subprocess.PIPE, check=True)
+        done = subprocess.run([python, script, *folders], capture_output=True)
+    if done.returncode:
+        sys.exit(done.stderr.decode()[-2000:])
     lines = [line for line in done.stdout.splitlines() if line.startswith(b"RESULT")]
     for case, line in zip(cases, lines, strict=True):
         found = json.loads(line.removeprefix(b"RESULT"))

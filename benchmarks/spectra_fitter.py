@@ -1,7 +1,8 @@
 """Fit a power law of constant polarization to a folder of Stokes spectra, with 3ML and ixpepy.
 
 `benchmarks/spectra.py` runs this in the fitter's own interpreter, so it imports nothing of jaxleak.
-It takes the folders, and prints one line of JSON for each. ixpepy 1.0.1 needs astromodels below 2.6.
+It takes the folders, and prints one line of JSON for each.
+ixpepy 1.0.1 needs astromodels below 2.6.
 """
 
 import json
