@@ -20,9 +20,8 @@ degree, angle = truth(phase)
 stokes = {"q": degree * np.cos(2 * angle), "u": degree * np.sin(2 * angle)}
 photons = jaxleak.draw_photons(jaxleak.load_psf(1), len(phase), rng, roll=0.7, **stokes)
 events = {name: getattr(photons, name) for name in ("x", "y", "energy", "q", "u")}
-observation = jaxleak.Observation.from_arrays(
-    {1: events | {"phase": phase}}, center=CENTER, roll={1: 0.7}
-)
+events |= {"phase": phase, "time": rng.uniform(0, 2e5, len(phase))}
+observation = jaxleak.Observation.from_arrays({1: events}, center=CENTER, roll={1: 0.7})
 beside = jaxleak.Region.circle(CENTER[0], CENTER[1] + 18 / 3600, 14.0)
 found = jaxleak.measure_aperture(
     observation, aperture=beside, phase_bins=10, weights="mu", acceptance=False, model="exact"
