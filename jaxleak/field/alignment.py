@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import solve_triangular
-from scipy.optimize import lsq_linear
 
 from jaxleak.field.templates import Templates, margin
 from jaxleak.infer.noise import cash
@@ -200,6 +199,8 @@ def _align(
 def _newton_step(here: _Step, room: Float[np.ndarray, "2 n"]) -> Vector:
     """The best step within `room`."""
     scale = np.linalg.norm(here.root, axis=0)
+    from scipy.optimize import lsq_linear  # slow to import, and not every job comes here
+
     return lsq_linear(here.root / scale, here.pull, tuple(room * scale), method="bvls").x / scale
 
 

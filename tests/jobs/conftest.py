@@ -26,6 +26,7 @@ def source():
                 u=more.get("u", 0.0),
                 position=at,
                 roll=roll,
+                blur=more.get("blur", 0.0),
                 energy=energy,
                 params=jaxleak.LeakageParams.from_spectrum(energy, recon=recon, scale=scale),
             )

@@ -6,33 +6,42 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxleak.jobs.calibrate.wings import pixel_image
 from jaxleak.model.grid import Grid
-from jaxleak.plot.sky import (
-    add_colorbar,
-    label_sky,
-    literal,
-    new_figure,
-    show_intensity,
-    show_map,
-)
+from jaxleak.plot.sky import label_sky, literal, new_figure, show_map
 
 if TYPE_CHECKING:
     from jaxleak.jobs.calibrate.result import Calibration
 
 
+# Left edge and width in inches: of the five panels of a row, then of its two colour bars.
+_PLACES = [(left, 2.05) for left in (0.75, 3.65, 5.75, 7.85, 10.85)] + [(2.85, 0.1), (9.95, 0.1)]
+
+
 def plot_calibration(result: "Calibration") -> Figure:
     """For each detector: its PSF, the residuals of the source that fits worst, and the growth."""
-    figure = new_figure(17.0, 3.1 * len(result.psfs) + 0.6)
-    axes = figure.subplots(len(result.psfs), 5, squeeze=False)
-    grid = Grid(result.residuals.shape[-2:], result.pixel)
-    for (du, psf), row in zip(result.psfs.items(), axes, strict=True):
+    # A fixed layout and plain ticks: finding room for fifteen panels took as long as the fit.
+    rows = len(result.psfs)
+    figure = new_figure(13.0, height := 2.6 * rows + 0.9)
+    figure.set_layout_engine("none")
+    grid = Grid((result.residuals.shape[-2], result.residuals.shape[-1]), result.pixel)
+    for number, (du, psf) in enumerate(result.psfs.items()):
+        last, bottom = number == rows - 1, 0.6 + 2.6 * (rows - 1 - number)
+        *row, psf_bar, bar = (
+            figure.add_axes((left / 13, bottom / height, width / 13, 2.05 / height))
+            for left, width in _PLACES
+        )
         for ax in row[:4]:
             label_sky(ax)
+            ax.set(**{} if last else {"xticks": [], "xlabel": ""})
+            ax.set(**{} if ax is row[0] else {"yticks": [], "ylabel": ""})
         density = np.asarray(pixel_image(psf, grid)) / grid.pixel**2
-        add_colorbar(show_intensity(row[0], density, grid, decades=3.7), row[0], "per arcsec²")
-        row[0].set_title(f"DU{du} mirror PSF, roll 0")
+        decades = np.log10(np.maximum(density, 2e-4 * density.max()))
+        image = show_map(row[0], decades, grid, cmap="magma")
+        figure.colorbar(image, psf_bar, ticks=MaxNLocator(4, integer=True), label="log per arcsec²")
+        row[0].set_title(f"DU{du} mirror PSF, roll 0", fontsize="medium", y=1.0)
 
         own = [n for n, source in enumerate(result.sources) if source["du"] == du]
         worst = max(own, key=lambda n: result.sources[n]["chi2_i"])
@@ -44,18 +53,21 @@ def plot_calibration(result: "Calibration") -> Figure:
         )
         for ax, residual, title in zip(row[1:4], result.residuals[worst], titles, strict=True):
             image = show_map(ax, residual, grid, cmap="RdBu_r", norm=CenteredNorm(0.0, 4.0))
-            ax.set_title(title, fontsize="medium")
-        add_colorbar(image, row[3], "data − model (σ)")
-        _show_growth(row[4], result.encircled, du)
+            ax.set_title(title, fontsize="medium", y=1.0)
+        figure.colorbar(image, bar, ticks=[-3, 0, 3], label="data − model (σ)")
+        _show_growth(row[4], result.encircled, du, last)
     figure.suptitle("; ".join(map(_scale_text, result.scales)))
     return figure
 
 
-def _show_growth(ax: Axes, table: dict[str, np.ndarray], du: int) -> None:
+def _show_growth(ax: Axes, table: dict[str, np.ndarray], du: int, last: bool) -> None:
     own = table["du"] == du
     for name, style in (("observed", "k."), ("predicted", "C0-"), ("mirror", "C1--")):
         ax.semilogx(table["radius"][own], table[name][own], style, label=name, markersize=4)
-    ax.set(xlabel="radius (arcsec)", ylabel="encircled energy", ylim=(0, 1.05))
+    ax.minorticks_off()
+    ax.set_xticks([3, 10, 30, 100], ["3", "10", "30", "100"])
+    ax.set(xlabel="radius (arcsec)" * last, ylim=(0, 1.05), yticks=[0, 0.5, 1])
+    ax.set_title("encircled energy", fontsize="medium", y=1.0)
     ax.legend(loc="lower right", frameon=False)
 
 
@@ -64,4 +76,8 @@ def _scale_text(row: dict) -> str:
         error = row[f"{name}_err"]
         return f"{name} = {row[name]:.3f}" + (" (held)" if error is None else f" ± {error:.3f}")
 
-    return f"{row['recon']}: {value('a')}, {value('b')}"
+    text = f"{row['recon']}: {value('a')}, {value('b')}"
+    if row.get("a_counts") is None:
+        return text
+    alone = (f"{row[f'{n}_counts']:.3f} ± {row[f'{n}_counts_err']:.3f}" for n in "ab")
+    return f"{text} (with no PSF: {', '.join(alone)})"

@@ -10,17 +10,19 @@ residuals of a joint fit are smoothed, and the errors come from the estimates' r
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy import linalg
 
+from jaxleak.infer.ascent import Likelihood, ascend
 from jaxleak.infer.devices import spread_vmap
-from jaxleak.infer.driver import Solution, minimize, quick_advance
-from jaxleak.infer.maps import ratio
+from jaxleak.infer.driver import Solution
+from jaxleak.infer.formula import Parameter
 from jaxleak.infer.noise import cash
 from jaxleak.jobs.calibrate.blur import compensation
 from jaxleak.jobs.calibrate.cutouts import (
@@ -33,7 +35,6 @@ from jaxleak.jobs.calibrate.cutouts import (
     Sources,
     cutout_maps,
 )
-from jaxleak.jobs.calibrate.psf_fit import TOLERANCE
 from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.filters import smoothing_matrix
 from jaxleak.model.psf import PSF, ImagePSF
@@ -51,8 +52,18 @@ class _Problem(NamedTuple):
     mean: Sources  # of the Gaussian prior on each number of `sources`
     precision: Sources
     kernel: np.ndarray  # smooths the residuals along one axis
-    basis: np.ndarray | None = None  # from whitened coordinates to changes in `sources`
     variance: np.ndarray | None = None  # of I; None for the Poisson likelihood
+
+
+class _Linear(NamedTuple):
+    """Half the χ² near one set of sources, with its derivatives in each one's eight numbers."""
+
+    loss: Array
+    gradient: Float[Array, "map 8"]
+    fisher: Float[Array, "map 8 8"]
+    stokes: Float[Array, "map 3 side side"]
+    noise: Float[Array, "map 3 side side"]  # one over σ; zero for what is not fitted
+    slopes: Float[Array, "map 8 3 side side"]  # of the smoothed residuals, in σ
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,36 +111,43 @@ def fit_scales(
     mean, precision = _prior(cutouts, sources, groups, start)
     problem = _Problem(cutouts, psfs, follow, sources, mean, precision, kernel)
 
-    tie = _ties(groups, joint, hold)
-    stokes, slopes = (np.asarray(a, float) for a in _linearise(sources, problem))
-    noise = _inverse_noise(stokes, cutouts, joint)
-    slopes = kernel @ (np.moveaxis(slopes, -1, 1) * noise[:, None]) @ kernel
-    fisher = np.einsum("misyx,mjsyx->mij", slopes, slopes) + precision[:, None] * np.eye(8)
+    tie, linear = _ties(groups, joint, hold), _linearise(sources, problem)
+    if statistic == "chi2" and not joint:
+        problem = problem._replace(variance=np.maximum(np.asarray(linear.stokes)[:, 0], 1.0))
+    fisher = np.asarray(linear.fisher, float)
     matrix = np.einsum("mik,mij,mjl->kl", tie, fisher, tie, optimize=True)
     basis = tie @ linalg.solve_triangular(linalg.cholesky(matrix), np.eye(len(matrix)))
-    variance = np.maximum(stokes[:, 0], 1.0) if statistic == "chi2" and not joint else None
-    whitened = problem._replace(basis=basis, variance=variance)
-    solution = minimize(
-        _loss,
-        np.zeros(len(matrix)),
-        whitened,
-        tolerance=TOLERANCE,
-        max_steps=200,
-        loop=quick_advance,
-    )
+    solution = _solve(problem, basis)
     fitted = sources + basis @ solution.params
 
     first = np.unique(groups, return_index=True)[1]
     shifts = np.einsum("nk,mik->nmi", basis[first, SCALE].reshape(-1, len(matrix)), basis)
-    # How each estimate moves when one pixel's I, Q or U is off by a standard deviation.
-    response = kernel @ np.einsum("nmi,misyx->nmsyx", shifts, slopes) @ kernel * (noise > 0)
+    response = np.asarray(_response(shifts, linear, kernel), float)
     covariance = np.einsum("amsyx,bmsyx->ab", response, response)
     covariance += np.einsum("ami,mi,bmi->ab", shifts, precision, shifts)
+    noise = np.asarray(linear.noise, float)
     if psf_variance is not None and not hold:
         covariance += psf_variance(np.asarray(_image_slopes(response * noise, problem), float))
-    stokes = np.asarray(_linearise(fitted, problem)[0])
+    stokes = np.asarray(_linearise(fitted, problem).stokes)
     chi2 = np.sum(((cutouts.stokes - stokes) * noise) ** 2) / np.count_nonzero(noise)
     return ScaleFit(fitted, covariance, float(chi2), solution)
+
+
+def _solve(problem: _Problem, basis: Float[np.ndarray, "map 8 free"]) -> Solution:
+    """Gauss-Newton steps along `basis`, with the program that the errors need anyway."""
+
+    @cache
+    def at(steps: tuple[float, ...]) -> tuple[float, np.ndarray, np.ndarray]:
+        found = _linearise(problem.sources + basis @ steps, problem)
+        loss, gradient, fisher = (np.asarray(part, float) for part in found[:3])
+        information = np.einsum("mik,mij,mjl->kl", basis, fisher, basis, optimize=True)
+        return -float(loss), -np.einsum("mi,mik->k", gradient, basis), -information
+
+    zero = np.zeros(basis.shape[-1])
+    likelihood = Likelihood(lambda steps, _: at(tuple(steps)), zero + np.inf, problem)
+    best = ascend(likelihood, {"steps": Parameter(zero)}, zero)
+    status = "converged" if best.converged else "the fit of the scales stalled"
+    return Solution(best.values["steps"], -best.log_likelihood, best.history, status)
 
 
 def _prior(
@@ -153,13 +171,6 @@ def _ties(groups: np.ndarray, joint: bool, hold: bool) -> Float[np.ndarray, "map
     return np.concatenate([own.reshape(count, 8, -1), *shared], axis=-1)
 
 
-def _inverse_noise(stokes: np.ndarray, cutouts: Cutouts, joint: bool) -> np.ndarray:
-    """One over the standard deviations of I, Q and U; zero for what is not fitted."""
-    counts = cutouts.stokes[:, 0]
-    variance = np.stack([stokes[:, 0] * (not joint), 2 * counts, 2 * counts], axis=1)
-    return np.sqrt(ratio(cutouts.exposure[:, None] > 0, variance))
-
-
 def _predict(sources: Array, problem: _Problem) -> Float[Array, "map 3 side side"]:
     """Expected I; and the Q and U to be expected of the events that each pixel did get."""
     psfs, cutouts = problem.psfs, problem.cutouts
@@ -172,14 +183,12 @@ def _predict(sources: Array, problem: _Problem) -> Float[Array, "map 3 side side
     return jnp.concatenate([counts * cutouts.exposure[:, None], given], axis=1)
 
 
-def _loss(whitened: Array, problem: _Problem) -> Array:
-    sources = problem.sources + jnp.dot(jnp.asarray(problem.basis), whitened, precision="highest")
-    observed, stokes = problem.cutouts.stokes, _predict(sources, problem)
+def _loss(sources: Array, stokes: Array, problem: _Problem) -> Array:
+    observed = problem.cutouts.stokes
     counts, used = observed[:, 0], problem.cutouts.exposure > 0
     noise = jnp.sqrt(2 * jnp.where(counts > 0, counts, 1.0))
     residual = (observed - stokes)[:, 1:] * (used / noise)[:, None]
-    kernel = problem.kernel
-    residual = jnp.einsum("ay,msyx,xb->msab", kernel, residual, kernel, precision="highest")
+    residual = _smoothed(residual, problem.kernel)
     total = jnp.sum(residual**2) + jnp.sum(problem.precision * (sources - problem.mean) ** 2)
     if problem.variance is not None:
         total += jnp.sum((counts - stokes[:, 0]) ** 2 / problem.variance, where=used)
@@ -188,16 +197,34 @@ def _loss(whitened: Array, problem: _Problem) -> Array:
     return total / 2
 
 
-@event_jit
-def _linearise(sources: Array, problem: _Problem) -> tuple[Array, Array]:
-    """The prediction, and its slopes in the eight numbers of its own source."""
+def _smoothed(maps: Array, kernel: ArrayLike) -> Array:
+    return jnp.einsum("ay,...yx,xb->...ab", kernel, maps, kernel, precision="highest")
 
+
+@event_jit
+def _linearise(sources: Array, problem: _Problem) -> _Linear:
     def shifted(change: Array) -> tuple[Array, Array]:
         stokes = _predict(sources + change, problem)
         return stokes, stokes
 
     slopes, stokes = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(8))
-    return stokes, slopes
+    loss, (gradient, by_stokes) = jax.value_and_grad(_loss, (0, 1))(sources, stokes, problem)
+    gradient += jnp.einsum("msyx,msyxi->mi", by_stokes, slopes, precision="highest")
+
+    counts, used = problem.cutouts.stokes[:, 0], problem.cutouts.exposure[:, None] > 0
+    variance = jnp.stack([stokes[:, 0] * (problem.follow is None), 2 * counts, 2 * counts], axis=1)
+    noise = jnp.where(used & (variance > 0), jax.lax.rsqrt(variance), 0.0)
+    slopes = _smoothed(jnp.moveaxis(slopes, -1, 1) * noise[:, None], problem.kernel)
+    fisher = jnp.einsum("misyx,mjsyx->mij", slopes, slopes, precision="highest")
+    fisher += problem.precision[:, None] * np.eye(8)
+    return _Linear(loss, gradient, fisher, stokes, noise, slopes)
+
+
+@brief_jit
+def _response(shifts: Float[Array, "n map 8"], linear: _Linear, kernel: Array) -> Array:
+    """How each estimate moves when one pixel's I, Q or U is off by a standard deviation."""
+    smooth = jnp.einsum("nmi,misyx->nmsyx", shifts, linear.slopes, precision="highest")
+    return _smoothed(smooth, kernel) * (linear.noise > 0)
 
 
 @brief_jit

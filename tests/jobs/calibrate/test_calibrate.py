@@ -1,6 +1,8 @@
 import json
+import os
 import shutil
 import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxleak
 from jaxleak import InputError, JaxleakWarning
 from jaxleak.cli.main import main
+from jaxleak.io.events.writing import write_observation
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.sky import to_offsets
 from jaxleak.jobs.calibrate.wings import encircled_energy
@@ -47,6 +50,14 @@ def test_each_source_has_its_own_position_and_background(calibration, sources):
         assert_allclose(to_offsets(row["ra"], row["dec"], source.center), at, atol=0.35)
         assert row["background"] == pytest.approx(level, abs=0.1)
         assert 0.5 < row["chi2_i"] < 1.2 and 0.8 < row["chi2_qu"] < 1.25
+
+
+def test_the_scales_without_a_psf_agree_with_those_that_go_with_it(calibration):
+    (row,) = calibration.scales
+    for name in "ab":
+        assert row[f"{name}_counts"] == pytest.approx(row[name], abs=1.5 * row[f"{name}_err"])
+        assert row[f"{name}_counts_err"] == pytest.approx(row[f"{name}_err"], rel=0.4)
+    assert row["chi2_counts"] == pytest.approx(1, abs=0.15)
 
 
 def test_cross_validation_brackets_its_choice(calibration):
@@ -136,7 +147,47 @@ def test_injected_scales_come_back_for_each_reconstruction(source, fit):
     for row in found.scales:
         for name, truth in zip("ab", truths[row["recon"]], strict=True):
             assert abs(row[name] - truth) < 3 * row[f"{name}_err"]
-        assert row["a_err"] < 0.03
+            assert abs(row[f"{name}_counts"] - truth) < 3 * row[f"{name}_counts_err"]
+        assert row["a_err"] < 0.03 and row["a_counts_err"] < 0.03
+
+
+@slow
+def test_a_wrong_psf_misleads_the_fitted_scales_but_not_those_from_the_counts(source):
+    blurred = [
+        source(700_000, n, roll=n, blur=3.0, recon=r) for n, r in enumerate(["mom", "nn"] * 2)
+    ]
+    with pytest.warns(JaxleakWarning) as caught:
+        found = jaxleak.calibrate_psfs(blurred, model="exact", fit="scale")
+    assert any("the counts alone give" in str(warning.message) for warning in caught)
+    for row in found.scales:
+        assert row["a"] > 1.1 and row["a_counts"] == pytest.approx(1, abs=3 * row["a_counts_err"])
+
+
+@slow
+def test_the_stretch_is_reported(tmp_path):
+    for strength in (0, 1):
+        flown = {"as_flown": True, "pointing": (200.0, 130.0), "psf_stretch": strength}
+        folder = jaxleak.simulate_observation(
+            tmp_path / str(strength), counts=4e5, du=2, seed=1, **flown
+        )
+        found = jaxleak.calibrate_psfs(folder, fit="scale", model="exact", psf_stretch="fit")
+        summary = found.summary()
+        assert summary["psf_stretch"] == pytest.approx(strength, abs=3 * summary["psf_stretch_err"])
+        assert summary["psf_stretch_err"] < 0.15 and abs(summary["a"] - 1) < 3 * summary["a_err"]
+
+
+@slow
+def test_sources_that_are_spread_over_devices_give_the_same_answer(sources, calibration, tmp_path):
+    for n, one in enumerate(sources):
+        (segment,), keywords = one.segments, {"SIM_SEED": 0}
+        place = {"center": one.center, "rolls": {2: segment.roll}, "obs_id": f"0900000{n}"}
+        write_observation(tmp_path / str(n), {2: one.events(segment)}, keywords=keywords, **place)
+    script = "import sys, jaxleak; print(*jaxleak.calibrate_psfs(sys.argv[1:]).scale)"
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
+    words = [sys.executable, "-c", script, tmp_path / "0", tmp_path / "1"]
+    a, b = map(float, subprocess.check_output(words, env=os.environ | flags).split())
+    (row,) = calibration.scales
+    assert abs(a - row["a"]) < 0.05 * row["a_err"] and abs(b - row["b"]) < 0.05 * row["b_err"]
 
 
 @slow
