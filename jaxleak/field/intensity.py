@@ -53,7 +53,7 @@ def fit_intensity(field: Field, *, always: bool = False) -> Field:
         return field
     known = np.ones(image.shape) if field.known is None else field.known
     fill = _fill(image, known, field.sky.pixel)
-    if not always and misfit(field, fill if known.min() < 0.5 else None) < CONTRADICTED:
+    if not always and misfit(field, np.asarray(fill) * (known.min() < 0.5)) < CONTRADICTED:
         return field
 
     spikes = find_spikes(image).sum(0)
@@ -69,7 +69,7 @@ def fit_intensity(field: Field, *, always: bool = False) -> Field:
     return replace(changed, intensity_noise=noise, provenance=provenance)
 
 
-def misfit(field: Field, fill: Float[Array, "sy sx"] | None = None) -> float:
+def misfit(field: Field, fill: Float[np.ndarray, "sy sx"] | None = None) -> float:
     """How far, in σ, the counts less the model keep their sign from pixel to pixel on the source.
 
     With `fill`, it is also asked whether the counts hold more of that image.

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxleak.field.fitting import Field
 from jaxleak.field.framing import Frame
-from jaxleak.field.padding import pad, padded_side
+from jaxleak.field.padding import Padding, pad
+from jaxleak.field.templates import padded
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
 from jaxleak.io.maps.binning import StokesMaps, bin_events
@@ -73,8 +74,7 @@ def with_best_weights(frame: Frame) -> Frame:
         return frame
     groups = _groups(wide)
     mu = ratio((wide.mu * wide.spectrum).sum(0) @ groups, wide.spectrum.sum(0) @ groups)
-    side = padded_side(*wide.sky.shape)
-    square = Grid((side, side), wide.sky.pixel)
+    square = padded(Padding(frame.sky).grid)
     maps = pad(wide.bands, square.shape), pad(wide.exposure, square.shape)
     source, total = np.asarray(_spectra(*maps, square), float)
     plain, weighted = (ratio((source @ (w * mu)) ** 2, total @ w**2) for w in (mu > 0, mu))

@@ -100,7 +100,7 @@ def test_an_aligned_mean_is_the_mean_of_the_turned_maps(found):
 
 
 def test_the_systematic_error_is_what_other_scales_change(folder, found):
-    larger = jaxleak.extract_polarization(folder, scale=(1.05, 1.05), from_counts=False, **OPTIONS)
+    larger = jaxleak.extract_polarization(folder, scale=(1.05, 1.05), **OPTIONS)
     before, after = (one.mean_polarization(NORTH) for one in (found, larger))
     assert before.q_leak > 0.05  # north of a point, the leakage has Q > 0
     assert before.q - after.q == pytest.approx(before.q_sys, rel=0.4)
