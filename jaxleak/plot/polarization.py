@@ -67,11 +67,13 @@ def degree_and_angle(
     xlabel: str,
     label: str | None = None,
     upper_limit: Float[ArrayLike, " n"] | None = None,
+    around: float | None = None,
     axes: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
     """Degree above angle, in bins from `low` to `high`. Returns the two axes, for more series.
 
-    A row with a finite `upper_limit` is drawn as that limit, and has no angle.
+    A row with a finite `upper_limit` is drawn as that limit, and has no angle. Angles are drawn
+    within a quarter turn of `around`, by default of their mean.
     """
     if axes is None:
         axes = list(new_figure(6.4, 5.2).subplots(2, sharex=True))
@@ -80,7 +82,7 @@ def degree_and_angle(
     middle, half = np.add(low, high) / 2, np.subtract(high, low) / 2
     limit = np.full(len(middle), np.nan) if upper_limit is None else np.array(upper_limit, float)
     hidden = np.where(np.isfinite(limit), np.nan, 1.0)
-    mean = np.angle(np.nansum(hidden * np.exp(2j * rows.angle) / rows.angle_err**2)) / 2
+    mean = mean_angle(rows) if around is None else around
     angle = mean + (rows.angle - mean + np.pi / 2) % np.pi - np.pi / 2
 
     style: dict[str, Any] = {"xerr": half, "fmt": "o", "markersize": 3.5, "linewidth": 1.0}
@@ -96,8 +98,14 @@ def degree_and_angle(
     axes[0].axhline(0.0, color="black", linewidth=0.5)
     axes[1].set(xlabel=xlabel, ylabel="angle (°, north through east)")
     if name:
-        axes[0].legend(frameon=False, fontsize="small")
+        above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": _COLUMNS}
+        axes[0].legend(frameon=False, fontsize="small", **above)
     return axes
+
+
+def mean_angle(rows: Ellipse) -> float:
+    """In radians, with weights by the rows' errors."""
+    return float(np.angle(np.nansum(np.exp(2j * rows.angle) / rows.angle_err**2)) / 2)
 
 
 def _half_circle(lines: int) -> Axes:

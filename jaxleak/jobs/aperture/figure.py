@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxleak.errors import InputError
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.jobs.aperture.result import ApertureMeasurement
-from jaxleak.plot.polarization import CONFIDENCE, degree_and_angle, polar_contours
+from jaxleak.plot.polarization import CONFIDENCE, degree_and_angle, mean_angle, polar_contours
 from jaxleak.plot.sky import figure_of, literal, new_figure
 
 Against = Literal["phase", "time", "energy", "region"]
@@ -55,12 +55,12 @@ def plot_table(
         rate, axes = next(iter(above), None), [degree, angle]
     low, high, xlabel = _extent(table, str(against))
     limits = table.get("pd_upper99", np.full(len(low), np.nan))
+    shared: dict[str, Any] = {"xlabel": xlabel, "axes": axes}
+    shared["around"] = mean_angle(_ellipse(table, np.arange(len(low))))
     for label in series:
         own = labels == label
         best, place = _ellipse(table, own), (low[own], high[own])
-        degree_and_angle(
-            *place, best, xlabel=xlabel, label=label or None, upper_limit=limits[own], axes=axes
-        )
+        degree_and_angle(*place, best, label=label or None, upper_limit=limits[own], **shared)
         if rate is not None:
             rate.plot(np.ravel(place, "F"), np.repeat(table["rate"][own], 2), linewidth=1.0)
     if rate is not None:

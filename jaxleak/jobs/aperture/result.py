@@ -75,7 +75,7 @@ class ApertureMeasurement:
 
     def brief(self) -> dict[str, Any]:
         """The summary for a terminal: the main columns, and those of the leakage apart."""
-        place = ["region"] * (len(set(self.table["region"])) > 1) + _BIN
+        place = ["region"] * (len(set(self.table.get("region", ()))) > 1) + _BIN
         brief = {"converged": self.converged, "leakage_removed": self.provenance["leakage"]}
         brief["bands" if self._by_band else "rows"] = self._rows(place + _MAIN)
         if self.provenance["leakage"]:
