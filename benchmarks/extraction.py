@@ -1,17 +1,27 @@
 """Accuracy and error bars of the extraction.
 
     python benchmarks/extraction.py [nebulae events family coverage unpolarized misfit large]
+    [JAXLEAK_EARLIER=FOLDER] python benchmarks/extraction.py [earlier command]
 
-The first two parts need JAXLEAK_REFERENCE.
+The first two parts need JAXLEAK_REFERENCE. FOLDER holds release 0.1.0, as ``git archive`` gives it.
+The last part times LeakageLib too, if it is importable.
 """
 
+import json
+import os
 import resource
+import subprocess
+import sys
+import tempfile
 import warnings
 from itertools import product
+from pathlib import Path
 
 import numpy as np
+import whole_jobs
 from astropy.io import fits
 from report import reference, run, show, sky_psfs
+from speed_baselines import HAS_LEAKAGELIB, LeakageLib
 
 import jaxleak
 from jaxleak.jobs.extract.priors import Lattice, matern_power
@@ -162,5 +172,56 @@ def large():
     show("peak memory of this process, GB", peak, "<= 4", peak <= 4)
 
 
+SAME_METHOD = """
+import json, sys, warnings
+import jaxleak
+
+grid, params = jaxleak.Grid((31, 31), 4.0), jaxleak.LeakageParams.from_power_law(2.0)
+responses = [jaxleak.build_response(jaxleak.load_psf(du), params, grid, du) for du in (1, 2, 3)]
+found = []
+with warnings.catch_warnings(record=True) as said, jaxleak.checkpointing(sys.argv[1]):
+    for seed, counts in enumerate((1e7, 3e6, 1e6, 3e5, 1e5)):
+        source = jaxleak.make_nebula(grid, seed)
+        maps = jaxleak.predict(responses, counts * source.intensity, source.q, source.u)
+        fit = jaxleak.extract(maps, responses, source.intensity)
+        found.append([a[source.mask].tolist() for a in (fit.q, fit.u, fit.q_err)])
+print(json.dumps([found, [str(one.message) for one in said]]))
+"""
+
+
+def earlier():
+    """Five noiseless nebulae from arrays, beside release 0.1.0, and from its checkpoint"""
+    if "JAXLEAK_EARLIER" not in os.environ:
+        return print("  skipped, as JAXLEAK_EARLIER is not set")
+    with tempfile.TemporaryDirectory() as folder:
+        words = [sys.executable, "-c", SAME_METHOD, "state.npz"]
+        (old, _), (new, said) = (
+            json.loads(
+                subprocess.check_output(words, cwd=folder, env=os.environ | {"PYTHONPATH": p})
+            )
+            for p in (os.environ["JAXLEAK_EARLIER"], str(Path(__file__).resolve().parents[1]))
+        )
+    changes = [np.abs(np.subtract(a, b)) / a[2] for a, b in zip(old, new, strict=True)]
+    worst = np.max([change.max(1) for change in changes], axis=0)
+    show("largest change of q, u, q_err, in sigma", worst, "<= 0.05", worst.max() <= 0.05)
+    return print(f"  of the checkpoint: {'; '.join(said) or 'all its stages still apply'}")
+
+
+def command():
+    """The whole command at 61 x 61 pixels, with weight and errors: CPU seconds"""
+    with tempfile.TemporaryDirectory() as folder:
+        whole_jobs.simulate(Path(folder), {"nebula"})
+        cold, warm = whole_jobs.cold_and_warm(
+            "extract", Path(__file__).resolve().parents[1], folder
+        )
+    show("first and second run", [cold, warm], digits=1)
+    if not HAS_LEAKAGELIB:
+        return print("  skipped: LeakageLib, which is not importable")
+    source = jaxleak.make_nebula(GRID)
+    maps = draw_maps(jaxleak.predict(built_in(GRID), 3e5 * source.intensity, 0.1), 0)
+    theirs = LeakageLib(source.intensity, (2.1, 4.2, 6.3)).extraction_seconds(maps)
+    return show("LeakageLib; over ours", [theirs, theirs / warm], ">= 100", theirs >= 100 * warm, 1)
+
+
 if __name__ == "__main__":
-    run([nebulae, events, family, coverage, unpolarized, misfit, large])
+    run([nebulae, events, family, coverage, unpolarized, misfit, large, earlier, command])

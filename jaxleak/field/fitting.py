@@ -186,8 +186,13 @@ def prepare_field(observation: MapsLike, options: FieldOptions) -> Field:
     return fit_field(frame_observation(observation, options), options)
 
 
-def fit_field(frame: Frame, options: FieldOptions, shifts: list[Shift] | None = None) -> Field:
-    """Fit the maps of `frame`. Given `shifts`, it uses the same pixels as the fit that had them."""
+def fit_field(
+    frame: Frame, options: FieldOptions, shifts: list[Shift] | None = None, *, checked: bool = True
+) -> Field:
+    """Fit the maps of `frame`. Given `shifts`, it uses the same pixels as the fit that had them.
+
+    Unless `checked`, the caller is to `check_fit` each segment.
+    """
     wide, grid, count = frame.wide, frame.sky.grid, len(frame.wide)
     segments = wide.segments or [None] * count
     region = background_region(options.background, frame)
@@ -253,8 +258,8 @@ def fit_field(frame: Frame, options: FieldOptions, shifts: list[Shift] | None = 
             _refined(one, own.level(one.fit.flux)) for one, own in zip(found, sums, strict=True)
         ]
         check_region(sums, [one.fit.flux for one in found])
-    for one in found:
-        _check_fit(one.fit, one.du)
+    for one in found if checked else ():
+        check_fit(one.fit, one.du)
 
     moved = [one.shift for one in found]
     maps = replace(frame, wide=alone).maps(moved)
@@ -318,7 +323,7 @@ def _shift(frame: Frame, fit: Alignment) -> Shift:
     return int(west), int(north)
 
 
-def _check_fit(fit: Alignment, du: int) -> None:
+def check_fit(fit: Alignment, du: int) -> None:
     if not fit.converged:
         warn(f"the fit to DU{du}'s counts did not converge: check the image and the position")
     if not fit.flux.sum() > _DETECTED * fit.total_flux_err:

@@ -17,7 +17,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxleak.field.alignment import CountsMap, refine
-from jaxleak.field.fitting import Field
+from jaxleak.field.fitting import Field, check_fit, fit_field
+from jaxleak.field.framing import Frame
+from jaxleak.field.options import FieldOptions
 from jaxleak.field.spikes import find_spikes
 from jaxleak.field.templates import margin, padded
 from jaxleak.infer.noise import cash, divide
@@ -40,6 +42,19 @@ _GAP_SCALE = 7.0  # arcsec: gaps and spikes take no wider steps
 _WORTH = 4.0  # the fall of the criterion for which another round is taken
 _EVIDENT = 12.0  # and that for which the image is given up
 _JITTER = 0.5  # of the noise, in the twin's counts
+
+
+def fit_mended_field(frame: Frame, options: FieldOptions, mend: bool | None) -> Field:
+    """`fit_field`, and then the intensity: always, never, or for None if the counts ask for it.
+
+    Only the last fit is warned of, since a wrong image may pass for a wide blur.
+    """
+    field = fit_field(frame, options, checked=False)
+    if mend or mend is None:
+        field = fit_intensity(field, always=bool(mend))
+    for fit, du in zip(field.alignments, field.maps.du, strict=True):
+        check_fit(fit, du)
+    return field
 
 
 def fit_intensity(field: Field, *, always: bool = False) -> Field:

@@ -10,11 +10,11 @@ import numpy as np
 import optax
 
 from jaxleak.errors import InputError
-from jaxleak.field import intensity as fitted_intensity
-from jaxleak.field.fitting import Field, fit_field
+from jaxleak.field.fitting import Field
 from jaxleak.field.framing import Frame, MapsLike, frame_observation
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
+from jaxleak.field.intensity import CONTRADICTED, fit_mended_field, misfit
 from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
 from jaxleak.field.padding import SIDES, crop, padded_side
 from jaxleak.infer.devices import total
@@ -114,10 +114,9 @@ def extract_polarization(
     sky = frame.sky
     if not paper:
         frame = _padded_if_cheap(frame if weights else with_best_weights(frame))
-    field = fit_field(frame, options)
-    always = bool(intensity is None or fit_intensity)
-    if always or (fit_intensity is None and not paper):
-        field = fitted_intensity.fit_intensity(field, always=always)
+    if fit_intensity is None and (paper or intensity is None):
+        fit_intensity = intensity is None
+    field = fit_mended_field(frame, options, fit_intensity)
     _check_counts(field)
 
     scene = field_scene(field)
@@ -185,7 +184,7 @@ def _padded_if_cheap(frame: Frame) -> Frame:
 def _check_counts(field: Field) -> None:
     bright = np.asarray(brightest(np.asarray(field.expected_counts).sum(0)))
     rms = np.sqrt(np.mean(np.asarray(field.mismatch)[bright] ** 2))
-    if rms > _MISSED and fitted_intensity.misfit(field) > fitted_intensity.CONTRADICTED:
+    if rms > _MISSED and misfit(field) > CONTRADICTED:
         cause = "check the roll and the PSF, and name any bright point source (--point-source)"
         if field.intensity_noise is None:
             cause = "the image may not be that of the source today (--fit-intensity)"

@@ -199,11 +199,16 @@ def test_bands_get_files_of_their_own_with_no_image(tmp_path, capsys):
     soft, hard = (jaxleak.load(tmp_path / f"m_{band}keV.fits") for band in ("2-4", "4-6"))
     assert soft.sky == hard.sky and soft.intensity_fitted
 
-    places = soft.sky.to_sky(*soft.grid.coordinates())
-    q, mask = (jaxleak.SkyImage(one, SKY.wcs).at(*places) for one in (NEBULA.q, 1.0 * NEBULA.mask))
-    for found in (soft, hard):
-        assert 0.55 < np.mean((np.abs(found.q - q) < found.q_err)[mask > 0.9]) < 0.92
-    assert np.corrcoef(soft.q[mask > 0.9], q[mask > 0.9])[0, 1] > 0.85
+    def score(found):
+        places = SKY.to_sky(*(axis[NEBULA.mask] for axis in SKY.grid.coordinates()))
+        maps = found.q, found.u, found.q_err
+        q, u, error = (jaxleak.SkyImage(one, found.sky.wcs).at(*places) for one in maps)
+        missed = np.array([q - NEBULA.q[NEBULA.mask], u - NEBULA.u[NEBULA.mask]])
+        return np.hypot(*missed).mean(), np.mean(np.abs(missed) < error)
+
+    imaged = jaxleak.extract_polarization(folder, intensity=IMAGE, band=(2, 4), samples=0)
+    assert score(soft)[0] < 1.1 * score(imaged)[0]
+    assert 0.55 < score(soft)[1] < 0.85 and 0.55 < score(hard)[1] < 0.9
     assert np.corrcoef(soft.intensity.ravel(), IMAGE.resample(soft.sky).ravel())[0, 1] > 0.9
 
 

@@ -7,7 +7,7 @@ import jaxleak
 from jaxleak.io.mission import given_roll
 from jaxleak.photons.draw import draw_energies
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::jaxleak.JaxleakWarning")]
 
 SKY = jaxleak.SkyGrid(jaxleak.Grid((91, 91), 4.0), 350.0, 58.0)
 WEST, NORTH = SKY.grid.coordinates()
