@@ -46,7 +46,9 @@ class Stretch(NamedTuple):
         )
         weights = jnp.tensordot(across, self.weights, 2, precision="highest")
         shapes = jnp.dot(_hats(radius, self.radii), self.shapes, precision="highest")
-        return 1 + self.strength * jnp.sum(weights * shapes, axis=-1)
+        # Term by term: on a CPU, XLA miscompiles a reduction of these products in a batch of one.
+        terms = (weights[..., m] * shapes[..., m] for m in range(shapes.shape[-1]))
+        return 1 + self.strength * sum(terms, jnp.zeros(()))
 
     def density(self, psf: PSF, x: Array, y: Array, angle: ArrayLike, energy: ArrayLike) -> Array:
         """Photons per arcsec² of the stretched `psf` at (x, y), for one angle and energy."""

@@ -153,9 +153,8 @@ def test_injected_scales_come_back_for_each_reconstruction(source, fit):
 
 @slow
 def test_a_wrong_psf_misleads_the_fitted_scales_but_not_those_from_the_counts(source):
-    blurred = [
-        source(700_000, n, roll=n, blur=3.0, recon=r) for n, r in enumerate(["mom", "nn"] * 2)
-    ]
+    recons = enumerate(["mom", "nn"] * 2)
+    blurred = [source(700_000, n, roll=n, blur=3.0, recon=recon) for n, recon in recons]
     with pytest.warns(JaxleakWarning) as caught:
         found = jaxleak.calibrate_psfs(blurred, model="exact", fit="scale")
     assert any("the counts alone give" in str(warning.message) for warning in caught)
