@@ -5,6 +5,7 @@ detector's background. So those are fitted together, by least squares.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -59,7 +60,7 @@ class WholeModel:
     covariance: Float[np.ndarray, "2*parts 2*parts"]
     missed: CountsLeakage | None
     _equations: _Equations
-    _weights: Float[Array, "2*parts n 2 ny nx"]
+    _weights: Float[Array, "n own 2 ny nx"]
 
     def of_detector(self, du: int) -> Self:
         """The same, with the polarization that detector `du` gives alone."""
@@ -85,13 +86,15 @@ class WholeModel:
     ) -> Float[np.ndarray, "k sources 2"]:
         """What each of these maps of Q and U adds to the fitted (q, u), or to those of `du`."""
         used = np.equal(self.field.maps.du, du) | (du is None)
-        sums = np.array(_weighted_sums(self._weights, maps), float)[:, used].sum(1)
+        own = np.array(_weighted_sums(self._weights, maps), float)
+        sums = np.einsum("kna,nap->kp", own[:, used], _places(self.field)[used])
         first = 2 * len(self.field.sources)
         if self.field.region is not None:
             sums[:, first:] = 0.0
         inverse, _ = _inverse(self._equations.matrix[used].sum(0), self.field)
         return (sums @ inverse.T)[:, :first].reshape(len(sums), -1, 2)
 
+    @cached_property
     def residuals(self) -> Residuals:
         model, leakage = np.asarray(self.stokes)[:, 1:], np.asarray(self.leakage)
         maps, counts, none = self.field.maps, np.asarray(self.counts), np.zeros_like(leakage)
@@ -101,7 +104,7 @@ class WholeModel:
         return Residuals(maps, counts, model - leakage, none, removed, self.missed.variance)
 
     def goodness(self, du: int) -> dict[str, Any]:
-        return self.residuals().goodness(du)
+        return self.residuals.goodness(du)
 
 
 class _Maps(NamedTuple):
@@ -116,7 +119,7 @@ class _Maps(NamedTuple):
     expected: Float[Array, "n ny nx"]
     background: Float[Array, "n ny nx"]
     i_weight: Float[Array, " n"]
-    modulated: Float[Array, "n detectors"]
+    modulated: Float[Array, " n"]
 
 
 def whole_model(
@@ -138,18 +141,23 @@ def whole_model(
         _Maps(
             *(stokes, maps.counts, maps.w2, maps.exposure),  # type: ignore[arg-type]
             *(field.components, field.fluxes, field.expected_counts, field.background_counts),  # type: ignore[arg-type]
-            *(i_weight, owner * qu_weight[:, None]),
+            *(i_weight, qu_weight * field.polarized_background),
         )
     )
-    best = np.zeros(2 * (len(field.sources) + owner.shape[1]))
+    places = _places(field)
+    best = np.zeros(places.shape[2])
     if start is not None:
         best = start.polarization.ravel()
     for _ in range(_PASSES if start is None else 1):
-        equations = _Equations(*(np.array(a, float) for a in _least_squares(best, data)[0]))
+        matrix, sums, scatter = jax.device_get(_least_squares(places @ best, data)[0])
+        back = places.swapaxes(1, 2)
+        equations = _Equations(
+            back @ matrix @ places, (back @ sums)[..., 0], back @ scatter @ places
+        )
         if field.region is not None:
             _background_from_region(equations, field, owner)
         best, covariance = _solve(equations, field, np.ones(len(maps), bool))
-    _, model, weights = _least_squares(best, data)
+    _, model, weights = _least_squares(places @ best, data)
     whole = WholeModel(field, *model, best.reshape(-1, 2), covariance, missed, equations, weights)
     return whole if du is None else whole.of_detector(du)
 
@@ -158,6 +166,13 @@ def missed_by(whole: WholeModel, use_counts: bool = True) -> CountsLeakage:
     """`missed_leakage` of a whole model."""
     field, stokes = whole.field, np.asarray(whole.stokes)[:, 1:]
     return missed_leakage(field.maps, field.instruments, whole.counts, stokes, use_counts)
+
+
+def _places(field: Field) -> Float[np.ndarray, "n own p"]:
+    """What picks each segment's own from all parameters: the sources', and its background's."""
+    sources, detectors = len(field.sources), sorted(set(field.maps.du))
+    rows = [[*range(sources), sources + detectors.index(du)] for du in field.maps.du]
+    return np.kron(np.eye(sources + len(detectors))[rows], np.eye(2))
 
 
 def _solve(equations: _Equations, field: Field, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -190,47 +205,42 @@ def _background_from_region(equations: _Equations, field: Field, owner: np.ndarr
 
 @brief_jit
 def _least_squares(
-    best: Float[Array, " p"], data: _Maps
+    best: Float[Array, "n own"], data: _Maps
 ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array, Array], Array]:
-    """The normal equations about the polarization `best`, the model's maps, and their weights."""
-    matrices = (
-        data.components * (data.fluxes[..., None, None] * data.exposure[:, None])[:, :, None, None]
-    )
-    flat = (
-        data.background[:, None]
-        * np.array([1, 0, 0])[:, None, None]
-        * data.i_weight[:, None, None, None]
-    )
-    plain = matrices[:, :, :, 0].sum(1) + flat
-    # What a unit of each source's q and u, and of each background's, adds to (I, Q, U).
-    of_sources = jnp.moveaxis(matrices[:, :, :, 1:], (1, 3), (0, 1)).reshape(-1, *plain.shape)
-    of_backgrounds = jnp.einsum(
-        "nd,ab,nyx->danbyx", data.modulated, np.eye(3)[1:], data.background, precision="highest"
-    )
-    slopes = jnp.concatenate([of_sources, of_backgrounds.reshape(-1, *plain.shape)])
-    added = best[:, None, None, None, None] * slopes
-    stokes = plain + added.sum(0)
-    expected = data.expected * jnp.clip(1 + divide(added.sum(0)[:, 0], plain[:, 0]), 0.5, 2)
+    """Each segment's normal equations about the polarization `best`, its maps and weights."""
+    return jax.vmap(_of_segment)(best, data)
+
+
+def _of_segment(
+    best: Float[Array, " own"], data: _Maps
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array, Array], Array]:
+    matrices = data.components * (data.fluxes[:, None, None] * data.exposure)[:, None, None]
+    units = np.eye(3)[..., None, None] * data.background
+    flat = data.i_weight * units[0]
+    plain = matrices[:, :, 0].sum(0) + flat
+    # What a unit of each source's q and u, and of the background's, adds to (I, Q, U).
+    of_sources = matrices[:, :, 1:].swapaxes(1, 2).reshape(-1, *plain.shape)
+    slopes = jnp.concatenate([of_sources, data.modulated * units[1:]])
+    added = jnp.tensordot(best, slopes, 1, precision="highest")
+    expected = data.expected * jnp.clip(1 + divide(added[0], plain[0]), 0.5, 2)
 
     def dot(a: Array, b: Array) -> Array:
-        return jnp.einsum("pnsyx,qnsyx->npq", a, b, precision="highest")
+        return jnp.dot(a.reshape(len(a), -1), b.reshape(len(b), -1).T, precision="highest")
 
     # A pixel's weight comes from its counts and not from its own w2, which would favour the
     # energies of low weight, and so bias a faint map.
-    counts, w2, each = data.counts[:, None], data.w2[:, None], divide(1.0, expected)[:, None]
-    design = slopes[:, :, 1:] * each  # the mean Q and U of one event
-    weighted = (
-        design * divide(data.counts.sum((1, 2)), 2 * data.w2.sum((1, 2)))[:, None, None, None]
-    )
-    excess = data.observed[:, 1:] - counts * plain[:, 1:] * each
+    counts, each = data.counts, divide(1.0, expected)
+    design = slopes[:, 1:] * each  # the mean Q and U of one event
+    weighted = design * divide(counts.sum(), 2 * data.w2.sum())
+    excess = data.observed[1:] - counts * plain[1:] * each
     # Given the counts, a pixel's sums have covariance 2 w2 − counts · m mᵀ (Kislat et al. 2015).
-    along = (weighted * added.sum(0)[:, 1:] * each).sum(2, keepdims=True)
-    scatter = dot(weighted, 2 * w2 * weighted) - dot(along, counts * along)
-    equations = dot(weighted, counts * design), dot(weighted, excess[None])[..., 0], scatter
-    background = flat + added[len(of_sources) :].sum(0)
-    return equations, (stokes, plain[:, 1:], background, expected), weighted
+    along = (weighted[:, 0] * added[1] + weighted[:, 1] * added[2]) * each
+    scatter = dot(weighted, 2 * data.w2 * weighted) - dot(along, counts * along)
+    equations = dot(weighted, counts * design), dot(weighted, excess[None]), scatter
+    background = flat + best[-2] * slopes[-2] + best[-1] * slopes[-1]
+    return equations, (plain + added, plain[1:], background, expected), weighted
 
 
 @brief_jit
-def _weighted_sums(weights: Array, maps: Array) -> Float[Array, "k n p"]:
-    return jnp.einsum("pnsyx,knsyx->knp", weights, maps, precision="highest")
+def _weighted_sums(weights: Array, maps: Array) -> Float[Array, "k n own"]:
+    return jnp.einsum("npsyx,knsyx->knp", weights, maps, precision="highest")

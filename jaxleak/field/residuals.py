@@ -1,7 +1,8 @@
 """How well a model fits the maps: χ², and a warning where Q and U contradict it."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ _SQUARES = (3.0, 9.0, 27.0)  # arcsec: the bins in which a misfit of Q and U is 
 _GROSS = (0.03, 3.0)  # rms misfit over the counts; or χ² per pixel, whatever that share
 
 
-class Residuals(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Residuals:
     """Maps, and what they are held against.
 
     Attributes:
@@ -40,7 +42,7 @@ class Residuals(NamedTuple):
 
         That of Q and U is given the counts, and leaves out empty pixels.
         """
-        (in_i, after, before, pixels), _ = self._statistics(du)
+        (in_i, after, before, pixels), _ = self._statistics[du]
         polarized = self.maps.polarized
         return {
             "chi2_i": float(in_i),
@@ -51,8 +53,7 @@ class Residuals(NamedTuple):
 
     def check(self, extended: bool) -> None:
         """Warn of a gross misfit in Q and U: in any detector or their sum, in bins of any size."""
-        detectors = (*sorted(set(self.maps.du)), None)
-        chi2, terms, share = np.array([self._statistics(du)[1] for du in detectors]).T
+        chi2, terms, share = np.array([misfits for _, misfits in self._statistics.values()]).T
         gross = (share > _GROSS[0]) & (chi2 > 1.5)
         gross[0] |= chi2[0] > _GROSS[1]
         gross &= (chi2 - 1) * terms > 6 * np.sqrt(2 * terms) + 20
@@ -66,10 +67,17 @@ class Residuals(NamedTuple):
             "scales and --model"
         )
 
-    def _statistics(self, du: int | None) -> tuple[np.ndarray, np.ndarray]:
-        maps, own = self.maps, np.equal(self.maps.du, du) | (du is None)
+    @cached_property
+    def _statistics(self) -> dict[int | None, tuple[np.ndarray, np.ndarray]]:
+        """Of each detector, and of their sum."""
+        maps = self.maps
         sides = tuple(max(round(side / maps.sky.pixel), 1) for side in _SQUARES)
-        return jax.device_get(_chi2(own, maps.stokes, maps.counts, maps.w2, *self[1:], sides))
+        model = self.counts, self.polarization, self.modelled, self.removed, self.variance
+        arrays = jax.device_put((maps.stokes, maps.counts, maps.w2, *model))
+        return {
+            du: jax.device_get(_chi2(np.equal(maps.du, du) | (du is None), *arrays, sides))
+            for du in (*set(maps.du), None)
+        }
 
 
 @partial(brief_jit, static_argnums=9)

@@ -38,7 +38,7 @@ def with_model(
     leakage = np.asarray(whole.leakage) + extra
 
     _check_misfit(field.maps.counts.sum(0), np.asarray(whole.counts, float).sum(0))
-    whole.residuals().check(extended=field.intensity is not None)
+    whole.residuals.check(extended=field.intensity is not None)
     detectors = sorted(set(field.maps.du))
     return Correction.of_segments(
         field.maps,
