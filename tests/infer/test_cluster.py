@@ -133,7 +133,7 @@ def run(args):
     journal.begin("sums", [1.0])
     for step in range(1, 3000):
         journal.record([devices.total(step)])
-        if step == 3 and args.process_index == 1:
+        if step == 4 and args.process_index == 1:  # by now process 0 has recorded step 3
             if how == "mistake":
                 raise InputError("a bad row: mend it")
             if how == "leaves":

@@ -181,7 +181,9 @@ def _footprint(segment: Segment, window: np.ndarray, origin: Center, stated: Out
     elif not segment.effects.edge:
         target = complex(*to_offsets(*segment.source.frame.center, origin))
         exposure = Outline(target, (_EDGELESS, _EDGELESS), dither=0).exposure(survey.places)
-    return find_footprint(survey, stated if segment.effects.edge else None, allowed, exposure)
+    outline = stated if segment.effects.edge else None
+    simulated = segment.effects.stretch is not None
+    return find_footprint(survey, outline, allowed, exposure, trusted=simulated)
 
 
 def _has_map(segment: Segment) -> bool:

@@ -46,7 +46,11 @@ class Footprint:
 
 
 def find_footprint(
-    survey: Survey, stated: Outline | None, allowed: np.ndarray, exposure: np.ndarray | None = None
+    survey: Survey,
+    stated: Outline | None,
+    allowed: np.ndarray,
+    exposure: np.ndarray | None = None,
+    trusted: bool = False,
 ) -> Footprint:
     """The footprint that `survey` shows.
 
@@ -55,6 +59,7 @@ def find_footprint(
         stated: The outline by the header, or None for a detector without an edge.
         allowed: The cells that no known cut touches.
         exposure: That of each cell, if it is known. It goes before the outline's.
+        trusted: Whether `stated` holds unless the events show the edge well, as in a simulation.
     """
 
     def exposed(edge: Edge | None) -> np.ndarray:
@@ -62,14 +67,14 @@ def find_footprint(
             return allowed * (1.0 if exposure is None else exposure)
         return allowed * edge.outline.exposure(survey.places)
 
-    edge = _edge(survey, stated, allowed) if stated else None
+    edge = _edge(survey, stated, allowed, trusted) if stated else None
     if (voids := Voids.find(survey)) is None:
         return Footprint(edge)
     missing = voids.missing(seen := exposed(edge))
     if stated and missing.max() > CERTAIN:
         # The cut misled the fit of the edge, or is all that the events show.
         clear = voids.only(missing > CERTAIN) < -survey.cell
-        edge = _edge(survey, stated, allowed & clear)
+        edge = _edge(survey, stated, allowed & clear, trusted)
         missing = np.maximum(missing, voids.missing(seen := exposed(edge)))
     certain, suspect = missing > CERTAIN, (missing > SUSPECT) & (missing <= CERTAIN)
     cut, doubt = (Mask(voids.only(v), survey.cell) if v.any() else None for v in (certain, suspect))
@@ -77,8 +82,10 @@ def find_footprint(
     return Footprint(edge, cut, doubt, float(share))
 
 
-def _edge(survey: Survey, stated: Outline, usable: np.ndarray) -> Edge:
+def _edge(survey: Survey, stated: Outline, usable: np.ndarray, trusted: bool) -> Edge:
     """The refined outline, unless cuts hide the edge: a source's own rim would then pass for it."""
     rim = np.abs(stated.depth(survey.places)) < 2 * survey.cell
     hidden = rim.any() and usable[rim].mean() < _LEAST_RIM
-    return Edge(stated) if hidden else refine(survey, stated, usable)
+    edge = Edge(stated) if hidden else refine(survey, stated, usable)
+    # xpobssim's PSF ends at 8′, which without a background can pass for the edge.
+    return Edge(stated) if trusted and not edge.checked else edge

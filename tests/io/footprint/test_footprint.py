@@ -89,6 +89,18 @@ def test_a_cut_that_nothing_records_is_found(observed, kept, inside, outside):
     assert about(observation)["cut_share"] == pytest.approx(1 - kept(places).mean(), rel=0.07)
 
 
+def test_the_end_of_a_simulated_psf_does_not_pass_for_the_edge(observed):
+    rng = np.random.default_rng(2)
+    radius = 6 * np.sqrt(rng.random(400_000) ** -1.5 - 1)
+    radius = radius[radius < 480]
+    places = 180j + radius * np.exp(2j * np.pi * rng.random(radius.size))
+    own = (places - axis(rng.uniform(0, 1e6, radius.size), 96)) * np.exp(-0.5j)
+    places = places[(abs(own.real) < 341) & (abs(own.imag) < 351)]
+    observation = observed(places, cards=FLOWN | {"CREATOR": "xpobssim"})
+    middle = to_offsets(*pointing(observation.segments[0]), observation.center)
+    assert middle == pytest.approx((0, 0), abs=5)
+
+
 def test_too_few_counts_at_the_edge_are_said_to_be_so(observed):
     observation = observed(flat_field(60))
     assert covered(observation.select(region=Region.circle(*observation.center, 100)), [0]) == 1
