@@ -17,7 +17,7 @@ from jaxleak.progress import stage
 START = 0.5
 PRIOR = 0.5
 """σ of the strength about `START`: it holds a strength that the sources cannot tell."""
-_STEP = 0.25
+_STEPS = (1 / 4, 1 / 16)
 
 
 def find_strengths(
@@ -82,17 +82,24 @@ def _stretch_of_fitted(
 
 
 def best_strength(loss: Callable[[float], float]) -> Strength:
-    """The minimum of `loss`, which is half a χ², by a parabola through its three best steps."""
+    """The minimum of `loss`, which is half a χ², by a parabola through its three best steps.
+
+    It rises much faster below its minimum than above, so a small error needs the short steps.
+    """
 
     @cache
-    def total(step: int) -> float:
-        return loss(START + step * _STEP) + (step * _STEP / PRIOR) ** 2 / 2
+    def total(value: float) -> float:
+        return loss(value) + ((value - START) / PRIOR) ** 2 / 2
 
-    low, high = (round((bound - START) / _STEP) for bound in STRETCH_RANGE)
-    best = 0
-    while (lower := min(best, best - 1, best + 1, key=total)) != best and low < lower < high:
-        best = lower
-    below, middle, above = (total(best + side) for side in (-1, 0, 1))
-    curvature = max((below - 2 * middle + above) / _STEP**2, PRIOR**-2)
-    value = START + best * _STEP + (below - above) / (2 * _STEP * curvature)
-    return Strength(float(np.clip(value, *STRETCH_RANGE)), curvature**-0.5)
+    best, (low, high) = START, STRETCH_RANGE
+    for step in _STEPS:
+        while (lower := min(best, best - step, best + step, key=total)) != best:
+            if not low < lower < high:
+                break
+            best = lower
+        below, middle, above = (total(best + side * step) for side in (-1, 0, 1))
+        curvature = max((below - 2 * middle + above) / step**2, PRIOR**-2)
+        if curvature**-0.5 > step / 2:
+            break
+    value = best + (below - above) / (2 * step * curvature)
+    return Strength(float(np.clip(value, low, high)), curvature**-0.5)

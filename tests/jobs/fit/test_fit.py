@@ -85,6 +85,7 @@ def test_a_fully_polarized_source_may_end_on_a_bound(observe):
     assert fit.converged and fit.at_bound == ("source.q",) and 0.01 < fit.q_err < 0.04
 
 
+@slow
 def test_a_faint_source_far_off_centre_by_the_edge(observe, pull):
     observation = observe(SOURCE | {"counts": 400, "at": (-130.0, 95.0)}, background=9000, du=[2])
     with pytest.warns(jaxleak.JaxleakWarning, match="brightest source is"):
@@ -102,6 +103,7 @@ def test_an_empty_field_says_so(observe):
     assert any("not clearly detected" in str(warning.message) for warning in caught)
 
 
+@slow
 def test_a_spectrum_is_fitted_with_polarization_linear_in_energy(observe, pull):
     law = {"q": lambda own: 0.2 + 0.15 * (own["energy"] - 4), "u": 0.1}
     field = [
@@ -200,6 +202,8 @@ def test_a_rotating_vector_and_a_pulse_are_found_without_a_start(observe, pull, 
     assert all(abs(pull(fit, f"source.{name}", value)) < 3.5 for name, value in truth.items())
     rows = {row["name"]: row for row in fit.summary()["parameters"]}
     assert rows["source.angle"]["value"] == pytest.approx(np.degrees(fit.values["source.angle"]))
+    drawn = jaxleak.plot_law(fit).axes[0].containers[0].lines[0].get_ydata()
+    assert np.median(drawn) == pytest.approx(60, abs=6)
     fit.save(tmp_path / "fit.fits")
     assert jaxleak.load(tmp_path / "fit.fits").errors == pytest.approx(fit.errors)
 
@@ -257,6 +261,33 @@ def test_polarization_may_be_a_function_of_position(observe, ring, pull):
     fit = jaxleak.fit_events(observation, [nebula, Background()], radius=100)
     assert fit.converged and abs(pull(fit, "source.degree", 0.4)) < 3
     assert fit.errors["source.degree"] < 0.035
+
+
+@slow
+def test_an_aligned_law_gives_the_degree_of_the_part_that_is_not_thermal(observe, ring):
+    def tangential(own):
+        return -0.4 * 0.7 * np.exp(2j * np.arctan2(-own["x"], own["y"]))
+
+    image, at = ring
+    law = {"q": lambda own: tangential(own).real, "u": lambda own: tangential(own).imag}
+    observation = observe({"counts": 60_000, "at": at} | law)
+    aligned = jaxleak.aligned_polarization("radial", unpolarized=0.3)
+    fit = jaxleak.fit_events(observation, intensity=image, polarization=aligned, radius=100)
+    assert fit.converged and fit.q_err < 0.03
+    assert (fit.q, fit.u) == pytest.approx((-0.4, 0.0), abs=3 * fit.q_err)
+
+
+def test_a_law_in_numpy_gets_one_line(point):
+    law = Formula(lambda phase, q: (q * np.cos(phase), 0.0), q=Parameter(0.0))
+    with pytest.raises(InputError, match="write it with jax.numpy") as caught:
+        jaxleak.fit_events(point, polarization=law, radius=150)
+    assert "\n" not in str(caught.value)
+
+
+def test_offsets_count_from_the_headers_position(point_fit):
+    assert point_fit.origin == pytest.approx(CENTER)
+    found = [point_fit.values[f"offset.{axis}[du1]"] for axis in ("west", "north")]
+    assert found == pytest.approx([12, -7], abs=0.4)
 
 
 @slow

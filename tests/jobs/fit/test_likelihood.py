@@ -91,6 +91,7 @@ def test_density_is_that_of_the_rendered_harmonics(model, render_harmonics):
     np.testing.assert_allclose(density.T / density.max(), expected, atol=0.003)
 
 
+@pytest.mark.slow
 def test_the_fit_is_the_maximum_of_the_public_likelihood_with_its_hessian(point_fit):
     data, names = point_fit.data, list(point_fit.values)
     best, errors = (np.array(list(d.values())) for d in (point_fit.values, point_fit.errors))
@@ -127,12 +128,18 @@ def test_a_missing_value_is_named(point_fit):
 @pytest.mark.slow
 def test_likelihoods_of_detectors_add_to_the_joint_one(point, point_fit):
     options = {"center": point_fit.center, "radius": 150}
-    parts = [jaxleak.prepare_events(point.select(du=du), **options) for du in ([1], [2, 3])]
+    options |= {"shared": ["source.q", "source.u"]}
+    parts = [
+        jaxleak.prepare_events(point.select(du=du), label=label, **options)
+        for label, du in {"a": [1], "b": [2, 3]}.items()
+    ]
 
     def joint(values, *parts):
         return sum(jaxleak.event_log_likelihood(values, data) for data in parts)
 
     fit = jaxleak.fit_likelihood(joint, parts[0].parameters | parts[1].parameters, *parts)
     for name, value in point_fit.values.items():
-        assert fit.values[name] == pytest.approx(value, abs=0.1 * point_fit.errors[name])
-        assert fit.errors[name] == pytest.approx(point_fit.errors[name], rel=0.02)
+        own = name.replace("[du1", "[a.du1").replace("[du", "[b.du")
+        if not name.startswith("offset"):  # here they count from the circle's centre
+            assert fit.values[own] == pytest.approx(value, abs=0.1 * point_fit.errors[name])
+        assert fit.errors[own] == pytest.approx(point_fit.errors[name], rel=0.02)
