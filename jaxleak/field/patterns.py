@@ -59,6 +59,7 @@ def as_pattern(pattern: PatternLike, center: CenterLike | None = None) -> Patter
         if center is None:
             raise InputError(f"a {pattern} pattern has no centre: give its (ra, dec) (--center)")
         return Pattern(pattern, as_center(center))
+    pair: tuple[ImageLike, ImageLike]
     if isinstance(pattern, str | os.PathLike) and os.path.exists(os.path.expanduser(pattern)):
         name, pair = os.fspath(pattern), _extensions(pattern)
     elif isinstance(pattern, tuple | list) and len(pattern) == 2:

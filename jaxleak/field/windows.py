@@ -105,7 +105,7 @@ def as_shape(given: ShapeLike, name: str) -> Shape:
         return 0.0, positive_number(f"the {name}'s radius", given)
     if not np.iterable(given) or len(radii := list(given)) != 2:
         raise InputError(f"cannot use {given!r:.60} as {name}: give two radii, or a region")
-    filled = name != "background" and np.ndim(radii[0]) == 0 and radii[0] == 0
+    filled = name != "background" and not np.iterable(radii[0]) and radii[0] == 0
     inner = 0.0 if filled else positive_number(f"a radius of the {name}", radii[0])
     return inner, positive_number(f"a radius of the {name}", radii[1])
 
@@ -186,9 +186,8 @@ def _box(region: Region, sky: SkyGrid) -> Box:
         for shape in group:
             if isinstance(shape, Area) and shape.include and shape.outer is not None:
                 limits = np.reshape(shape.outer.bounding_box.extent, (2, 2))
-                corners = np.reshape(
-                    reproject(*np.meshgrid(*limits), shape.center, sky.center), (2, 4)
-                )
+                west, north = np.meshgrid(*limits)
+                corners = np.reshape(reproject(west, north, shape.center, sky.center), (2, 4))
                 low, high = np.fmax(box[0], corners.min(1) - 1), np.fmin(box[1], corners.max(1) + 1)
                 box = np.array([low, high])
         boxes.append(box)

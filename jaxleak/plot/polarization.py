@@ -92,7 +92,7 @@ def degree_and_angle(
     )
     style["color"] = points.lines[0].get_color()
     axes[1].errorbar(middle, hidden * np.degrees(angle), np.degrees(rows.angle_err), **style)
-    arrows = {"fmt": "v", "markersize": 7, "markerfacecolor": "white"}
+    arrows: dict[str, Any] = {"fmt": "v", "markersize": 7, "markerfacecolor": "white"}
     axes[0].errorbar(middle, 100 * limit, **style | arrows)
     axes[0].set_ylabel("degree (%)" + ", ▽ 99% limit" * bool(np.isfinite(limit).any()))
     axes[0].axhline(0.0, color="black", linewidth=0.5)

@@ -1,7 +1,7 @@
 """Figures of a table: degree and angle against phase, time or energy, and confidence contours."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ def plot_table(
         axes: Two axes of your own, for the degree and the angle.
     """
     table = _chosen(result, rows)
-    against = against or next(iter(_varying(table)), "energy")  # type: ignore[assignment]
+    against = against or cast(Against, [*_varying(table), "energy"][0])
     if _KEYS.get(str(against)) not in table:
         have = ", ".join(name for name, key in _KEYS.items() if key in table)
         raise InputError(f"the table cannot be drawn against {against!r}: choose from {have}")

@@ -10,11 +10,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError, LimitError
-from jaxleak.field import intensity as intensity_fit
-from jaxleak.field.fitting import fit_field
 from jaxleak.field.framing import Frame, frame_observation
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
+from jaxleak.field.intensity import fit_mended_field
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
 from jaxleak.field.patterns import PatternLike
 from jaxleak.field.windows import ShapeLike, covering_grid, plain_sky
@@ -195,9 +194,7 @@ def _plan(
         return _Plan(segments, CountsModel(observation, frame.wide, options, bins, weighting))
 
     frame = frame.with_padding()
-    field = fit_field(frame, options)
-    if mend or (mend is None and from_counts is None):
-        field = intensity_fit.fit_intensity(field, always=bool(mend))
+    field = fit_mended_field(frame, options, from_counts if mend is None else mend)
     segments = [
         layout.apertures(observation, segment, frame.sky, as_center((row["ra"], row["dec"])))
         for segment, row in zip(frame.wide.segments, field.segments(), strict=True)

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -58,7 +58,8 @@ class Layout:
         listed = isinstance(aperture, list | tuple) and all(
             isinstance(one, Region | str | os.PathLike) for one in aperture
         )
-        shapes = [as_shape(one, "aperture") for one in (aperture if listed else [aperture])]  # type: ignore[union-attr,list-item]
+        given = cast(Sequence[ShapeLike], aperture if listed else [aperture])
+        shapes = [as_shape(one, "aperture") for one in given]
         if not shapes:
             raise InputError("the list of apertures is empty: give at least one region")
         regions = [shape for shape in shapes if isinstance(shape, Region)]

@@ -28,8 +28,10 @@ class Predicted(NamedTuple):
 
 def modulation(params: LeakageParams) -> float:
     """`Predicted.modulation` for the weights that `params` hold."""
-    modulated = np.sum(params.weight * params.mu * params.qu_weight)
-    return float(ratio(modulated, np.sum(params.weight * params.i_weight), 1.0))
+    modulated, plain = (
+        np.dot(params.weight, w) for w in (params.mu * params.qu_weight, params.i_weight)
+    )
+    return float(ratio(modulated, plain, 1.0))
 
 
 def leaking(params: LeakageParams) -> Float[np.ndarray, " nodes"]:

@@ -97,13 +97,14 @@ class FieldModel:
         mueller = []
         for band, instrument, measured in zip(bands, instruments, probe.sums, strict=True):
             p = instrument.params
-            event = ratio(np.sum(p.weight * p.i_weight**2), np.sum(p.weight * p.i_weight), 1.0)
+            event = ratio(np.dot(p.weight, p.i_weight**2), np.dot(p.weight, p.i_weight), 1.0)
             matrices = self._matrices(band.sums, modulation(p))
             factors = _flux_factors(band.fisher, measured, float(event))
             mueller.append(self._by_owner(matrices, factors))
         predicted = Predicted(
             np.array(mueller),
-            *(np.zeros(sums.rows.counts.shape + shape) for shape in ((2, 2), (2,))),
+            np.zeros((*sums.rows.counts.shape, 2, 2)),
+            np.zeros((*sums.rows.counts.shape, 2)),
             np.array([modulation(one.params) for one in instruments]),
         )
         self._add_missed(predicted, index, weights, instruments, bin_shares(sums.rows.counts))

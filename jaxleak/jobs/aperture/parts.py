@@ -85,8 +85,8 @@ class Parts:
             if pattern:
                 direction = pattern.direction(*field.sky.to_sky(west, north))
         if not unmix:
-            source = np.arange(len(field.sources))
-            return cls(None if image is None else image[None], direction, source, 0 * source)
+            each = np.arange(len(field.sources))
+            return cls(None if image is None else image[None], direction, each, 0 * each)
 
         regions = apertures.windows
         _check_apart(regions)
@@ -111,7 +111,7 @@ class Parts:
         for index, point in enumerate(field.sources):
             if isinstance(point, Point):
                 source.append(index)
-                owner.append(owners(np.add(point.position, offset)[:, None])[0])
+                owner.append(owners((np.asarray(point.position) + offset)[:, None])[0])
         images = np.array(pieces) if pieces else None
         return cls(images, direction, np.array(source), np.array(owner), outer)
 

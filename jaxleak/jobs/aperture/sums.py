@@ -222,7 +222,8 @@ def sum_events(
         counts[..., :count],
         net(counts),
         stokes[:, :, :count] - np.einsum("wij,btj->btwi", carried, stokes[:, :, -1]),
-        *net(means),
+        net(means[0]),
+        net(means[1]),
         covariance[:, :, :count],
     )
     return SegmentSums(rows, carried, covariance[:, :, -1])

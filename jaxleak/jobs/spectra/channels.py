@@ -56,7 +56,7 @@ def detector_spectrum(
         background = Sums.total(behind).rates()
         net = raw.rate - raw.area / background.area * background.rate
     else:
-        flat = ratio(sum(part.flat for part in parts), sums.counts)
+        flat = ratio(np.sum([part.flat for part in parts], 0), sums.counts)
         net = raw.rate - np.outer([1, 0, 0], flat * raw.rate[0])
 
     rmf = _rmf(max(parts, key=lambda part: part.sums.seconds).segment, weighted)

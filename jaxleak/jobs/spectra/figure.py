@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -46,8 +47,8 @@ def plot_spectra(
     removed = spectra.provenance["leakage_from"] != "none"
     for index, ax in enumerate(axes[1:]):
         label = "leakage removed" if removed else "as observed"
-        style = {"color": "black", "markersize": 4, "linewidth": 1.0, "label": label}
-        ax.errorbar(middle, found[index], found[index + 2], half, "o", **style)
+        style: dict[str, Any] = {"color": "black", "markersize": 4, "linewidth": 1.0}
+        ax.errorbar(middle, found[index], found[index + 2], half, "o", label=label, **style)
         if removed:
             ax.plot(middle, raw[index], "x", color="C3", label="as observed")
         ax.axhline(0.0, color="gray", linewidth=0.5)
@@ -73,7 +74,7 @@ def _draw_rates(ax: Axes, spectra: Sequence[Spectrum], edges: np.ndarray) -> Non
     for one in spectra:
         net = one.net
         error = np.sqrt(per_kev(net.error[0] ** 2) / np.diff(edges))
-        style = {"color": f"C{one.du - 1}", "markersize": 3, "linewidth": 0.8}
+        style: dict[str, Any] = {"color": f"C{one.du - 1}", "markersize": 3, "linewidth": 0.8}
         middle = (edges[1:] + edges[:-1]) / 2
         ax.errorbar(middle, per_kev(net.rate[0]), error, fmt="o", label=f"DU{one.du}", **style)
     if spectra[0].background is not None:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxleak.errors import InputError
-from jaxleak.field import intensity as intensity_fit
 from jaxleak.field.alignment import WIDE_BLUR
-from jaxleak.field.fitting import Field, fit_field
+from jaxleak.field.fitting import Field
 from jaxleak.field.framing import Frame, frame_observation
 from jaxleak.field.from_counts import ScaleError, as_scale_error
+from jaxleak.field.intensity import fit_mended_field
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
 from jaxleak.field.spectra import check_filter
 from jaxleak.field.windows import Shape, ShapeLike, as_shape, centroid
@@ -78,7 +78,7 @@ def measure_spectra(
         band: The energies in which the source is located and summarized, by default 2 to 8 keV.
             The spectra hold all channels.
         leakage: False leaves the spectra as ``xpbin`` makes them.
-        fit_intensity: Whether to mend the image by the counts; by default, if they contradict it.
+        fit_intensity: Whether to mend the image by the counts; as for `measure_aperture`.
         from_counts: True takes the leakage from the counts alone, which needs no roll. False takes
             it from the model alone. By default the counts add what the model misses.
         scale_err: The uncertainty of the scales (a, b), for the summary's `q_sys` and `u_sys`.
@@ -98,9 +98,8 @@ def measure_spectra(
     frame = frame.with_padding()
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always")
-        field = fit_field(frame, options)
-        if fit_intensity is not False:
-            field = intensity_fit.fit_intensity(field, always=bool(fit_intensity))
+        trusted = fit_intensity is None and from_counts is False
+        field = fit_mended_field(frame, options, False if trusted else fit_intensity)
     doubt = None if anchored else _not_a_point(field)
     places = [center or frame.reference] * len(field.maps)
     if center is None and not doubt:
@@ -264,7 +263,8 @@ def _summed(
                 sum_apertures(observation, segment, shapes, background, place, frame.sky, weighted)
             )
             bar.update()
-    for name, counts in zip(shapes, sum(one.counts.sum(1) for one in apertures), strict=True):  # type: ignore[call-overload]
+    totals = np.sum([one.counts for one in apertures], axis=(0, 2))
+    for name, counts in zip(shapes, totals, strict=True):
         if not counts:
             raise observation.no_events(f" in the aperture{f' {name}' * (len(shapes) > 1)}")
     return apertures

@@ -88,7 +88,7 @@ def emitted_inside(field: Field, windows: Sequence[Window]) -> float:
 def _places(source: Source, pixel: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """West, north and flux of the points that make up a source."""
     if not isinstance(source, Image):
-        west, north = np.reshape(source.position, (2, 1))
+        west, north = np.asarray(source.position).reshape(2, 1)
         return west, north, np.ones(1)
     image = np.asarray(source.intensity, float)
     lit, axes = image > 0, Grid((image.shape[0], image.shape[1]), pixel).coordinates()

@@ -142,7 +142,7 @@ class Spectra:
             for one in own
         )
         found, raw = (mean_polarization(own, band, raw) for raw in (False, True))
-        slopes = ratio(sum(one.exposure * one.slopes for one in own), modulated)
+        slopes = ratio(np.sum([one.exposure * one.slopes for one in own], 0), modulated)
         removed = np.round([raw.q - found.q, raw.u - found.u], 12) + 0.0
         return {
             "region": region,
@@ -190,8 +190,8 @@ class Spectra:
                 links["BACKFILE"] = f"{stem}_bkg_{ending}"
                 alone = {key: links[key] for key in ("RESPFILE", "ANCRFILE")}
                 files[links["BACKFILE"]] = one.background, alone | {"HDUCLAS2": "BKG"}
-            for name, ((rate, error, area), more) in files.items():
-                own = cards | more | {"BACKSCAL": (area, "[arcsec**2] exposed area")}
+            for name, ((rate, error, exposed), more) in files.items():
+                own = cards | more | {"BACKSCAL": (exposed, "[arcsec**2] exposed area")}
                 ogip.write_spectrum(folder / name, stokes, rate[stokes], error[stokes], usable, own)
             names.append(f"{stem}_{ending}")
         return names
@@ -239,7 +239,8 @@ class Spectra:
                     mrf=areas["mrf"],
                 )
             )
-        return cls(**product.meta | {"spectra": spectra})
+        meta = product.meta
+        return cls(spectra, meta["flux_share"], meta["converged"], meta["provenance"])
 
     def __repr__(self) -> str:
         return format_summary(self.summary(), "Stokes spectra")
