@@ -79,6 +79,7 @@ def test_a_second_call_compiles_nothing(field, folder, sources, caplog):
     assert again.fluxes == pytest.approx(field.fluxes, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_each_component_has_its_own_polarization(folder, sources):
     summary = jaxleak.correct_leakage(folder, **sources).summary()
     for row, truth in zip(summary["components"], (0.4, -0.4), strict=True):
@@ -87,6 +88,8 @@ def test_each_component_has_its_own_polarization(folder, sources):
     assert all(row["chi2_qu"] < 1.15 for row in summary["detectors"])
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Q and U miss")
 def test_the_mismatch_shows_a_source_that_the_image_lacks(folder, nebula):
     with pytest.warns(jaxleak.JaxleakWarning, match="misses the observed I"):
         maps = jaxleak.correct_leakage(folder, intensity=nebula, fit_intensity=False).maps()
@@ -103,6 +106,7 @@ def test_by_default_the_counts_mend_that_image(folder, nebula):
     assert all(row["chi2_i"] < 1.5 for row in result.summary()["detectors"])
 
 
+@pytest.mark.filterwarnings("ignore:Q and U miss")
 def test_a_nebula_taken_for_a_point_gets_a_warning(folder):
     with pytest.warns(jaxleak.JaxleakWarning, match="--intensity"):
         jaxleak.correct_leakage(folder)

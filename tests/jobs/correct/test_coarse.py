@@ -28,7 +28,7 @@ def test_the_bins_scatter_about_the_truth_by_their_errors(correction):
     assert np.nanstd(pulls) == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("smooth", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_noise_passes_a_significance_after_trials_as_often_as_it_should(correction, smooth):
     rng, flat, passed = np.random.default_rng(0), np.full((61, 61), 100.0), []
     for _ in range(300):
