@@ -121,7 +121,7 @@ def prepare(
 ) -> Prepared:
     """`prepare_events`, with the rest."""
     observation = as_observation(observation)
-    band = options.band or observation.cuts.band or (2.0, 8.0)
+    band = (observation.cuts.band or (2.0, 8.0)) if options.band is None else options.band
     observation = observation.select(band=band)
     psfs = {du: resolve_psf(options.psf, du) for du in sorted({s.du for s in observation.segments})}
     _check_rolls(observation, psfs)
