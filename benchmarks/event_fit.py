@@ -68,11 +68,13 @@ def leakagelib():
     """Beside the results of LeakageLib (commit 97c16ec)"""
     warnings.filterwarnings("ignore", "the events have no date")
     mock = jaxleak.read_observation(reference() / "leakagelib/point-mock", caldb="ixpeobssim")
+    plain = dict.fromkeys(("edge", "vignetting", "rmf"), False)  # as its photons were drawn
+    point = jaxleak.read_observation(reference() / "simulated/point", **plain)
     field = [PointSource(spectrum=power_law(1.5)), Background(spectrum=power_law(2.5))]
     for name, psf in (("compact", "compact"), ("sky", dict(enumerate(sky_psfs(), 1)))):
         fit = jaxleak.fit_events(mock, field, radius=280, psf=psf)
         compare(f"point-mock, {name} PSF", fit, (0.4697, -0.0260), (0.0725, 0.0721))
-        fit = jaxleak.fit_events(reference() / "simulated/point", psf=psf)
+        fit = jaxleak.fit_events(point, [PointSource(), Background()], psf=psf)
         compare(f"simulated/point, {name} PSF", fit, (0.0486, 0.0975), (0.0057, 0.0057))
 
 

@@ -10,6 +10,7 @@ import io
 import os
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -71,7 +72,7 @@ def measure(observation):
     if not isinstance(observation, jaxleak.Observation):
         observation = simulated(int(observation))
     jax.devices()
-    whole = jaxleak.fit_events
+    whole = partial(jaxleak.fit_events, components=[jaxleak.PointSource(), jaxleak.Background()])
     first, fit = seconds(lambda: whole(observation, radius=280))
     problem, theta = fit.data._problem, np.array(list(fit.data.start.values()))
     surface = Surface(problem, len(theta))

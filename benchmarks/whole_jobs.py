@@ -64,7 +64,7 @@ def words(job, n=0):
 
 
 def cold_and_warm(job, source, folder):
-    """The seconds of two runs of the package in `source`; None if it has no such command."""
+    """The seconds of two runs of the package in `source`, and their summary; None if they fail."""
     times = []
     with tempfile.TemporaryDirectory() as cache:
         settings = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
@@ -73,17 +73,26 @@ def cold_and_warm(job, source, folder):
         for _ in range(2):
             before = sum(os.times()[2:4])
             command = [sys.executable, "-c", COMMAND, *words(job)]
-            if subprocess.run(command, cwd=folder, env=settings, capture_output=True).returncode:
+            done = subprocess.run(command, cwd=folder, env=settings, capture_output=True)
+            if done.returncode:
                 return None
             times.append(sum(os.times()[2:4]) - before)
-    return times
+    return *times, json.loads(done.stdout)
+
+
+def headline(summary):
+    """Those of a job's results that every release has, with their errors."""
+    rows = {row["name"]: row for row in summary.get("parameters", ())}
+    if row := rows.get("source.degree"):
+        return [(row["value"], row["value_err"])]
+    return [(summary[key], summary[f"{key}_err"]) for key in "abqu" if summary.get(f"{key}_err")]
 
 
 def commands(job, folder):
     times = cold_and_warm(job, Path(__file__).resolve().parents[1], folder)
     if times is None:
         sys.exit(f"jaxleak {' '.join(words(job))} failed")
-    cold, warm = times
+    cold, warm, summary = times
     show("warm; compilation", [warm, cold - warm], digits=1)
     earlier, wanted = os.environ.get("JAXLEAK_EARLIER"), JOBS[job][1]
     if not earlier:
@@ -91,6 +100,9 @@ def commands(job, folder):
     elif wanted and (before := cold_and_warm(job, earlier, folder)):
         show("the same, earlier", [before[1], before[0] - before[1]], digits=1)
         show("warm, times faster", before[1] / warm, f">= {wanted}", before[1] / warm >= wanted, 2)
+        pairs = zip(headline(summary), headline(before[2]), strict=False)
+        if apart := [(new - old) / error for (new, _), (old, error) in pairs]:
+            show("results less the earlier ones (sigma)", apart)
         faster = (before[0] - before[1]) / (cold - warm)
         check = (">= 3", faster >= 3) if job == "calibrate" else ()
         show("compilation, times faster", faster, *check, digits=2)

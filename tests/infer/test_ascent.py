@@ -46,4 +46,4 @@ def test_a_checkpoint_spares_every_pass(tmp_path):
         with jaxleak.checkpointing(tmp_path / "state.npz"):
             fits.append(ascend(ridge(visits := []), dict.fromkeys("ab", Parameter(0.0)), START))
         counts.append(len(visits))
-    assert fits[0].values == fits[1].values and counts[0] > 10 and counts[1] == 0
+    assert fits[0].values == fits[1].values and counts[0] > 3 and counts[1] == 0

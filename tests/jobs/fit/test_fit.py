@@ -303,7 +303,10 @@ def test_float32_agrees_with_float64(point):
 
 @slow
 def test_the_simulated_point_source_agrees_with_leakagelib(reference):
-    fit = jaxleak.fit_events(reference / "simulated/point")
+    """Its model has no edge, vignetting or RMF, and an unpolarized background, as these photons."""
+    plain = dict.fromkeys(("edge", "vignetting", "rmf"), False)
+    observation = jaxleak.read_observation(reference / "simulated/point", **plain)
+    fit = jaxleak.fit_events(observation, [PointSource(), Background()])
     assert (fit.q, fit.u) == pytest.approx((0.0486, 0.0975), abs=0.3 * 0.0057)
     assert (fit.q_err, fit.u_err) == pytest.approx((0.0057, 0.0057), rel=0.05)
 
