@@ -21,7 +21,8 @@ def smooth(
     sigmas = sigma if isinstance(sigma, tuple) else (sigma, sigma)
     edges = edge if isinstance(edge, tuple) else (edge, edge)
     along_y, along_x = map(smoothing_matrix, np.shape(maps)[-2:], sigmas, edges)
-    return _apply(along_y, maps, along_x)
+    # Copies: JAX remembers the precision in which it first met an array.
+    return _apply(along_y.copy(), maps, along_x.copy())
 
 
 @lru_cache(maxsize=32)
