@@ -50,7 +50,7 @@ def sky_figure(
     rows: int, columns: int, sky: SkyGrid | None = None, *, panel: float = 3.0
 ) -> tuple[Figure, np.ndarray]:
     """A figure with a (rows, columns) array of sky axes, labelled on the outside."""
-    figure = new_figure(1.2 * panel * columns + 1.2, panel * rows + 0.8)
+    figure = new_figure(1.2 * panel * columns + 1.2, panel * rows + 1.1)
     return figure, sky_panels(figure, rows, columns, sky)
 
 
