@@ -1,6 +1,6 @@
 """Accuracy and error bars of the extraction.
 
-    python benchmarks/extraction.py [nebulae events family coverage unpolarized misfit large]
+    python benchmarks/extraction.py [nebulae events family coverage unpolarized misfit counts large]
     [JAXLEAK_EARLIER=FOLDER] python benchmarks/extraction.py [earlier command]
 
 The first two parts need JAXLEAK_REFERENCE. FOLDER holds release 0.1.0, as ``git archive`` gives it.
@@ -160,6 +160,28 @@ def misfit():
         show(name, figures, f"systematic {fits[1].systematic:.3f}")
 
 
+def counts():
+    """Photons of a nebula with a point: mean error and chi2, without `from_counts` and with it"""
+    sky, worst = jaxleak.SkyGrid(jaxleak.Grid((61, 61), 3.0), 83.633, 22.0145), 0.0
+    source = jaxleak.make_nebula(sky.grid, 2, shape="wind", field="toroidal")
+    image, truth = jaxleak.SkyImage(source.intensity, sky.wcs), (source.q, source.u, source.mask)
+    for seed, photons in enumerate((3e6, 2e5, 1e4)):
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+            drawn = {"intensity": image, "q": source.q, "u": source.u, "counts": photons}
+            jaxleak.simulate_observation(folder, roll=0.7, seed=seed, overwrite=True, **drawn)
+            for name, roll in (("right", 0.7), ("90 degrees off", 0.7 + np.pi / 2)):
+                events = jaxleak.read_observation(folder, roll=roll)
+                fits = [
+                    jaxleak.extract_polarization(events, intensity=image, from_counts=on, samples=0)
+                    for on in (False, True)
+                ]
+                errors = [error(fit, *truth) for fit in fits]
+                needed = f"systematic {fits[0].systematic:.3f} {fits[1].systematic:.3f}"
+                show(f"{photons:.0e}, roll {name}", errors + [fit.chi2 for fit in fits], needed)
+                worst = max(worst, errors[1] / errors[0])
+    show("largest ratio of the errors", worst, "<= 1.01", worst <= 1.01)
+
+
 def large():
     """A field of 256 x 256 pixels"""
     grid = jaxleak.Grid((256, 256), GRID.pixel)
@@ -224,4 +246,4 @@ def command():
 
 
 if __name__ == "__main__":
-    run([nebulae, events, family, coverage, unpolarized, misfit, large, earlier, command])
+    run([nebulae, events, family, coverage, unpolarized, misfit, counts, large, earlier, command])

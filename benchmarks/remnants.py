@@ -2,7 +2,7 @@
 
     [TRIALS=N] [JAXLEAK_EARLIER=FOLDER] python benchmarks/remnants.py [PART ...]
 
-The parts are tycho, features, crab, gaps, pulsar, counts and speed. All need ixpeobssim, for its
+The parts are tycho, features, crab, gaps, pulsar and speed. All need ixpeobssim, for its
 images. TRIALS limits the trials of each. FOLDER holds release 0.1.0, as ``git archive`` gives it.
 """
 
@@ -189,31 +189,11 @@ def pulsar():
         rows += list(map(pulls, found.pulse, true))
         peak.append(max(found.pulse, key=lambda row: row["flux"])["q_err"])
         scores.append(truth.score(found))
-    show_pulls("q and u by phase", rows, spread=(0.0, 1.25))
+    # The bins share the error of the nebula behind the pulsar, so their mean counts as spread.
+    rms = np.sqrt(np.mean(np.square(rows)))
+    show(f"{np.size(rows)} pulls: mean; rms", [np.mean(rows), rms], "rms <= 1.25", rms <= 1.25)
     show("error at the peak", max(peak), "< 0.02", max(peak) < 0.02, 4)
     show("the nebula: mean error; within 1 sigma", np.mean(scores, axis=0))
-
-
-def counts():
-    """The Crab with a point of 20%: mean error and chi2, without the counts and with them"""
-    crab, worst = image("crab"), 0.0
-    data = crab.data.copy()
-    data[np.unravel_index(data.argmax(), data.shape)] += 0.25 * data.sum()
-    truth = Truth(replace(crab, data=data), toroidal)
-    for seed, photons in enumerate((1e4, 2e5, 3e6)):
-        truth.simulate(FOLDER, seed, counts=photons, roll=0.7)
-        for name, roll in (("right", 0.7), ("wrong by 90 degrees", 0.7 + np.pi / 2)):
-            observation = jaxleak.read_observation(FOLDER, roll=roll)
-            options = {"intensity": truth.image, "samples": 0}
-            found = [
-                jaxleak.extract_polarization(observation, from_counts=use, **options)
-                for use in (False, True)
-            ]
-            errors = [truth.score(one)[0] for one in found]
-            needed = "systematic {:.3f} {:.3f}".format(*(one.systematic for one in found))
-            show(f"{photons:.0e}, roll {name}", errors + [one.chi2 for one in found], needed)
-            worst = max(worst, errors[1] / errors[0])
-    show("largest ratio of the errors", worst, "<= 1.01", worst <= 1.01)
 
 
 def command(source, name, cache, *words, limit=None):
@@ -267,4 +247,4 @@ def speed():
 
 if __name__ == "__main__":
     warnings.formatwarning = lambda message, *_, **__: f"  warning: {message}\n"
-    run([tycho, features, crab, gaps, pulsar, counts, speed])
+    run([tycho, features, crab, gaps, pulsar, speed])

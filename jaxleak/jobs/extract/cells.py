@@ -120,7 +120,7 @@ def _on_cells(
         lags = inverse(kernels, fft_shape(data.grid, shape), size=lag_grid(data.grid, shape).shape)
         kernels = kernel_spectra(_along_axes(matrices.lags, lags), grid, intensity.shape)
 
-    def summed(maps: Array) -> Array:
+    def summed(maps: AnyArray) -> Array:
         return _along_axes(matrices.observed, maps)
 
     # What q = 1 gives in all of the source, and then in each knot.

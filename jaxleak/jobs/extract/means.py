@@ -5,7 +5,7 @@ its own, with a flat prior, on top of the map. That is one more pair of unknowns
 the posterior without it by Woodbury's identity. The rest of the map stays marginalized.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -32,6 +32,9 @@ class RegionMean(dict[str, float]):
     and for an observation ``q_leak u_leak q_sys u_sys``. Further attributes are those of
     `Extraction`, from `degree` to `angle_err`, with angles in radians.
     """
+
+    def __init__(self, row: Mapping[str, float]) -> None:
+        super().__init__(row)
 
     @classmethod
     def of(cls, mean: np.ndarray, covariance: np.ndarray, leakage: Sequence[np.ndarray]) -> Self:

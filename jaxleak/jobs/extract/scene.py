@@ -200,7 +200,7 @@ def _terms(
     # The covariance is w2 (2 − m mᵀ), whose inverse root is (1 + stretch · m mᵀ)/√(2 w2).
     root = jnp.sqrt(1 - (mean**2).sum(1, keepdims=True) / 2)
     outer = mean[:, :, None] * (mean / (2 * root * (1 + root)))[:, None]
-    whiten = (np.eye(2)[..., None, None] + outer) * (filled[:, None] / jnp.sqrt(2 * w2))[:, None]
+    whiten = (outer + np.eye(2)[..., None, None]) * (filled[:, None] / jnp.sqrt(2 * w2))[:, None]
     excess = observed[:, 1:] - share * known[:, 1:]
     return Terms(whiten * share[:, None], (whiten * excess[:, None]).sum(2), points[:, :, 1:, 1:])
 
