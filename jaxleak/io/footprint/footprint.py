@@ -11,6 +11,7 @@ from jaxleak.io.footprint.survey import Survey
 from jaxleak.io.footprint.voids import CERTAIN, SUSPECT, Voids
 
 _LEAST_RIM = 0.15  # of the detector's sides
+_PSF_ENDS = 480.0  # arcsec
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,13 @@ def _edge(survey: Survey, stated: Outline, usable: np.ndarray, trusted: bool) ->
     """The refined outline, unless cuts hide the edge: a source's own rim would then pass for it."""
     rim = np.abs(stated.depth(survey.places)) < 2 * survey.cell
     hidden = rim.any() and usable[rim].mean() < _LEAST_RIM
-    edge = Edge(stated) if hidden else refine(survey, stated, usable)
-    # xpobssim's PSF ends at 8′, which without a background can pass for the edge.
+    if hidden or (trusted and _only_wings(survey)):
+        return Edge(stated)
+    edge = refine(survey, stated, usable)
     return Edge(stated) if trusted and not edge.checked else edge
+
+
+def _only_wings(survey: Survey) -> bool:
+    """Whether the events end where xpobssim's PSF does, which would pass for the edge."""
+    peak = survey.places.flat[survey.counts.argmax()]
+    return not survey.counts[np.abs(survey.places - peak) > _PSF_ENDS + 2 * survey.cell].any()
