@@ -17,7 +17,8 @@ API = (Path(__file__).parents[2] / "docs/api.md").read_text(encoding="utf-8")
 MEMBERS = dict(re.findall(r"autoclass:: (\w+)\n +:members: (.*)", API))
 # Users get these from functions, so their fields are kept but not their constructors.
 RETURNED = """ApertureMeasurement Calibration Comparison CorrectedMaps Correction EventData EventFit
-Extraction LikelihoodFit Observation Prediction Region Response StokesMaps""".split()  # noqa: SIM905
+Extraction LikelihoodFit Observation Prediction Region Response StokesMaps CoarseMaps
+ManyFits MapData ObservationInfo RegionMean Spectra""".split()  # noqa: SIM905
 
 
 def shown(default):

@@ -5,6 +5,7 @@
 Run it when a format's version rises. The folders of earlier releases never change.
 """
 
+import contextlib
 import gzip
 import json
 import sys
@@ -61,9 +62,11 @@ def write(folder, scratch):
     psfs = {2: core, 3: jaxleak.load_psf(3)}  # both layouts, and small
     with jaxleak.checkpointing(folder / "checkpoint.npz"):
         fit = jaxleak.fit_events(point, radius=60)
+    correction = jaxleak.correct_leakage(point, **MAPS)
     results = {
         "prediction": jaxleak.predict_leakage(du=2, roll=0.7, **MAPS),
-        "correction": jaxleak.correct_leakage(point, **MAPS),
+        "correction": correction,
+        "coarse": correction.coarse(16),
         "comparison": jaxleak.compare_psfs(point, **MAPS),
         "extraction": jaxleak.extract_polarization(nebula, intensity=image, **MAPS),
         "aperture": jaxleak.measure_aperture(point, aperture=20.0),
@@ -72,7 +75,9 @@ def write(folder, scratch):
     }
     for kind, result in results.items():
         result.save(scratch / f"{kind}.fits")
-    results["correction"].save_pmap(scratch / "pmap")
+    jaxleak.measure_spectra(point, aperture=20.0).save(scratch / "spectra")
+    (scratch / "spectra/spectra.fits").rename(scratch / "spectra.fits")
+    correction.save_pmap(scratch / "pmap")
     next((scratch / "pmap").iterdir()).rename(scratch / "pmap.fits")
     jaxleak.write_psf(scratch / "psf.fits", core, 2)
     for path in scratch.glob("*.fits"):
@@ -80,8 +85,8 @@ def write(folder, scratch):
 
 
 if __name__ == "__main__":
-    (folder := Path(sys.argv[1])).mkdir(parents=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        write(folder, Path(scratch))
+    (folder := Path(sys.argv[1]).absolute()).mkdir(parents=True)
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        write(folder, Path())  # so that the files record relative paths
     found = {path.name: reading(path) for path in sorted(folder.iterdir()) if path.suffix != ".npz"}
     (folder / "expected.json").write_text(json.dumps(found, indent=1) + "\n")
