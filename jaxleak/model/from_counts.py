@@ -174,7 +174,7 @@ def measure(
         held = jax.lax.stop_gradient(t.counts)
         weight = held / in_counts[:, None, None]
         power, excess = rings.power((weight * of_counts).sum(0), (weight * held).sum(0))
-        gains, to_image = _gains(t, use * power[rings.index], in_counts)
+        gains, to_image = _gains(t, power[rings.number] * use, in_counts)
         first = jnp.sum(gains * of_counts[:, None], axis=0)
         modelled = _plain_ratio(t) * of_model.sum(0)
         return (first, modelled), (t, power, excess, gains, to_image, first)
@@ -185,20 +185,20 @@ def measure(
     mean = rings.amplitude(t.stokes * image, corrected, in_stokes, (-2, -1))
     rest = jnp.linalg.norm(corrected - mean[:, None, None] * t.stokes * image, axis=0)
     polarized = rings.power(rest * t.stokes / (2**0.5 * in_stokes), t.stokes**2 / in_stokes)[0]
-    polarized, share = polarized[rings.index], jnp.ones(())
+    polarized, share = polarized[rings.number], jnp.ones(())
     if expected is not None:
         # A model may miss the counts because the reconstruction errors are wrong, and then so is
         # the ratio. Q and U tell.
         scatter = in_stokes + polarized * t.stokes**2
         share = jnp.clip(1 + rings.amplitude(first, corrected, scatter), 0.0, 1.0)
-    powers = Powers(use * power[rings.index], polarized, mean, in_counts, in_stokes, rounds, share)
+    powers = Powers(power[rings.number] * use, polarized, mean, in_counts, in_stokes, rounds, share)
     found = share * (first - _second_order(t, gains, powers, image, corrected))
     slope = jnp.moveaxis(share * slopes[0] + slopes[1], -1, 0)
     maps = _maps(ratio, jnp.concatenate([found[None], slope]))
 
     unremoved = jnp.zeros(2)
     if expected is None:
-        full, beyond = t.leakage.sum(0), rings.continued(power, excess)[rings.index]
+        full, beyond = t.leakage.sum(0), rings.continued(power, excess)[rings.number]
         left = full - jnp.sum(gains * t.counts[:, None], axis=0)
         unremoved = jnp.mean(beyond * jnp.array([left, full]) ** 2, axis=(1, 2, 3))
     measured = Measured(maps[0], _variance(ratio, share * gains, noise), maps[1:], unremoved)
@@ -355,7 +355,8 @@ class _Rings(NamedTuple):
     """Overlapping rings of wavenumbers, in each of which the power is averaged."""
 
     k: Float[np.ndarray, " rings"]
-    index: np.ndarray
+    number: np.ndarray
+    """Of the ring in which each wavevector lies."""
     blend: Float[np.ndarray, "rings rings"]
     scatter: Float[Array, " rings"]
     """The relative σ of the noise's power in each."""
@@ -394,7 +395,7 @@ class _Rings(NamedTuple):
         scale = jnp.max(precision) + 1e-30  # so that no square leaves float32
         terms = jnp.abs(matched) ** 2 / scale, precision / scale, (precision / scale) ** 2
         in_cells = jax.ops.segment_sum(
-            jnp.stack(terms, axis=-1).reshape(-1, 3), self.index.ravel(), len(self.k)
+            jnp.stack(terms, axis=-1).reshape(-1, 3), self.number.ravel(), len(self.k)
         )
         total, noise, gain = jnp.dot(self.blend, in_cells, precision="highest").T + 1e-20
         excess = jnp.maximum(total / noise - 1, 1e-6)

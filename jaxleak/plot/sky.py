@@ -176,9 +176,9 @@ def draw_vectors(
     if lines:
         corner = -0.44 * place.pixel * np.array(place.shape[::-1])
         lines.append(corner + np.array([[0, 0], [spacing, 0]]))
-        text = {"color": "white", "va": "center", "size": "small", "path_effects": _EDGED}
+        text: dict[str, Any] = {"color": "white", "va": "center", "size": "small"}
         at = corner[0] + spacing + 0.02 * place.pixel * place.shape[1], corner[1]
-        ax.text(*at, f"{full:.0%}", transform=offsets(ax, place), **text)
+        ax.text(*at, f"{full:.0%}", transform=offsets(ax, place), path_effects=_EDGED, **text)
     for colour, width in (("black", 2.4), ("white", 1.1)):
         bars = LineCollection(lines, colors=colour, linewidths=width, transform=offsets(ax, place))
         ax.add_collection(bars, autolim=False)
@@ -197,7 +197,11 @@ def draw_contours(
     x, y = _to_data(ax, place).transform(np.reshape(grid.coordinates(), (2, -1)).T).T
     limits, styles = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, ("-", "--", ":", "-.")
     for number, level in enumerate(levels):
-        line = {"colors": color, "linewidths": 0.8, "linestyles": styles[number % 4]}
+        line: dict[str, Any] = {
+            "colors": color,
+            "linewidths": 0.8,
+            "linestyles": styles[number % 4],
+        }
         ax.contour(x.reshape(image.shape), y.reshape(image.shape), image, [level], **line)
         ax.plot([], [], styles[number % 4], color=color, linewidth=0.8, label=labels[level])
     ax.set(**limits)

@@ -43,7 +43,7 @@ class Demo(NamedTuple):
 def run_demo(folder: Path, counts: float, seed: int) -> Demo:
     """Simulate, correct and extract into `folder`."""
     # A toroidal field would be polarized radially, as leakage is.
-    nebula = make_nebula(_SKY.grid, seed, field="turbulent")
+    nebula = make_nebula(_SKY.grid, seed, field="turbulent", degree=0.3, point_share=0.3)
     image = folder / "intensity.fits"
     write_image(image, nebula.intensity, _SKY)
     write_image(folder / "true_q.fits", nebula.q, _SKY)
