@@ -24,17 +24,18 @@ from pathlib import Path
 
 from report import show
 
+OUT = " --out out.fits --overwrite"
 # Each job's words, with {n} for the observation's number; and how much faster it should be.
 JOBS = {
     "info": ("info point{n}", None),
-    "predict": ("predict point{n}", None),
-    "correct": ("correct point{n}", 1),
-    "from-counts": ("correct point{n} --from-counts", None),
-    "correct-image": ("correct nebula{n} --intensity image{n}.fits", 1),
+    "predict": ("predict image{n}.fits --roll {n}" + OUT, None),
+    "correct": ("correct point{n}" + OUT, 1),
+    "from-counts": ("correct point{n} --from-counts" + OUT, None),
+    "correct-image": ("correct nebula{n} --intensity image{n}.fits" + OUT, 1),
     "compare": ("compare point{n} --psf compact --psf symmetric", 1),
     "aperture": ("aperture point{n} --aperture 30", 1),
     "spectra": ("spectra point{n} --aperture 60 --out spectra --overwrite", None),
-    "extract": ("extract nebula{n} --intensity image{n}.fits", 1),
+    "extract": ("extract nebula{n} --intensity image{n}.fits" + OUT, 1),
     "calibrate": ("calibrate point{n} --out psfs --overwrite", 2),
     "fit": ("fit point{n}", 1),
     "rvm": ("fit point{n} --polarization rvm", 4),
@@ -206,7 +207,7 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         folder, jobs = args.folder or Path(scratch), args.jobs or list(JOBS)
         folder.mkdir(exist_ok=True)
-        simulate(folder, {words(job)[1].rstrip("0") for job in jobs})
+        simulate(folder, {"point" if "point" in words(job)[1] else "nebula" for job in jobs})
         for job in jobs:
             print(f"jaxleak {JOBS[job][0].format(n='')}", flush=True)
             for name in args.parts:
