@@ -230,7 +230,7 @@ def speed():
                 print("  skipped: release 0.1.0, as JAXLEAK_EARLIER is not set")
                 continue
             # It is given as long to compile as ours took, and is stopped once the target is met.
-            seconds, _, old = command(earlier, name, cache, limit=20 * warm + cold - warm + 2)
+            seconds, _, old = command(earlier, name, cache, limit=20.5 * warm + cold - warm)
             faster = (seconds - cold + warm) / warm
             show(
                 f"  0.1.0{'' if old else ', stopped'}; times faster",

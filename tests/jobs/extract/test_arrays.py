@@ -158,7 +158,13 @@ def test_a_second_fit_compiles_nothing(fit, responses, caplog):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"prior": "laplacian"}, {"prior": "edge"}, {"prior": "tv"}, {"method": "paper"}],
+    [
+        {},
+        {"prior": "laplacian"},
+        pytest.param({"prior": "edge"}, marks=pytest.mark.slow),
+        pytest.param({"prior": "tv"}, marks=pytest.mark.slow),
+        pytest.param({"method": "paper"}, marks=pytest.mark.slow),
+    ],
     ids=str,
 )
 def test_every_prior_recovers_the_nebula(observed, responses, options):
@@ -196,6 +202,7 @@ def test_a_measured_systematic_is_not_refused_as_a_users_would_be(observed, resp
     assert found.systematic > 1 and any("misses Q and U" in str(w.message) for w in caught)
 
 
+@pytest.mark.slow
 def test_another_optimizer_reaches_the_same_maps_or_says_that_it_did_not(fit, observed, responses):
     options = {"samples": 0, **FIXED}
     other = extract(observed, responses, SOURCE.intensity, optimizer=optax.adam(0.3), **options)
