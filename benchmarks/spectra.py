@@ -4,7 +4,7 @@
 
 `fitter` needs threeML 2.5.0, astromodels 2.5.1 and ixpepy 1.0.1: set JAXLEAK_FITTER to a Python
 that has them, if this one does not.
-`pulls` draws JAXLEAK_TRIALS observations (100).
+`pulls` draws JAXLEAK_TRIALS observations (100), and models them to all orders, as they are drawn.
 """
 
 import json
@@ -83,7 +83,8 @@ def pulls():
         photons = jaxleak.draw_photons(psf, 30_000, np.random.default_rng(seed), **truth)
         events = jaxleak.Observation.from_arrays({1: photons}, center=CENTER, roll={1: 0.0})
         for name, own in found.items():
-            result = jaxleak.measure_spectra(events, from_counts=name == "counts", **BESIDE)
+            keywords = BESIDE | {"from_counts": name == "counts", "model": "exact"}
+            result = jaxleak.measure_spectra(events, **keywords)
             (row,) = result.summary()["regions"]
             own.append([(row[key] - value) / row[f"{key}_err"] for key, value in truth.items()])
     for name, own in found.items():

@@ -188,10 +188,8 @@ def from_counts():
 
 
 def residual():
-    """The rms error in off-centre circles: by default, by the model alone, and uncorrected.
-
-    Last, by how many σ the default is the worse of the first two. A fifth of the trials are run.
-    """
+    """The rms error in off-centre circles: by default, by the model alone, and uncorrected."""
+    print("  last: by how many sigma the default is the worse, over a fifth of the trials")
     image, point = sharp_image("crab", 45), np.zeros(400_000)
     ripples = gaussian_filter(np.random.default_rng(0).normal(size=image.data.shape), 8 / 3)
     changed = image.data * np.exp(0.3 * ripples / ripples.std())
