@@ -85,7 +85,7 @@ class WholeModel:
         self, maps: Float[ArrayLike, "k n 2 ny nx"], du: int | None = None
     ) -> Float[np.ndarray, "k sources 2"]:
         """What each of these maps of Q and U adds to the fitted (q, u), or to those of `du`."""
-        used = np.equal(self.field.maps.du, du) | (du is None)
+        used = np.array([du in (None, own) for own in self.field.maps.du])
         own = np.array(_weighted_sums(self._weights, maps), float)
         sums = np.einsum("kna,nap->kp", own[:, used], _places(self.field)[used])
         first = 2 * len(self.field.sources)

@@ -74,10 +74,8 @@ class Residuals:
         sides = tuple(max(round(side / maps.sky.pixel), 1) for side in _SQUARES)
         model = self.counts, self.polarization, self.modelled, self.removed, self.variance
         arrays = jax.device_put((maps.stokes, maps.counts, maps.w2, *model))
-        return {
-            du: jax.device_get(_chi2(np.equal(maps.du, du) | (du is None), *arrays, sides))
-            for du in (*set(maps.du), None)
-        }
+        chosen = {du: np.array([du in (None, own) for own in maps.du]) for du in (*maps.du, None)}
+        return {du: jax.device_get(_chi2(own, *arrays, sides)) for du, own in chosen.items()}
 
 
 @partial(brief_jit, static_argnums=9)

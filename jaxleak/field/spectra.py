@@ -96,13 +96,14 @@ def on_axis(
     """`instrument`, whose spectrum is that of these sources as detected, with the one on axis."""
     if instrument.vignetting is None:
         return instrument
-    shift, rings = np.subtract(instrument.offset, instrument.pointing), np.zeros(len(DISTANCES))
+    shift = np.asarray(instrument.offset) - np.asarray(instrument.pointing)
+    rings = np.zeros(len(DISTANCES))
     for source, own in zip(sources, flux + 1e-9, strict=True):
         if isinstance(source, Image):
             shares = np.asarray(source.intensity)
             place = np.array(Grid(shares.shape, pixel).coordinates()).reshape(2, -1)
         else:
-            shares, place = np.ones(1), np.reshape(source.position, (2, 1))
+            shares, place = np.ones(1), np.asarray(source.position).reshape(2, 1)
         ring = np.rint(np.hypot(*(place + shift[:, None])) / DISTANCES[1]).astype(int)
         rings += own * np.bincount(np.minimum(ring, len(rings) - 1), shares.ravel(), len(rings))
     weight = instrument.params.weight / np.maximum(

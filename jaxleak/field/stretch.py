@@ -81,7 +81,8 @@ def default_strength(segments: Sequence[Aligned]) -> Strength:
     instrument, data, fit = segments[0].instrument, segments[0].data, segments[0].fit
     place, radius = extent(data.sources[int(np.argmax(fit.flux))], data.grid.pixel)
     distance = float(np.hypot(*(place + fit.offset - instrument.pointing)))
-    energy = float(np.average(instrument.energy, weights=instrument.params.weight))  # type: ignore[arg-type]
+    weight = np.asarray(instrument.params.weight, float)
+    energy = float(np.average(np.asarray(instrument.energy, float), weights=weight))
     counts = sum(segment.fit.flux.sum() for segment in segments)
     if not could_matter(counts, distance, energy, radius):
         return Strength(0.0)

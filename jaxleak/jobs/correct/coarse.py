@@ -180,12 +180,10 @@ class CoarseMaps:
     @classmethod
     def from_product(cls, product: Product) -> Self:
         assert product.sky is not None
-        return cls(
-            product.sky,
-            *(product.meta["summary"][name] for name in ("scale", "smoothed")),
-            **{name: product.images[extension] for name, extension in _EXTENSIONS.items()},
-            provenance=product.meta["provenance"],
-        )
+        summary = product.meta["summary"]
+        fields: dict[str, Any] = {name: product.images[key] for name, key in _EXTENSIONS.items()}
+        fields["provenance"] = product.meta["provenance"]
+        return cls(product.sky, summary["scale"], summary["smoothed"], **fields)
 
     def __repr__(self) -> str:
         return format_summary(self.summary(), "CoarseMaps")
@@ -246,18 +244,16 @@ def _at_scale(
     chi2 = np.sum(np.square(stokes) * ratio(1.0, noise), axis=0)  # type: ignore[arg-type]
     before = significance(np.array(stokes) * np.sqrt(ratio(1.0, noise)), np.ones(()))  # type: ignore[arg-type]
     after = _after_trials(chi2, _trials(found, chi2, width))
-    return CoarseMaps(
-        sky,
-        scale,
-        smooth,
+    maps_in_order = (
         intensity,
         *errors,
         *(leakage * per_full),
         *(np.hypot(systematic[:2], systematic[2:]) * per_full),
         _MDP * np.sqrt(noise.mean(0)) * per_full,
         *np.where(found, [before, after], np.nan),
-        provenance,
     )
+    fields: dict[str, Any] = dict(zip(_EXTENSIONS, maps_in_order, strict=True))
+    return CoarseMaps(sky, scale, smooth, provenance=provenance, **fields)
 
 
 def _bins(sky: SkyGrid, side: int) -> tuple[np.ndarray, np.ndarray, SkyGrid]:

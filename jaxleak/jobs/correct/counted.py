@@ -33,7 +33,7 @@ class _Unstated(str):
     """A default that can be told from the same word as a user gives it."""
 
 
-UNSTATED = _Unstated("taylor")
+UNSTATED: str = _Unstated("taylor")
 
 _FIELD = Grid((107, 107), 12.0)  # holds the detector, wherever the source lies on it
 _SPILL = 0.1  # share of the counts round the map, above which the source may be wider than it

@@ -47,7 +47,7 @@ def plot_correction(
         smooth = next(visible, max(coarse.scale / FWHM, smooth))
 
     figure = sky.new_figure(17.0, 5.8)
-    left, right = figure.subfigures(1, 2, width_ratios=(1, 1.9))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1, 1.9))[0]
     ax = sky.add_sky_axes(left, left.add_gridspec(1, 1)[0], place)
     image = _smoothed(maps.observed[0], place, min(smooth, coarse.scale / 8, 6.0))
     _draw_vectors(ax, image, place, coarse, 3.0, False, f"I ({result.unit} per pixel)")
