@@ -233,7 +233,7 @@ def command():
     """The whole command at 61 x 61 pixels, with weight and errors: CPU seconds"""
     with tempfile.TemporaryDirectory() as folder:
         whole_jobs.simulate(Path(folder), {"nebula"})
-        cold, warm = whole_jobs.cold_and_warm(
+        cold, warm, _ = whole_jobs.cold_and_warm(
             "extract", Path(__file__).resolve().parents[1], folder
         )
     show("first and second run", [cold, warm], digits=1)

@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--from-counts",
         action=argparse.BooleanOptionalAction,
-        help="also remove the leakage that the counts less the model show (yes)",
+        help="also remove the leakage that the counts less the model show (no)",
     )
     options.add_pair(
         group, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"

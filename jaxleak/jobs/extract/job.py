@@ -78,7 +78,7 @@ def extract_polarization(
     psf_stretch: StretchLike = None,
     background: BackgroundLike = None,
     fit_intensity: bool | None = None,
-    from_counts: bool | None = None,
+    from_counts: bool = False,
     scale_err: ScaleError | None = None,
     phase_bins: int | None = None,
 ) -> Extraction:
@@ -91,8 +91,7 @@ def extract_polarization(
         intensity: A sharp image of the source. Without one, it is recovered from the counts.
         weights: As for `bin_events`. By default μ, if that lowers the errors, or else ``"none"``.
         fit_intensity: Whether the image is fitted to the counts; by default, if they contradict it.
-        from_counts: Whether to remove also the leakage that the counts less the model show; by
-            default, yes.
+        from_counts: Also remove the leakage that the counts less the model show.
         scale_err: The uncertainty of the scales (a, b), for `q_sys` and `u_sys`.
         phase_bins: Fit the first of `point_sources` as a pulsar, in so many equal bins of phase.
     """
@@ -124,7 +123,7 @@ def extract_polarization(
         result, _ = extraction(solve_on_pixels(scene, settings), settings, sky.shape)
         return _on_the_sky(result, field, sky, [])
 
-    use_counts, priors = from_counts is None or bool(from_counts), background_priors(field)
+    use_counts, priors = bool(from_counts), background_priors(field)
     scene = with_own_leakage(with_noise(scene, field), field, use_counts, scale_errors)
     scene = scene.with_spikes()
     sources, scene = scene.points.shape[1], with_backgrounds(scene, field, priors)

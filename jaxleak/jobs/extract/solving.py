@@ -135,7 +135,7 @@ def _with_systematic(
     warnings.warn(
         f"the model misses Q and U by more than their noise, so the fit allows for an error of "
         f"{systematic:.2%} in each pixel's Q/I and U/I: check the image, point sources, PSF "
-        "and model",
+        "and model, or for an observation try --from-counts",
         JaxleakWarning,
         stacklevel=4,
     )
