@@ -47,8 +47,10 @@ def run_jobs(folder):
     jaxleak.write_image(
         image := folder / "image.fits", jaxleak.make_nebula(sky.grid).intensity, sky
     )
-    point = jaxleak.simulate_observation(folder / "point", du=1, counts=30_000, seed=0)
-    nebula = jaxleak.simulate_observation(folder / "nebula", du=1, intensity=image, q=0.3, seed=0)
+    truth = {"counts": 30_000, "pulsed_fraction": 0.3, "background": 100}
+    point = jaxleak.simulate_observation(folder / "point", du=1, seed=0, **truth)
+    truth = {"intensity": image, "q": 0.3, "pulsed_fraction": 0.0, "background": 100}
+    nebula = jaxleak.simulate_observation(folder / "nebula", du=1, seed=0, **truth)
     params, compact = jaxleak.LeakageParams.from_power_law(2.0), jaxleak.load_psf(1)
     pixels = jaxleak.ImagePSF(np.outer(np.hanning(21), np.hanning(21)) / 100, 3.0)
 
@@ -57,7 +59,13 @@ def run_jobs(folder):
             response = jaxleak.build_response(psf, params, sky.grid, 0.7, model=model)
             jaxleak.predict(response, np.ones(sky.shape), 0.1)
     jaxleak.aperture_leakage(compact, params, diameter=30.0)
-    jaxleak.correct_leakage(point, size=60)
+    jaxleak.correct_leakage(point, size=60, background=(100, 200)).coarse()
+    jaxleak.correct_leakage(point, size=60, from_counts=True)
+    jaxleak.measure_aperture(nebula, aperture=20.0, intensity=image, align="radial")
+    jaxleak.measure_spectra(point, aperture=20.0, from_counts=True)
+    pulsar = {"point_sources": sky.center, "phase_bins": 2}
+    jaxleak.extract_polarization(nebula, intensity=image, samples=4, fit_intensity=True, **pulsar)
+    jaxleak.extract_polarization(nebula, size=90, samples=4)
     for options in ({}, {"prior": "edge"}, {"method": "paper"}):
         jaxleak.extract_polarization(nebula, intensity=image, samples=4, **options)
     jaxleak.calibrate_psfs(point, prior_weight=30)
@@ -65,9 +73,21 @@ def run_jobs(folder):
     jaxleak.calibrate_psfs(point, prior_weight=30, family="compact", fit="psf", psf=start)
 
     jaxleak.fit_events(nebula, [jaxleak.ImageSource(intensity=image), jaxleak.Background()])
-    data = jaxleak.fit_events(point, radius=40, model="exact").data
+    swing = [jaxleak.PointSource(polarization=jaxleak.rotating_vector()), jaxleak.Background()]
+    jaxleak.plot_law(jaxleak.fit_events(point, swing, radius=40))
+    fit = jaxleak.fit_events(point, radius=40, model="exact")
+    jaxleak.repeat_fit(fit, 4)
+    data = fit.data
     jaxleak.event_log_likelihood(data.start, data)
     exporting_jit(jax.grad(jaxleak.event_log_likelihood))(data.start, data)
+
+    def smooth(values, maps):
+        return jaxleak.map_log_likelihood(values, maps) - 100 * (values["source.q_map"] ** 2).sum()
+
+    maps = jaxleak.prepare_maps(nebula, [jaxleak.ImageSource(intensity=image)])
+    q_map = jaxleak.Parameter(maps.held["source.q_map"], -1, 1)
+    jaxleak.fit_likelihood(smooth, maps.parameters | {"source.q_map": q_map}, maps)
+    maps.expected(maps.start)
 
     def binned(values, unit, observed):
         return jaxleak.binned_log_likelihood(values["counts"] * unit, observed)
