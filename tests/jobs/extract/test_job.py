@@ -206,7 +206,7 @@ def test_bands_get_files_of_their_own_with_no_image(tmp_path, capsys):
         missed = np.array([q - NEBULA.q[NEBULA.mask], u - NEBULA.u[NEBULA.mask]])
         return np.hypot(*missed).mean(), np.mean(np.abs(missed) < error)
 
-    imaged = jaxleak.extract_polarization(folder, intensity=IMAGE, band=(2, 4), samples=0)
+    imaged = jaxleak.extract_polarization(folder, intensity=IMAGE, band=(2, 4), samples=4)
     assert score(soft)[0] < 1.1 * score(imaged)[0]
     assert 0.55 < score(soft)[1] < 0.85 and 0.55 < score(hard)[1] < 0.9
     assert np.corrcoef(soft.intensity.ravel(), IMAGE.resample(soft.sky).ravel())[0, 1] > 0.9
