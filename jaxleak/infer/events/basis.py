@@ -27,8 +27,7 @@ from jaxleak.model.psf import STENCIL
 _TOLERANCE = 1e-4
 _ORDER_OF_WAVE = (0, 1, 1, 2, 2)
 # The factors are smooth, so a coarse grid tells how they vary with energy.
-_COARSE = wavevectors((24, 24), STENCIL)
-_DAMPING = np.exp(-np.hypot(*_COARSE) * STENCIL / 2)  # no PSF has more of its power at k
+_COARSE = (24, 24)
 
 
 class Reconstruction(NamedTuple):
@@ -130,7 +129,9 @@ def _channel_factors(
     params: LeakageParams, mode: tuple[str, bool, bool]
 ) -> Float[Array, "channels 5 k"]:
     channels = jnp.size(params.weight)
-    return (_factors(params, jnp.eye(channels), mode, _COARSE) * _DAMPING).reshape(channels, 5, -1)
+    k = wavevectors(_COARSE, STENCIL)
+    damping = np.exp(-np.hypot(*k) * STENCIL / 2)  # no PSF has more of its power at k
+    return (_factors(params, jnp.eye(channels), mode, k) * damping).reshape(channels, 5, -1)
 
 
 @partial(brief_jit, static_argnums=1)

@@ -63,10 +63,10 @@ def search_groups(problem: Problem, size: int) -> list[list[int]]:
     return [np.flatnonzero(places_of(problem, law, size)).tolist() for law in laws]
 
 
-def can_merge(problem: Problem, laws: Iterable[Formula | None]) -> bool:
-    """Whether merged events keep what `laws` need, and are far fewer."""
+def can_merge(problem: Problem, laws: Iterable[Formula | None], fewer: int = 2) -> bool:
+    """Whether merged events keep what `laws` need, and are so many times `fewer`."""
     timed = any(law is not None and "time" in law.coordinates for law in laws)
-    return not timed and int(problem.used) >= 2 * merged_blocks(problem)
+    return not timed and int(problem.used) >= fewer * merged_blocks(problem)
 
 
 def _maxima(problem: Problem, parameters: Mapping[str, Parameter]) -> list[LikelihoodFit]:

@@ -84,7 +84,8 @@ def repeat_fit(
     everything = [
         law for term in problem.model.terms for law in (term.light_curve, *term.polarizations)
     ]
-    merged = not resample and can_merge(problem, everything)
+    # Unmerged, each event would stand four times, so any saving is worth taking.
+    merged = not resample and can_merge(problem, everything, fewer=1)
     if merged:
         problem, expansion = merge_events(surface.own(theta), problem, expansion, tuple(sources))
     problem, expansion = _in_use(problem, expansion)
