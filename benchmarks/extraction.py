@@ -231,6 +231,8 @@ def earlier():
 
 def command():
     """The whole command at 61 x 61 pixels, with weight and errors: CPU seconds"""
+    if hasattr(os, "sched_setaffinity"):  # on one core, LeakageLib's clock counts CPU time too
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     with tempfile.TemporaryDirectory() as folder:
         whole_jobs.simulate(Path(folder), {"nebula"})
         cold, warm, _ = whole_jobs.cold_and_warm(

@@ -120,7 +120,7 @@ def _per_pixel(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> n
         maps = np.broadcast_to(np.asarray(1.0 if values is None else values, float), shape)
     except ValueError:
         raise InputError(
-            f"{name} has shape {np.shape(values)}: give {shape[1:]} or {shape}"
+            f"{name} has shape {np.asarray(values).shape}: give {shape[1:]} or {shape}"
         ) from None
     return _not_negative(name, maps)
 

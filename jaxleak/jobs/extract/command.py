@@ -107,7 +107,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     def deliver(result: jaxleak.Extraction, own: argparse.Namespace) -> dict[str, Any]:
         summary = output.deliver(result, own, lambda found: jaxleak.plot_extraction(found))
-        wanted = regions or ({"all": None} if how else {})
+        wanted: dict[str, Any] = regions or dict.fromkeys(["all"] if how else [])
         means = [{"region": k} | result.mean_polarization(v, **how) for k, v in wanted.items()]
         return summary | ({"regions": means} if means else {})
 

@@ -185,8 +185,8 @@ def edge_loss(
     (root, scale, weight, slope), (z, hidden) = edges, params
     source = conditioner(z)
     smooth = jnp.fft.irfft2((hidden[0] + 1j * hidden[1]) * scale, s=source.field.shape[1:])
-    steps = weight * priors.edge_penalty(jnp.asarray(source.field) - smooth, slope)
-    return (_misfit(source, data) + priors.gaussian_penalty(smooth, root) + steps) / 2
+    steps = weight * priors.edge_penalty(jnp.asarray(source.field) - smooth, jnp.asarray(slope))
+    return (_misfit(source, data) + priors.gaussian_penalty(smooth, jnp.asarray(root)) + steps) / 2
 
 
 def _misfit(source: Unknowns, data: MapData) -> Array:

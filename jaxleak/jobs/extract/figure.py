@@ -96,7 +96,7 @@ def _by_cell(residuals: np.ndarray, side: int) -> np.ndarray:
     """In each pixel, the residual of all segments in its cell of `side` pixels, in σ."""
     y, x = (np.arange(n) // side for n in residuals.shape[2:])
     sums = np.zeros((2, 2, y[-1] + 1, x[-1] + 1))
-    np.add.at(sums, (..., y[:, None], x), [residuals.sum(0), (residuals != 0).sum(0)])
+    np.add.at(sums, (..., y[:, None], x), [residuals.sum(0), (residuals != 0).sum(0)])  # type: ignore[arg-type]
     return (sums[0] / np.sqrt(np.maximum(sums[1], 1)))[:, y[:, None], x]
 
 
@@ -113,8 +113,8 @@ def _draw_pulse(ax: Axes, result: Extraction) -> None:
     light.set(ylabel="counts (shaded)")
     measured = table["q_err"] < 0.3
     for name in "qu":
-        values = (column[measured] for column in (phase, table[name], table[f"{name}_err"]))
-        ax.errorbar(*values, fmt="o", markersize=3, label=name)
+        x, y, error = (column[measured] for column in (phase, table[name], table[f"{name}_err"]))
+        ax.errorbar(x, y, error, fmt="o", markersize=3, label=name)
     ax.legend()
     ax.set(xlabel="phase", ylabel="q and u", title="pulsar, where measured", xlim=(0, 1))
 

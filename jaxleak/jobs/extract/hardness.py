@@ -60,8 +60,8 @@ def _factors(
     sums = jnp.sum(excess[..., None, None] * own, axis=(1, 2))
     sigma = _SCALE / grid.pixel
     planes = jnp.concatenate([sums, (expected - background).sum(0)[None], expected.sum(0)[None]])
-    *sums, source, total = smooth(planes, sigma) * max(4 * np.pi * sigma**2, 1.0)
-    return jnp.clip(1 + jnp.array(sums) * divide(source, source**2 + total / _SPREAD**2), 0.3, 3)
+    *near, source, total = smooth(planes, sigma) * max(4 * np.pi * sigma**2, 1.0)
+    return jnp.clip(1 + jnp.array(near) * divide(source, source**2 + total / _SPREAD**2), 0.3, 3)
 
 
 def with_best_weights(frame: Frame) -> Frame:

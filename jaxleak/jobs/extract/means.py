@@ -65,7 +65,7 @@ def mean_under_prior(errors: Errors, direction: Direction, share: float) -> Regi
 
 def free_mean(errors: Errors, direction: Direction, share: float) -> RegionMean:
     """The mean with no prior on it, per `share` of the flux."""
-    errors = _without_own_knots(errors, direction.any(0))
+    errors = _without_own_knots(errors, np.hypot(*direction) > 0)
     posterior, sums = errors.posterior, _sums(errors, direction, share)
     problems = [posterior.targets(pull=weights) for weights in sums]
     problems += [

@@ -95,7 +95,7 @@ def _point_rows(solved: Solved, points: list[Ellipse]) -> list[Row]:
     ]
 
 
-def _knot_rows(solved: Solved, points: list[Ellipse]) -> list[Row]:
+def _knot_rows(solved: Solved, points: list[Ellipse]) -> list[dict[str, Any]]:
     """Each knot's place and radius, and the q and u that it adds to the smooth map."""
     grid, basis = _source_grid(solved.scene), solved.scene.basis
     cell, rows = grid.pixel * basis.factor, []

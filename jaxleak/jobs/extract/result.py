@@ -206,7 +206,7 @@ class Extraction:
         if region is None:
             return np.ones(self.q.shape, bool)
         if hasattr(region, "shape"):
-            if region.shape != self.q.shape or region.dtype != bool:
+            if region.shape != self.q.shape or np.asarray(region).dtype != bool:
                 raise InputError(f"the region must be a boolean map of shape {self.q.shape}")
             return np.asarray(region)
         if self.sky is None:

@@ -76,8 +76,8 @@ def solve_on_cells(scene: Scene, settings: Settings, intensity_noise: np.ndarray
         noise = _NUDGE * intensity_noise * (scene.spikes.sum(0) == 0)
         nudged = replace(scene, intensity=np.maximum(scene.intensity + noise, 0))
         other = Posterior(nudged.linearized(), posterior.information, posterior.power)
-        jitter = np.subtract(*(one.residuals(mode.source).data for one in (other, posterior)))
-        jitter /= _NUDGE
+        after, before = (one.residuals(mode.source).data for one in (other, posterior))
+        jitter = np.subtract(after, before) / _NUDGE
         problems.append(posterior.targets(data=jitter))
     further = [answer.source for answer in posterior.solve(problems, 0.01)]
     errors = replace(solved.errors, further=further, jitter=jitter, leakage=scene.leakage_in_data())

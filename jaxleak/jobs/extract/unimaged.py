@@ -47,8 +47,8 @@ def with_own_image(observation: Observation | StokesMaps, options: FieldOptions)
             point_sources=(),
         ).wide
     sky = wide.sky
-    image, floor = _emission(wide.counts.sum(0), wide.exposure.sum(0), sky.grid)
-    image = np.asarray(image, float)
+    emission, floor = _emission(wide.counts.sum(0), wide.exposure.sum(0), sky.grid)
+    image = np.asarray(emission, float)
     if not image.any():
         raise InputError(
             "the counts show no source above the background: give a sharp image of it (--intensity)"
