@@ -35,7 +35,7 @@ JOBS = {
     "compare": ("compare point{n} --psf compact --psf symmetric", 1),
     "aperture": ("aperture point{n} --aperture 30", 1),
     "spectra": ("spectra point{n} --aperture 60 --out spectra --overwrite", None),
-    "extract": ("extract nebula{n} --intensity image{n}.fits --out maps.fits --overwrite" + OUT, 1),
+    "extract": ("extract nebula{n} --intensity image{n}.fits" + OUT, 1),
     "calibrate": ("calibrate point{n} --out psfs --overwrite", 2),
     "fit": ("fit point{n}", 1),
     "rvm": ("fit point{n} --polarization rvm", 4),

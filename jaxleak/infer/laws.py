@@ -75,13 +75,13 @@ def aligned_law(
     direction: Float[ArrayLike, "2 ny nx"], pixel: float, *, q: Value, u: Value, unpolarized: Value
 ) -> Formula:
     """q and u in the frame of a pattern, whose (cos 2φ, sin 2φ) are maps about the centre."""
-    pattern = {"direction": np.asarray(direction), "pixel": pixel}
+    pattern: dict[str, Value] = {"direction": np.asarray(direction), "pixel": pixel}
     return Formula(_aligned, q=q, u=u, unpolarized=unpolarized, **pattern)
 
 
-def split_aligned(law: Formula | None) -> tuple[Float[np.ndarray, "2 ny nx"], Formula] | None:
+def split_aligned(law: object) -> tuple[Float[np.ndarray, "2 ny nx"], Formula] | None:
     """The maps of an `aligned_law`, and the law of its q and u in their frame."""
-    if law is None or law.function is not _aligned:
+    if not isinstance(law, Formula) or law.function is not _aligned:
         return None
     own = {name: law.parameters[name] for name in ("q", "u", "unpolarized")}
     return law.parameters["direction"], Formula.tree_unflatten(

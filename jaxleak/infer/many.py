@@ -175,7 +175,8 @@ def fit_each(
     def joined(*leaves: np.ndarray) -> np.ndarray:
         return np.concatenate(collect(np.concatenate(leaves)[:each]))[:count]
 
-    return _result(*jax.tree.map(joined, *parts), parameters)
+    ends, firsts = jax.tree.map(joined, *parts)
+    return _result(ends, firsts, parameters)
 
 
 def _local(leaf: Any) -> Any:

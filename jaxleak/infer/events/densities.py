@@ -123,7 +123,8 @@ def density(c: int, term: Term, rate: Rate, images: Sequence[Array], block: Bloc
     if term.kind == "sky":
         shape *= _source(images, _layers(term, len(images), at), block, mu, block.floors[c])
     elif (polarization := term.polarizations[0]) is not None:
-        shape *= _modulation(*polarization(**at), block, 1.0 if term.kind in _NOT_FOCUSED else mu)
+        q, u = polarization(**at)
+        shape *= _modulation(q, u, block, 1.0 if term.kind in _NOT_FOCUSED else mu)
     if term.slope is not None and block.rise is not None:
         shape *= jnp.maximum(1 + term.slope * block.rise, 1e-3)
     return rate.amplitude * shape

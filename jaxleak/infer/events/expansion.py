@@ -74,8 +74,8 @@ def over_blocks(work: Callable[..., T], problem: Problem, *more: object) -> T:
 def expand(theta: Theta, problem: Problem) -> Expansion:
     """The series about `theta`. No term may have a canvas."""
 
-    def one_segment(own: Array, segment: SegmentTables) -> tuple[list[Array], ...]:
-        model, shifts, about, inside = bind(problem.model, own), [], [], []
+    def one_segment(own: Array, segment: SegmentTables) -> tuple[list, ...]:
+        model, shifts, about, inside = bind(problem.model, own), [], [], list[list[Array]]()
         for term, tables in zip(model.terms, segment.tables, strict=True):
             shifts.append(source_shift(model, term, tables))
             about.append(shifts[-1] + (0.0 if tables.anchor is None else tables.anchor))
@@ -94,7 +94,7 @@ def expand(theta: Theta, problem: Problem) -> Expansion:
         ]
 
     shifts, about, inside = jax.vmap(one_segment)(theta, problem.segments)
-    return Expansion(about, inside, over_blocks(series, problem))  # type: ignore[arg-type]
+    return Expansion(about, inside, over_blocks(series, problem))
 
 
 def term_density(
@@ -146,7 +146,7 @@ def block_derivatives(
     def work(s: Array, block: Block, series: Series) -> Derivatives:
         own = row(theta, s)
 
-        def slope(c: int, at: Array, a: Array) -> tuple[Array, Array]:
+        def slope(c: int, at: Array, a: ArrayLike) -> tuple[Array, Array]:
             def rate(t: Array) -> Array:
                 return term_density(c, bind(model, t), problem, expansion, s, block, series)
 

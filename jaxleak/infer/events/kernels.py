@@ -46,7 +46,9 @@ def kernel_grid(radius: float) -> Grid:
     return Grid((side, side), STENCIL)
 
 
-def aspect(side: int, shift: ArrayLike, variance: ArrayLike) -> Complex[Array, "kx ky"]:
+def aspect(
+    side: int, shift: ArrayLike | tuple[float, float], variance: ArrayLike
+) -> Complex[Array, "kx ky"]:
     """The factor that shifts an image, and blurs it by a Gaussian of `variance` in arcsec²."""
     along_x, along_y = (
         jnp.exp(-1j * k * step - variance * k**2 / 2)

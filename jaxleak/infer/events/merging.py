@@ -7,6 +7,7 @@ mean and spread, and so nearly all that it says of the polarization.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,7 @@ def merge_events(
     phases = 1 if problem.events.phase is None else _PHASES
     bands = _BANDS * _PHASES // phases
 
-    def sums(s: Array, block: Block, series: Series) -> Array:
+    def sums(s: Array, block: Block, series: Series) -> tuple[Any, Any]:
         model = _steady(bind(problem.model, row(theta, s)))
         parts = term_densities(model, problem, expansion, s, block, series)
         weight = block.live / total_density(parts)
@@ -53,7 +54,7 @@ def merge_events(
             _sums((1.0, shares), weight, kind, _CELLS // phases),
         )
 
-    def means(tree: tuple[Array, object]) -> tuple[Array, object]:
+    def means(tree: tuple[Array, Any]) -> tuple[Array, Any]:
         count, rest = jax.tree.map(partial(jnp.dot, owners, precision="highest"), tree)
         return count, jax.tree.map(lambda one: one / jnp.where(count > 0, count, 1.0), rest)
 

@@ -114,7 +114,7 @@ def _residual(values: Array, source: Sliced) -> tuple[Array, Array]:
         factors = transfer_functions(params.weighted(own, own), kx, ky, model=model, k_max=k_max)
         return mueller_matrix(*factors)
 
-    matrix = jax.vmap(one_slice)(np.eye(len(source.planes) - 2).repeat(_NODES, 1))
+    matrix = jax.vmap(one_slice)(jnp.eye(len(source.planes) - 2).repeat(_NODES, 1))
     counts, leakage = matrix[:, 0, 0], matrix[:, 1:, 0].swapaxes(0, 1)
     polarized = values[2] * matrix[:, 1:, 1].sum(0) + values[3] * matrix[:, 1:, 2].sum(0)
     stokes, total = leakage.sum(1) + polarized, counts.sum(0)
@@ -147,7 +147,7 @@ def _equations(values: Array, source: Sliced) -> _Equations:
     power, total = counts.sum() * np.exp(-_DECLINE * k), transfers[2:].sum(0)
     to_slopes = -jnp.sum(slopes * transfers, 2) * power * total / (power * total**2 + 1)
 
-    dark = forward(1.0 * (source.instrument.exposure == 0), grid.shape)
+    dark = forward(jnp.where(source.instrument.exposure == 0, 1.0, 0.0), grid.shape)
     level, near_dark = maps(jnp.stack([image, dark]) * np.exp(-((k * _SMOOTHING) ** 2) / 2))
     weight = (radii(grid) < RADIUS) * (near_dark < 1e-3) / (jnp.maximum(level, 0) + 1)
     probes = forward(weight * maps(to_slopes * image), grid.shape)

@@ -181,7 +181,8 @@ def _factors(scale: Scale, recon: str, model: str) -> tuple[float, float]:
     if scale is not None and not isinstance(scale, str):
         if np.asarray(scale, object).shape != (2,):
             raise InputError(f"cannot use {scale!r:.40} as scale: give (a, b)")
-        return positive_number("a", scale[0]), positive_number("b", scale[1])
+        a, b = np.asarray(scale, object)
+        return positive_number("a", a), positive_number("b", b)
     named = LeakageParams.from_spectrum(3.0, recon=recon, scale=scale).for_model(model)  # type: ignore[arg-type]
     sigma, _, k = reconstruction_errors(3.0, recon)
     return float(np.sum(named.sigma_par / sigma)), float(np.sum(named.k_par / k))

@@ -86,12 +86,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="add a background that is there only in sunlight; needs the housekeeping file",
     )
-    group = options.add_model(parser)
-    group.add_argument(
+    model = options.add_model(parser)
+    model.add_argument(
         "--blur", type=options.number, metavar="ARCSEC", help="sigma of the aspect blur (measured)"
     )
     options.add_pair(
-        group, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"
+        model, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"
     )
     options.add_checkpoint(options.add_output(parser, required=False))
     cluster.add_arguments(parser)

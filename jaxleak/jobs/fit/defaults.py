@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -56,7 +56,10 @@ def default_sources(
         raise InputError("a pattern of polarization needs an extended source: give --intensity")
     # A pattern is that of the nebula, and a sweep in phase that of its pulsar.
     plain = laws.constant_polarization()
-    own = {"polarization": plain if uses & {"x", "y"} else law, "spectrum": spectrum}
+    own: dict[str, Any] = {
+        "polarization": plain if uses & {"x", "y"} else law,
+        "spectrum": spectrum,
+    }
     points: list[Component] = [
         PointSource(f"point{number}", ra=ra, dec=dec, **own)
         for number, (ra, dec) in enumerate(sky_positions(point_sources), 1)

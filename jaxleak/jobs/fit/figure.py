@@ -79,8 +79,8 @@ def plot_law(
     theta = Packing.of(result.values).spread(result.values)
     scores = np.asarray(_scores(result.values, result.data, term, part), float)[live]
     weight = np.sum(scores**2, axis=1)
-    ends = (0.0, 1.0) if against == "phase" else (at[against].min(), at[against].max())
-    edges = np.geomspace(*ends, bins + 1) if against == "energy" else np.linspace(*ends, bins + 1)
+    low, high = (0.0, 1.0) if against == "phase" else (at[against].min(), at[against].max())
+    edges = (np.geomspace if against == "energy" else np.linspace)(low, high, bins + 1)
     which = np.digitize(at[against], edges[1:-1])
 
     def stokes(theta: Array, at: dict[str, Any]) -> Float[Array, "2 n"]:
@@ -110,7 +110,7 @@ def plot_law(
         axes=axes,
     )
 
-    line = np.linspace(*ends, 200)
+    line = np.linspace(low, high, 200)
     along = {key: np.average(own, weights=weight) for key, own in at.items()} | {against: line}
     slopes = np.asarray(jax.jit(jax.jacfwd(stokes))(theta, along), float)
     known = np.where(np.isfinite(result.covariance), result.covariance, 0.0)
@@ -121,7 +121,7 @@ def plot_law(
 
 def _draw_law(axes: Sequence[Axes], line: np.ndarray, law: Ellipse) -> None:
     color = axes[0].containers[-1].lines[0].get_color()  # type: ignore[attr-defined]
-    points = np.asarray(axes[1].containers[-1].lines[0].get_ydata(), float)  # type: ignore[attr-defined]
+    points = np.asarray(axes[1].containers[-1].lines[0].get_ydata(), np.float64)  # type: ignore[attr-defined]
     middle = np.nanmean(points) if np.isfinite(points).any() else 0.0
     angle = np.degrees(np.unwrap(law.angle, period=np.pi))
     if np.ptp(angle) < 150:

@@ -152,7 +152,8 @@ def _named_laws(prepared: Prepared) -> tuple[dict[str, tuple[str, str]], tuple[s
             slots = law.parameters if law else {}
             angles += [n for key in angle_keywords(law) for n in prepared.layout.names(slots[key])]
             # The q and u of the detector's background are no polarization: they hold no μ.
-            if term.kind == "detector" or getattr(slots.get("q"), "shape", ()):
+            shape = getattr(slots.get("q"), "shape", ())
+            if term.kind == "detector" or shape:
                 continue
             for q, u in zip(*(prepared.layout.names(slots.get(k)) for k in "qu"), strict=False):
                 if (q, u) not in stokes.values():

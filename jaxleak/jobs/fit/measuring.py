@@ -1,6 +1,7 @@
 """What an unbinned fit measures first and then holds: blur, stretch and spectra."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,7 +35,7 @@ def segment_fields(
 
     def reconstruction(sample: Sample) -> Reconstruction:
         du, recon = sample.segment.du, sample.segment.recon
-        scale = resolve_scale(options.scale, options.psf, du, recon, options.model)
+        scale: Any = resolve_scale(options.scale, options.psf, du, recon, options.model)
         scale = scale if scale is None or isinstance(scale, str) else tuple(map(float, scale))
         leakage = bool(options.leakage and sample.segment.effects.leakage)
         return Reconstruction(

@@ -144,7 +144,9 @@ def _climb(score: Score, point: Aspect, axis: int, step: float) -> Aspect:
     return point + move * np.clip((after - before) / (2 * bend), -3, 3)
 
 
-def _images(sources: Array, shift: ArrayLike, variance: ArrayLike = 0.0) -> Array:
+def _images(
+    sources: Array, shift: ArrayLike | tuple[float, float], variance: ArrayLike = 0.0
+) -> Array:
     side = sources.shape[-1]
     return jnp.maximum(inverse(sources * aspect(side, shift, variance), (side, side)), 0.0)
 
@@ -155,7 +157,7 @@ def _sums(images: Array, maps: Counts) -> Array:
 
 @event_jit
 def _shift_scores(maps: Counts, mix: Float[Array, " sources"]) -> Float[Array, "north west"]:
-    images, shape = _images(maps.sources, (0, 0)), maps.counts.shape
+    images, shape = _images(maps.sources, (0, 0)), (len(maps.counts),) * 2
     source = (mix[:, None, None] * images / _sums(images, maps)).sum(0)
     odds = _ODDS[:, None, None]
     moving = forward(

@@ -58,7 +58,7 @@ def shifted_offset(
 def fixed_offset(field: Sequence[Component], offset: tuple[Value, Value]) -> list[float | None]:
     """The offset along each axis, or None where the counts are to find it."""
     sources = [c for c in field if is_source(c)]
-    if max(abs(guess(value)) for value in offset) > REACH:
+    if np.abs(np.array([guess(value) for value in offset])).max() > REACH:
         raise InputError(f"an offset is at most {REACH:.0f} arcsec: move the sources instead")
     return [
         None

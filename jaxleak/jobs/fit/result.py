@@ -24,8 +24,8 @@ KIND, VERSION = "event-fit", 2
 
 _OPEN = 1000.0  # the error of a q or u that the data leave open
 _SYSTEMATICS = ("q_leak", "u_leak", "q_sys", "u_sys")
-_HEADLINE = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "significance", "mdp99")
-_HEADLINE += _SYSTEMATICS
+_STATISTICS = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "significance", "mdp99")
+_HEADLINE = _STATISTICS + _SYSTEMATICS
 _ARRAYS = {"COVARIANCE": "covariance", "LOSS": "history"}
 
 

@@ -54,7 +54,9 @@ def emissions(
     """Each source's, by name. `frame` has the pixels in which a region may be given."""
     places = {}
     for point in (c for c in components if isinstance(c, PointSource)):
-        place = np.array((0, 0) if point.ra is None else sky.to_offsets(point.ra, point.dec), float)
+        place = np.zeros(2)
+        if point.ra is not None and point.dec is not None:
+            place += sky.to_offsets(point.ra, point.dec)
         if not np.hypot(*place) < 1800:
             raise InputError(f"{point.name} is far from the field: check its ra and dec (degrees)")
         places[point.name] = place + [guess(value) for value in point.position]
@@ -124,9 +126,8 @@ class SegmentField:
             parts = tuple(one.parts for one in sources.values())
             found = _summed(images, parts, shares / shares.sum(), mean, self.basis.transfer)
             self.totals, self._transforms = dict(zip(sources, found[0], strict=True)), found[1]
-            self.maps = offsets.Counts(
-                *jax.device_put((self.counts, self.sample.exposure)), found[2]
-            )
+            counts, exposure = jax.device_put((self.counts, self.sample.exposure))
+            self.maps = offsets.Counts(counts, exposure, found[2])
 
     def _render(self, emission: Emission, bands: list[Instrument]) -> Mirror:
         if isinstance(source := emission.source, Point):
@@ -236,7 +237,7 @@ def _summed(
         (own[:count].sum(0) * shares[:, None, None]).sum(0)
         for own, count in zip(images, parts, strict=True)
     ]
-    transforms = forward(jnp.stack(totals), totals[0].shape)
+    transforms = forward(jnp.stack(totals), (len(totals[0]),) * 2)
     return totals, transforms, transforms * (mean[:, None, None] * transfer[: len(mean)]).sum(0)
 
 

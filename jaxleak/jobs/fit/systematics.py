@@ -6,7 +6,7 @@ those, and one Newton step from the maximum gives its effect, with no second fit
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,8 +44,8 @@ class Sensitivity(NamedTuple):
         problem = with_room(problem) if expandable(problem) else problem
 
         def gradient(weights: np.ndarray) -> Vector:
-            weights = replicate(weights.astype(problem.segments.weights.dtype))
-            changed = replace(problem, segments=problem.segments._replace(weights=weights))
+            placed: Any = replicate(weights.astype(problem.segments.weights.dtype))
+            changed = replace(problem, segments=problem.segments._replace(weights=placed))
             if expandable(problem):
                 return Surface(changed, len(theta)).derivatives(theta, False)[1]
             return packing.spread(_gradient(fit.values, replace(self.data, _problem=changed)))

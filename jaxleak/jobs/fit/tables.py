@@ -74,7 +74,8 @@ def segment_tables(
             phase = _nodes(np.array(setting.phases or [(0.0, 1.0)]), 128 if both else 512)
         channels = channels._replace(mu=channel_mu(field, source_spectrum(found, components)))
         rest: list[Any] = [field.basis.weights, field.band.astype(np.int32), time, phase, sunlit]
-        return SegmentTables(tables, channels, *rest, field.counts.sum(), np.exp(-found.level))
+        rest += [field.counts.sum(), np.exp(-found.level)]
+        return SegmentTables(tables, channels, *rest)
 
     fold = any(component.spectrum is not None for component in components)
     responses = [field.sample.segment.responses for field in fields]
@@ -147,7 +148,7 @@ def _rings(distance: np.ndarray, weight: np.ndarray) -> Float[np.ndarray, " dist
 
 def _source_rings(field: SegmentField, emission: Emission) -> Float[np.ndarray, " distances"]:
     if isinstance(source := emission.source, Point):
-        return _rings(field.distance(*np.add(source.position, field.offset)), np.ones(1))
+        return _rings(field.distance(*(np.asarray(source.position) + field.offset)), np.ones(1))
     return _rings(field.pixel_distance, source.intensity * (field.sample.exposure + 1e-6))
 
 
