@@ -61,6 +61,8 @@ def run_jobs(folder):
     jaxleak.aperture_leakage(compact, params, diameter=30.0)
     jaxleak.correct_leakage(point, size=60, background=(100, 200)).coarse()
     jaxleak.correct_leakage(point, size=60, from_counts=True)
+    flown = jaxleak.simulate_observation(folder / "flown", du=1, as_flown=True, seed=0)
+    jaxleak.correct_leakage(flown, size=60)
     jaxleak.measure_aperture(nebula, aperture=20.0, intensity=image, align="radial")
     jaxleak.measure_spectra(point, aperture=20.0, from_counts=True)
     pulsar = {"point_sources": sky.center, "phase_bins": 2}
