@@ -267,5 +267,11 @@ def beside(path: Path, subfolder: str, pattern: str, is_one: Callable[[Path], bo
             with suppress(InputError) if names == "*" else nullcontext():
                 found += [file] * is_one(file)
         if found:
-            return found
+            return [_named_like(file, path) for file in found]
     return []
+
+
+def _named_like(file: Path, path: Path) -> Path:
+    """`file`, relative if `path` is, so that products record no more than the user gave."""
+    is_near = not path.is_absolute() and file.is_relative_to(Path.cwd())
+    return file.relative_to(Path.cwd()) if is_near else file

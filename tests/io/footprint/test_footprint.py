@@ -89,9 +89,10 @@ def test_a_cut_that_nothing_records_is_found(observed, kept, inside, outside):
     assert about(observation)["cut_share"] == pytest.approx(1 - kept(places).mean(), rel=0.07)
 
 
-def test_the_end_of_a_simulated_psf_does_not_pass_for_the_edge(observed):
+@pytest.mark.parametrize("counts", [400_000, 1_000_000])
+def test_the_end_of_a_simulated_psf_does_not_pass_for_the_edge(observed, counts):
     rng = np.random.default_rng(2)
-    radius = 6 * np.sqrt(rng.random(400_000) ** -1.5 - 1)
+    radius = 6 * np.sqrt(rng.random(counts) ** -1.5 - 1)
     radius = radius[radius < 480]
     places = 180j + radius * np.exp(2j * np.pi * rng.random(radius.size))
     own = (places - axis(rng.uniform(0, 1e6, radius.size), 96)) * np.exp(-0.5j)
