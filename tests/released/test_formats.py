@@ -44,8 +44,9 @@ def test_a_file_gives_what_it_gave_when_it_was_written(path):
 
 @pytest.mark.parametrize("path", PRODUCTS, ids=label)
 def test_a_product_that_is_loaded_and_saved_loses_no_map_or_table(path, tmp_path):
-    jaxleak.load(path).save(tmp_path / "again.fits")
-    with fits.open(path) as old, fits.open(tmp_path / "again.fits") as new:
+    jaxleak.load(path).save(again := tmp_path / "again.fits")
+    again = again / "spectra.fits" if again.is_dir() else again
+    with fits.open(path) as old, fits.open(again) as new:
         for hdu in old[1:-1]:  # the last is META
             columns = hdu.data.dtype.names
             for key in columns or [...]:
