@@ -36,7 +36,7 @@ def unexposed(data: np.ndarray, pixel: float, observed: bool) -> np.ndarray:
         return enlarge(cells, block, data.shape)
     # Smoothing by FFT leaves round-off where there was nothing.
     lit = data > (1e-4 * data.mean() if observed else 0)
-    counted = not observed and np.array_equal(data, np.round(data))
+    counted = not observed and _holds_counts(data)
     voids = _voids(data, lit)
     unknown = voids
     if voids.any():
@@ -50,6 +50,13 @@ def unexposed(data: np.ndarray, pixel: float, observed: bool) -> np.ndarray:
         if observed or np.mean(~_border(outside)) > 0.2 or (counted and _is_rectangle(~outside)):
             unknown |= outside
     return unknown | _gaps(data, ~voids, pixel) if observed or counted else unknown
+
+
+def _holds_counts(data: np.ndarray) -> bool:
+    """Whole numbers with noise. A drawn shape has whole numbers too, but its neighbours agree."""
+    lit = data[:, 1:] > 0
+    agree = np.count_nonzero(lit & (data[:, 1:] == data[:, :-1]))
+    return bool(agree < 0.6 * np.count_nonzero(lit)) and np.array_equal(data, np.round(data))
 
 
 def _border(image: np.ndarray) -> np.ndarray:

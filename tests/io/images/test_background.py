@@ -65,6 +65,11 @@ def test_an_image_without_a_background_stays_as_it_is(read, sky, noise):
     assert image.unknown is None or image.unknown.mean() < 1e-3
 
 
+def test_a_drawn_bar_is_not_taken_for_a_chip_and_its_background(read):
+    image = read((abs(X) < 150) * (abs(Y) < 50) + 99 * POINT, noise=False)
+    assert image.background == 0 and image.unknown is None
+
+
 def test_the_noise_of_a_subtracted_background_adds_no_flux(read):
     net = np.random.default_rng(0).poisson(0.2 + SHELL) - 0.2
     for image in (read(net, noise=False), as_image(SkyImage(net, SKY.wcs))):

@@ -38,9 +38,9 @@ def test_xpbins_maps_give_the_result_of_their_events(tmp_path, monkeypatch, opti
     subprocess.run(command, check=True, capture_output=True)
     (binned,) = events.parent.glob("*_pmap*.fits")
 
-    direct = jaxleak.correct_leakage(
-        jaxleak.read_observation(events, caldb="ixpeobssim"), weights="pmap"
-    )
+    # The photons were drawn without an RMF, and xpbin takes μ at the measured energy.
+    observation = jaxleak.read_observation(events, caldb="ixpeobssim", rmf=False)
+    direct = jaxleak.correct_leakage(observation, weights="pmap")
     result = jaxleak.correct_leakage([binned, *(folder / "hk").iterdir()])
     assert (result.q, result.u) == pytest.approx((direct.q, direct.u), abs=0.4 * direct.q_err)
     assert result.q_err == pytest.approx(direct.q_err, rel=0.05)
