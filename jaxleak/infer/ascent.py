@@ -76,8 +76,9 @@ def ascend(
         raise not_finite(parameters, theta)
 
     while True:
-        if journal:
+        if journal and not saved:
             journal.record([*here, radius, history])
+        saved = None
         pull = here.gradient @ directions(here)
         converged = is_maximum(pull, here.theta, here.information)
         hopeless = here.value + pull @ pull + 0.1 < rival

@@ -101,6 +101,7 @@ def run_jobs(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    jax.config.update("jax_disable_most_optimizations", True)  # each runs only to reach the next
     jax.jit, jax.default_backend = exporting_jit, lambda: "gpu"  # the branches that a GPU takes
     run_jobs(Path(sys.argv[1]))
     print(json.dumps({"made": sorted(made), "traced": sorted(traced), "programs": programs}))

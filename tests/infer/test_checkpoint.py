@@ -60,7 +60,7 @@ def test_a_killed_command_resumes_to_the_same_answer(tmp_path, job):
 
     def run(checkpoint, last=0, more=""):
         words = f"{last} {job} --checkpoint {checkpoint} --json --overwrite {more}".split()
-        env = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")}
+        env = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")} | dict(os.environ)
         return subprocess.run(
             [sys.executable, "-c", COMMAND, *words], cwd=tmp_path, env=env, capture_output=True
         )
