@@ -166,7 +166,8 @@ def pulsar():
     truth, phases = Truth(image("crab"), toroidal), (np.arange(2000) + 0.5) / 2000
     places, (flux, p) = truth.offsets.ravel(), pulse(phases)
     true = (flux * p).reshape(20, -1).sum(1) / flux.reshape(20, -1).sum(1)
-    at, count, own, rows, peak, scores = 6 + 8j, 5_000_000, 400_000, [], [], []
+    at, count, own = 6 + 8j, 5_000_000, 400_000
+    rows, whole, peak, scores = [], [], [], []
     for seed in trials(3):
         rng, events = np.random.default_rng(seed), {}
         for du in (1, 2, 3):
@@ -187,11 +188,14 @@ def pulsar():
             phase_bins=20,
         )
         rows += list(map(pulls, found.pulse, true))
+        whole.append(pulls(found.point_sources[-1], np.average(p, weights=flux)))
         peak.append(max(found.pulse, key=lambda row: row["flux"])["q_err"])
         scores.append(truth.score(found))
     # The bins share the error of the nebula behind the pulsar, so their mean counts as spread.
     rms = np.sqrt(np.mean(np.square(rows)))
     show(f"{np.size(rows)} pulls: mean; rms", [np.mean(rows), rms], "rms <= 1.25", rms <= 1.25)
+    show("  their mean in q and u, by trial", np.reshape(rows, (-1, 20, 2)).mean(1).ravel())
+    show("pulls over all phases, by trial", np.ravel(whole))
     show("error at the peak", max(peak), "< 0.02", max(peak) < 0.02, 4)
     show("the nebula: mean error; within 1 sigma", np.mean(scores, axis=0))
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.io import limits, mission
-from jaxleak.io.events import clocks, intervals
+from jaxleak.io.events import clocks, intervals, time_cuts
 from jaxleak.io.events.archive import Listing, list_files
 from jaxleak.io.events.attitude import Stretch, exposure_maps, stretches, sunlight
 from jaxleak.io.events.columns import Cuts, Events, as_events, concatenate
@@ -143,10 +143,10 @@ class Observation:
                     f"{' or give an ephemeris' * (name == 'phase')}, or drop the cut"
                 )
         if time is not None and cuts.time:
-            segments = _within(segments, cuts.time)
+            segments = time_cuts.within(segments, cuts.time)
         if eclipse is not None:
             segments, cuts = (
-                _in_eclipse(segments, bool(eclipse)),
+                time_cuts.in_eclipse(segments, bool(eclipse)),
                 replace(cuts, eclipse=bool(eclipse)),
             )
         return replace(self, segments=tuple(segments), cuts=cuts)
@@ -265,39 +265,6 @@ def _filled(band: tuple[float, float], segments: Sequence[Segment]) -> tuple[flo
     low, high = cut_energies(np.sum([file.channels for file in files], axis=0))
     low, high = max(band[0], low), min(band[1], high)
     return (low, high) if high - low >= CHANNEL else band
-
-
-def _within(segments: list[Segment], time: ArrayLike) -> list[Segment]:
-    cut = [replace(s, window=intervals.intersection(s.window, time)) for s in segments]
-    if kept := [segment for segment in cut if len(segment.gti)]:
-        return kept
-    good = np.concatenate([segment.gti.ravel() for segment in segments] + [[np.nan]])
-    raise InputError(
-        f"no events are left after the cut in time: the observation runs from "
-        f"{np.fmin.reduce(good):.0f} to {np.fmax.reduce(good):.0f} s of mission time"
-    )
-
-
-def _in_eclipse(segments: list[Segment], eclipse: bool) -> list[Segment]:
-    """The segments with only their times in the Earth's shadow, or only those in sunlight."""
-    cut = []
-    for segment in segments:
-        if segment.sunlight is None:
-            raise InputError(
-                f"no housekeeping file tells when {segment.source.name} was in eclipse: put the "
-                "archive's ixpe*_all_adc_0110_v*.fits into hk, or list it"
-            )
-        times = segment.sunlight.times
-        known = intervals.intersection(segment.gti, np.vstack(list(times.values())))
-        if (share := intervals.length(known) / max(intervals.length(segment.gti), 1e-9)) < 0.99:
-            mission.warn(
-                f"the housekeeping covers {share:.0%} of the good time of {segment.source.name}, "
-                "and the rest is left out: add the all_adc_0110 file of every segment"
-            )
-        cut.append(replace(segment, window=intervals.intersection(segment.window, times[eclipse])))
-    if kept := [segment for segment in cut if len(segment.gti)]:
-        return kept
-    raise InputError(f"no good time is in {'eclipse' if eclipse else 'sunlight'}: drop that cut")
 
 
 def _recon(source: EventFile | EventArrays, recon: str | None) -> str:
