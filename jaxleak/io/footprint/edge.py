@@ -174,7 +174,7 @@ def refine(survey: Survey, stated: Outline, usable: np.ndarray) -> Edge:
         rim, best = clean, clean.fit(best.values, list(range(6)))
 
     dispersion = rim.dispersion(best)
-    covariance = np.linalg.inv(best.fisher)[:6, :6] * dispersion
+    covariance = np.linalg.inv(_information(rim, best, stated))[:6, :6] * dispersion
     checked = bool(np.sqrt(np.diag(covariance)[:4]).max() < _PRIOR[2] / 2)
     values, refined = _only_clear_changes(best.values[:6], covariance, stated)
     if not checked:  # the sizes in use differ too little to be told apart then
@@ -193,6 +193,16 @@ def refine(survey: Survey, stated: Outline, usable: np.ndarray) -> Edge:
         return Edge(stated)
     final.values[5] *= final.values[5] > _SHARP
     return Edge(_outline(final.values), refined, checked)
+
+
+def _information(rim: _Rim, best: _Fit, stated: Outline) -> np.ndarray:
+    """The curvature of the loss. At a sharp edge it has none in the dither, so that is tried."""
+    information, change = best.fisher.copy(), stated.dither - best.values[5]
+    if best.values[5] < _SHARP < change:
+        dithered = best.values + change * (np.arange(best.values.size) == 5)
+        rise = rim.fit(dithered, list(range(5))).loss - best.loss
+        information[5, 5] += max(rise, 0.0) / change**2
+    return information
 
 
 def _loss(fit: _Fit) -> float:

@@ -72,6 +72,21 @@ def test_a_smaller_fiducial_area_and_an_unknown_roll(observed):
     assert found["angle_deg"] == pytest.approx(np.degrees(1.0), abs=1)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_field_without_dither_keeps_its_sharp_edge(observed, seed):
+    places = flat_field(40_000, roll=0, dither=0, half=(380, 380), seed=seed)
+    found = about(observed(places, roll=0))
+    assert found["dither"] < 3
+    assert found["half_sides"] == pytest.approx([380, 380], abs=3)
+
+
+def test_the_sharp_edge_round_a_bright_point_source(reference):
+    for segment in read_observation(reference / "simulated" / "point").segments:
+        found = describe_exposure(segment)
+        assert found["dither"] < 3
+        assert found["half_sides"] == pytest.approx([380, 380], abs=5)
+
+
 @pytest.mark.parametrize(
     "kept, inside, outside",
     [
