@@ -12,7 +12,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -38,15 +37,19 @@ def template(folder):
     (path,) = folder.glob("event_l2/*")
     with fits.open(path) as hdus:
         primary, table, start = hdus[0].header, hdus[1].header, hdus.fileinfo(1)["datLoc"]
-    return primary, table, path.read_bytes()[start : start + table["NAXIS1"] * table["NAXIS2"]]
+        layout = hdus[1].columns.dtype.newbyteorder(">")
+    return primary, table, np.fromfile(path, layout, table["NAXIS2"], offset=start)
 
 
 def write(path, blocks, primary, table, rows):
-    table["NAXIS2"] = blocks * BLOCK
+    table["NAXIS2"], rng = blocks * BLOCK, np.random.default_rng(1)
+    clock = np.linspace(table["TSTART"], table["TSTOP"], blocks * BLOCK, endpoint=False)
     with path.open("wb") as file:
         file.write((primary.tostring() + table.tostring()).encode())
-        for _ in range(blocks):
-            file.write(rows)
+        for times in clock.reshape(blocks, -1):
+            rows["TIME"] = times
+            rows["X"] = rng.permutation(rows["X"])  # the reader would drop rows that repeat
+            file.write(rows.tobytes())
         file.write(bytes(-file.seek(0, io.SEEK_CUR) % 2880))
 
 
@@ -59,8 +62,6 @@ def peak_memory():
 
 def measure(path):
     sky, bin_events = jaxleak.SkyGrid(jaxleak.Grid((600, 600), 2.6), *CENTER), jaxleak.bin_events
-    # The rows repeat, so the counts are not Poisson, and look as if they had an edge.
-    warnings.filterwarnings("ignore", "the events of DU1 stop")
     start = time.process_time()
     counts = bin_events(path, sky).counts.sum()
     print(json.dumps([counts, time.process_time() - start, peak_memory()]))
