@@ -199,7 +199,8 @@ def _information(rim: _Rim, best: _Fit, stated: Outline) -> np.ndarray:
     """The curvature of the loss. At a sharp edge it has none in the dither, so that is tried."""
     information, change = best.fisher.copy(), stated.dither - best.values[5]
     if best.values[5] < _SHARP < change:
-        dithered = best.values + change * (np.arange(best.values.size) == 5)
+        dithered = best.values.copy()
+        dithered[5] = stated.dither
         rise = rim.fit(dithered, list(range(5))).loss - best.loss
         information[5, 5] += max(rise, 0.0) / change**2
     return information
