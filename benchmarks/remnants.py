@@ -168,7 +168,7 @@ def pulsar():
     true = (flux * p).reshape(20, -1).sum(1) / flux.reshape(20, -1).sum(1)
     at, count, own = 6 + 8j, 5_000_000, 400_000
     rows, whole, peak, scores = [], [], [], []
-    for seed in trials(3):
+    for seed in trials(27):
         rng, events = np.random.default_rng(seed), {}
         for du in (1, 2, 3):
             z = rng.choice(places, count, p=truth.image.data.ravel() / truth.image.data.sum())
@@ -194,8 +194,7 @@ def pulsar():
     # The bins share the error of the nebula behind the pulsar, so their mean counts as spread.
     rms = np.sqrt(np.mean(np.square(rows)))
     show(f"{np.size(rows)} pulls: mean; rms", [np.mean(rows), rms], "rms <= 1.25", rms <= 1.25)
-    show("  their mean in q and u, by trial", np.reshape(rows, (-1, 20, 2)).mean(1).ravel())
-    show("pulls over all phases, by trial", np.ravel(whole))
+    show("over all phases: mean pull of q, u", np.mean(whole, axis=0))
     show("error at the peak", max(peak), "< 0.02", max(peak) < 0.02, 4)
     show("the nebula: mean error; within 1 sigma", np.mean(scores, axis=0))
 
