@@ -116,7 +116,7 @@ def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[warnings.Warnin
 
 
 def _cache_compiled_code() -> None:
-    """Keep traced and compiled programs between runs, unless a host program has set JAX up."""
+    """Keep compiled programs between runs, unless a host program has set JAX up."""
     if "jax" in sys.modules:
         return
     with suppress(OSError, RuntimeError):  # no home, or a read-only one: compile each time
@@ -128,5 +128,3 @@ def _cache_compiled_code() -> None:
                 return
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-        if os.path.isdir(compiled := os.environ["JAX_COMPILATION_CACHE_DIR"]):
-            os.environ.setdefault("JAXLEAK_TRACED", os.path.join(compiled, "traced"))

@@ -22,7 +22,6 @@ from scipy.linalg import solve_triangular
 
 from jaxleak.field.templates import Templates, margin
 from jaxleak.infer.noise import cash
-from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.expected import background_rise
 from jaxleak.model.fourier import fast_length, forward, inverse, window
 from jaxleak.model.grid import Grid
@@ -246,7 +245,7 @@ class _Linear(NamedTuple):
     """The slopes of the map's sum."""
 
 
-@event_jit
+@jax.jit
 def _linearize(theta: Array, problem: _Problem, before: Array) -> _Linear:
     """The maps at `theta`, and Cash with its derivatives and its change since the map `before`."""
     templates, pointing, counts, exposure = problem
@@ -276,7 +275,7 @@ def _linearize(theta: Array, problem: _Problem, before: Array) -> _Linear:
     )
 
 
-@brief_jit
+@jax.jit
 def _best_shift(source: Array, counts: Array, exposure: Array, grid: Grid) -> Array:
     """The flat index, among all shifts within the margin, of that of the highest likelihood."""
     reach, counts = margin(grid), jnp.where(exposure > 0, counts, 0.0)

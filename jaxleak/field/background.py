@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,7 +17,6 @@ from jaxleak.field.options import BackgroundLike
 from jaxleak.io.maps.binning import bin_events
 from jaxleak.io.mission import warn
 from jaxleak.io.regions.region import Region, as_region
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.expected import mueller_maps
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument
@@ -117,6 +117,6 @@ def check_region(sums: Sequence[RegionSums], fluxes: Sequence[np.ndarray]) -> No
         )
 
 
-@brief_jit
+@jax.jit
 def _inside(matrices: list[Array], cover: Array) -> Float[Array, "sources 3 3"]:
     return jnp.sum(jnp.stack(matrices) * cover, axis=(-2, -1))

@@ -17,7 +17,6 @@ from jaxleak.field.spectra import true_mu
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
 from jaxleak.io.maps.binning import StokesMaps
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.filters import smooth, smoothing_matrix
 
 _SOURCE, _FAINT = 9.0, 25.0  # arcsec: σ of the filters that find the sources, and the background
@@ -57,7 +56,7 @@ def sources_alone(maps: StokesMaps, excess: Excess) -> StokesMaps:
     return replace(alone, mu=np.array([true_mu(alone, index) for index in range(len(maps))]))
 
 
-@partial(brief_jit, static_argnames="widths")
+@partial(jax.jit, static_argnames="widths")
 def _excess(
     counts: Float[Array, "n ny nx"], exposure: Float[Array, "n ny nx"], widths: tuple[float, float]
 ) -> tuple[Array, Array, Array]:

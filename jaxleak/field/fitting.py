@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -31,7 +32,6 @@ from jaxleak.io.psfs.resolve import resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.sky import Center, SkyGrid
 from jaxleak.model.checks import check_instrument
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.expected import mueller_maps
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
@@ -89,6 +89,20 @@ class Field:
     @property
     def sky(self) -> SkyGrid:
         return self.maps.sky
+
+    def instrument_of(self, segment: int, source: int) -> Instrument:
+        """The instrument of a segment, with the spectrum of one source at its energy nodes."""
+        return self.instruments[segment]
+
+    @property
+    def spectra(self) -> Float[np.ndarray, "n sources channels"]:
+        """The spectrum of each source as it is detected, in any normalization."""
+        return np.repeat(self.maps.spectrum[:, None], len(self.sources), axis=1)
+
+    @property
+    def misfit(self) -> float:
+        """How far the counts contradict the model, in Gaussian σ."""
+        return float(np.abs(self.mismatch).max())
 
     @property
     def intensity(self) -> Float[np.ndarray, "sy sx"] | None:
@@ -171,12 +185,12 @@ class Field:
         return rows
 
 
-@brief_jit
+@jax.jit
 def _stacked(maps: list[Array] | list[list[Array]], grid: Grid) -> Array:
     return window(jnp.array(maps), grid.shape)
 
 
-@brief_jit
+@jax.jit
 def _mismatch(counts: Array, expected: Array) -> Array:
     return deviance(counts.sum(0), expected.sum(0))
 

@@ -32,7 +32,6 @@ from jaxleak.io.maps.binning import StokesMaps, bin_events
 from jaxleak.io.maps.reading import is_binned, read_binned
 from jaxleak.io.maps.weights import weight_name
 from jaxleak.io.sky import IXPE_PIXEL, IXPE_SIDE, Center, SkyGrid, as_center, to_offsets, to_sky
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.filters import smooth
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
@@ -220,7 +219,7 @@ def _peak(counts: np.ndarray, grid: Grid) -> tuple[float, float]:
     return grid.x[column] + vertex(*around[1]), grid.y[row] + vertex(*around[:, 1])
 
 
-@brief_jit
+@jax.jit
 def _highest_excess(counts: Array, shape: Array, grid: Grid) -> tuple[Array, Array, Array]:
     """Its row and column, within `shape`, and the excess in the three by three pixels round it."""
     core, surroundings = (

@@ -17,7 +17,6 @@ from jaxleak.io.events.observation import Observation
 from jaxleak.io.maps.binning import StokesMaps, bin_events
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.scale import resolve_scale
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.from_counts import (
     Measured,
     Ratio,
@@ -203,13 +202,13 @@ def _scales(params: LeakageParams, maps: StokesMaps, index: int, model: str) -> 
     return np.maximum([np.mean(used.sigma_par / sigma), np.mean(used.k_par / k)], 1e-6)
 
 
-@brief_jit
+@jax.jit
 def _stacked(found: list[Measured], per_scale: Array) -> tuple[Array, Array, Array, Array]:
     leakage, variance, slopes, power = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
     return leakage, variance, (slopes * per_scale[..., None, None, None]).swapaxes(0, 1), power
 
 
-@brief_jit
+@jax.jit
 def _covariance(each: list[Array], counts: Array) -> Array:
     weights = jnp.stack(each)
     return jnp.einsum("asyx,bsyx->ab", weights, weights * counts, precision="highest")

@@ -18,7 +18,6 @@ from jaxleak.field.from_counts import CountsLeakage, missed_leakage
 from jaxleak.field.residuals import Residuals
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.noise import divide
-from jaxleak.model.compiling import brief_jit
 
 BACKGROUND_SPREAD = 0.2
 """σ of the prior on a background's Q/I and U/I. It counts only where sources fill the map."""
@@ -203,7 +202,7 @@ def _background_from_region(equations: _Equations, field: Field, owner: np.ndarr
         scatter[first:, first:] = weighted @ flat
 
 
-@brief_jit
+@jax.jit
 def _least_squares(
     best: Float[Array, "n own"], data: _Maps
 ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array, Array], Array]:
@@ -241,6 +240,6 @@ def _of_segment(
     return equations, (plain + added, plain[1:], background, expected), weighted
 
 
-@brief_jit
+@jax.jit
 def _weighted_sums(weights: Array, maps: Array) -> Float[Array, "k n own"]:
     return jnp.einsum("npsyx,knsyx->knp", weights, maps, precision="highest")

@@ -23,7 +23,6 @@ from jaxleak.field.options import FieldOptions
 from jaxleak.field.spikes import find_spikes
 from jaxleak.field.templates import margin, padded
 from jaxleak.infer.noise import cash, divide
-from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.expected import convolve, image_kernels, kernel_spectra, mueller_maps
 from jaxleak.model.filters import smooth, smoothing_matrix
 from jaxleak.model.fourier import window
@@ -93,7 +92,7 @@ def misfit(field: Field, fill: Float[np.ndarray, "sy sx"] | None = None) -> floa
     return float(_misfit(field.maps.counts, *model, fill, field.sky.grid))
 
 
-@brief_jit
+@jax.jit
 def _misfit(
     counts: Array, expected: Array, background: Array, fill: Array | None, grid: Grid
 ) -> Array:
@@ -123,7 +122,7 @@ def _fill(image: np.ndarray, known: np.ndarray, pixel: float) -> Float[Array, "s
     return _surroundings(image, known, Grid((image.shape[0], image.shape[1]), pixel))
 
 
-@brief_jit
+@jax.jit
 def _surroundings(image: Array, known: Array, grid: Grid) -> Array:
     both = jnp.stack([image, known])
     flux, seen = smooth(both, 8.0 / grid.pixel) + 0.05 * smooth(both, 40.0 / grid.pixel)
@@ -179,7 +178,7 @@ def _problem(
     return _assemble(twins, kernels, gains, point_counts, *model, image, spikes, fill, free, grid)
 
 
-@brief_jit
+@jax.jit
 def _assemble(
     twins: Array,
     kernels: list[list[Array]],
@@ -235,7 +234,7 @@ def _descend(problem: _Problem, sky: _Sky, grid: Grid) -> tuple[_Sky, float]:
     return sky, best
 
 
-@event_jit
+@jax.jit
 def _round(
     problem: _Problem, sky: _Sky, before: _Sky, filters: tuple[Array, Array], done: int, grid: Grid
 ) -> tuple[_Sky, _Sky, Array]:
@@ -278,7 +277,7 @@ def _round(
     return sky, before, jnp.sum(cash(counts, fitted), where=problem.seen > 0) + 2 * freedom
 
 
-@brief_jit
+@jax.jit
 def _criterion_of_given(counts: Array, expected: Array) -> Array:
     model = expected.sum(0)
     return jnp.sum(cash(counts.sum(0), jnp.maximum(model, 1e-6 * model.max())), where=model > 0)

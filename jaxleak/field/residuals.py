@@ -13,7 +13,6 @@ from jaxleak.infer.maps import brightest, stokes_chi2
 from jaxleak.infer.noise import divide
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.mission import warn
-from jaxleak.model.compiling import brief_jit
 
 _SQUARES = (3.0, 9.0, 27.0)  # arcsec: the bins in which a misfit of Q and U is looked for
 _GROSS = (0.03, 3.0)  # rms misfit over the counts; or χ² per pixel, whatever that share
@@ -78,7 +77,7 @@ class Residuals:
         return {du: jax.device_get(_chi2(own, *arrays, sides)) for du, own in chosen.items()}
 
 
-@partial(brief_jit, static_argnums=9)
+@partial(jax.jit, static_argnums=9)
 def _chi2(
     own: Array,
     observed: Array,

@@ -13,7 +13,6 @@ from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
 from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.maps.binning import StokesMaps
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import DISTANCES, Instrument
@@ -50,7 +49,7 @@ def split_spectrum(wide: StokesMaps, index: int, shift: Shift, fit: Alignment) -
     return Spectra(source, background)
 
 
-@brief_jit
+@jax.jit
 def _split_bands(
     bands: Float[Array, "bands ny nx"], expected: Array, background: Array
 ) -> tuple[Float[Array, "2 bands"], Array]:

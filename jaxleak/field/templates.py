@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.expected import mueller_maps
 from jaxleak.model.fourier import fast_length, forward, inverse, wavevectors
 from jaxleak.model.grid import Grid
@@ -103,7 +102,7 @@ def _samples(instrument: Instrument, sources: Sequence[Source], grid: Grid) -> l
     return [[mueller_maps(one, source, padded(grid), 1) for one in shifted] for source in sources]
 
 
-@partial(brief_jit, static_argnames="grid")
+@partial(jax.jit, static_argnames="grid")
 def _transform(
     samples: list[list[Array]], further: list[list[Array]] | None, grid: Grid
 ) -> tuple[Array, Array, Array | None]:

@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.field.alignment import shifted
 from jaxleak.field.fitting import Field
-from jaxleak.model.compiling import brief_jit, transform_jit
 from jaxleak.model.expected import ImageKernels, kernel_spectra
 from jaxleak.model.fourier import fft_shape, forward, overlap
 from jaxleak.model.grid import Grid
@@ -27,7 +26,7 @@ def events_instrument(field: Field, index: int) -> Instrument:
     )
 
 
-@brief_jit
+@jax.jit
 def window_sums(
     maps: Float[Array, "*kinds ny nx"], weights: Float[ArrayLike, "*windows ny nx"]
 ) -> Float[Array, "*windows_then_kinds"]:
@@ -35,7 +34,7 @@ def window_sums(
     return jnp.tensordot(weights, maps, ((-2, -1), (-2, -1)), precision="highest")
 
 
-@transform_jit
+@jax.jit
 def patterned_maps(
     kernels: ImageKernels,
     parts: Float[ArrayLike, "parts sy sx"],

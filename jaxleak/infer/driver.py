@@ -14,7 +14,6 @@ from jax import Array
 
 from jaxleak.infer import steps
 from jaxleak.infer.steps import State
-from jaxleak.model.compiling import brief_jit, event_jit
 
 CHUNK = 50
 """Steps in one compiled call. Between calls a fit can be saved or interrupted."""
@@ -71,7 +70,6 @@ def minimize(
     optimizer: optax.GradientTransformation | None = None,
     tolerance: float = 1e-3,
     max_steps: int = 1000,
-    loop: Callable[..., tuple[State, Array]] | None = None,
 ) -> Solution:
     """Minimize ``loss(params, *args)`` until no component of its gradient exceeds `tolerance`.
 
@@ -86,7 +84,6 @@ def minimize(
         optimizer: Any optax optimizer. The default is L-BFGS with a Wolfe line search.
         tolerance: The convergence criterion.
         max_steps: Most evaluations of the loss.
-        loop: `advance`, compiled with other options.
     """
     state, history = _initial_state(start, optimizer), np.zeros(0)
     journal = active_journal.get()
@@ -99,7 +96,7 @@ def minimize(
 
     while int(state.status) == steps.RUNNING and len(history) < max_steps:
         stop = min(len(history) + CHUNK, max_steps)
-        state, losses = (loop or advance)(loss, optimizer, state, args, tolerance, stop)
+        state, losses = advance(loss, optimizer, state, args, tolerance, stop)
         history = np.append(history, np.asarray(losses)[: int(state.steps) - len(history)])
         if journal:
             journal.record([history, *jax.tree.leaves(state)])
@@ -111,7 +108,7 @@ def _is_large(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.size > 1 << 16
 
 
-_initial_state = brief_jit(steps.initial_state, static_argnums=1)
+_initial_state = jax.jit(steps.initial_state, static_argnums=1)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -140,7 +137,3 @@ def advance(
         return (carry[0].status == steps.RUNNING) & (carry[0].steps < stop)
 
     return jax.lax.while_loop(running, step, (state, jnp.zeros(CHUNK)))
-
-
-quick_advance = event_jit(advance.__wrapped__, static_argnums=(0, 1))  # type: ignore[attr-defined]
-"""`advance` as a `loop` that compiles several times sooner on a CPU."""

@@ -29,7 +29,6 @@ from jaxleak.infer.fitted import (
 )
 from jaxleak.infer.formula import Packing, Parameter, Value
 from jaxleak.infer.maximum import STRIDE, compiled, invert, trial_points
-from jaxleak.model.compiling import event_jit
 from jaxleak.progress import stage
 
 _STEPS, _STARTS = 100, 3
@@ -210,7 +209,7 @@ class _Point(NamedTuple):
     converged: Array
 
 
-@partial(event_jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0)
 def _fit_batch(
     objective: Objective, sets: Any, start: Array, points: Array, limits: _Limits, args: Any
 ) -> tuple[_Point, Array]:

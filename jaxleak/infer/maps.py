@@ -3,13 +3,13 @@
 `ratio` and `significance` are for tables and finished results, which are NumPy arrays.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import ndtri_exp
 
 from jaxleak.infer.noise import cash, divide, kislat_chi2
-from jaxleak.model.compiling import brief_jit
 
 Map = Float[np.ndarray, "ny nx"]
 
@@ -24,14 +24,14 @@ def significance(sums: Float[np.ndarray, "2 ny nx"], variance: Map) -> Map:
     return np.abs(ndtri_exp(-ratio((sums**2).sum(0), variance) / 2 - np.log(2)))
 
 
-@brief_jit
+@jax.jit
 def deviance(counts: ArrayLike, expected: ArrayLike) -> Array:
     """The signed root of each pixel's Cash statistic, which is in σ at high counts."""
     root = jnp.sqrt(jnp.maximum(cash(counts, expected), 0.0))
     return jnp.where(jnp.greater(expected, 0), jnp.sign(jnp.subtract(counts, expected)) * root, 0.0)
 
 
-@brief_jit
+@jax.jit
 def brightest(expected: Float[ArrayLike, "ny nx"], share: float = 0.8) -> Bool[Array, "ny nx"]:
     """The brightest pixels, which together hold `share` of the map."""
     flux = jnp.sort(jnp.ravel(expected), descending=True)
@@ -41,7 +41,7 @@ def brightest(expected: Float[ArrayLike, "ny nx"], share: float = 0.8) -> Bool[A
     )
 
 
-@brief_jit
+@jax.jit
 def stokes_chi2(
     residual: Float[Array, "2 ny nx"], mean: Float[Array, "2 ny nx"], counts: Array, w2: Array
 ) -> Float[Array, "ny nx"]:

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxleak.infer.driver import Solution, minimize, quick_advance
+from jaxleak.infer.driver import Solution, minimize
 from jaxleak.infer.fitted import (
     DENSE,
     SINGULAR,
@@ -32,7 +32,6 @@ from jaxleak.infer.fitted import (
 from jaxleak.infer.formula import Packing, Parameter, Value
 from jaxleak.infer.large import maximize_large, stepped
 from jaxleak.infer.slots import check_distinct
-from jaxleak.model.compiling import event_jit
 
 STRIDE = 0.08
 """The share of a searched range that one round may cross."""
@@ -155,7 +154,7 @@ def search_starts(
     return list(starts)
 
 
-@partial(event_jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0)
 def _values(function: Callable[[Array, Any], Array], trials: Array, args: Any) -> Array:
     return jax.lax.map(lambda theta: function(theta, args), trials)
 
@@ -246,7 +245,7 @@ def _descend(
 
     Plain gradient steps are then Newton's, and compile in no time. L-BFGS takes over if they fail.
     """
-    options: dict[str, Any] = {"tolerance": tolerance, "loop": quick_advance}
+    options: dict[str, Any] = {"tolerance": tolerance}
     solution = minimize(loss, newton, *inputs, optimizer=_NEWTON, max_steps=6, **options)
     expected = newton @ newton / 2
     # Where the expected gain is below the round-off of the loss, only the gradient can tell.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError
-from jaxleak.model.compiling import is_concrete
+from jaxleak.model.checks import is_concrete
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Offset
 from jaxleak.model.params import LeakageParams

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxleak.errors import InputError, JaxleakWarning, LimitError
-from jaxleak.model.compiling import is_concrete
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import LeakageParams, check_model
 from jaxleak.model.psf import PSF
@@ -59,3 +58,8 @@ def check_size(psf: PSF, grid: Grid, source_shape: tuple[int, ...] = ()) -> None
             f"a side of {side} pixels of {grid.pixel:g} arcsec is beyond the model's limits "
             f"({MAX_SIDE} samples of the PSF, 0.05 arcsec): change the field or the pixel"
         )
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether no leaf of `tree` is being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

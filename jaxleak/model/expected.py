@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.fourier import fft_shape, forward, lag_grid, overlap, window
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument, Offset
@@ -101,7 +100,7 @@ def _image_maps(instrument: Instrument, image: Image, grid: Grid) -> Float[Array
     return jax.vmap(partial(convolve, grid=grid))(spectra, planes).sum(0)
 
 
-@partial(event_jit, static_argnames="size")
+@partial(jax.jit, static_argnames="size")
 def _uniform_maps(
     kernels: ImageKernels, intensity: Array, grid: Grid, size: int
 ) -> Float[Array, "size size ny nx"]:
@@ -110,12 +109,12 @@ def _uniform_maps(
     return overlap(jnp.sum(spectra * sources[:, None], axis=0), grid, intensity.shape)
 
 
-@partial(brief_jit, static_argnames="size")
+@partial(jax.jit, static_argnames="size")
 def _corner(matrix: Array, size: int) -> Array:
     return matrix[:size, :size]
 
 
-@partial(brief_jit, static_argnames=("pixel", "zones"))
+@partial(jax.jit, static_argnames=("pixel", "zones"))
 def _zones(
     instrument: Instrument, intensity: Array, pixel: float, zones: int
 ) -> tuple[list[Array], Float[Array, "zones 3 sy sx"]]:

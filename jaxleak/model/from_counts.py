@@ -20,7 +20,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.fourier import fast_length, forward, inverse, wavevectors
 from jaxleak.model.grid import Grid
 from jaxleak.model.harmonics import transfer_functions
@@ -127,7 +126,7 @@ class _Transfers(NamedTuple):
     stokes: Float[Array, "kx ky"]
 
 
-@event_jit
+@jax.jit
 def leakage(ratio: Ratio, sums: Sums) -> Float[Array, "2 ny nx"]:
     """The Q and U that these counts would have if the sky were unpolarized."""
     assert (powers := ratio.powers) is not None
@@ -138,14 +137,14 @@ def leakage(ratio: Ratio, sums: Sums) -> Float[Array, "2 ny nx"]:
     return _maps(ratio, powers.share * (first - second))
 
 
-@event_jit
+@jax.jit
 def event_weights(ratio: Ratio, weights: Float[ArrayLike, "2 ny nx"]) -> Sums:
     """The transpose of `leakage`: what a unit in each map adds to ``Σ weights · leakage``."""
     empty = Sums(*(jnp.zeros((n, *ratio.grid.shape)) for n in (np.shape(ratio.slices)[0], 2)))
     return jax.grad(lambda sums: jnp.sum(weights * leakage(ratio, sums)))(empty)
 
 
-@brief_jit
+@jax.jit
 def measure(
     ratio: Ratio,
     sums: Sums,
@@ -202,7 +201,7 @@ def measure(
     return replace(ratio, powers=powers), measured
 
 
-@brief_jit
+@jax.jit
 def model_alone(ratio: Ratio, expected: Float[Array, "ny nx"]) -> tuple[Ratio, Measured]:
     """`measure` with a filter that passes nothing: only the slopes of the model's leakage."""
     rounds = _rounds(ratio, expected)
@@ -213,7 +212,7 @@ def model_alone(ratio: Ratio, expected: Float[Array, "ny nx"]) -> tuple[Ratio, M
     return replace(ratio, powers=powers), Measured(0 * maps[0], 0 * maps[0], maps, jnp.zeros(2))
 
 
-@brief_jit
+@jax.jit
 def reconstructed(ratio: Ratio, counts: Float[Array, "ny nx"]) -> Float[Array, "ny nx"]:
     """The counts of the first slice, if `counts` were the mirror's image."""
     spectrum = _continued(ratio, counts[None], _rounds(ratio, counts))[0]

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.errors import InputError
-from jaxleak.model.compiling import event_jit
 from jaxleak.model.fourier import fast_length, forward, inverse, wavevectors
 from jaxleak.model.grid import Grid
 from jaxleak.model.harmonics import Harmonics, mueller_matrix, transfer_functions
@@ -32,7 +31,7 @@ def oversampling(psf: PSF, pixel: float) -> int:
     return max(1, math.ceil(pixel / psf.pixel - 0.1))
 
 
-@event_jit
+@jax.jit
 def mueller_kernel(
     instrument: Instrument, grid: Grid, position: Offset, distance: ArrayLike | None = None
 ) -> Float[Array, "3 3 ny nx"]:
@@ -43,7 +42,7 @@ def mueller_kernel(
     return _render(mueller_matrix, instrument, grid, position, distance)
 
 
-@event_jit
+@jax.jit
 def point_counts(instrument: Instrument, position: Offset, grid: Grid) -> Float[Array, "ny nx"]:
     """The first element of `mueller_kernel` alone: I of an unpolarized point of unit flux."""
     return _render(lambda plain, _: plain.i, instrument, grid, position)

@@ -13,8 +13,6 @@ def user_environment(tmp_path_factory):
     """The variables of a user with no reference data, no downloaded PSFs and no way to them."""
     empty = tmp_path_factory.mktemp("home")
     kept = {name: value for name, value in os.environ.items() if not name.startswith("JAXLEAK_")}
-    if compiled := kept.get("JAX_COMPILATION_CACHE_DIR"):  # the pages share most of their programs
-        kept["JAXLEAK_TRACED"] = os.path.join(compiled, "traced")
     return kept | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "JAXLEAK_CACHE": str(empty / "psfs"),

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.fourier import wavevectors
 from jaxleak.model.harmonics import transfer_functions
 from jaxleak.model.params import LeakageParams
@@ -124,7 +123,7 @@ def _factors(
     return jax.vmap(summed)(jnp.asarray(mixes))
 
 
-@partial(brief_jit, static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def _channel_factors(
     params: LeakageParams, mode: tuple[str, bool, bool]
 ) -> Float[Array, "channels 5 k"]:
@@ -134,7 +133,7 @@ def _channel_factors(
     return (_factors(params, jnp.eye(channels), mode, k) * damping).reshape(channels, 5, -1)
 
 
-@partial(brief_jit, static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def _scale_slopes(params: LeakageParams, mode: tuple[str, bool, bool]) -> tuple[Array, Array]:
     factors, slope = jax.linearize(
         lambda scales: _channel_factors(params.scaled(*scales), mode), jnp.ones(2)
@@ -142,7 +141,7 @@ def _scale_slopes(params: LeakageParams, mode: tuple[str, bool, bool]) -> tuple[
     return factors, jax.vmap(slope)(jnp.eye(2))
 
 
-@partial(brief_jit, static_argnums=(2, 3, 4))
+@partial(jax.jit, static_argnums=(2, 3, 4))
 def _transfer(
     params: LeakageParams,
     weights: Array,

@@ -29,7 +29,6 @@ from jaxleak.infer.events.densities import (
 from jaxleak.infer.events.kernels import inside_at, series_value
 from jaxleak.infer.events.likelihood import source_shift
 from jaxleak.infer.events.tables import Block, Model, Problem, SegmentTables, Slot
-from jaxleak.model.compiling import event_jit
 
 Theta = Float[Array, "segments slots"]
 Series = list[list[Float[Array, "*blocks 6 events"]]]
@@ -70,7 +69,7 @@ def over_blocks(work: Callable[..., T], problem: Problem, *more: object) -> T:
     return lax.fori_loop(0, problem.used, fill, empty)
 
 
-@event_jit
+@jax.jit
 def expand(theta: Theta, problem: Problem) -> Expansion:
     """The series about `theta`. No term may have a canvas."""
 
@@ -129,7 +128,7 @@ def slots_in(tree: object) -> list[int]:
     return sorted({s.index + n for s in slots for n in range(math.prod(s.shape))})
 
 
-@event_jit
+@jax.jit
 def block_derivatives(
     theta: Theta, problem: Problem, expansion: Expansion, exact: ArrayLike
 ) -> Derivatives:

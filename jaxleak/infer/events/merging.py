@@ -17,7 +17,6 @@ from jaxtyping import Array
 from jaxleak.infer.events.densities import bind, row, total_density
 from jaxleak.infer.events.expansion import Expansion, Series, Theta, over_blocks, term_densities
 from jaxleak.infer.events.tables import Block, Model, Problem
-from jaxleak.model.compiling import event_jit
 
 _CHANCES, _BANDS, _PHASES = 8, 4, 64
 _CELLS = _CHANCES * _BANDS * _PHASES
@@ -30,7 +29,7 @@ def merged_blocks(problem: Problem) -> int:
     return len(problem.index) * -(-4 * _CELLS // problem.events.live.shape[1])
 
 
-@partial(event_jit, static_argnums=3)
+@partial(jax.jit, static_argnums=3)
 def merge_events(
     theta: Theta, problem: Problem, expansion: Expansion, searched: tuple[int, ...]
 ) -> tuple[Problem, Expansion]:

@@ -31,7 +31,6 @@ from jaxleak.jobs.aperture.leakage import (
 )
 from jaxleak.jobs.aperture.parts import Parts
 from jaxleak.jobs.aperture.sums import Apertures, Probe, SegmentSums, Weighting, nodes, sum_events
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.expected import image_kernels, mueller_maps
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
@@ -184,7 +183,7 @@ class FieldModel:
             predicted.variance[:] = shares[..., None] ** 2 * variance
 
 
-@brief_jit
+@jax.jit
 def _summed(
     maps: list[Array], fluxes: Float[Array, " parts"], weights: Array, exposure: Array
 ) -> tuple[Array, Array, Array]:
@@ -196,7 +195,7 @@ def _summed(
     return window_sums(mueller, weights), shares, window_sums(intensity, shares)
 
 
-@brief_jit
+@jax.jit
 def _stokes_sums(weights: Array, maps: Array) -> Float[Array, "windows maps 2"]:
     return jnp.einsum("wabyx,mbyx->wma", weights, maps, precision="highest")
 

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxleak.jobs.calibrate.cutouts import FLUX, SCALE, Cutouts
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.fourier import forward, inverse, wavevectors
 from jaxleak.model.grid import Grid
 from jaxleak.model.harmonics import transfer_functions
@@ -45,7 +44,7 @@ def blur_matrix(
     return jax.vmap(lambda corner: jax.lax.dynamic_slice(periodic, corner, grid.shape))(corners)
 
 
-@brief_jit
+@jax.jit
 def compensation(
     images: Float[Array, "map side side"], cutouts: Cutouts, sources: Array
 ) -> Float[Array, "map 2 side side"]:
@@ -60,7 +59,7 @@ def compensation(
     return jax.vmap(one)(images, sources[:, SCALE], cutouts.instrument)
 
 
-@brief_jit
+@jax.jit
 def for_any_roll(image: Float[Array, "side side"], cutouts: Cutouts, sources: Array) -> Array:
     """A fitted image, without what it took up of the Taylor model's square stencil.
 

@@ -14,7 +14,6 @@ from scipy import linalg, ndimage
 
 from jaxleak.errors import InputError
 from jaxleak.jobs.calibrate.wings import GAUSS_NODES
-from jaxleak.model.compiling import event_jit
 from jaxleak.model.psf import CompactPSF, ImagePSF
 
 MIN_SIGMA = 2.4  # arcsec: narrower Gaussians alias on the grid that the model samples
@@ -105,7 +104,7 @@ def _components(vector: Array, nodes: Array, kind: int) -> tuple[Array, Array]:
     return values.sum(axis=0), jacobian.transpose(1, 0, 2).reshape(nodes.shape[-1], -1)
 
 
-_components_jit = event_jit(_components, static_argnums=2)
+_components_jit = jax.jit(_components, static_argnums=2)
 
 
 def _linearise(vector: np.ndarray, wings: int, cells: _Cells) -> tuple[np.ndarray, np.ndarray]:

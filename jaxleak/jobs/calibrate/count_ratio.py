@@ -22,7 +22,6 @@ from jaxtyping import Array, Float
 from jaxleak.jobs.calibrate.cutouts import merge_nodes
 from jaxleak.jobs.calibrate.scales import PRIOR, RADIUS
 from jaxleak.jobs.calibrate.wings import radii
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.fourier import forward, inverse, wavevectors, window
 from jaxleak.model.grid import Grid
 from jaxleak.model.harmonics import mueller_matrix, transfer_functions
@@ -125,7 +124,7 @@ def _residual(values: Array, source: Sliced) -> tuple[Array, Array]:
     return jnp.concatenate([on_stokes, -on_counts], 1), jnp.concatenate([stokes, counts])
 
 
-@brief_jit
+@jax.jit
 def _equations(values: Array, source: Sliced) -> _Equations:
     planes, grid = jnp.asarray(source.planes), source.grid
     counts, k = planes[2:].sum(0), np.hypot(*wavevectors(grid.shape, grid.pixel))

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from jaxleak.errors import InputError
 from jaxleak.infer.maps import ratio
 from jaxleak.jobs.calibrate.wings import square_grid
-from jaxleak.model.compiling import event_jit
 from jaxleak.model.expected import expected_maps
 from jaxleak.model.filters import smooth
 from jaxleak.model.grid import Grid
@@ -57,7 +56,7 @@ def stack(trees: Sequence[T]) -> T:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-@event_jit
+@jax.jit
 def source_maps(source: Array, psf: PSF, instrument: Instrument, grid: Grid) -> Array:
     """A source's I, Q and U at unit exposure, with no background."""
     params = instrument.params.scaled(*source[SCALE])

@@ -16,13 +16,12 @@ from jaxtyping import Array, Float
 from scipy import linalg, sparse
 
 from jaxleak.infer.devices import replicate, spread_vmap
-from jaxleak.infer.driver import Solution, minimize, quick_advance
+from jaxleak.infer.driver import Solution, minimize
 from jaxleak.infer.noise import cash
 from jaxleak.jobs.calibrate.blur import blur_matrix
 from jaxleak.jobs.calibrate.cutouts import BACKGROUND, FLUX, Cutouts, Sources, cutout_maps
 from jaxleak.jobs.calibrate.families import Family
 from jaxleak.jobs.calibrate.wings import radii
-from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import ImagePSF
 
@@ -105,9 +104,7 @@ def fit_psf(fit: PSFFit, basis: Array | None = None, tolerance: float = TOLERANC
         fit.family, fit.cutouts, fit.vector, fit.sources, basis, np.float64(fit.weight), variance
     )
     start = np.zeros(len(basis))
-    solution = minimize(
-        _loss, start, problem, tolerance=tolerance, max_steps=500, loop=quick_advance
-    )
+    solution = minimize(_loss, start, problem, tolerance=tolerance, max_steps=500)
     change, sources = np.asarray(basis) @ solution.params, fit.sources.copy()
     sources[:, :_FREE] += change[len(fit.vector) :].reshape(-1, _FREE)
     vector = fit.vector + change[: len(fit.vector)]
@@ -156,7 +153,7 @@ def cross_validate(
     return weight(best + (below - above) / (below + above) / 2), curve
 
 
-@event_jit
+@jax.jit
 def _counts(family: Family, cutouts: Cutouts, vector: Array, sources: Array) -> tuple[Array, Array]:
     """The PSF's image, and the counts that it gives in each cutout at unit exposure."""
     image = family.image(vector)
@@ -200,13 +197,13 @@ def _gauge(grid: Grid) -> Float[np.ndarray, "3 side side"]:
     return moments * np.cos(np.pi / 2 * fall) ** 2 / _GAUGE_ERRORS[:, None, None]
 
 
-@brief_jit
+@jax.jit
 def _pull_back(family: Family, vector: Array, slopes: Float[Array, "n side side"]) -> Array:
     """Slopes on the PSF's image, as slopes on its vector."""
     return jax.vmap(jax.vjp(family.image, vector)[1])(slopes)[0]
 
 
-@event_jit
+@jax.jit
 def _jacobians(
     family: Family, cutouts: Cutouts, vector: Array, sources: Array
 ) -> tuple[Array, Array, Array, Array]:

@@ -35,7 +35,6 @@ from jaxleak.jobs.calibrate.cutouts import (
     Sources,
     cutout_maps,
 )
-from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.filters import smoothing_matrix
 from jaxleak.model.psf import PSF, ImagePSF
 
@@ -201,7 +200,7 @@ def _smoothed(maps: Array, kernel: ArrayLike) -> Array:
     return jnp.einsum("ay,...yx,xb->...ab", kernel, maps, kernel, precision="highest")
 
 
-@event_jit
+@jax.jit
 def _linearise(sources: Array, problem: _Problem) -> _Linear:
     def shifted(change: Array) -> tuple[Array, Array]:
         stokes = _predict(sources + change, problem)
@@ -220,14 +219,14 @@ def _linearise(sources: Array, problem: _Problem) -> _Linear:
     return _Linear(loss, gradient, fisher, stokes, noise, slopes)
 
 
-@brief_jit
+@jax.jit
 def _response(shifts: Float[Array, "n map 8"], linear: _Linear, kernel: Array) -> Array:
     """How each estimate moves when one pixel's I, Q or U is off by a standard deviation."""
     smooth = jnp.einsum("nmi,misyx->nmsyx", shifts, linear.slopes, precision="highest")
     return _smoothed(smooth, kernel) * (linear.noise > 0)
 
 
-@brief_jit
+@jax.jit
 def _image_slopes(response: Array, problem: _Problem) -> Float[Array, "n map y x"]:
     """The slopes, on the PSFs' images, of weighted sums of the prediction."""
 

@@ -8,7 +8,6 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy import ndimage
 
 from jaxleak.errors import InputError
-from jaxleak.model.compiling import event_jit
 from jaxleak.model.filters import smooth, smoothing_matrix
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Offset
@@ -36,7 +35,7 @@ def radii(grid: Grid) -> Float[np.ndarray, "ny nx"]:
     return np.sqrt(grid.x**2 + grid.y[:, None] ** 2)
 
 
-@event_jit
+@jax.jit
 def pixel_image(psf: PSF, grid: Grid) -> Float[Array, "ny nx"]:
     """The share of photons in each pixel, by a quadrature that keeps a positive PSF positive."""
     west, north = grid.pixel * GAUSS_NODES[..., None, None]

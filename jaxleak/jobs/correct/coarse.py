@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -15,7 +16,6 @@ from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.maps import Map, ratio, significance
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import AngleLike, SkyGrid
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.filters import smoothing_matrix
 from jaxleak.model.grid import Grid
 from jaxleak.output import PathLike, atomic_file
@@ -212,7 +212,7 @@ def weighted_sums(
     return crop(sums, (len(rows), len(columns))).astype(float)
 
 
-@brief_jit
+@jax.jit
 def _product(rows: Array, maps: Array, columns: Array) -> Array:
     return jnp.einsum("ay,...yx,bx->...ab", rows, maps, columns, precision="highest")
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -23,7 +24,6 @@ from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.regions.region import Region
 from jaxleak.io.sky import SkyGrid
 from jaxleak.jobs.correct.result import Correction, detector_row
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.filters import smooth
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
@@ -251,7 +251,7 @@ def _sized_to_source(frame: Frame, options: FieldOptions) -> Frame:
     return frame_observation(frame.observation, options, center=center, size=size)
 
 
-@brief_jit
+@jax.jit
 def _bright(counts: Array, background: Array) -> Array:
     """Where a source stands well above the noise, the background and the wings of a point."""
     sigma = 1.5  # pixels
@@ -260,12 +260,12 @@ def _bright(counts: Array, background: Array) -> Array:
     return (excess > 6 * noise) & (excess > level / 2) & (excess > 0.02 * excess.max())
 
 
-@brief_jit
+@jax.jit
 def _smoothed(counts: Array, exposure: Array, grid: Grid) -> Array:
     return exposure * divide(*smooth(jnp.stack([counts, exposure]), _SIGMA / grid.pixel))
 
 
-@brief_jit
+@jax.jit
 def _sums(
     counts: Array,
     stokes: Array,
@@ -280,6 +280,6 @@ def _sums(
     return [jnp.sum(term * weights, axis=(-2, -1)).T for term in terms]
 
 
-@brief_jit
+@jax.jit
 def _leaked(leakage: Array, slopes: Array, weights: Array) -> Float[Array, "3 n 2"]:
     return jnp.sum(jnp.concatenate([leakage[None], slopes]) * weights[:, None], axis=(-2, -1))

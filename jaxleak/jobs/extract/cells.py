@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleak.infer.noise import divide
 from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.expected import convolve, kernel_spectra
 from jaxleak.model.fourier import fft_shape, inverse, lag_grid
 from jaxleak.model.grid import Grid
@@ -109,7 +109,7 @@ def on_cells(
     return _on_cells(data, matrices, uniform, w2, basis.knots)
 
 
-@brief_jit
+@jax.jit
 def _on_cells(
     data: MapData, matrices: _Matrices, uniform: Array, w2: Array, knots: Array
 ) -> MapData:
@@ -148,7 +148,7 @@ def _on_cells(
     )
 
 
-@brief_jit
+@jax.jit
 def _along_axes(matrices: Axes, maps: AnyArray) -> Array:
     return jnp.einsum("ay,...yx,bx->...ab", matrices[0], maps, matrices[1], precision="highest")
 

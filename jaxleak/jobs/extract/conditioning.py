@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 
 from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns
 from jaxleak.jobs.extract.priors import POINT_SPREAD, Lattice
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.filters import smooth
 from jaxleak.model.fourier import fft_shape, forward, inverse
 
@@ -75,7 +74,7 @@ class Information(NamedTuple):
         return np.exp(np.interp(np.log(self.brightness + 1e-300), np.log(levels), logs))
 
 
-@brief_jit
+@jax.jit
 def _information(data: MapData) -> tuple[Array, Array, Array]:
     sy, sx = data.intensity.shape
     (ly, lx), shape = Lattice.around((sy, sx)).shape, fft_shape(data.grid, (sy, sx))
@@ -131,7 +130,7 @@ class Conditioner(NamedTuple):
         return Unknowns(jnp.asarray(field), self.points * z.points)
 
 
-@brief_jit
+@jax.jit
 def _blend(brightness: Array, levels: Array) -> Float[Array, "levels ly lx"]:
     """Each level's share of each pixel."""
     local = smooth(brightness, 1.5, "wrap") + 0.1 * smooth(brightness, 4.5, "wrap")

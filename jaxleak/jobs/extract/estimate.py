@@ -12,14 +12,13 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
 from jaxleak.infer.devices import mesh, replicate, shard
-from jaxleak.infer.driver import Solution, advance, minimize
+from jaxleak.infer.driver import Solution, minimize
 from jaxleak.jobs.extract import priors
 from jaxleak.jobs.extract.conditioning import Conditioner, Information, Whitened
 from jaxleak.jobs.extract.evidence import Family, maximize_evidence
 from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns, map_chi2
 from jaxleak.jobs.extract.posterior import Posterior
 from jaxleak.jobs.extract.scene import Scene
-from jaxleak.model.compiling import brief_jit, transform_jit
 
 PRIORS = ("gp", "laplacian", "edge", "tv")
 TOLERANCE = 0.005
@@ -34,7 +33,6 @@ _LONGER = 1.3
 # The smooth part under the steps, as factors on the weight and length of the Gaussian process.
 _UNDER_STEPS = {"edge": (1.0, 3.0), "tv": (100.0, 4.0)}
 _STEP_COST = 0.8  # what a step of typical height adds to χ²
-_LOOP = transform_jit(advance.__wrapped__, static_argnums=(0, 1))  # type: ignore[attr-defined]
 
 
 class Smoothing(NamedTuple):
@@ -157,7 +155,6 @@ def _descend(
             optimizer=optimizer,
             tolerance=tolerance,
             max_steps=5000,
-            loop=_LOOP,
         )
         params, source = solution.params, _unknowns(conditioner, solution.params[0])
         history.append(solution.history)
@@ -165,7 +162,7 @@ def _descend(
     return jax.device_get(source), replace(solution, history=np.concatenate(history))
 
 
-@brief_jit
+@jax.jit
 def _unknowns(conditioner: Conditioner, z: Whitened) -> Unknowns:
     return conditioner(z)
 

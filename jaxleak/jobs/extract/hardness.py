@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,7 +14,6 @@ from jaxleak.field.templates import padded
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
 from jaxleak.io.maps.binning import StokesMaps, bin_events
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.filters import smooth
 from jaxleak.model.grid import Grid
 
@@ -46,7 +46,7 @@ def local_factors(field: Field) -> tuple[Map, Map] | None:
     return modulation, leakage
 
 
-@brief_jit
+@jax.jit
 def _factors(
     bands: Float[Array, "n bands ny nx"],
     excess: Float[Array, "2 n bands"],
@@ -95,7 +95,7 @@ def with_best_weights(frame: Frame) -> Frame:
     return replace(frame, wide=wide, settings=frame.settings | {"weights": wide.weights})
 
 
-@brief_jit
+@jax.jit
 def _spectra(bands: Array, exposure: Array, grid: Grid) -> Float[Array, "2 bands"]:
     """The counts of the source, and of all events, where the source is."""
     counts, exposure = bands.sum(0), exposure.sum(0)

@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 from jaxleak.jobs.extract.linear import MapData, Unknowns, map_chi2
 from jaxleak.jobs.extract.posterior import Answer, Posterior
 from jaxleak.jobs.extract.priors import POINT_SPREAD
-from jaxleak.model.compiling import brief_jit
 
 MOST_KNOTS = 3
 WORTH_TRYING, DETECTED = 16.0, 26.0
@@ -86,7 +85,7 @@ def _disc(distance: np.ndarray, radius: np.ndarray | float) -> np.ndarray:
     return 1 / (1 + (distance / radius) ** 8)
 
 
-@brief_jit
+@jax.jit
 def _scores(
     mode: Unknowns, data: MapData, discs: Float[Array, "radii ly lx"], brightness: Array
 ) -> tuple[Array, Array, Array]:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,7 +17,6 @@ from jaxleak.jobs.extract.cells import Basis
 from jaxleak.jobs.extract.hardness import local_factors
 from jaxleak.jobs.extract.priors import POINT_SPREAD
 from jaxleak.jobs.extract.scene import Scene
-from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.expected import ImageKernels, image_kernels, kernel_spectra, mueller_maps
 from jaxleak.model.filters import smooth
 from jaxleak.model.fourier import window
@@ -129,7 +129,7 @@ def with_backgrounds(scene: Scene, field: Field, priors: np.ndarray) -> Scene:
     )
 
 
-@event_jit
+@jax.jit
 def _stacked(
     kernels: list[ImageKernels], matrices: list[list[Array]], shares: Array, grid: Grid
 ) -> tuple[Array, Array, Array]:
@@ -141,17 +141,17 @@ def _stacked(
     return spectra * shares[:, 0, None, None, None, None, None], gains, points
 
 
-@brief_jit
+@jax.jit
 def _per_exposure(counts: Array, weight: Array, exposure: Array) -> Array:
     return divide(counts, exposure) * weight[:, None, None]
 
 
-@brief_jit
+@jax.jit
 def _as_in_i(gains: Array) -> Array:
     return jnp.broadcast_to(gains[:, :, :1], gains.shape)
 
 
-@brief_jit
+@jax.jit
 def _given_counts(
     observed: Array,
     counts: Array,
@@ -167,7 +167,7 @@ def _given_counts(
     return observed.at[:, 0].set(weighted), counts * divide(squares, events)
 
 
-@brief_jit
+@jax.jit
 def _appended(points: Array, matrices: Array, background: Array, modulation: Array) -> Array:
     # The scene multiplies all polarization by the source's `modulation`.
     shapes = background[:, None] / jnp.stack([jnp.ones_like(modulation), modulation, modulation])

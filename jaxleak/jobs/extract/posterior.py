@@ -22,7 +22,6 @@ from jaxleak.infer.driver import active_journal
 from jaxleak.jobs.extract.conditioning import Conditioner, Information, Whitened
 from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns, whitened_model
 from jaxleak.jobs.extract.priors import POINT_SPREAD, Lattice, gaussian_residuals
-from jaxleak.model.compiling import brief_jit, transform_jit
 
 BATCH = 4
 _MAX_STEPS = 1000
@@ -138,13 +137,13 @@ def _journaled(*inputs: MapData | AnyArray | Conditioner | Targets) -> Answer:
     return Answer(Unknowns(*arrays[:2]), Residuals(*arrays[2:5]), arrays[5])
 
 
-@brief_jit
+@jax.jit
 def _model(source: Unknowns, data: MapData, root: Array) -> Residuals:
     waves = gaussian_residuals(jnp.asarray(source.field), root)
     return Residuals(whitened_model(source, data), waves, source.points / POINT_SPREAD)
 
 
-@transform_jit
+@jax.jit
 def solve_batch(
     data: MapData, root: Array, conditioner: Conditioner, tolerance: Array, targets: Targets
 ) -> Answer:

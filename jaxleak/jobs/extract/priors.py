@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.fourier import fast_length
 
 POINT_SPREAD = 0.5
@@ -82,7 +82,7 @@ def _mean_power(k2: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return (k2 == 0) * MEAN_SPREAD**2 * modes.sum()
 
 
-@brief_jit
+@jax.jit
 def filtered(field: Float[Array, "... ly lx"], factors: Float[Array, "... ky kx"]) -> Array:
     """`field` with each Fourier mode times its factor."""
     return jnp.fft.irfft2(jnp.fft.rfft2(field) * factors, s=field.shape[-2:])

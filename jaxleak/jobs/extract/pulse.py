@@ -25,7 +25,6 @@ from jaxleak.jobs.extract.observed import total_fluxes
 from jaxleak.jobs.extract.priors import POINT_SPREAD
 from jaxleak.jobs.extract.scene import Scene, Terms
 from jaxleak.jobs.extract.uncertainty import Errors
-from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.expected import mueller_maps
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
@@ -174,7 +173,7 @@ def _bin_by_phase(observation: Observation, field: Field, bins: int) -> _Phased:
     return _Phased(sums[0], sums[1], np.moveaxis(sums[2:], 0, 2))  # type: ignore[arg-type]
 
 
-@brief_jit
+@jax.jit
 def _model(
     unit: list[list[Array]],
     expected: Array,
@@ -193,7 +192,7 @@ def _model(
     return _Model(steady, leakage, share * counts, share[:, None, None] * weighted, scale)
 
 
-@event_jit
+@jax.jit
 def _fit_counts(phased: _Phased, model: _Model) -> tuple[Array, Array, Array, Array]:
     """Each bin's share of the steady counts, its pulsar's flux and error; and the pulsar's μ.
 
@@ -227,7 +226,7 @@ def _fit_counts(phased: _Phased, model: _Model) -> tuple[Array, Array, Array, Ar
     return live, flux, errors[-1], 1 + harder * divide(signal, signal**2 + noise)
 
 
-@event_jit
+@jax.jit
 def _project(
     phased: _Phased,
     model: _Model,
@@ -268,7 +267,7 @@ def _project(
     )
 
 
-@brief_jit
+@jax.jit
 def _terms(
     projected: tuple[Array, Array, Array],
     model: _Model,

@@ -13,7 +13,6 @@ from jaxleak.field.spikes import find_spikes
 from jaxleak.infer.maps import ratio
 from jaxleak.jobs.extract.cells import Basis, on_cells
 from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns
-from jaxleak.model.compiling import brief_jit, event_jit
 from jaxleak.model.expected import convolve
 from jaxleak.model.grid import Grid
 from jaxleak.model.response import Response
@@ -157,7 +156,7 @@ class Scene:
         return _row_q(self.seen(self.intensity, 0, 1, 0))
 
 
-@event_jit
+@jax.jit
 def _seen(spectra: Array, gains: Array | None, planes: Array, grid: Grid) -> Array:
     one_zone = partial(convolve, grid=grid)
     if gains is None:
@@ -165,28 +164,28 @@ def _seen(spectra: Array, gains: Array | None, planes: Array, grid: Grid) -> Arr
     return jax.vmap(jax.vmap(one_zone))(spectra, gains * planes).sum(1)
 
 
-@brief_jit
+@jax.jit
 def _row_q(maps: Array) -> Array:
     return maps[:, 1]
 
 
-@brief_jit
+@jax.jit
 def _with_first(columns: list[list[Array]], points: Array) -> Array:
     return jnp.concatenate([jnp.array(columns).transpose(2, 0, 3, 1, 4, 5), points], axis=1)
 
 
-@brief_jit
+@jax.jit
 def _plain(extended: Array, points: Array, background: Array) -> Array:
     return (extended + points[:, :, :, 0].sum(1)).at[:, 0].add(background)
 
 
-@brief_jit
+@jax.jit
 def _polarized(plain: Array, extended: Array, points: Array, qu: Array, modulation: Array) -> Array:
     compact = jnp.sum(points[:, :, :, 1:] * qu[:, None, :, None, None], axis=(1, 3))
     return plain + modulation * (extended + compact)
 
 
-@event_jit
+@jax.jit
 def _terms(
     observed: Array, counts: Array, w2: Array, known: Array, expected: Array, points: Array
 ) -> Terms:
@@ -205,7 +204,7 @@ def _terms(
     return Terms(whiten * share[:, None], (whiten * excess[:, None]).sum(2), points[:, :, 1:, 1:])
 
 
-@brief_jit
+@jax.jit
 def _data(
     spectra: Array, terms: Terms, intensity: Array, dilution: Array, modulation: Array, grid: Grid
 ) -> MapData:

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,7 +17,6 @@ from jaxleak.io.events.observation import Observation
 from jaxleak.io.images.sky_image import SkyImage
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.sky import SkyGrid, as_center
-from jaxleak.model.compiling import brief_jit
 from jaxleak.model.filters import smooth
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
@@ -84,7 +84,7 @@ def _cut(image: np.ndarray, sky: SkyGrid, middle: np.ndarray, size: float) -> Sk
     return SkyImage(part, SkyGrid(Grid((side, side), sky.pixel), *as_center(center)).wcs)
 
 
-@brief_jit
+@jax.jit
 def _emission(counts: Array, exposure: Array, grid: Grid) -> tuple[Float[Array, "ny nx"], Array]:
     """The rate above the background, on the finest scale that shows it; and a trace of flux."""
 

@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from jaxleak.infer.events.kernels import aspect
-from jaxleak.model.compiling import event_jit
 from jaxleak.model.filters import smooth
 from jaxleak.model.fourier import forward, inverse
 from jaxleak.model.grid import Grid
@@ -37,7 +37,7 @@ Aspect = Float[np.ndarray, " 3"]
 Score = Callable[[Aspect], float]
 
 
-@partial(event_jit, static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def find_peak(counts: Float[ArrayLike, "ny nx"], grid: Grid) -> Int[Array, ""]:
     """The flat index of the most significant point source in a map.
 
@@ -155,7 +155,7 @@ def _sums(images: Array, maps: Counts) -> Array:
     return jnp.maximum((images * maps.exposure).sum((1, 2), keepdims=True), 1e-20)
 
 
-@event_jit
+@jax.jit
 def _shift_scores(maps: Counts, mix: Float[Array, " sources"]) -> Float[Array, "north west"]:
     images, shape = _images(maps.sources, (0, 0)), (len(maps.counts),) * 2
     source = (mix[:, None, None] * images / _sums(images, maps)).sum(0)
@@ -178,7 +178,7 @@ class _Mixture(NamedTuple):
     level: Array
 
 
-@event_jit
+@jax.jit
 def _mixture(maps: Counts, offset: Float[Array, " 2"]) -> _Mixture:
     images, area = _images(maps.sources, offset), maps.exposure.sum()
     inside, counts = _sums(images, maps), maps.counts.ravel()
@@ -197,7 +197,7 @@ def _mixture(maps: Counts, offset: Float[Array, " 2"]) -> _Mixture:
     return _Mixture((flux * maps.sources).sum(0), flat, rate, level)
 
 
-@event_jit
+@jax.jit
 def _gain(maps: Counts, mixture: _Mixture, point: Float[Array, " 3"]) -> Array:
     """The log-likelihood over the mixture's own. As a difference, it keeps its digits."""
     rate = _images(mixture.source, point[:2], point[2]) + mixture.flat

@@ -28,7 +28,6 @@ from jaxleak.infer.formula import Packing, Parameter, check_value
 from jaxleak.infer.many import ManyFits, Objective, fit_each, seeded
 from jaxleak.jobs.fit.maximum import Surface, can_merge, expandable, places_of
 from jaxleak.jobs.fit.result import EventFit
-from jaxleak.model.compiling import event_jit
 
 
 class _Shared(NamedTuple):
@@ -133,7 +132,7 @@ def _at_four_angles(
     return replace(problem, events=events), expansion._replace(density=density)
 
 
-@event_jit
+@jax.jit
 def _expected(
     theta: Theta, problem: Problem, expansion: Expansion
 ) -> Float[Array, "blocks events"]:

@@ -26,7 +26,6 @@ from jaxleak.io.events.exposure import TYPICAL_ENERGY, mean_vignetting
 from jaxleak.io.sky import PixelFrame, SkyGrid
 from jaxleak.jobs.fit import offsets
 from jaxleak.jobs.fit.selection import Sample, pixel_index
-from jaxleak.model.compiling import event_jit
 from jaxleak.model.expected import ImageKernels, convolve, image_kernels, kernel_spectra
 from jaxleak.model.fourier import forward, inverse
 from jaxleak.model.grid import Grid
@@ -212,12 +211,12 @@ def align(
         field.offset, field.blur = found
 
 
-@event_jit
+@jax.jit
 def _one_layer(bands: list[Array]) -> Float[Array, "1 bands n n"]:
     return jnp.stack(bands)[None]
 
 
-@event_jit
+@jax.jit
 def _through(bands: list[ImageKernels], layers: Float[Array, "layers n n"], grid: Grid) -> Mirror:
     kernels = jnp.array([[kernel[0, 0] for kernel in band.kernels] for band in bands])
     psf, gains = (
@@ -228,7 +227,7 @@ def _through(bands: list[ImageKernels], layers: Float[Array, "layers n n"], grid
     return Mirror(jax.vmap(lambda layer: in_bands(psf, gains * layer))(layers), psf, gains)
 
 
-@partial(event_jit, static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def _summed(
     images: list[Array], parts: tuple[int, ...], shares: Array, mean: Array, transfer: Array
 ) -> tuple[list[Array], Array, Array]:
@@ -241,7 +240,7 @@ def _summed(
     return totals, transforms, transforms * (mean[:, None, None] * transfer[: len(mean)]).sum(0)
 
 
-@partial(event_jit, static_argnums=4)
+@partial(jax.jit, static_argnums=4)
 def _blurred(transforms: Array, transfer: Array, offset: Array, blur: Array, count: int) -> Array:
     side = transforms.shape[-1]
     moved = transforms * aspect(side, offset, blur**2)

@@ -27,7 +27,6 @@ from jaxleak.io.events.columns import CHANNELS, Ranges
 from jaxleak.io.events.exposure import TYPICAL_ENERGY
 from jaxleak.jobs.fit.segments import Emission, SegmentField
 from jaxleak.jobs.fit.spectra import Spectra, source_spectrum
-from jaxleak.model.compiling import event_jit
 from jaxleak.model.instrument import DISTANCES
 from jaxleak.model.params import CHANNEL
 from jaxleak.model.psf import STENCIL
@@ -127,7 +126,7 @@ def _source_kernels(fields: Sequence[SegmentField], name: str) -> Kernels:
     )
 
 
-@event_jit
+@jax.jit
 def _tabulate_all(segments: list[tuple[Array, ...]]) -> Kernels:
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *segments)
     return jax.lax.map(lambda own: tabulate(*own), stacked)

@@ -12,7 +12,6 @@ from jaxleak.field.from_counts import CountsLeakage
 from jaxleak.infer.maps import ratio
 from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.maps.binning import StokesMaps
-from jaxleak.model.compiling import event_jit
 from jaxleak.model.from_counts import Ratio, Sums, leakage
 from jaxleak.model.params import CHANNEL
 
@@ -66,7 +65,7 @@ def event_leakage(
     return EventLeakage(mean, np.diag(found.covariance(index, weights)) / in_band, slopes)
 
 
-@event_jit
+@jax.jit
 def _by_node(
     operator: Ratio, sums: Sums, weights: Float[Array, "2 2 ny nx"]
 ) -> tuple[Float[Array, " 2"], Float[Array, "2 nodes"]]:
