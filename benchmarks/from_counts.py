@@ -20,7 +20,7 @@ from report import NoReference, run, show
 
 import jaxleak
 from jaxleak.io.sky import to_sky
-from jaxleak.model.from_counts import Ratio, Sums, measure
+from jaxleak.model.from_counts import Ratio, SliceSums, measure
 from jaxleak.model.params import modulation_factor
 
 PHOTONS, TRIALS = int(float(os.environ.get("PHOTONS", "1e7"))), int(os.environ.get("TRIALS", "30"))
@@ -151,7 +151,7 @@ def polarized():
     ratio = Ratio(params, np.ones((1, len(params.weight))), np.ones(SKY.shape), SKY.grid, "exact")
     for counts in (1e5, 1e7):
         true, first_order, both = (
-            measure(ratio, Sums(counts * i[:1], counts * qu[1:]), counts * i[0])[1].leakage
+            measure(ratio, SliceSums(counts * i[:1], counts * qu[1:]), counts * i[0])[1].leakage
             for i, qu in ((without, without), (with_q, without), (with_q, with_q))
         )
         errors = [np.linalg.norm(one - true) / np.linalg.norm(true) for one in (first_order, both)]

@@ -20,7 +20,7 @@ from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.model.from_counts import (
     Measured,
     Ratio,
-    Sums,
+    SliceSums,
     event_weights,
     measure,
     model_alone,
@@ -57,7 +57,7 @@ class CountsLeakage:
     slopes: Float[Array, "2 n 2 ny nx"]
     power: Float[Array, "n 2"]
     ratios: list[Ratio]
-    sums: list[Sums]
+    sums: list[SliceSums]
     counts: Float[np.ndarray, "n slices sy sx"]
 
     def left(self, segments: ArrayLike = True) -> float:
@@ -185,7 +185,7 @@ def _measure(
     sums, found, per_scale = [], [], []
     for index, ratio in enumerate(ratios):
         model = None if expected is None else expected[index]
-        sums.append(Sums(counts[index] - (0 if model is None else model), stokes[index]))
+        sums.append(SliceSums(counts[index] - (0 if model is None else model), stokes[index]))
         if model is None or use.any():
             ratios[index], measured = measure(ratio, sums[-1], maps.w2[index], model, use[index])
         else:

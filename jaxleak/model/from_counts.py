@@ -37,7 +37,7 @@ _BENDING, _STEPS = np.geomspace(1.35, 0.5, 16), 8
 _PER_ROUND = 10.0  # counts in the brightest pixels at an edge, for which one round is taken
 
 
-class Sums(NamedTuple):
+class SliceSums(NamedTuple):
     """The maps in which the leakage is linear. Where there is a model, they are less the model.
 
     Attributes:
@@ -72,7 +72,7 @@ class Powers(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Ratio:
-    """What takes one segment's `Sums` to their leakage. Differentiable in `params`.
+    """What takes one segment's `SliceSums` to their leakage. Differentiable in `params`.
 
     Attributes:
         params: Reconstruction errors, μ, spectrum and the weights of Q and U at each energy node.
@@ -105,7 +105,7 @@ class Measured(NamedTuple):
     """The leakage in one segment's Q and U.
 
     Attributes:
-        leakage: That of the `Sums`.
+        leakage: That of the `SliceSums`.
         variance: What the counts' noise adds to that of Q and U, when it is subtracted.
         slopes: Of all the leakage, the model's too, in the logarithms of a and b.
         power: With no model, in proportion to Σ leakage²: of what the filter leaves, and of all.
@@ -127,7 +127,7 @@ class _Transfers(NamedTuple):
 
 
 @jax.jit
-def leakage(ratio: Ratio, sums: Sums) -> Float[Array, "2 ny nx"]:
+def leakage(ratio: Ratio, sums: SliceSums) -> Float[Array, "2 ny nx"]:
     """The Q and U that these counts would have if the sky were unpolarized."""
     assert (powers := ratio.powers) is not None
     t, spectra = _transfers(ratio), _continued(ratio, jnp.concatenate(sums), powers.rounds)
@@ -138,16 +138,16 @@ def leakage(ratio: Ratio, sums: Sums) -> Float[Array, "2 ny nx"]:
 
 
 @jax.jit
-def event_weights(ratio: Ratio, weights: Float[ArrayLike, "2 ny nx"]) -> Sums:
+def event_weights(ratio: Ratio, weights: Float[ArrayLike, "2 ny nx"]) -> SliceSums:
     """The transpose of `leakage`: what a unit in each map adds to ``Σ weights · leakage``."""
-    empty = Sums(*(jnp.zeros((n, *ratio.grid.shape)) for n in (np.shape(ratio.slices)[0], 2)))
+    empty = SliceSums(*(jnp.zeros((n, *ratio.grid.shape)) for n in (np.shape(ratio.slices)[0], 2)))
     return jax.grad(lambda sums: jnp.sum(weights * leakage(ratio, sums)))(empty)
 
 
 @jax.jit
 def measure(
     ratio: Ratio,
-    sums: Sums,
+    sums: SliceSums,
     w2: Float[Array, "ny nx"],
     expected: Float[Array, "ny nx"] | None = None,
     use: ArrayLike = 1.0,
@@ -345,3 +345,6 @@ def _continued(
 
     (filled, _), _ = jax.lax.scan(if_needed, (seen, seen), jnp.arange(len(_BENDING)))
     return forward(filled, canvas)
+
+
+Sums = SliceSums

@@ -25,7 +25,7 @@ _ERG = 1.602177e-9  # per keV
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class EventSpectrum:
     """Counts per second in the channels of a band, from a flux of 1 erg/cm²/s in that band.
 
     Attributes:
@@ -41,7 +41,7 @@ class Spectrum:
     @classmethod
     def power_law(
         cls, index: float, band: tuple[float, float], rmf: bool = False, gray_filter: bool = False
-    ) -> "Spectrum":
+    ) -> "EventSpectrum":
         """Photons ∝ E^(−index) through the built-in responses, on axis."""
         channels = channel_energies(band)
         true = built_in_rmf().energy if rmf else channels

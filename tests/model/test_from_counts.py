@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxleak
-from jaxleak.model.from_counts import Ratio, Sums, event_weights, leakage, measure
+from jaxleak.model.from_counts import Ratio, SliceSums, event_weights, leakage, measure
 
 GRID = jaxleak.Grid((61, 61), 2.97297)
 PARAMS = jaxleak.LeakageParams.from_spectrum(np.array([3.0]), np.ones(1))
@@ -17,7 +17,7 @@ def point(counts, q=0.0):
 
 def measured(maps, exposure=1.0):
     ratio = Ratio(PARAMS, np.ones((1, 1)), exposure * np.ones(GRID.shape), GRID)
-    return measure(ratio, Sums(maps[:1] * exposure, maps[1:] * exposure), maps[0] * exposure)
+    return measure(ratio, SliceSums(maps[:1] * exposure, maps[1:] * exposure), maps[0] * exposure)
 
 
 def rms(maps):
@@ -41,14 +41,14 @@ def test_the_edge_of_a_flat_field_leaks_nothing():
     exposure = np.clip((x + 0.4 * y) / 60 + 0.8, 0, 1) * (np.hypot(x - 20, y) > 25)
     maps = point(1e6)
     ratio, _ = measured(maps, exposure)
-    flat = Sums(1e3 * exposure[None], np.zeros((2, *GRID.shape)))
+    flat = SliceSums(1e3 * exposure[None], np.zeros((2, *GRID.shape)))
     assert np.abs(leakage(ratio, flat)).max() < 0.05
 
 
 def test_the_added_noise_is_that_of_poisson_counts():
     maps, rng = point(1e6), np.random.default_rng(0)
     ratio, found = measured(maps)
-    draws = [Sums(rng.poisson(maps[:1]).astype(float), maps[1:]) for _ in range(200)]
+    draws = [SliceSums(rng.poisson(maps[:1]).astype(float), maps[1:]) for _ in range(200)]
     each, core = np.array([leakage(ratio, sums) for sums in draws]), maps[0] > 300
     assert np.mean((each.var(0) / found.variance)[:, core]) == pytest.approx(1, abs=0.1)
 

@@ -26,7 +26,7 @@ _LONGEST_PAUSE = 3  # days; the roll follows the Sun, by about a degree a day
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class RollPeriod:
     """The times `window` of an event file, at one roll. `origin` is where the roll came from."""
 
     roll: float | None
@@ -149,7 +149,7 @@ def binned_roll(
     return roll, None if roll is None else str(path)
 
 
-def stretches(file: EventFile, named: list[Path]) -> list[Stretch]:
+def stretches(file: EventFile, named: list[Path]) -> list[RollPeriod]:
     """Split the file by time among its attitude files. What none covers has no roll."""
     timed = len(file.times) > 2
     span = file.gti if timed else time_span(None, file.headers)
@@ -164,7 +164,7 @@ def stretches(file: EventFile, named: list[Path]) -> list[Stretch]:
             )
         found = found or [header]
     if not found:
-        return [Stretch(None, None, intervals.ALWAYS)]
+        return [RollPeriod(None, None, intervals.ALWAYS)]
     if timed and len(rest := _beyond(span, found)):
         # Rows of other observations were appended, whose folders may lie beside this one.
         others = _attitudes(_candidates(file.path, None, _ATTITUDE, "[0-9]" * 8), file.du)
@@ -184,7 +184,7 @@ def stretches(file: EventFile, named: list[Path]) -> list[Stretch]:
                 f"{file.path.name} has a pause of {pause:.0f} days, and only one roll is known for "
                 "both sides: add the attitude files of every segment to hk"
             )
-        return [Stretch(first.roll, str(first.path), intervals.ALWAYS)]
+        return [RollPeriod(first.roll, str(first.path), intervals.ALWAYS)]
     if "time" not in file.optional or len(spans) < len(found):
         raise InputError(
             f"{first.path.name} and the other attitude files of {file.path.name} cannot be matched "
@@ -195,7 +195,7 @@ def stretches(file: EventFile, named: list[Path]) -> list[Stretch]:
     return _with_events(file, _split(sorted(found, key=lambda a: a.span[0, 0])))
 
 
-def _split(attitudes: list[_Attitude]) -> list[Stretch]:
+def _split(attitudes: list[_Attitude]) -> list[RollPeriod]:
     """Give each attitude its span, and the slack round it up to halfway to its neighbours."""
     edges = [-np.inf]
     for a, b in zip(attitudes, attitudes[1:], strict=False):
@@ -207,16 +207,16 @@ def _split(attitudes: list[_Attitude]) -> list[Stretch]:
         edges.append(max(edges[-1], (a.span[0, 1] + b.span[0, 0]) / 2))
     edges.append(np.inf)
     return [
-        Stretch(
+        RollPeriod(
             a.roll, str(a.path), intervals.intersection(_wide(a.span), edges[i : i + 2]), a.obs_id
         )
         for i, a in enumerate(attitudes)
     ]
 
 
-def _with_events(file: EventFile, known: list[Stretch]) -> list[Stretch]:
+def _with_events(file: EventFile, known: list[RollPeriod]) -> list[RollPeriod]:
     """Those stretches that hold events, with one of unknown roll for the events outside them."""
-    rest = Stretch(None, None, intervals.complement(np.vstack([s.window for s in known])))
+    rest = RollPeriod(None, None, intervals.complement(np.vstack([s.window for s in known])))
     counts = np.zeros(len(known) + 1, int)
     for part in file.parts or [file]:
         for chunk in part.table.chunks(["TIME"]):
@@ -238,7 +238,7 @@ def sunlight(file: EventFile, named: list[Path]) -> Sunlight | None:
     return Sunlight(tuple(newest(unique(found))), target)
 
 
-def exposure_maps(file: EventFile, stretch: Stretch, named: list[Path]) -> tuple[Path, ...]:
+def exposure_maps(file: EventFile, stretch: RollPeriod, named: list[Path]) -> tuple[Path, ...]:
     """The exposure map of the stretch's own id, or else those of the file's id or its segments."""
     other = (
         stretch.obs_id if stretch.obs_id != file.obs_id and str(stretch.obs_id).isdigit() else None

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.io.fits import Header
 
 from jaxleak.io.events import clocks, intervals
-from jaxleak.io.events.survey import Survey, time_span
+from jaxleak.io.events.survey import FileSurvey, time_span
 from jaxleak.io.fits_files import number
 from jaxleak.io.mission import warn
 from jaxleak.io.sky import Center
@@ -23,7 +23,9 @@ class GoodTimes(NamedTuple):
     moved: bool = False
 
 
-def good_times(survey: Survey, headers: list[Header], cut: np.ndarray, target: Center) -> GoodTimes:
+def good_times(
+    survey: FileSurvey, headers: list[Header], cut: np.ndarray, target: Center
+) -> GoodTimes:
     """The GTI or else TSTART to TSTOP, mended. The events are known to lie in the times `cut`."""
     claimed = time_span(None, headers) if survey.gti is None else survey.gti
     claimed = claimed if len(claimed) else survey.span

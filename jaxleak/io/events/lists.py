@@ -18,8 +18,8 @@ from jaxleak.io.events import clocks, intervals
 from jaxleak.io.events.columns import CHANNELS, Events
 from jaxleak.io.events.frames import event_frame
 from jaxleak.io.events.good_times import GoodTimes, good_times
-from jaxleak.io.events.selections import Selection, recorded_selection
-from jaxleak.io.events.survey import NEEDED, Survey, marks_of, survey_file
+from jaxleak.io.events.selections import RecordedSelection, recorded_selection
+from jaxleak.io.events.survey import NEEDED, FileSurvey, marks_of, survey_file
 from jaxleak.io.fits_files import Chunk, Table, is_extension, keyword, number, read_headers
 from jaxleak.io.sky import Center, PixelFrame, as_center, reproject, to_offsets, to_sky
 from jaxleak.model.params import CHANNEL, modulation_factor
@@ -65,7 +65,7 @@ def open_events(names: Sequence[tuple[Path, str | None]]) -> list[EventFile]:
     return files
 
 
-def _open(survey: Survey, headers: list[Header]) -> EventFile:
+def _open(survey: FileSurvey, headers: list[Header]) -> EventFile:
     du = mission.require_detector(headers, survey.table.path)
     frame = event_frame(survey.table, headers)
     selection = recorded_selection(survey, headers, frame)
@@ -81,11 +81,11 @@ class EventFile:
     `dropped` counts the rows that the latest pass through all of them left out, by reason.
     """
 
-    survey: Survey
+    survey: FileSurvey
     headers: list[Header]
     du: int
     frame: PixelFrame
-    selection: Selection
+    selection: RecordedSelection
     good: GoodTimes
     parts: tuple[EventFile, ...] = ()
     dropped: dict[str, int] = field(default_factory=dict, init=False)
@@ -276,7 +276,7 @@ class EventArrays:
     headers: list[Header]
     dropped: dict[str, int] = field(default_factory=dict)
     name: str = "arrays"
-    selection: Selection = Selection()
+    selection: RecordedSelection = RecordedSelection()
 
     @property
     def rows(self) -> int:

@@ -15,7 +15,7 @@ from jaxleak.errors import InputError
 from jaxleak.io import limits, mission
 from jaxleak.io.events import clocks, intervals, time_cuts
 from jaxleak.io.events.archive import Listing, list_files
-from jaxleak.io.events.attitude import Stretch, exposure_maps, stretches, sunlight
+from jaxleak.io.events.attitude import RollPeriod, exposure_maps, stretches, sunlight
 from jaxleak.io.events.columns import Cuts, Events, as_events, concatenate
 from jaxleak.io.events.effects import Switches, read_effects
 from jaxleak.io.events.ephemeris import EphemerisLike, as_ephemeris
@@ -341,7 +341,7 @@ def _segments(
         mission.warn(f"{file.path.name} merges several segments, and all get the roll given")
     sun = sunlight(file, listing.housekeeping)
     cut = intervals.ALWAYS if file.selection.time is None else file.selection.time
-    given = [Stretch(angle, "given", intervals.ALWAYS)]
+    given = [RollPeriod(angle, "given", intervals.ALWAYS)]
     for stretch in stretches(file, listing.attitudes) if angle is None else given:
         yield Segment(
             *(file.du, stretch.roll, recon, responses, file),

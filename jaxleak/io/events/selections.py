@@ -21,7 +21,7 @@ from jaxleak.errors import InputError
 from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.events.history import Options, recorded_runs
-from jaxleak.io.events.survey import Survey
+from jaxleak.io.events.survey import FileSurvey
 from jaxleak.io.fits_files import number
 from jaxleak.io.mission import warn
 from jaxleak.io.regions.region import Region, parse_region
@@ -37,7 +37,7 @@ _STRAYS = 0.005  # the share of the events that may lie outside a cut, from roun
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class RecordedSelection:
     """The regions, and the ranges of energy, time and phase, that the events are confined to."""
 
     regions: tuple[Region, ...] = ()
@@ -56,7 +56,9 @@ class Selection:
         return cuts | ({"regions": [r.name for r in self.regions]} if self.regions else {})
 
 
-def recorded_selection(survey: Survey, headers: Sequence[Header], frame: PixelFrame) -> Selection:
+def recorded_selection(
+    survey: FileSurvey, headers: Sequence[Header], frame: PixelFrame
+) -> RecordedSelection:
     """What xpselect, XSELECT or CIAO recorded. A cut that cannot be followed gets a warning."""
     path, sample = survey.table.path, survey.sample
     runs = recorded_runs(headers[-1], "HISTORY", "xpselect with arguments")
@@ -86,7 +88,7 @@ def recorded_selection(survey: Survey, headers: Sequence[Header], frame: PixelFr
     regions = [region.in_frame(frame) for region in found if region]
     channels = _subspace_range(headers[0], "PI")
     band = _range(measured, "e") if channels is None else (channels + np.array([0, 1])) * CHANNEL
-    return Selection(
+    return RecordedSelection(
         tuple(r for r in regions if is_true(r.name, r.contains_offsets(*offsets, frame.center))),
         checked(band, "energy", (sample["PI"] + 0.5) * CHANNEL),
         checked(_range(runs, "t"), "time", survey.times),
@@ -202,7 +204,9 @@ def _subspace_range(header: Header, column: str) -> np.ndarray | None:
     return None
 
 
-def common_cuts(selections: Sequence[Selection]) -> tuple[np.ndarray | None, np.ndarray | None]:
+def common_cuts(
+    selections: Sequence[RecordedSelection],
+) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The band and the phases that all the files are cut to."""
     cuts: list[np.ndarray | None] = []
     for name, top in (("band", 15), ("phase", 1)):

@@ -23,7 +23,7 @@ _MOST_ROWS = 500_000
 _CURE = "give the original file, and --align for aligned sums"
 
 
-class Pattern(NamedTuple):
+class LeakagePattern(NamedTuple):
     """The radial pattern in Q + iU, in units of the leakage that the counts imply.
 
     It is 0.7 to 1.1 in a good file. To add an angle to every ψ turns it by twice that angle.
@@ -59,7 +59,7 @@ def find_peak(file: EventFile) -> Center | None:
     return as_center(to_sky(peak.real, peak.imag, middle))
 
 
-def leakage_pattern(file: EventFile, recon: str, thorough: bool = True) -> Pattern | None:
+def leakage_pattern(file: EventFile, recon: str, thorough: bool = True) -> LeakagePattern | None:
     """That of the peak, if it is a point source with its wings.
 
     Unless it is to be `thorough`, the file is not read where its sample looks right.
@@ -77,7 +77,7 @@ def leakage_pattern(file: EventFile, recon: str, thorough: bool = True) -> Patte
         seen, variance, implied = sum((_sums(events, recon) for events in chunks), np.zeros(3))
     if not implied.real > 0:
         return None
-    return Pattern(complex(seen / implied), float(np.sqrt(variance.real) / implied.real))
+    return LeakagePattern(complex(seen / implied), float(np.sqrt(variance.real) / implied.real))
 
 
 def _sample(file: EventFile, center: Center) -> Events:
@@ -105,7 +105,7 @@ def _sums(events: Events, recon: str) -> np.ndarray:
 
 def check_stokes(segments: Sequence[Segment]) -> None:
     """Warn if a file's name, its other columns or its leakage show that Q and U were changed."""
-    patterns: dict[str, Pattern] = {}
+    patterns: dict[str, LeakagePattern] = {}
     for segment in {segment.source: segment for segment in segments}.values():
         file, effects = segment.source, segment.effects
         if not isinstance(file, EventFile):
@@ -119,7 +119,7 @@ def check_stokes(segments: Sequence[Segment]) -> None:
     if len(patterns) > 1 and not any(pattern.fault() for pattern in patterns.values()):
         values, errors = np.array(list(patterns.values())).T
         weights = errors.real**-2
-        together = Pattern(np.average(values, weights=weights), weights.sum() ** -0.5)
+        together = LeakagePattern(np.average(values, weights=weights), weights.sum() ** -0.5)
         patterns = {f"{next(iter(patterns))} and the other files": together}
     for name, pattern in patterns.items():
         if fault := pattern.fault():

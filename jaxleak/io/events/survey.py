@@ -21,7 +21,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class FileSurvey:
     """One table of events.
 
     Attributes:
@@ -44,7 +44,7 @@ class Survey:
         return intervals.union(np.r_[self.times[:1], np.nextafter(self.times[-1:], np.inf)])
 
 
-def survey_file(path: Path) -> list[Survey]:
+def survey_file(path: Path) -> list[FileSurvey]:
     """Each table of events in the file: tools that append files leave several."""
     found: list[tuple[Table, Chunk, np.ndarray, np.ndarray]] = []
     good: dict[int, list[np.ndarray]] = {}
@@ -59,7 +59,7 @@ def survey_file(path: Path) -> list[Survey]:
             pairs = [np.column_stack([chunk["START"], chunk["STOP"]]) for chunk in chunks]
             good.setdefault(max(len(found) - 1, 0), []).extend(pairs)
     return [
-        Survey(*parts, intervals.union(np.vstack(good[n])) if good.get(n) else None)
+        FileSurvey(*parts, intervals.union(np.vstack(good[n])) if good.get(n) else None)
         for n, parts in enumerate(found)
     ]
 

@@ -46,7 +46,7 @@ class _Binned:
 
 
 @dataclass(frozen=True)
-class _Detector:
+class _MapDetector:
     """What the user says of the detector behind a file."""
 
     du: int
@@ -141,7 +141,7 @@ def read_binned(
     parts, described, rolls = [], [], []
     for path in files:
         mission.warn_of_late_du2(headers[path], path)
-        detector = _Detector(detectors[path], recon, caldb, switches)
+        detector = _MapDetector(detectors[path], recon, caldb, switches)
         parts.append(_read(path, kinds[path], detector, band))
         _check_alike(parts[0], parts[-1], files[0], path)
         angle = mission.given_roll(roll, detectors[path])
@@ -201,7 +201,9 @@ def _grid(header: fits.Header, shape: tuple[int, ...], path: Path) -> SkyGrid:
     return sky
 
 
-def _read(path: Path, kind: str, detector: _Detector, band: tuple[float, float] | None) -> _Binned:
+def _read(
+    path: Path, kind: str, detector: _MapDetector, band: tuple[float, float] | None
+) -> _Binned:
     if kind not in ("CMAP", *POLARIZED):
         raise InputError(f"{path} is a {kind} file, which has no map: give PMAP or event files")
     with open_fits(path) as hdus:
@@ -254,7 +256,7 @@ def _polarized(
     planes: np.ndarray,
     bounds: np.ndarray,
     band: tuple[float, float] | None,
-    detector: _Detector,
+    detector: _MapDetector,
 ) -> _Binned:
     if header.get("LEAKCORR") or header.get("WEIGHTS", "pmap") not in ("pmap", "1/mu"):
         raise InputError(

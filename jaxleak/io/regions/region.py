@@ -15,13 +15,13 @@ from jaxleak.io.fits_files import split_extension
 from jaxleak.io.mission import warn
 from jaxleak.io.regions import shapes as region_shapes
 from jaxleak.io.regions.shapes import Area
-from jaxleak.io.regions.syntax import Term, read_terms
+from jaxleak.io.regions.syntax import RegionTerm, read_terms
 from jaxleak.io.regions.tables import table_as_text
 from jaxleak.io.sky import AngleLike, Center, PixelFrame, as_arcsec, as_center, to_offsets
 from jaxleak.io.text_files import is_fits, read_lines
 from jaxleak.output import PathLike
 
-Groups = tuple[tuple[Area | Term, ...], ...]
+Groups = tuple[tuple[Area | RegionTerm, ...], ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +98,7 @@ class Region:
         return f"Region({self.name})"
 
 
-def _area(shape: Area | Term, pixels: PixelFrame | None) -> Area:
+def _area(shape: Area | RegionTerm, pixels: PixelFrame | None) -> Area:
     return shape if isinstance(shape, Area) else region_shapes.area(shape, pixels)
 
 
@@ -107,7 +107,7 @@ def _check_order(written: Groups, placed: tuple[tuple[Area, ...], ...]) -> None:
     whole: list[Area] = []
     for terms, areas in zip(written, placed, strict=True):
         for term, area in zip(terms, areas, strict=True):
-            if not (whole and isinstance(term, Term) and "-" in term.operators):
+            if not (whole and isinstance(term, RegionTerm) and "-" in term.operators):
                 continue
             x, y = area.points()
             if any(earlier.contains(x, y, area.center).any() for earlier in whole[-20:]):
@@ -144,10 +144,10 @@ def parse_region(lines: list[str], name: str) -> Region:
     return replace(_combine(name, source), _background=background)
 
 
-def _combine(name: str, terms: Sequence[Term]) -> Region:
+def _combine(name: str, terms: Sequence[RegionTerm]) -> Region:
     """DS9 takes each exclusion from all shapes, and CIAO from the one that it follows."""
-    includes: list[list[Term]] = []
-    excludes: list[Term] = []
+    includes: list[list[RegionTerm]] = []
+    excludes: list[RegionTerm] = []
     for term in terms:
         signs = set(term.operators)
         if term.shape == "field" and not term.include:
@@ -164,7 +164,7 @@ def _combine(name: str, terms: Sequence[Term]) -> Region:
     return Region(name, groups, tuple((term,) for term in excludes), labels)
 
 
-def _labels(terms: Sequence[Term]) -> tuple[str, ...]:
+def _labels(terms: Sequence[RegionTerm]) -> tuple[str, ...]:
     """A name for each term, which only the members of one figure share."""
     labels: list[str] = []
     uses: Counter[str] = Counter()

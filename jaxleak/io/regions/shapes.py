@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxleak.io.mission import warn
-from jaxleak.io.regions.syntax import Term
+from jaxleak.io.regions.syntax import RegionTerm
 from jaxleak.io.sky import IXPE_SIDE, Center, PixelFrame, reproject, to_offsets
 
 if TYPE_CHECKING:
@@ -83,13 +83,13 @@ def ring(
     return Area(center, discs[0], discs[1], wedge)
 
 
-def _number(term: Term, word: str) -> tuple[float, str]:
+def _number(term: RegionTerm, word: str) -> tuple[float, str]:
     if not (found := _NUMBER.fullmatch(word)) or not math.isfinite(float(found[1])):
         raise term.error(f"cannot read {word!r} as a number: use a point for decimals, and no gaps")
     return float(found[1]), found[2]
 
 
-def _coordinate(term: Term, word: str, longitude: bool) -> tuple[float, bool]:
+def _coordinate(term: RegionTerm, word: str, longitude: bool) -> tuple[float, bool]:
     """The value, and whether the way it is written makes it degrees."""
     if found := _SEXAGESIMAL.fullmatch(word):
         sign, whole, mark, minutes, seconds = found.groups()
@@ -105,7 +105,7 @@ def _coordinate(term: Term, word: str, longitude: bool) -> tuple[float, bool]:
     return (value * _ARCSEC[unit] / 3600, True) if unit in _ARCSEC else (value, False)
 
 
-def _layout(term: Term) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
+def _layout(term: RegionTerm) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
     """The words for points, lengths and angles."""
     words, n = term.words, len(term.words)
     turned = n - n % 2
@@ -129,7 +129,9 @@ def _layout(term: Term) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ..
     return points, lengths, angles
 
 
-def _on_sky(term: Term, points: np.ndarray, sizes: list[Size], pixels: PixelFrame | None) -> bool:
+def _on_sky(
+    term: RegionTerm, points: np.ndarray, sizes: list[Size], pixels: PixelFrame | None
+) -> bool:
     """Whether plain numbers without a frame line are degrees, and not pixels."""
     if np.any(np.abs(points[:, 1]) > 90) or np.any(points[:, 0] > 360):
         return False
@@ -142,7 +144,7 @@ def _on_sky(term: Term, points: np.ndarray, sizes: list[Size], pixels: PixelFram
     return False
 
 
-def _arcsec(term: Term, size: Size, sky: bool, pixels: PixelFrame | None) -> float:
+def _arcsec(term: RegionTerm, size: Size, sky: bool, pixels: PixelFrame | None) -> float:
     value, unit = size
     if unit in _ARCSEC:
         return value * _ARCSEC[unit]
@@ -153,13 +155,13 @@ def _arcsec(term: Term, size: Size, sky: bool, pixels: PixelFrame | None) -> flo
     return value * abs(_needed(term, pixels).step[1])
 
 
-def _needed(term: Term, pixels: PixelFrame | None) -> PixelFrame:
+def _needed(term: RegionTerm, pixels: PixelFrame | None) -> PixelFrame:
     if pixels is None:
         raise term.error("pixels have no place on the sky: use Observation.select, or save as fk5")
     return pixels
 
 
-def _from_sky(term: Term, points: np.ndarray) -> tuple[Center, np.ndarray, float]:
+def _from_sky(term: RegionTerm, points: np.ndarray) -> tuple[Center, np.ndarray, float]:
     """The first point, the offsets of all from it, and the turn of their frame in degrees."""
     (lon, lat), turn = points.T, 0.0
     if np.any(np.abs(lat) > 90) or np.any(np.abs(lon) > 360):
@@ -174,7 +176,7 @@ def _from_sky(term: Term, points: np.ndarray) -> tuple[Center, np.ndarray, float
     return center, np.column_stack(to_offsets(lon, lat, center)), turn
 
 
-def _from_pixels(term: Term, points: np.ndarray, pixels: PixelFrame) -> np.ndarray:
+def _from_pixels(term: RegionTerm, points: np.ndarray, pixels: PixelFrame) -> np.ndarray:
     if np.abs(points - IXPE_SIDE / 2).max(1).min() > IXPE_SIDE:
         raise term.error(f"the shape is far off IXPE's {IXPE_SIDE} sky pixels: save it as fk5")
     if min(pixels.step) < 0:
@@ -184,7 +186,7 @@ def _from_pixels(term: Term, points: np.ndarray, pixels: PixelFrame) -> np.ndarr
     return np.column_stack(pixels.to_offsets(points[:, 0], points[:, 1], pixels.center))
 
 
-def check(term: Term) -> tuple[np.ndarray, bool, list[Size], list[float]]:
+def check(term: RegionTerm) -> tuple[np.ndarray, bool, list[Size], list[float]]:
     """The points, whether they are marked as degrees, the lengths with units, and the angles."""
     words, lengths, angles = _layout(term)
     values, marked = zip(
@@ -197,7 +199,7 @@ def check(term: Term) -> tuple[np.ndarray, bool, list[Size], list[float]]:
     return np.reshape(values, (-1, 2)), any(marked), [_number(term, w) for w in lengths], degrees
 
 
-def area(term: Term, pixels: PixelFrame | None) -> Area:
+def area(term: RegionTerm, pixels: PixelFrame | None) -> Area:
     """The shape on the sky, with `pixels` as the frame of image and physical coordinates."""
     points, sky, sizes, angles = check(term)
     if not sky and term.frame not in ("physical", "image"):

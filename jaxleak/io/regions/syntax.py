@@ -26,7 +26,7 @@ Properties = dict[str, str]
 
 
 @dataclass(frozen=True)
-class Term:
+class RegionTerm:
     """One shape as it is written.
 
     Attributes:
@@ -99,14 +99,14 @@ def _split(text: str, where: str) -> list[tuple[str, ...]]:
 
 def _term(
     part: tuple[str, ...], frame: str | None, found: Properties, continues: bool, where: str
-) -> Term:
+) -> RegionTerm:
     signs, name, arguments = part
     # CIAO takes the first letters of a name for the name.
     whole = [shape for shape in SHAPES if len(name) >= 3 and shape.startswith(name)]
     if not whole:
         raise InputError(f"{where}: the shape {name:.20} is not supported: use {', '.join(SHAPES)}")
     negated = bool({"-", "!"} & set(signs)) or found.get("include") == "0"
-    return Term(
+    return RegionTerm(
         whole[0],
         tuple(re.split(r"\s*+,\s*+|\s++", arguments.strip())),
         frame,
@@ -120,9 +120,9 @@ def _term(
     )
 
 
-def read_terms(lines: list[str], path: str) -> list[Term]:
+def read_terms(lines: list[str], path: str) -> list[RegionTerm]:
     """The shapes of a region file. Without a header, its syntax tells CIAO's from DS9's."""
-    terms: list[Term] = []
+    terms: list[RegionTerm] = []
     defaults: Properties = {}
     composite: Properties = {}
     frame, linked, inline = None, False, False

@@ -89,7 +89,7 @@ def _valid(entries: list[Entry], date: datetime | None) -> Entry:
 
 
 @dataclass(frozen=True)
-class _Choice:
+class _ResponseChoice:
     """The files to choose from. Those `named` go before those `found` in folders."""
 
     named: list[Entry]
@@ -141,7 +141,7 @@ class _Choice:
 
 def _choice(
     caldb: Paths | None, du: int, recon: str, headers: Sequence[Header], gray: bool
-) -> _Choice:
+) -> _ResponseChoice:
     named, found = ([], []) if caldb is None else _entries(caldb, du, gray)
     date = mission.observation_date(headers)
     if name := re.fullmatch(r"ixpe:([a-z]+\d*)\w*:v(\d+)", str(keyword(headers, "IRFNAME"))):
@@ -149,7 +149,7 @@ def _choice(
         found, date = (exact, datetime.max) if exact else (found, date)
     if recon == "nn":  # a folder's modulation factors are for Moments tracks
         found = [entry for entry in found if entry.kind not in ("mu", "mrf")]
-    return _Choice(named, found, date)
+    return _ResponseChoice(named, found, date)
 
 
 def find_responses(

@@ -42,7 +42,7 @@ _SIGMA = 3.0  # arcsec: of the smoothing of the counts that stand in for their m
 _DETECTED = 4.0  # σ
 
 
-class _Sums(NamedTuple):
+class _RegionSums(NamedTuple):
     """Sums over the map or a region, in each segment.
 
     Attributes:
@@ -59,17 +59,17 @@ class _Sums(NamedTuple):
     noise: Float[np.ndarray, " n"]
 
     @classmethod
-    def of(cls, maps: StokesMaps, weights: np.ndarray, per_count: np.ndarray) -> "_Sums":
+    def of(cls, maps: StokesMaps, weights: np.ndarray, per_count: np.ndarray) -> "_RegionSums":
         """`per_count` is the `full` of an event in each slice of energy."""
         slices = maps.counts[:, None] if maps.bands is None else maps.bands
         arrays = maps.counts, maps.stokes, slices, per_count, maps.exposure, maps.w2, weights
         return cls(*(np.array(part, float) for part in _sums(*arrays)))
 
-    def less(self, off: "_Sums") -> "_Sums":
+    def less(self, off: "_RegionSums") -> "_RegionSums":
         """Less a background like that of `off`, in the same exposure."""
         share = self.exposure / off.exposure
         factors = -share, -share[:, None], -share, -share, share**2, share**2
-        return _Sums(*(a + f * b for a, f, b in zip(self, factors, off, strict=True)))
+        return _RegionSums(*(a + f * b for a, f, b in zip(self, factors, off, strict=True)))
 
 
 def from_counts_alone(
@@ -87,12 +87,12 @@ def from_counts_alone(
     per_count = _modulation(wide)
     if region is None:
         weights = excess.net
-        off = _Sums.of(wide, np.broadcast_to((1 - excess.on) ** 4, weights.shape), per_count)
-        net = _Sums.of(wide, weights, per_count)
+        off = _RegionSums.of(wide, np.broadcast_to((1 - excess.on) ** 4, weights.shape), per_count)
+        net = _RegionSums.of(wide, weights, per_count)
     else:
         weights = np.broadcast_to(excess.on, excess.net.shape)
         off = _in_region(frame, region, per_count)
-        net = _Sums.of(wide, weights, per_count).less(off)
+        net = _RegionSums.of(wide, weights, per_count).less(off)
     if net.counts.sum() < _DETECTED * np.sqrt(net.noise.sum()):
         warn(
             "the source is not detected above its surroundings, so its net q and u mean nothing: "
@@ -172,7 +172,7 @@ def from_counts_alone(
 
 
 def _polarization(
-    net: _Sums, leaked: Float[np.ndarray, "3 n 2"], own: np.ndarray, scale_err: np.ndarray
+    net: _RegionSums, leaked: Float[np.ndarray, "3 n 2"], own: np.ndarray, scale_err: np.ndarray
 ) -> dict[str, float]:
     """The row of the segments `own`. `leaked` is the leakage in their sums, and its slopes."""
     counts, stokes, full, _, variance, noise = (part[own].sum(0) for part in net)
@@ -225,11 +225,11 @@ def _whole_field(frame: Frame, region: Region | None = None) -> StokesMaps:
     return replace(maps, exposure=maps.coverage * (frame.sky.pixel / _FIELD.pixel) ** -2)
 
 
-def _in_region(frame: Frame, region: Region, per_count: np.ndarray) -> _Sums:
+def _in_region(frame: Frame, region: Region, per_count: np.ndarray) -> _RegionSums:
     maps = _whole_field(frame, region)
     if len(maps) < len(frame.wide):
         raise InputError(f"the background {region.name} has no events in some detector: move it")
-    return _Sums.of(maps, 1.0 * (maps.exposure > 0), per_count)
+    return _RegionSums.of(maps, 1.0 * (maps.exposure > 0), per_count)
 
 
 def _sized_to_source(frame: Frame, options: FieldOptions) -> Frame:

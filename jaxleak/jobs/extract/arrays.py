@@ -9,11 +9,11 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from jaxleak.errors import InputError
 from jaxleak.infer.maps import ratio
-from jaxleak.jobs.extract.cells import Basis
+from jaxleak.jobs.extract.cells import CellBasis
 from jaxleak.jobs.extract.report import extraction
 from jaxleak.jobs.extract.result import Extraction
 from jaxleak.jobs.extract.scene import Scene
-from jaxleak.jobs.extract.settings import Settings
+from jaxleak.jobs.extract.settings import ExtractSettings
 from jaxleak.jobs.extract.solving import solve_on_pixels
 from jaxleak.model.response import Response, stack_responses
 
@@ -60,7 +60,9 @@ def extract(
         exposure: Relative exposure of the observed pixels.
         w2: For weighted events, the sum of their squared weights in Q and U.
     """
-    settings = Settings(prior, prior_weight, length, systematic, method, optimizer, samples, seed)
+    settings = ExtractSettings(
+        prior, prior_weight, length, systematic, method, optimizer, samples, seed
+    )
     scene = _scene(observed, stack_responses(responses), intensity, mask, exposure, w2)
     source = np.maximum(np.asarray(scene.plain, float)[:, 0], 0)
     levels = list(map(_flat_level, source, np.asarray(scene.observed)[:, 0], scene.exposure))
@@ -110,7 +112,7 @@ def _scene(
         points=np.zeros((count, 0, 3, 3, *shape)),
         places=(),
         background=np.zeros(maps),
-        basis=Basis.of(image.shape),
+        basis=CellBasis.of(image.shape),
         modulation=np.ones(shape),
     )
 

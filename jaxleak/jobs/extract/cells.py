@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleak.infer.noise import divide
-from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns
+from jaxleak.jobs.extract.linear import AnyArray, Unknowns, WhitenedMaps
 from jaxleak.model.expected import convolve, kernel_spectra
 from jaxleak.model.fourier import fft_shape, inverse, lag_grid
 from jaxleak.model.grid import Grid
@@ -28,7 +28,7 @@ _STEP = 4  # coarse maps grow in such steps, so that sources of like size share 
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class CellBasis:
     """How `Unknowns` become maps of q and u.
 
     Attributes:
@@ -88,8 +88,8 @@ class _Matrices(NamedTuple):
 
 
 def on_cells(
-    data: MapData, basis: Basis, uniform: Float[Array, "segments ny nx"], w2: AnyArray
-) -> MapData:
+    data: WhitenedMaps, basis: CellBasis, uniform: Float[Array, "segments ny nx"], w2: AnyArray
+) -> WhitenedMaps:
     """`data` summed over the cells of `basis`, with a place for its knots.
 
     `uniform` is the Q that a source with q = 1 really gives. The result is exact for that source,
@@ -111,8 +111,8 @@ def on_cells(
 
 @jax.jit
 def _on_cells(
-    data: MapData, matrices: _Matrices, uniform: Array, w2: Array, knots: Array
-) -> MapData:
+    data: WhitenedMaps, matrices: _Matrices, uniform: Array, w2: Array, knots: Array
+) -> WhitenedMaps:
     grid = Grid((len(matrices.observed[0]), len(matrices.observed[1])), 1.0)
     intensity, shape = _along_axes(matrices.source, data.intensity), data.intensity.shape
     kernels = jnp.asarray(data.kernels)

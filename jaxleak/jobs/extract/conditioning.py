@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns
+from jaxleak.jobs.extract.linear import AnyArray, Unknowns, WhitenedMaps
 from jaxleak.jobs.extract.priors import POINT_SPREAD, Lattice
 from jaxleak.model.filters import smooth
 from jaxleak.model.fourier import fft_shape, forward, inverse
@@ -30,7 +30,7 @@ class Information(NamedTuple):
     points: Float[np.ndarray, "points 2"]
 
     @classmethod
-    def of(cls, data: MapData) -> "Information":
+    def of(cls, data: WhitenedMaps) -> "Information":
         lattice = Lattice.around(data.intensity.shape)
         brightness, transfer, points = (np.asarray(a, float) for a in _information(data))
         return cls(lattice, lattice.embed(brightness), transfer, points)
@@ -75,7 +75,7 @@ class Information(NamedTuple):
 
 
 @jax.jit
-def _information(data: MapData) -> tuple[Array, Array, Array]:
+def _information(data: WhitenedMaps) -> tuple[Array, Array, Array]:
     sy, sx = data.intensity.shape
     (ly, lx), shape = Lattice.around((sy, sx)).shape, fft_shape(data.grid, (sy, sx))
     kernels = jnp.asarray(data.kernels[:, 0, 0])

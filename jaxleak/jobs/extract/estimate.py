@@ -16,7 +16,7 @@ from jaxleak.infer.driver import Solution, minimize
 from jaxleak.jobs.extract import priors
 from jaxleak.jobs.extract.conditioning import Conditioner, Information, Whitened
 from jaxleak.jobs.extract.evidence import Family, maximize_evidence
-from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns, map_chi2
+from jaxleak.jobs.extract.linear import AnyArray, Unknowns, WhitenedMaps, map_chi2
 from jaxleak.jobs.extract.posterior import Posterior
 from jaxleak.jobs.extract.scene import Scene
 
@@ -65,7 +65,7 @@ class Estimate(NamedTuple):
 
 
 def choose_smoothing(
-    data: MapData,
+    data: WhitenedMaps,
     laplacian: bool,
     weight: float | None,
     length: float | None,
@@ -138,7 +138,7 @@ def fit_with_edges(
 def _descend(
     loss: Callable[..., Array],
     scene: Scene,
-    data: MapData,
+    data: WhitenedMaps,
     conditioner: Conditioner,
     hidden: AnyArray | tuple[()],
     prior: AnyArray | Edges,
@@ -168,7 +168,7 @@ def _unknowns(conditioner: Conditioner, z: Whitened) -> Unknowns:
 
 
 def gaussian_loss(
-    params: tuple[Whitened, tuple[()]], data: MapData, conditioner: Conditioner, root: Array
+    params: tuple[Whitened, tuple[()]], data: WhitenedMaps, conditioner: Conditioner, root: Array
 ) -> Float[Array, ""]:
     """Minus the log posterior under a Gaussian prior."""
     source = conditioner(params[0])
@@ -176,7 +176,7 @@ def gaussian_loss(
 
 
 def edge_loss(
-    params: tuple[Whitened, Array], data: MapData, conditioner: Conditioner, edges: Edges
+    params: tuple[Whitened, Array], data: WhitenedMaps, conditioner: Conditioner, edges: Edges
 ) -> Float[Array, ""]:
     """Minus the log posterior of a map and of its smooth part; the rest of the map is steps."""
     (root, scale, weight, slope), (z, hidden) = edges, params
@@ -186,7 +186,7 @@ def edge_loss(
     return (_misfit(source, data) + priors.gaussian_penalty(smooth, jnp.asarray(root)) + steps) / 2
 
 
-def _misfit(source: Unknowns, data: MapData) -> Array:
+def _misfit(source: Unknowns, data: WhitenedMaps) -> Array:
     """χ², each device taking its own segments, plus the prior of the point sources."""
     points = jnp.sum((source.points / priors.POINT_SPREAD) ** 2)
     if jax.device_count() == 1:
@@ -195,14 +195,14 @@ def _misfit(source: Unknowns, data: MapData) -> Array:
     each = jax.shard_map(
         lambda source, data: map_chi2(source, data)[None],
         mesh=mesh(),
-        in_specs=(whole, MapData(rows, rows, rows, rows, whole, data.grid)),  # type: ignore[arg-type]
+        in_specs=(whole, WhitenedMaps(rows, rows, rows, rows, whole, data.grid)),  # type: ignore[arg-type]
         out_specs=rows,
         check_vma=False,
     )
     return each(source, data).sum() + points
 
 
-def _spread(data: MapData) -> MapData:
+def _spread(data: WhitenedMaps) -> WhitenedMaps:
     """The segments, padded with empty ones, over all devices."""
     if jax.device_count() == 1:
         return data
@@ -211,4 +211,4 @@ def _spread(data: MapData) -> MapData:
     kernels, points, gain, target = shard(
         [np.pad(row, [(0, empty)] + [(0, 0)] * (row.ndim - 1)) for row in rows]
     )
-    return MapData(kernels, points, gain, target, replicate(data.intensity), data.grid)
+    return WhitenedMaps(kernels, points, gain, target, replicate(data.intensity), data.grid)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxleak.jobs.extract.conditioning import Information
-from jaxleak.jobs.extract.linear import MapData
+from jaxleak.jobs.extract.linear import WhitenedMaps
 from jaxleak.jobs.extract.posterior import Posterior
 from jaxleak.jobs.extract.priors import Spectrum
 from jaxleak.progress import stage
@@ -35,7 +35,7 @@ class Family(NamedTuple):
     least: tuple[float, ...] = (0.0,)
 
 
-class Choice(NamedTuple):
+class PriorChoice(NamedTuple):
     """The most probable parameters, and whether the search for them settled.
 
     Each row of `doubt` is one σ of their logarithms, along an axis of their error ellipse.
@@ -47,16 +47,16 @@ class Choice(NamedTuple):
 
 
 def maximize_evidence(
-    data: MapData,
+    data: WhitenedMaps,
     information: Information,
     family: Family,
     seed: int,
     start: tuple[float, ...] | None = None,
-) -> Choice:
+) -> PriorChoice:
     """Search from `start`, or else from the centre of the prior."""
     values, free = np.array(family.centre), np.array(family.spread) > 0
     if not free.any():
-        return Choice(values, np.zeros((0, len(values))), True)
+        return PriorChoice(values, np.zeros((0, len(values))), True)
     values = np.where(free, start or values, values)
     with stage("Choosing the smoothing", 2 * len(_STAGES)) as bar:
         for simulations, settled in _STAGES:
@@ -74,7 +74,7 @@ def maximize_evidence(
                 if gain < settled:
                     break
             bar.update(2)
-    return Choice(values, _doubt(cost, values, np.array(family.spread)), gain < settled)
+    return PriorChoice(values, _doubt(cost, values, np.array(family.spread)), gain < settled)
 
 
 def _doubt(

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxleak.jobs.extract.cells import Basis
+from jaxleak.jobs.extract.cells import CellBasis
 from jaxleak.jobs.extract.conditioning import Information
-from jaxleak.jobs.extract.linear import MapData, Unknowns
+from jaxleak.jobs.extract.linear import Unknowns, WhitenedMaps
 from jaxleak.jobs.extract.posterior import Posterior
 from jaxleak.jobs.extract.uncertainty import Errors
 from jaxleak.model.grid import Grid
@@ -37,10 +37,12 @@ def stored_errors(arrays: Mapping[str, np.ndarray], factor: int) -> Errors:
     """The inverse of `posterior_arrays`. Version 1 has no knots, and does not hold the data."""
     stored = {name.removeprefix("POST_"): array for name, array in arrays.items()}
     gain, (real, imaginary), image = stored["GAIN"], stored["KERNELS"], stored["EXTENDED"]
-    basis = Basis(factor, image.shape, stored.get("KNOTS", np.zeros((0, *image.shape))))
+    basis = CellBasis(factor, image.shape, stored.get("KNOTS", np.zeros((0, *image.shape))))
     target = stored.get("TARGET", np.full_like(gain[:, 0], np.nan))
     grid = Grid((gain.shape[-2], gain.shape[-1]), 1.0)
-    data = MapData(real + 1j * imaginary, stored["POINTS"], gain, target, basis.gather(image), grid)
+    data = WhitenedMaps(
+        real + 1j * imaginary, stored["POINTS"], gain, target, basis.gather(image), grid
+    )
     source, offset, *further = map(Unknowns, stored["FIELD"], stored["POINT_QU"])
     posterior = Posterior(data, Information.of(data), stored["POWER"])
     optional = stored.get("JITTER"), stored.get("LEAKAGE")

@@ -1,7 +1,7 @@
 """Recover a source's q and u maps from an observation, with or without a sharp image."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import pairwise
 from typing import Any
 
@@ -39,7 +39,7 @@ from jaxleak.jobs.extract.priors import POINT_SPREAD
 from jaxleak.jobs.extract.pulse import check_phases, with_pulse
 from jaxleak.jobs.extract.report import extraction
 from jaxleak.jobs.extract.result import Extraction
-from jaxleak.jobs.extract.settings import Settings
+from jaxleak.jobs.extract.settings import ExtractSettings
 from jaxleak.jobs.extract.solving import solve_on_cells, solve_on_pixels
 from jaxleak.jobs.extract.uncertainty import LEAKAGE_KEYS
 from jaxleak.jobs.extract.unimaged import with_own_image
@@ -95,8 +95,27 @@ def extract_polarization(
         scale_err: The uncertainty of the scales (a, b), for `q_sys` and `u_sys`.
         phase_bins: Fit the first of `point_sources` as a pulsar, in so many equal bins of phase.
     """
-    options, scale_errors = FieldOptions.among(locals()), as_scale_error(scale_err)
-    settings = Settings(prior, prior_weight, length, systematic, method, optimizer, samples, seed)
+    options = FieldOptions(
+        intensity=intensity,
+        point_sources=point_sources,
+        point_radius=point_radius,
+        band=band,
+        weights=weights,
+        pixel=pixel,
+        size=size,
+        center=center,
+        psf=psf,
+        model=model,
+        scale=scale,
+        fit_roll=fit_roll,
+        leakage=leakage,
+        psf_stretch=psf_stretch,
+        background=background,
+    )
+    scale_errors = as_scale_error(scale_err)
+    settings = ExtractSettings(
+        prior, prior_weight, length, systematic, method, optimizer, samples, seed
+    )
     paper, data = method == "paper", _opened(observation, band)
     if paper and (phase_bins is not None or from_counts):
         raise InputError("the paper's method takes no phase bins and no leakage from the counts")
@@ -155,7 +174,8 @@ def extract_bands(
     if not isinstance(observation, Observation | StokesMaps) and not is_binned(observation):
         observation = as_observation(observation)
     if keywords.get("intensity") is None:
-        whole = FieldOptions.among(keywords | {"band": (edges[0], edges[-1])})
+        shared = keywords.keys() & {option.name for option in fields(FieldOptions)}
+        whole = FieldOptions(band=(edges[0], edges[-1]), **{key: keywords[key] for key in shared})
         chosen = with_own_image(_opened(observation, whole.band), whole)
         keywords |= {"center": chosen.center, "size": chosen.size}
     return [extract_polarization(observation, band=band, **keywords) for band in pairwise(edges)]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxleak.jobs.extract.linear import MapData, Unknowns, map_chi2
+from jaxleak.jobs.extract.linear import Unknowns, WhitenedMaps, map_chi2
 from jaxleak.jobs.extract.posterior import Answer, Posterior
 from jaxleak.jobs.extract.priors import POINT_SPREAD
 
@@ -87,7 +87,7 @@ def _disc(distance: np.ndarray, radius: np.ndarray | float) -> np.ndarray:
 
 @jax.jit
 def _scores(
-    mode: Unknowns, data: MapData, discs: Float[Array, "radii ly lx"], brightness: Array
+    mode: Unknowns, data: WhitenedMaps, discs: Float[Array, "radii ly lx"], brightness: Array
 ) -> tuple[Array, Array, Array]:
     """For each disc: its squared slope of χ²/2 at each place, the brightness there, its power."""
     slope = jax.grad(map_chi2)(mode, data).field / 2

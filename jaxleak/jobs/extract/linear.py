@@ -29,7 +29,7 @@ class Unknowns(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class MapData:
+class WhitenedMaps:
     """Observed maps, and how they depend on the source's polarization.
 
     Attributes:
@@ -49,7 +49,7 @@ class MapData:
     grid: Grid = field(metadata={"static": True})
 
 
-def whitened_model(source: Unknowns, data: MapData) -> Float[Array, "segments 2 ny nx"]:
+def whitened_model(source: Unknowns, data: WhitenedMaps) -> Float[Array, "segments 2 ny nx"]:
     """What the source's polarization adds to the observed Q and U, in units of their noise."""
     sy, sx = data.intensity.shape
     polarized = jnp.asarray(data.intensity * source.field[:, :sy, :sx])
@@ -58,6 +58,6 @@ def whitened_model(source: Unknowns, data: MapData) -> Float[Array, "segments 2 
     return data.gain[:, :, 0] * sums[:, None, 0] + data.gain[:, :, 1] * sums[:, None, 1]
 
 
-def map_chi2(source: Unknowns, data: MapData) -> Float[Array, ""]:
+def map_chi2(source: Unknowns, data: WhitenedMaps) -> Float[Array, ""]:
     """χ² of Q and U over all pixels and segments."""
     return ((whitened_model(source, data) - data.target) ** 2).sum()

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.maps import ratio
 from jaxleak.jobs.extract.linear import Unknowns
-from jaxleak.jobs.extract.posterior import Posterior, Residuals
+from jaxleak.jobs.extract.posterior import Posterior, WhitenedResiduals
 from jaxleak.jobs.extract.uncertainty import Errors, leakage_keys, symmetric
 
 Direction = Float[np.ndarray, "2 sy sx"]
@@ -78,14 +78,14 @@ def free_mean(errors: Errors, direction: Direction, share: float) -> RegionMean:
     precision = [[one.left.dot(other.left) for other in shifted] for one in shifted]
     spread = np.linalg.inv(precision + np.eye(2) / _VAGUE**2)
 
-    def added_by(left: Residuals) -> np.ndarray:
+    def added_by(left: WhitenedResiduals) -> np.ndarray:
         by_map = -np.array([one.left.dot(left) for one in pulled])
         return by_map + missed @ spread @ [one.left.dot(left) for one in shifted]
 
     left = posterior.residuals(errors.source)
 
     def effect_of(data: np.ndarray) -> np.ndarray:
-        return added_by(Residuals(data, 0 * left.waves, 0 * left.points))
+        return added_by(WhitenedResiduals(data, 0 * left.waves, 0 * left.points))
 
     covariance = symmetric(np.array([_values(sums, one.source) for one in pulled]))
     covariance += missed @ spread @ missed.T

@@ -13,7 +13,7 @@ from jaxleak.field.goodness import BACKGROUND_SPREAD, whole_model
 from jaxleak.field.templates import padded
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
-from jaxleak.jobs.extract.cells import Basis
+from jaxleak.jobs.extract.cells import CellBasis
 from jaxleak.jobs.extract.hardness import local_factors
 from jaxleak.jobs.extract.priors import POINT_SPREAD
 from jaxleak.jobs.extract.scene import Scene
@@ -54,7 +54,7 @@ def field_scene(field: Field) -> Scene:
         points=mueller,
         places=tuple(tuple(point.position) for point in points if isinstance(point, Point)),  # type: ignore[arg-type, misc]
         background=_per_exposure(field.background_counts, weight, maps.exposure),
-        basis=Basis.of(shape),
+        basis=CellBasis.of(shape),
         modulation=np.ones(grid.shape),
     )
 

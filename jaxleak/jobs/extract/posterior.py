@@ -20,7 +20,7 @@ from jaxleak.errors import JaxleakWarning
 from jaxleak.infer.devices import map_on_cores, mesh, replicate, shard, to_host
 from jaxleak.infer.driver import active_journal
 from jaxleak.jobs.extract.conditioning import Conditioner, Information, Whitened
-from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns, whitened_model
+from jaxleak.jobs.extract.linear import AnyArray, Unknowns, WhitenedMaps, whitened_model
 from jaxleak.jobs.extract.priors import POINT_SPREAD, Lattice, gaussian_residuals
 
 BATCH = 4
@@ -29,14 +29,14 @@ _MAX_STEPS = 1000
 Tree = TypeVar("Tree")
 
 
-class Residuals(NamedTuple):
+class WhitenedResiduals(NamedTuple):
     """What a source leaves of the data and of the prior, all in σ."""
 
     data: Float[AnyArray, "segments 2 ny nx"]
     waves: Complex[AnyArray, "2 ky kx"]
     points: Float[AnyArray, "points 2"]
 
-    def dot(self, other: "Residuals") -> float:
+    def dot(self, other: "WhitenedResiduals") -> float:
         return sum(
             np.vdot(np.asarray(a, complex), np.asarray(b, complex)).real
             for a, b in zip(self, other, strict=True)
@@ -59,14 +59,14 @@ class Answer(NamedTuple):
     """The minimum, and what it leaves of the `Targets`."""
 
     source: Unknowns
-    left: Residuals
+    left: WhitenedResiduals
     converged: AnyArray
 
 
 class Posterior:
     """The posterior for `data` under a Gaussian prior with the spectrum `power`."""
 
-    def __init__(self, data: MapData, information: Information, power: np.ndarray) -> None:
+    def __init__(self, data: WhitenedMaps, information: Information, power: np.ndarray) -> None:
         self.data, self.information, self.power = data, information, power
         self.root = information.lattice.root(power)
         self.conditioner = Conditioner.of(information, power)
@@ -86,13 +86,13 @@ class Posterior:
             points=rng.standard_normal(self.information.points.shape),
         )
 
-    def model(self, source: Unknowns) -> Residuals:
+    def model(self, source: Unknowns) -> WhitenedResiduals:
         """What `source` gives for the data and for the prior, in σ."""
         return jax.device_get(_model(source, self.data, self.root))
 
-    def residuals(self, source: Unknowns) -> Residuals:
+    def residuals(self, source: Unknowns) -> WhitenedResiduals:
         data, waves, points = self.model(source)
-        return Residuals(np.asarray(self.data.target) - data, -waves, -points)
+        return WhitenedResiduals(np.asarray(self.data.target) - data, -waves, -points)
 
     def covariance_with(self, sums: Iterable[Unknowns]) -> list[Unknowns]:
         """The covariance of every unknown with each of these weighted sums of them."""
@@ -126,7 +126,7 @@ class Posterior:
                 yield jax.tree.map(partial(np.take, indices=index, axis=0), answers)
 
 
-def _journaled(*inputs: MapData | AnyArray | Conditioner | Targets) -> Answer:
+def _journaled(*inputs: WhitenedMaps | AnyArray | Conditioner | Targets) -> Answer:
     """`solve_batch` on the host, or what a checkpoint holds of it."""
     journal = active_journal.get()
     arrays = journal.begin("solve", inputs) if journal else None
@@ -134,18 +134,18 @@ def _journaled(*inputs: MapData | AnyArray | Conditioner | Targets) -> Answer:
         arrays = [to_host(leaf) for leaf in jax.tree.leaves(solve_batch(*inputs))]  # type: ignore[arg-type]
         if journal:
             journal.record(arrays)
-    return Answer(Unknowns(*arrays[:2]), Residuals(*arrays[2:5]), arrays[5])
+    return Answer(Unknowns(*arrays[:2]), WhitenedResiduals(*arrays[2:5]), arrays[5])
 
 
 @jax.jit
-def _model(source: Unknowns, data: MapData, root: Array) -> Residuals:
+def _model(source: Unknowns, data: WhitenedMaps, root: Array) -> WhitenedResiduals:
     waves = gaussian_residuals(jnp.asarray(source.field), root)
-    return Residuals(whitened_model(source, data), waves, source.points / POINT_SPREAD)
+    return WhitenedResiduals(whitened_model(source, data), waves, source.points / POINT_SPREAD)
 
 
 @jax.jit
 def solve_batch(
-    data: MapData, root: Array, conditioner: Conditioner, tolerance: Array, targets: Targets
+    data: WhitenedMaps, root: Array, conditioner: Conditioner, tolerance: Array, targets: Targets
 ) -> Answer:
     """`_solve` for each row of `targets`; every device takes its own rows."""
     batch = jax.vmap(_solve, (None, None, None, None, 0))
@@ -161,7 +161,7 @@ class _Iterate(NamedTuple):
     """`size` is the square of the last gradient, and `goal` that at which to stop."""
 
     source: Unknowns
-    left: Residuals
+    left: WhitenedResiduals
     direction: Whitened
     size: Array | float
     goal: Array | float
@@ -169,11 +169,11 @@ class _Iterate(NamedTuple):
 
 
 def _solve(
-    data: MapData, root: Array, conditioner: Conditioner, tolerance: Array, targets: Targets
+    data: WhitenedMaps, root: Array, conditioner: Conditioner, tolerance: Array, targets: Targets
 ) -> Answer:
     """Conjugate gradients on the normal equations; autodiff gives the transpose."""
 
-    def forward(z: Whitened) -> tuple[Residuals, Unknowns]:
+    def forward(z: Whitened) -> tuple[WhitenedResiduals, Unknowns]:
         source = conditioner(z)
         return _model.__wrapped__(source, data, root), source  # type: ignore[attr-defined]
 
@@ -193,14 +193,16 @@ def _solve(
     unit = Lattice.around(data.intensity.shape).root(np.ones(()))
     waves = gaussian_residuals(jnp.asarray(targets.white), jnp.asarray(unit))
     zero = jax.tree.map(jnp.zeros_like, targets.pull)
-    start = _Iterate(zero, Residuals(targets.data, waves, targets.points), origin, jnp.inf, 0.0, 0)
+    start = _Iterate(
+        zero, WhitenedResiduals(targets.data, waves, targets.points), origin, jnp.inf, 0.0, 0
+    )
     end = jax.lax.while_loop(
         lambda now: (now.size > now.goal) & (now.steps < _MAX_STEPS), step, start
     )
     return Answer(end.source, end.left, jnp.less_equal(end.size, end.goal))
 
 
-def _square(tree: Whitened | Residuals) -> Array:
+def _square(tree: Whitened | WhitenedResiduals) -> Array:
     return sum(jnp.sum((leaf * leaf.conj()).real) for leaf in jax.tree.leaves(tree))  # type: ignore[return-value]
 
 

@@ -100,7 +100,7 @@ class _Phased(NamedTuple):
     stokes: Float[Array, "n bins 2 ny nx"]
 
 
-class _Model(NamedTuple):
+class _PulseModel(NamedTuple):
     """What all but the pulsar give over all phases, and what one of the pulsar's counts gives."""
 
     counts: Float[Array, "n ny nx"]
@@ -182,18 +182,18 @@ def _model(
     totals: Array,
     exposure: Array,
     grid: Grid,
-) -> _Model:
+) -> _PulseModel:
     exposed = window(jnp.array(unit), grid.shape) * exposure[:, None, None, None]
     counts, weighted = jnp.maximum(exposed[:, 0, 0, 0], 0), exposed[:, 1]
     fluxes, totals = fluxes[:, None, None], totals[:, None, None]
     scale, share = totals * exposure, totals / totals.sum()
     steady = jnp.maximum(expected - fluxes * counts, 1e-4 * expected)
     leakage = scale[:, None] * plain[:, 1:] - fluxes[:, None] * weighted[:, 1:, 0]
-    return _Model(steady, leakage, share * counts, share[:, None, None] * weighted, scale)
+    return _PulseModel(steady, leakage, share * counts, share[:, None, None] * weighted, scale)
 
 
 @jax.jit
-def _fit_counts(phased: _Phased, model: _Model) -> tuple[Array, Array, Array, Array]:
+def _fit_counts(phased: _Phased, model: _PulseModel) -> tuple[Array, Array, Array, Array]:
     """Each bin's share of the steady counts, its pulsar's flux and error; and the pulsar's μ.
 
     The last is relative to that of the field, and comes from the part of the sums that pulses.
@@ -229,7 +229,7 @@ def _fit_counts(phased: _Phased, model: _Model) -> tuple[Array, Array, Array, Ar
 @jax.jit
 def _project(
     phased: _Phased,
-    model: _Model,
+    model: _PulseModel,
     live: Array,
     flux: Array,
     modulated: Array,
@@ -270,7 +270,7 @@ def _project(
 @jax.jit
 def _terms(
     projected: tuple[Array, Array, Array],
-    model: _Model,
+    model: _PulseModel,
     modulated: Array,
     mean: Array,
     modes: Array,

@@ -11,7 +11,7 @@ from jaxleak.infer.ellipses import Ellipse, within_unit_disc
 from jaxleak.infer.maps import brightest, deviance, ratio, significance
 from jaxleak.jobs.extract.result import Extraction
 from jaxleak.jobs.extract.scene import Scene
-from jaxleak.jobs.extract.settings import Settings
+from jaxleak.jobs.extract.settings import ExtractSettings
 from jaxleak.jobs.extract.solving import Solved
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
@@ -21,7 +21,7 @@ Row = dict[str, float]
 
 
 def extraction(
-    solved: Solved, settings: Settings, shape: tuple[int, ...]
+    solved: Solved, settings: ExtractSettings, shape: tuple[int, ...]
 ) -> tuple[Extraction, list[Ellipse]]:
     """The central `shape` pixels, and the polarization of each of `Unknowns.points`."""
     scene, estimate, errors = solved[:3]

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxleak.field.spikes import find_spikes
 from jaxleak.infer.maps import ratio
-from jaxleak.jobs.extract.cells import Basis, on_cells
-from jaxleak.jobs.extract.linear import AnyArray, MapData, Unknowns
+from jaxleak.jobs.extract.cells import CellBasis, on_cells
+from jaxleak.jobs.extract.linear import AnyArray, Unknowns, WhitenedMaps
 from jaxleak.model.expected import convolve
 from jaxleak.model.grid import Grid
 from jaxleak.model.response import Response
@@ -22,7 +22,7 @@ _COHERENCE = 12.0  # arcsec: such errors keep their sign over about half the PSF
 
 
 class Terms(NamedTuple):
-    """The parts of `MapData` that depend on the counts."""
+    """The parts of `WhitenedMaps` that depend on the counts."""
 
     gain: Float[Array, "segments 2 2 ny nx"]
     target: Float[Array, "segments 2 ny nx"]
@@ -69,7 +69,7 @@ class Scene:
     points: Float[AnyArray, "segments points 3 3 ny nx"]
     places: tuple[tuple[float, float], ...]
     background: Float[AnyArray, "segments ny nx"]
-    basis: Basis
+    basis: CellBasis
     modulation: Float[AnyArray, "ny nx"]
     systematic: float = 0.0
     phased: Terms | None = None
@@ -109,7 +109,7 @@ class Scene:
         extended = self.seen(self.intensity, 0, q, u)
         return _polarized(self.plain, extended, self.points, points, self.modulation)
 
-    def linearized(self, source: Unknowns | None = None) -> MapData:
+    def linearized(self, source: Unknowns | None = None) -> WhitenedMaps:
         """The linear problem, with I_pred and the Kislat covariance taken at `source`."""
         expected = self.plain if source is None or self.phased else self.expected(source)
         terms = self.phased or _terms(*self._sums, self.plain, expected, self.points)
@@ -120,7 +120,7 @@ class Scene:
         return on_cells(data, self.basis, self._uniform, self.w2)
 
     def leakage_in_data(self) -> Float[np.ndarray, "3 segments 2 cy cx"] | None:
-        """`leakage` on the cells and in the units of `MapData.target`."""
+        """`leakage` on the cells and in the units of `WhitenedMaps.target`."""
         if self.leakage is None:
             return None
         sums = self.basis.summed(self.leakage * self._dilution[:, None])
@@ -207,7 +207,9 @@ def _terms(
 @jax.jit
 def _data(
     spectra: Array, terms: Terms, intensity: Array, dilution: Array, modulation: Array, grid: Grid
-) -> MapData:
+) -> WhitenedMaps:
     gain = terms.gain * (dilution * modulation)[:, None, None]
     kernels = spectra[:, :, 1:, 1:].mean(1)
-    return MapData(kernels, terms.points, gain, terms.target * dilution[:, None], intensity, grid)
+    return WhitenedMaps(
+        kernels, terms.points, gain, terms.target * dilution[:, None], intensity, grid
+    )

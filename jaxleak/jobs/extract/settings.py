@@ -13,7 +13,7 @@ METHODS = ("chi2", "paper")
 
 
 @dataclass(frozen=True)
-class Settings:
+class ExtractSettings:
     """`extract` describes each."""
 
     prior: str

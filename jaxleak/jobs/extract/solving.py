@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxleak.errors import JaxleakWarning
 from jaxleak.jobs.extract import knots
-from jaxleak.jobs.extract.cells import Basis
+from jaxleak.jobs.extract.cells import CellBasis
 from jaxleak.jobs.extract.estimate import (
     Estimate,
     Smoothing,
@@ -23,7 +23,7 @@ from jaxleak.jobs.extract.paper import fit_paper
 from jaxleak.jobs.extract.posterior import Posterior
 from jaxleak.jobs.extract.priors import filtered
 from jaxleak.jobs.extract.scene import Scene
-from jaxleak.jobs.extract.settings import Settings
+from jaxleak.jobs.extract.settings import ExtractSettings
 from jaxleak.jobs.extract.uncertainty import Errors
 from jaxleak.progress import stage
 
@@ -48,13 +48,15 @@ class Solved(NamedTuple):
     knots: list[tuple[knots.Knot, float]]
 
 
-def solve_on_pixels(scene: Scene, settings: Settings) -> Solved:
+def solve_on_pixels(scene: Scene, settings: ExtractSettings) -> Solved:
     """With the prior alone, and the image as it is."""
     scene = replace(scene, systematic=settings.systematic or 0.0)
     return _finish(*_with_systematic(scene, _smoothing(scene, settings), settings), settings)
 
 
-def solve_on_cells(scene: Scene, settings: Settings, intensity_noise: np.ndarray | None) -> Solved:
+def solve_on_cells(
+    scene: Scene, settings: ExtractSettings, intensity_noise: np.ndarray | None
+) -> Solved:
     """On cells as wide as the data allow, with knots, and the errors of prior and intensity."""
     scene = replace(scene, systematic=settings.systematic or 0.0)
     scene, smoothing, mode = _with_systematic(*_coarsest(scene, settings), settings)
@@ -84,12 +86,14 @@ def solve_on_cells(scene: Scene, settings: Settings, intensity_noise: np.ndarray
     return solved._replace(errors=errors, knots=found)
 
 
-def _weight(scene: Scene, settings: Settings) -> float | None:
+def _weight(scene: Scene, settings: ExtractSettings) -> float | None:
     given = settings.prior_weight
     return given and given * scene.basis.factor ** _WEIGHT_POWERS[settings.prior]
 
 
-def _smoothing(scene: Scene, settings: Settings, start: Smoothing | None = None) -> Smoothing:
+def _smoothing(
+    scene: Scene, settings: ExtractSettings, start: Smoothing | None = None
+) -> Smoothing:
     """The Gaussian prior: that of the maps, or the one that gives the errors of any other."""
     gaussian = settings.method != "paper" and settings.prior in ("gp", "laplacian")
     return choose_smoothing(
@@ -102,7 +106,7 @@ def _smoothing(scene: Scene, settings: Settings, start: Smoothing | None = None)
     )
 
 
-def _coarsest(scene: Scene, settings: Settings) -> tuple[Scene, Smoothing]:
+def _coarsest(scene: Scene, settings: ExtractSettings) -> tuple[Scene, Smoothing]:
     """Try wide cells, and narrower ones if the resolution that they reach comes near them."""
     side, factor = max(scene.grid.shape), 1
     if side > _FEW_PIXELS:
@@ -110,7 +114,7 @@ def _coarsest(scene: Scene, settings: Settings) -> tuple[Scene, Smoothing]:
         factor = max(min(math.ceil(side / _CELLS), int(widest / scene.grid.pixel)), 1)
     start = None
     while True:
-        scene = replace(scene, basis=Basis.of(scene.intensity.shape, factor, knots.MOST_KNOTS))
+        scene = replace(scene, basis=CellBasis.of(scene.intensity.shape, factor, knots.MOST_KNOTS))
         smoothing = _smoothing(scene, settings, start)
         posterior = smoothing.posterior
         finest = posterior.information.resolution(posterior.power).min()
@@ -121,7 +125,7 @@ def _coarsest(scene: Scene, settings: Settings) -> tuple[Scene, Smoothing]:
 
 
 def _with_systematic(
-    scene: Scene, smoothing: Smoothing, settings: Settings
+    scene: Scene, smoothing: Smoothing, settings: ExtractSettings
 ) -> tuple[Scene, Smoothing, Estimate]:
     """The scene with its systematic error, the Gaussian prior, and the mode of their posterior."""
     optimizer = settings.optimizer if settings.is_mode else None
@@ -145,7 +149,7 @@ def _with_systematic(
 
 
 def _with_knots(
-    scene: Scene, smoothing: Smoothing, settings: Settings
+    scene: Scene, smoothing: Smoothing, settings: ExtractSettings
 ) -> tuple[Scene, Smoothing, list[tuple[knots.Knot, float]]]:
     """Add knots one by one. A feature widens the prior, and so hides: each is judged under the
     prior that the rest of the map asks for once it is in.
@@ -168,7 +172,9 @@ def _with_knots(
     return scene, smoothing, found
 
 
-def _finish(scene: Scene, smoothing: Smoothing, mode: Estimate, settings: Settings) -> Solved:
+def _finish(
+    scene: Scene, smoothing: Smoothing, mode: Estimate, settings: ExtractSettings
+) -> Solved:
     """A map's distance from the Gaussian posterior's `mode` counts as a further error.
 
     Not so with the edge prior: where its map differs, it is usually the nearer to the truth.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxleak.jobs.extract.cells import Basis
+from jaxleak.jobs.extract.cells import CellBasis
 from jaxleak.jobs.extract.linear import AnyArray, Unknowns
 from jaxleak.jobs.extract.posterior import Posterior, Targets
 from jaxleak.model.filters import smooth
@@ -44,7 +44,7 @@ class Errors:
     """
 
     posterior: Posterior
-    basis: Basis
+    basis: CellBasis
     source: Unknowns
     offset: Unknowns
     extended: Float[np.ndarray, "sy sx"]

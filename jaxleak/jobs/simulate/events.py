@@ -13,7 +13,7 @@ from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
 from jaxleak.model.stretch import Stretch
 from jaxleak.photons.draw import Photons, trace
-from jaxleak.photons.flight import Flight, Spectrum, stretch_factors, sunlit_times
+from jaxleak.photons.flight import EventSpectrum, Flight, stretch_factors, sunlit_times
 
 Columns = dict[str, np.ndarray]
 
@@ -22,18 +22,18 @@ _LEAST_RECORDED = 0.01  # of the photons, below which the source counts as off t
 
 
 @dataclass(frozen=True)
-class Background:
+class BackgroundPart:
     """`counts` events in each detector, whose Q and U have the mean `modulation[du]`."""
 
     counts: int
-    spectrum: Spectrum
+    spectrum: EventSpectrum
     modulation: dict[int, np.ndarray]
     slope: float = 0.0
     sunlit: bool = False
 
 
 @dataclass(frozen=True)
-class Detector:
+class SimulatedDetector:
     """One detector, with the random numbers that are its own.
 
     Attributes:
@@ -51,12 +51,12 @@ class Detector:
     errors: Callable[[np.ndarray], LeakageParams]
     rng: np.random.Generator
 
-    def observe(self, emission: Emission, spectrum: Spectrum, photons: int) -> list[Columns]:
+    def observe(self, emission: Emission, spectrum: EventSpectrum, photons: int) -> list[Columns]:
         """The events that are left of so many photons."""
         sizes = np.diff([*range(0, photons, _BATCH), photons])
         return [self._batch(emission, spectrum, size) for size in sizes]
 
-    def collect(self, emission: Emission, spectrum: Spectrum, counts: int) -> list[Columns]:
+    def collect(self, emission: Emission, spectrum: EventSpectrum, counts: int) -> list[Columns]:
         """Just `counts` events, of however many photons that takes."""
         parts, drawn = self.observe(emission, spectrum, counts), counts
         while (missing := counts - count(parts)) > 0:
@@ -71,7 +71,7 @@ class Detector:
             drawn += size
         return parts
 
-    def background(self, part: Background) -> Columns:
+    def background(self, part: BackgroundPart) -> Columns:
         energy = part.spectrum.draw(part.counts, self.rng)[1]
         if part.sunlit and self.span:
             time = sunlit_times(*self.span, part.counts, self.rng)
@@ -85,7 +85,7 @@ class Detector:
     def _times(self, n: int) -> np.ndarray:
         return self.rng.uniform(*self.span, n) if self.span else np.zeros(n)
 
-    def _batch(self, emission: Emission, spectrum: Spectrum, n: int) -> Columns:
+    def _batch(self, emission: Emission, spectrum: EventSpectrum, n: int) -> Columns:
         true, measured = spectrum.draw(n, self.rng)
         west, north, q, u = emission.draw(n, self.rng)
         west, north, time = west + self.offset[0], north + self.offset[1], self._times(n)

@@ -18,12 +18,12 @@ from jaxleak.io.mission import Roll, as_detectors
 from jaxleak.io.psfs.files import psf_checksum
 from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
 from jaxleak.io.sky import Center, to_sky
-from jaxleak.jobs.simulate.events import Background, Detector, count, pulse_phases
+from jaxleak.jobs.simulate.events import BackgroundPart, SimulatedDetector, count, pulse_phases
 from jaxleak.model.detector import DITHER
 from jaxleak.model.params import LeakageParams, Scale, channel_energies, modulation_factor
 from jaxleak.output import PathLike, check_output
 from jaxleak.photons.draw import drawn_share
-from jaxleak.photons.flight import Flight, Spectrum, background_area, eclipses
+from jaxleak.photons.flight import EventSpectrum, Flight, background_area, eclipses
 from jaxleak.progress import stage
 from jaxleak.units import in_unit
 
@@ -150,7 +150,7 @@ def simulate_observation(
     )
     seconds = DURATION if exposure is None else finite_number("exposure", exposure, 1, 1e8)
     index = finite_number("index", index, -20, 20)
-    spectrum = Spectrum.power_law(index, band, effects.rmf, effects.gray_filter)
+    spectrum = EventSpectrum.power_law(index, band, effects.rmf, effects.gray_filter)
     if flux is None:
         expected = finite_number("counts", counts, 0)
     else:
@@ -162,18 +162,18 @@ def simulate_observation(
     modulation = _modulations("background_modulation", background_modulation, detectors)
     slope = finite_number("background_slope", background_slope, -0.6, 10)
     backgrounds = [
-        Background(
+        BackgroundPart(
             *_power_law("background", background, background_index, band, area), modulation, slope
         )
     ]
     if rate := finite_number("background_rate", background_rate, 0):
         backgrounds.append(
-            Background(*_as_in_flight(rate * seconds * area, band), modulation, slope)
+            BackgroundPart(*_as_in_flight(rate * seconds * area, band), modulation, slope)
         )
     if sunlit_background:
         flares = _power_law("sunlit_background", sunlit_background, sunlit_index, band, area)
         modulation = _modulations("sunlit_modulation", sunlit_modulation, detectors)
-        backgrounds.append(Background(*flares, modulation, sunlit=True))
+        backgrounds.append(BackgroundPart(*flares, modulation, sunlit=True))
     others = sum(part.counts for part in backgrounds)
     if not round(expected) + others:
         raise InputError("there is nothing to draw: give some counts, or a background")
@@ -194,7 +194,7 @@ def simulate_observation(
         for number, pose in poses.items():
             rng = np.random.default_rng([seed, number])
             middle = complex(*(axis + pose["offset"]))
-            detector = Detector(
+            detector = SimulatedDetector(
                 du=number,
                 psf=psfs[number],
                 flight=Flight(
@@ -247,18 +247,18 @@ def simulate_observation(
 
 def _power_law(
     name: str, density: float, index: float, band: tuple[float, float], area: float
-) -> tuple[int, Spectrum]:
+) -> tuple[int, EventSpectrum]:
     """The counts and the spectrum of a background of X-rays."""
     counts = round(finite_number(name, density, 0) * area)
-    return counts, Spectrum.power_law(finite_number("index", index, -20, 20), band)
+    return counts, EventSpectrum.power_law(finite_number("index", index, -20, 20), band)
 
 
-def _as_in_flight(counts: float, band: tuple[float, float]) -> tuple[int, Spectrum]:
+def _as_in_flight(counts: float, band: tuple[float, float]) -> tuple[int, EventSpectrum]:
     """The counts and the spectrum in `band` of the background that has `counts` in 2 to 8 keV."""
     energy = channel_energies(band)
     share = np.maximum(energy, 1.0) ** -_FLIGHT_INDEX
     share /= np.sum(channel_energies((2.0, 8.0)) ** -_FLIGHT_INDEX)
-    return round(counts * share.sum()), Spectrum(energy, energy, share)
+    return round(counts * share.sum()), EventSpectrum(energy, energy, share)
 
 
 def _pair(name: str, given: ArrayLike, longest: float) -> np.ndarray:
