@@ -1,17 +1,27 @@
 """Degree, angle and significance of a measured (q, u), or of maps of them, on the host."""
 
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import i0e
+from scipy.special import i0e, ndtri
 
 from jaxleak.infer.maps import significance
 
 _TINY = 1e-30
+_HELD = 1e-12  # an error below this is that of a value that was held fixed
+
+LEAKAGE_KEYS = ("q_leak", "u_leak", "q_sys", "u_sys")
+Leakage = Mapping[str, Any]
+"""The leakage that was removed, ``q_leak`` and ``u_leak``; its errors ``q_sys`` and ``u_sys``."""
 
 
 class Ellipse(NamedTuple):
-    """q and u with their errors. Angles are radians, and errors are to first order."""
+    """q and u with their errors. Angles are radians, and errors are to first order.
+
+    If just one of the two errors is zero or NaN, that Stokes parameter was held fixed. The
+    significance, the upper limit and the MDP are then those of one degree of freedom.
+    """
 
     q: np.ndarray
     u: np.ndarray
@@ -50,37 +60,81 @@ class Ellipse(NamedTuple):
     @property
     def significance(self) -> np.ndarray:
         """The distance from zero, as the two-sided Gaussian σ of the same probability."""
-        correlation = self.qu_cov / (self.q_err * self.u_err)
-        q, u = self.q / self.q_err, self.u / self.u_err
+        q_err, u_err, qu_cov = self._errors
+        correlation = qu_cov / (q_err * u_err)
+        q, u = self.q / q_err, self.u / u_err
         whitened = np.array([q, (u - correlation * q) / np.sqrt(1 - correlation**2)])
-        return significance(whitened, np.ones(()))
+        alone = np.abs(np.where(self._held[0], u, q))
+        return np.where(self._held.any(0), alone, significance(whitened, np.ones(())))
+
+    @property
+    def mdp99(self) -> np.ndarray:
+        """The degree that an unpolarized source exceeds in one measurement of a hundred."""
+        factor = np.where(self._held.any(0), ndtri(0.995), np.sqrt(np.log(100)))
+        return factor * np.hypot(*self._errors[:2])
+
+    def with_systematics(self, leakage: Leakage | None) -> Self:
+        """The same q and u, with the systematic error of the `leakage` added to the covariance.
+
+        An error in the scales (a, b) changes the size of the leakage and hardly its angle, so
+        those of q and u are fully correlated. Missing values count as zero.
+        """
+        given = ((leakage or {}).get(key) for key in LEAKAGE_KEYS)
+        q, u, *errors = (np.nan_to_num(np.array(value, float)) for value in given)
+        q_sys, u_sys = (error * ~held for error, held in zip(errors, self._held, strict=True))
+        return self._replace(
+            q_err=np.hypot(self.q_err, q_sys),
+            u_err=np.hypot(self.u_err, u_sys),
+            qu_cov=self.qu_cov + np.sign(q * u) * q_sys * u_sys,
+        )
 
     def upper_limit(self, confidence: float = 0.99) -> np.ndarray:
         """The degree below which the truth lies, for flat priors on the angle and the degree.
 
         The prior ends at 1. The error is taken to be that of the ellipse's long axis.
         """
-        variances = self.q_err**2, self.u_err**2
-        spread = np.hypot(np.subtract(*variances) / 2, self.qu_cov)
-        sigma = np.sqrt(np.add(*variances) / 2 + spread)[..., None]
+        q_err, u_err, qu_cov = self._errors
+        spread = np.hypot((q_err**2 - u_err**2) / 2, qu_cov)
+        sigma = np.sqrt((q_err**2 + u_err**2) / 2 + spread)[..., None]
         measured = self.degree[..., None] / sigma
         true = np.minimum(measured + 6, 1 / sigma) * np.linspace(0, 1, 257)
-        log = np.log(i0e(true * measured)) - (true - measured) ** 2 / 2
+        # The likelihood is averaged over all angles, or over the two signs of one parameter.
+        signs, angles = 1 + np.exp(-2 * true * measured), i0e(true * measured)
+        log = np.log(np.where(self._held.any(0)[..., None], signs, angles))
+        log -= (true - measured) ** 2 / 2
         density = np.exp(log - log.max(-1, keepdims=True))
         steps = density[..., 1:] + density[..., :-1]
         steps /= steps.sum(-1, keepdims=True) + _TINY
         below = np.clip((confidence - steps.cumsum(-1)) / (steps + _TINY) + 1, 0, 1)
         return (sigma * true)[..., 1] * below.sum(-1)
 
-    def columns(self) -> dict[str, np.ndarray]:
-        """The measurements as columns of a table, with the angle in degrees."""
+    def columns(self, leakage: Leakage | None = None) -> dict[str, np.ndarray]:
+        """The measurements, and the `leakage`, as columns of a table. The angle is in degrees.
+
+        ``significance`` includes the systematic error, and ``significance_stat`` does not.
+        """
         values = self._asdict() | {"pd": self.degree, "pd_err": self.degree_err}
         values |= {"pa": np.degrees(self.angle), "pa_err": np.degrees(self.angle_err)}
-        return values | {"significance": self.significance}
+        values["significance"] = self.with_systematics(leakage).significance
+        values["significance_stat"] = self.significance
+        return values | {key: leakage[key] for key in LEAKAGE_KEYS if leakage and key in leakage}
 
-    def row(self) -> dict[str, float]:
-        """One measurement as a row of a summary."""
-        return {name: float(value) for name, value in self.columns().items()}
+    def row(self, leakage: Leakage | None = None) -> dict[str, float]:
+        """One measurement as a row of a summary, with the keys of `columns`."""
+        return {name: float(value) for name, value in self.columns(leakage).items()}
+
+    @property
+    def _held(self) -> np.ndarray:
+        """Whether q, and whether u, is held while the other is measured."""
+        free = np.greater(np.broadcast_arrays(self.q_err, self.u_err), _HELD)
+        return ~free & free[::-1]
+
+    @property
+    def _errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`q_err`, `u_err` and `qu_cov`, with next to zero for what is held."""
+        q, u = self._held
+        errors = np.where(q, _HELD, self.q_err), np.where(u, _HELD, self.u_err)
+        return *errors, np.where(q | u, 0.0, self.qu_cov)
 
     @property
     def _across(self) -> np.ndarray:
@@ -88,9 +142,8 @@ class Ellipse(NamedTuple):
 
     def _spread(self, direction: np.ndarray) -> np.ndarray:
         cos, sin = np.cos(direction), np.sin(direction)
-        return np.sqrt(
-            (cos * self.q_err) ** 2 + (sin * self.u_err) ** 2 + 2 * cos * sin * self.qu_cov
-        )
+        q_err, u_err, qu_cov = self._errors
+        return np.sqrt((cos * q_err) ** 2 + (sin * u_err) ** 2 + 2 * cos * sin * qu_cov)
 
 
 def within_unit_disc(stokes: np.ndarray) -> np.ndarray:

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 VERSION = 2
 _MEASURED = [f"{name}{end}" for name in ("q", "u", "pd", "pa") for end in ("", "_err")]
-_MAIN = ["low", "high", "counts", *_MEASURED, "significance", "mdp99", "pd_upper99"]
+_MAIN = ["low", "high", "counts", *_MEASURED, "significance", "significance_stat"]
+_MAIN += ["mdp99", "pd_upper99"]
 _LEAKAGE = ["q_raw", "u_raw", "q_leak", "u_leak", "q_sys", "u_sys", "leakage_left"]
 _BIN = ["phase_low", "phase_high", "time_low", "time_high"]
 _UNITS = {"low": "keV", "high": "keV", "energy": "keV", "pa": "deg", "pa_err": "deg"}

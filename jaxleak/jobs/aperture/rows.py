@@ -89,14 +89,18 @@ def table_rows(
     def per_i(values: np.ndarray) -> np.ndarray:
         return ratio(values[..., :regions], stokes[0], np.nan)
 
+    removed = dict(
+        zip(("q_leak", "u_leak", "q_sys", "u_sys"), (*leakage, *systematic), strict=True)
+    )
+    whole = best.with_systematics(removed)
     columns = {
         "counts": np.rint(sums.counts[..., :regions]).astype(int),
         "background": (sums.counts - sums.net)[..., :regions],
-        **best.columns(),
-        "pd_upper99": _upper_limits(best),
+        **best.columns(removed),
+        "pd_upper99": _upper_limits(whole, whole),
+        "pd_upper99_stat": _upper_limits(best, whole),
         "mdp99": _MDP99 * np.sqrt(np.trace(reported(diagonal(found.noise), 2)) / 2),
         **dict(zip(("q_raw", "u_raw"), per_i(stokes[1:]), strict=True)),
-        **dict(zip(("q_leak", "u_leak", "q_sys", "u_sys"), (*leakage, *systematic), strict=True)),
         "energy": per_i(sums.energy),
         "mu": per_i(sums.mu),
         "w2": w2,
@@ -122,7 +126,7 @@ def _total(predictions: Sequence[Predicted], shape: tuple[int, ...]) -> Predicte
     return total._replace(modulation=total.modulation / len(predictions))
 
 
-def _upper_limits(best: Ellipse) -> np.ndarray:
-    faint, limits = best.significance < DETECTED, np.full(best.q.shape, np.nan)
+def _upper_limits(best: Ellipse, whole: Ellipse) -> np.ndarray:
+    faint, limits = whole.significance < DETECTED, np.full(best.q.shape, np.nan)
     limits[faint] = Ellipse(*(values[faint] for values in best)).upper_limit()
     return limits

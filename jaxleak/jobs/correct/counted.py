@@ -183,7 +183,7 @@ def _polarization(
     counts = max(counts, np.sqrt(noise), 1.0)
     shared = np.outer(mean, mean) * (noise / counts - 2) / counts
     covariance = np.eye(2) * variance / full**2 + shared
-    return Ellipse.of(mean, covariance).row() | leakage_row(removed, np.array(slopes), scale_err)
+    return Ellipse.of(mean, covariance).row(leakage_row(removed, np.array(slopes), scale_err))
 
 
 def _modulation(maps: StokesMaps) -> Float[np.ndarray, "n slices"]:

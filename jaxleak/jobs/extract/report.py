@@ -55,8 +55,8 @@ def extraction(
     return result, points
 
 
-def known_values(ellipse: Ellipse) -> Row:
-    return {key: value for key, value in ellipse.row().items() if not math.isnan(value)}
+def known_values(ellipse: Ellipse, leakage: Row) -> Row:
+    return {key: value for key, value in ellipse.row(leakage).items() if not math.isnan(value)}
 
 
 def _goodness(solved: Solved) -> dict[str, Any]:
@@ -90,7 +90,7 @@ def _point_rows(solved: Solved, points: list[Ellipse]) -> list[Row]:
     total = np.sum(np.asarray(scene.plain, float)[:, 0] - np.asarray(scene.background))
     shares = np.asarray(scene.points)[:, :, 0, 0].sum((0, 2, 3), dtype=float) / total
     return [
-        {"west": west, "north": north, "share": shares[n]} | known_values(points[n]) | leakage[n]
+        {"west": west, "north": north, "share": shares[n]} | known_values(points[n], leakage[n])
         for n, (west, north) in enumerate([*places, *scene.places])
     ]
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxleak.errors import InputError
 from jaxleak.infer.devices import is_writer
-from jaxleak.infer.ellipses import Ellipse
+from jaxleak.infer.ellipses import Ellipse, Leakage
 from jaxleak.infer.events.likelihood import EventData
 from jaxleak.infer.fitted import LikelihoodFit
 from jaxleak.io.products import Product, write_product
@@ -34,7 +34,9 @@ class Polarization(NamedTuple):
 
     The errors of degree and angle are linear ones, good above about 3σ; below, use the contours.
     `mdp99` is the degree that an unpolarized source exceeds once in a hundred fits, and
-    `significance` the chance of so high a degree from one, in two-sided Gaussian σ.
+    `significance` the chance of so high a degree from one, in two-sided Gaussian σ. That includes
+    the systematic error of the leakage, and `significance_stat` does not. If q or u was held fixed,
+    all three are those of the other alone.
     """
 
     q: float
@@ -48,6 +50,17 @@ class Polarization(NamedTuple):
     angle_err: float
     significance: float
     mdp99: float
+
+    @classmethod
+    def of(cls, ellipse: Ellipse, leakage: Leakage | None = None) -> Self:
+        """From a fitted q and u, and the systematic error of their `leakage`."""
+        found = cls(*(float(getattr(ellipse, name)) for name in cls._fields))
+        return found._replace(significance=float(ellipse.with_systematics(leakage).significance))
+
+    @property
+    def significance_stat(self) -> float:
+        """The significance from the statistical errors alone, in two-sided Gaussian σ."""
+        return float(Ellipse(*(getattr(self, name) for name in Ellipse._fields)).significance)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -105,8 +105,10 @@ def test_rows_below_three_sigma_have_an_upper_limit(table):
     assert_array_equal(np.isfinite(columns["pd_upper99"]), faint)
     degrees, error = np.linspace(1e-6, 1, 20_001), max(table.q_err[2], table.u_err[2])
     below = np.cumsum(rice.pdf(columns["pd"][2] / error, degrees / error))
-    assert columns["pd_upper99"][2] == pytest.approx(
-        np.interp(0.99, below / below[-1], degrees), rel=0.02
+    assert (
+        columns["pd_upper99"][2]
+        > columns["pd_upper99_stat"][2]
+        == pytest.approx(np.interp(0.99, below / below[-1], degrees), rel=0.02)
     )
 
 
@@ -297,3 +299,10 @@ def test_a_knot_is_unmixed_from_its_neighbours_though_the_image_lacks_it(photons
     assert found.covariance[0, 1, 1, 1] < 0
     with pytest.raises(InputError, match="overlap"):
         measure_aperture(observation, unmix=True, **keywords | {"aperture": regions[:1] * 2})
+
+
+def test_leakage_that_is_left_within_its_systematic_error_is_not_significant(photons):
+    star = photons(np.zeros(1_000_000, complex), 0.0)
+    (row,) = measure_aperture(star, aperture=(10, 25), align="radial").summary()["rows"]
+    assert row["significance_stat"] > 4 and row["significance"] < 3
+    assert row["pd_upper99"] > row["pd_upper99_stat"] + row["q_sys"]
