@@ -90,11 +90,11 @@ class LikelihoodFit:
         covariance: The inverse of minus the Hessian, in the order of `values`. A parameter that
             the data leave open has an infinite variance. Arrays are flattened; with more than
             200 free numbers in all they are left out, though their uncertainty is in the rest.
-        log_likelihood: Its value at the maximum.
+        log_likelihood: Its value at the maximum, without the priors.
         converged: Whether a maximum was reached.
         at_bound: The parameters that ended on a bound. Their errors are not Gaussian.
         hessian_ok: Whether the Hessian is definite in all the others.
-        history: Minus the log-likelihood after each step.
+        history: Minus the sum of the log-likelihood and the priors, after each step.
     """
 
     values: dict[str, Any]
@@ -104,6 +104,11 @@ class LikelihoodFit:
     at_bound: tuple[str, ...]
     hessian_ok: bool
     history: Float[np.ndarray, " steps"]
+
+    @property
+    def log_posterior(self) -> float:
+        """The log-likelihood plus the priors at the maximum, by which maxima are compared."""
+        return -float(self.history[-1])
 
     @property
     def _covered(self) -> Packing:

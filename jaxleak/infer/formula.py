@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -19,6 +19,18 @@ COORDINATES = ("energy", "time", "phase", "x", "y")
 Numbers = float | np.ndarray
 
 
+@dataclass(frozen=True)
+class Normal:
+    """A Gaussian prior. A fit takes it as one more measurement, and compiles nothing for it."""
+
+    mean: float
+    sigma: float
+
+    def __call__(self, value: Any) -> Any:
+        """The log-density, up to a constant."""
+        return -(((value - self.mean) / self.sigma) ** 2) / 2
+
+
 @dataclass(frozen=True, eq=False)
 class Parameter:
     """A free parameter. A plain number in its place is a fixed one.
@@ -32,6 +44,9 @@ class Parameter:
             name are one parameter.
         per_segment: Whether each segment (one detector at one roll) has a value of its own.
         periodic: Whether `lower` and `upper` are one period of an angle or phase, not bounds.
+        prior: A JAX function of the value that gives its log-density, up to a constant. Fits and
+            samplers add it to the log-likelihood. It gets an array whole, and its terms are
+            summed. Without it, the prior is flat within the bounds.
     """
 
     start: Numbers | None = None
@@ -41,11 +56,12 @@ class Parameter:
     name: str | None = None
     per_segment: bool = False
     periodic: bool = False
+    prior: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         if not self.lower <= self.upper:
             raise InputError(f"{self} has no allowed value: give lower <= upper")
-        if self.start is not None:
+        if self.start is not None and not isinstance(self.start, jax.core.Tracer):
             start = self.__dict__["start"] = _numbers("a parameter's start", self.start)
             if np.any(start < self.lower) or np.any(start > self.upper):
                 raise InputError(
@@ -54,10 +70,17 @@ class Parameter:
                 )
         if self.periodic and not 0 < self.upper - self.lower < math.inf:
             raise InputError("a periodic parameter needs its period: give lower and upper")
+        if not (self.prior is None or (callable(self.prior) and isinstance(self.prior, Hashable))):
+            raise InputError(
+                f"the prior {self.prior!r:.40} is not a function: give one that returns the "
+                "log-density of a value"
+            )
 
     def _key(self) -> tuple[object, ...]:
-        start = self.start.tobytes() if isinstance(self.start, np.ndarray) else self.start
-        return start, self.shape, self.lower, self.upper, self.name, self.per_segment, self.periodic
+        traced = isinstance(self.start, jax.core.Tracer)
+        start = id(self.start) if traced else np.asarray(self.start, float).tobytes()
+        options = self.name, self.per_segment, self.periodic, self.prior
+        return start, self.shape, self.lower, self.upper, *options
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Parameter) and self._key() == other._key()
@@ -67,7 +90,7 @@ class Parameter:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.start.shape if isinstance(self.start, np.ndarray) else ()
+        return getattr(self.start, "shape", ())
 
     @property
     def bounded(self) -> bool:
@@ -90,7 +113,8 @@ class Parameter:
 
     def starting_at(self, value: ArrayLike) -> Self:
         """This parameter with `value`, moved inside its bounds, as its start."""
-        return replace(self, start=np.clip(np.asarray(value, float), self.lower, self.upper))
+        start: Any = value if isinstance(value, jax.core.Tracer) else np.asarray(value, float)
+        return replace(self, start=start.clip(self.lower, self.upper))
 
     @property
     def guess(self) -> Numbers:
