@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# The photon indices, from soft to hard, and the bends of a table. Their priors are 2 ± 5 and 0 ± 2.
+_INDICES, _BENDS = np.linspace(17, -13, 101), np.linspace(-8, 8, 161)
+
 
 class Layer(NamedTuple):
     """One band's channels: their share of the counts, μ and weight; and Σ (w/μ)² in each pixel."""
@@ -19,12 +22,16 @@ class Layer(NamedTuple):
     w2: np.ndarray
 
 
-def power_law(energy: np.ndarray, area: np.ndarray, index: float, bend: float = 0.0) -> np.ndarray:
-    """The share of counts in each channel, for a log-parabola through `area`."""
+def power_law(
+    energy: np.ndarray,
+    area: np.ndarray,
+    index: np.ndarray | float,
+    bend: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """The share of counts in each channel (the last axis), for log-parabolas through `area`."""
     x = np.log(energy / np.sqrt(energy[0] * energy[-1]))
-    exponent = -index * x - bend * x**2
-    counts = np.maximum(area, 1e-30) * np.exp(exponent - exponent.max())
-    return counts / counts.sum()
+    counts = np.maximum(area, 1e-30) * np.exp(-index * x) * np.exp(-bend * x**2)
+    return counts / counts.sum(-1, keepdims=True)
 
 
 def model_layer(
@@ -35,31 +42,33 @@ def model_layer(
     weight: np.ndarray,
     spread: np.ndarray | None,
 ) -> Layer:
-    """Fit a log-parabola to the five `sums`, shape (5, ny, nx).
+    """The layer of the log-parabola that gives the five `sums`, shape (5, ny, nx).
+
+    Their mean energy is exact, and gives the photon index at each bend. The mean μ and the spread
+    of the weights choose the bend, more loosely: they depend on the response files that were used.
 
     Where the weights have a factor such as W_MOM, which varies at fixed energy, `spread` is
     ⟨w²⟩/⟨w⟩ in each channel, up to a constant.
     """
-    from scipy.optimize import least_squares
 
     def features(mu: np.ndarray, w: np.ndarray) -> np.ndarray:
         return np.array([np.ones_like(w), w, w**2, w * mu, w * energy])
 
     def ratios(totals: np.ndarray) -> np.ndarray:
         count, w, w2, w_mu, w_energy = totals
-        return np.array([w_energy / w, w_mu / w, w2 * count / w**2])
+        return np.stack([w_energy / w, w_mu / w, w2 * count / w**2], axis=-1)
 
     totals = sums.sum((1, 2))
     if not totals[1] > 0:
         return Layer(np.zeros_like(energy), mu, weight, np.zeros(sums.shape[1:]))
-    # The mean energy is exact. The others also depend on the response files that were used.
+    table = power_law(energy, area, _INDICES[:, None], _BENDS[:, None, None])
+    means = table @ (weight * energy) / (table @ weight)
+    index = np.array([np.interp(totals[4] / totals[1], row, _INDICES) for row in means])
+    spectra = power_law(energy, area, index[:, None], _BENDS[:, None])
     tolerance = np.array([0.002, 0.02, 0.03 if spread is None else np.inf])
-
-    def misfit(shape: np.ndarray) -> np.ndarray:
-        model = ratios(features(mu, weight) @ power_law(energy, area, *shape))
-        return np.r_[np.log(model / ratios(totals)) / tolerance, (shape - [2, 0]) / [5, 2]]
-
-    counts = totals[0] * power_law(energy, area, *least_squares(misfit, [2.0, 0.0]).x)
+    misses = np.log(ratios(features(mu, weight) @ spectra.T) / ratios(totals)) / tolerance
+    chi2 = np.sum(misses**2, axis=1) + ((index - 2) / 5) ** 2 + (_BENDS / 2) ** 2
+    counts = totals[0] * spectra[chi2.argmin()]
     weight = weight * totals[1] / (counts @ weight)
     mu = mu * totals[3] / (counts @ (weight * mu))
     wanted = (weight / mu) ** 2
