@@ -162,6 +162,11 @@ def add_from_counts(group: Group) -> None:
         help="take the leakage from the counts alone, with no image, PSF or roll; or from the "
         "model alone (the model, and the counts for what it misses)",
     )
+    add_scale_error(group)
+
+
+def add_scale_error(group: Group) -> None:
+    """``--scale-err``."""
     add_pair(
         group, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"
     )
@@ -188,13 +193,12 @@ def add_arf(group: Group) -> None:
     )
 
 
-def add_field(parser: argparse.ArgumentParser, *, intensity_required: bool = False) -> None:
+def add_field(parser: argparse.ArgumentParser) -> None:
     """The source (``--intensity``, ``--point-source``), ``--weights`` and the sky grid."""
     group = parser.add_argument_group("source")
     group.add_argument(
         "--intensity",
         metavar="IMAGE",
-        required=intensity_required,
         help="a sharp image of the source, or a Chandra event list",
     )
     add_arf(group)
@@ -369,15 +373,15 @@ def cut_options(args: argparse.Namespace) -> dict[str, Any]:
     return cuts
 
 
-def observation(args: argparse.Namespace, paths: Sequence[str] | None = None) -> "Observation":
-    """The observation that the options of `add_observation` describe, or that of `paths`.
+def observation(args: argparse.Namespace) -> "Observation":
+    """The observation that the options of `add_observation` describe.
 
     The band is left to the job: pass it ``**given(args, "band")``.
     """
     from jaxleak.io.events.observation import read_observation
 
     reader, cuts = reader_options(args), cut_options(args)
-    found = read_observation(paths or args.observation, **reader)
+    found = read_observation(args.observation, **reader)
     if words := args.ephemeris:
         from jaxleak.io.events.ephemeris import Ephemeris
 

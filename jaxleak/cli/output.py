@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TextIO, TypeVar
 
 from jaxleak.errors import JaxleakWarning, OutputError
+from jaxleak.output import atomic_file, check_output
 from jaxleak.summary import format_summary, plain
 
 if TYPE_CHECKING:
@@ -117,8 +118,6 @@ def report(summary: dict[str, Any], notes: Sequence[str], *, as_json: bool) -> N
 
 def check_outputs(args: argparse.Namespace) -> None:
     """Refuse, before any long work, an ``--out`` or ``--figure`` file that cannot be written."""
-    from jaxleak.output import check_output
-
     out, figure = getattr(args, "out", None), getattr(args, "figure", None)
     if figure and Path(figure).suffix.lower() not in FIGURE_FORMATS:
         raise OutputError(f"cannot draw {figure}; end its name in {', '.join(FIGURE_FORMATS)}")
@@ -138,21 +137,14 @@ def _check_not_input(path: str, args: argparse.Namespace) -> None:
         raise OutputError(f"{path} is one of the inputs: give the output another name")
 
 
-def save_figure(figure: "Figure", path: str | Path, overwrite: bool) -> None:
-    """Write a matplotlib figure atomically."""
-    from jaxleak.output import atomic_file
-
-    with atomic_file(path, overwrite) as temporary:
-        figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=130)
-
-
 def draw(plot: Callable[[], "Figure"], path: str | Path, overwrite: bool) -> bool:
     """Write the figure that `plot` makes, and say whether that worked.
 
     A failure is only a warning, so that it never costs the user a result.
     """
     try:
-        save_figure(plot(), path, overwrite)
+        with atomic_file(path, overwrite) as scratch:
+            plot().savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=130)
     except Exception as error:
         warnings.warn(
             f"the figure {Path(path).name} could not be drawn ({type(error).__name__}: {error}): "

@@ -85,7 +85,9 @@ def leakage_from_counts(
     check_leakage(maps.segments, options.leakage)
     binning = math.ceil(maps.sky.pixel / _COARSEST)
     if binning > 1 and observation is not None:
-        maps = _finer(maps, observation, binning)
+        ny, nx = maps.sky.shape
+        finer = Grid((binning * ny, binning * nx), maps.sky.pixel / binning)
+        maps = rebinned(maps, observation, finer)
     elif binning > 1:
         binning = 1
         warn(
@@ -97,17 +99,14 @@ def leakage_from_counts(
         alone.params(index, resolve_scale(options.scale, options.psf, du, recon, options.model))
         for index, (du, recon) in enumerate(zip(maps.du, maps.recon, strict=True))
     ]
-    counts, slices = maps.counts[:, None], np.ones((1, len(maps.energy)))
-    if maps.bands is not None:
-        counts = maps.bands.astype(float)
-        slices = np.equal.outer(np.arange(counts.shape[1]), maps.band_of_channel).astype(float)
+    counts, slices = energy_slices(maps)
     ratios = [
         Ratio(own, slices, exposure, maps.sky.grid, options.model, binning)
         for own, exposure in zip(params, maps.exposure, strict=True)
     ]
     leaking = [one.effects.leakage for one in maps.segments] or [True] * len(maps)
     use = np.multiply(leaking, float(options.leakage))
-    return _measure(maps, ratios, counts, maps.stokes[:, 1:], None, use, use)
+    return _measure(maps, ratios, counts.astype(float), maps.stokes[:, 1:], None, use, use)
 
 
 def missed_leakage(
@@ -164,13 +163,21 @@ def leakage_row(
     return dict(zip(("q_leak", "u_leak", "q_sys", "u_sys"), map(float, values), strict=True))
 
 
-def _finer(maps: StokesMaps, observation: Observation, n: int) -> StokesMaps:
-    ny, nx = maps.sky.shape
-    sky = replace(maps.sky, grid=Grid((n * ny, n * nx), maps.sky.pixel / n))
+def energy_slices(
+    maps: StokesMaps,
+) -> tuple[Float[np.ndarray, "n slices ny nx"], Float[np.ndarray, "slices channels"]]:
+    """The counts in each slice of energy, and 1 for its channels. Maps without bands have one."""
+    if maps.bands is None:
+        return maps.counts[:, None], np.ones((1, len(maps.energy)))
+    return maps.bands, np.eye(maps.bands.shape[1])[:, maps.band_of_channel]
+
+
+def rebinned(maps: StokesMaps, observation: Observation, grid: Grid) -> StokesMaps:
+    """The events of `maps` on another `grid` about their centre, exposed without vignetting."""
     events = replace(observation, segments=maps.segments)
-    fine = bin_events(events, sky, band=maps.band, weights=maps.weights)
-    assert fine.coverage is not None
-    return replace(fine, exposure=fine.coverage)
+    again = bin_events(events, replace(maps.sky, grid=grid), band=maps.band, weights=maps.weights)
+    assert again.coverage is not None
+    return replace(again, exposure=again.coverage)
 
 
 def _measure(

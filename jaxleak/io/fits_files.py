@@ -112,13 +112,8 @@ def _starts_as_fits(path: Path) -> bool:
 
 def read_headers(path: Path, count: int | None = None) -> list[fits.Header]:
     """The first `count` headers, or all. Nothing past the last of them is read."""
-    headers = []
     with opened(path) as stream:
-        for header in walk(stream):
-            headers.append(header)
-            if len(headers) == count:
-                break
-    return headers
+        return list(islice(walk(stream), count))
 
 
 @contextmanager
@@ -199,6 +194,15 @@ class Table:
     def size(self) -> int:
         """In bytes."""
         return self.rows * self.header["NAXIS1"]
+
+    @property
+    def headers(self) -> list[fits.Header]:
+        """Its own header, and then the file's primary one."""
+        return [self.header, *read_headers(self.path, 1)]
+
+    def unit(self, column: str) -> str:
+        """The unit of a column, in lower case. It is empty if the header gives none."""
+        return str(self.header.get(f"TUNIT{self.columns[column]}") or "").lower()
 
     def has(self, *columns: str) -> bool:
         return set(columns) <= set(self.columns)

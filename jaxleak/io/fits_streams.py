@@ -6,11 +6,11 @@ import math
 import threading
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
@@ -18,7 +18,6 @@ from astropy.utils.exceptions import AstropyWarning
 from jaxleak.errors import InputError, JaxleakError
 from jaxleak.io import limits
 
-OPENERS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 _BLOCK = 2880
 _LOCK = threading.Lock()  # the filters of warnings are shared by all threads
 
@@ -35,6 +34,15 @@ def reported(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is truncated or damaged: fetch or make it again") from e
 
 
+def decompressed(path: Path) -> IO[bytes]:
+    """Open any file for reading, through gzip or bzip2 if it starts as theirs do."""
+    with path.open("rb") as raw:
+        magic = raw.read(3)
+    if magic.startswith(b"\x1f\x8b"):
+        return cast(IO[bytes], gzip.open(path))
+    return bz2.open(path) if magic == b"BZh" else path.open("rb")
+
+
 @contextmanager
 def opened(path: Path) -> Iterator[IO[bytes]]:
     """The decompressed bytes of a FITS file, whatever its name says."""
@@ -43,16 +51,13 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
             "is not a file: name a FITS file" if path.exists() else "does not exist: check the path"
         )
         raise InputError(f"{path} {cure}")
-    with reported(path):
-        with path.open("rb") as raw:
-            magic = raw.read(2)
-        if not magic:
+    with reported(path), decompressed(path) as stream:
+        if not path.stat().st_size:
             raise InputError(f"{path} is empty: fetch or make it again")
-        with OPENERS.get(magic, open)(path, "rb") as stream:
-            if stream.read(6) != b"SIMPLE":
-                raise InputError(f"{path} is not a FITS file: check the name and the arguments")
-            stream.seek(0)
-            yield stream
+        if stream.read(6) != b"SIMPLE":
+            raise InputError(f"{path} is not a FITS file: check the name and the arguments")
+        stream.seek(0)
+        yield stream
 
 
 def _data_bytes(header: fits.Header) -> int:

@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 
 from jaxleak.errors import InputError
-from jaxleak.io.fits_streams import OPENERS
+from jaxleak.io.fits_streams import decompressed
 
 _LARGEST = 1 << 26
 _MARKS = (
@@ -27,10 +27,7 @@ def is_fits(path: Path) -> bool:
 
 def _bytes(path: Path, count: int) -> bytes:
     try:
-        with path.open("rb") as file:
-            magic = file.read(3)
-        packed = magic.startswith((b"\x1f\x8b", b"BZh"))
-        with (OPENERS[magic[:2]] if packed else open)(path, "rb") as file:
+        with decompressed(path) as file:
             return file.read(count)
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or "it is damaged"

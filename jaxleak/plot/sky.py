@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.visualization.wcsaxes import WCSAxes
 from astropy.wcs import WCS
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
@@ -209,13 +209,6 @@ def draw_contours(
     ax.legend(
         loc="upper right", fontsize="x-small", labelcolor=color, facecolor=backing, framealpha=0.5
     )
-
-
-def outline(
-    ax: Axes, mask: Bool[np.ndarray, "ny nx"], place: Place, label: str, *, color: str = "white"
-) -> None:
-    """Draw the edge of a boolean map, and say what it is."""
-    draw_contours(ax, mask.astype(float), place, {0.5: label}, color=color)
 
 
 def literal(text: str) -> str:

@@ -99,13 +99,12 @@ def _split_by(a: EventFile, b: EventFile) -> str | None:
 def _overlap(a: EventFile, b: EventFile) -> list[float]:
     """The share of each file's time that is the other's too. It is 1 if that is not known."""
     both = _times(a), _times(b)
-    common = intervals.length(intervals.intersection(*both))
+    common = intervals.overlap(*both)
     return [common / intervals.length(times) if len(times) else 1.0 for times in both]
 
 
 def _times(file: EventFile) -> np.ndarray:
-    cut = file.selection.time
-    return file.gti if cut is None else intervals.intersection(file.gti, cut)
+    return intervals.intersection(file.gti, file.selection.window)
 
 
 def unique(paths: Paths) -> list[Path]:
@@ -229,7 +228,7 @@ def _may_repeat(a: EventFile, b: EventFile) -> bool:
     if first and second and first != second and not merges(first, second):
         return False
     mine, theirs = _times(a), _times(b)
-    return not (len(mine) and len(theirs)) or len(intervals.intersection(mine, theirs)) > 0
+    return not (len(mine) and len(theirs)) or intervals.overlap(mine, theirs) > 0
 
 
 def merges(first: str, second: str) -> bool:
@@ -243,7 +242,7 @@ def _share_events(a: EventFile, b: EventFile) -> bool:
     Tools change an event's time, or its Q and U, but leave the rest.
     """
     short, long = sorted((a, b), key=lambda file: file.rows)
-    timed = "time" in long.optional and len(short.survey.times) > 2
+    timed = "time" in long.optional and short.survey.timed
     for third in ("Q", "TIME") if timed else ("Q",):
         sample = marks_of(short.survey.sample, third)
         chunks = long.table.chunks(["X", "Y", third])

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +22,6 @@ from jaxleak.io.events.sunlight import Sunlight
 from jaxleak.io.events.survey import time_span
 from jaxleak.io.fits_files import Table, fits_in, read_headers
 
-_REACH = clocks.LONGEST_DELAY * np.array([-1, 1])
 _LONGEST_PAUSE = 3  # days; the roll follows the Sun, by about a degree a day
 
 
@@ -96,8 +96,8 @@ def _belonging(
     for paths in (named, _candidates(path, obs_id, _ATTITUDE)):
         found = _attitudes(paths, du)
         own = [a for a in found if a.obs_id == obs_id]
-        timed = [a for a in found if len(intervals.intersection(span, a.span + _REACH))]
-        timed = [a for a in timed if a in own or len(intervals.intersection(span, a.span))] or timed
+        timed = [a for a in found if intervals.overlap(span, clocks.reach(a.span))]
+        timed = [a for a in timed if a in own or intervals.overlap(span, a.span)] or timed
         merged = str(obs_id).endswith("99")
         # An id's own files may cover only a part of its events, and a merged id's give one roll.
         partial = len(_beyond(span, own)) > 0
@@ -119,16 +119,14 @@ def _beyond(times: np.ndarray, attitudes: list[_Attitude]) -> np.ndarray:
     """The `times` that lie further from the attitudes' own than barycentring could take them."""
     spans = np.vstack([np.empty((0, 2)), *(a.span for a in attitudes)])
     return (
-        intervals.intersection(times, intervals.complement(spans + _REACH)) if len(spans) else spans
+        intervals.intersection(times, intervals.complement(clocks.reach(spans)))
+        if len(spans)
+        else spans
     )
 
 
 def _slack(span: np.ndarray) -> float:
     return min(clocks.LONGEST_DELAY, 0.02 * intervals.length(span))
-
-
-def _wide(span: np.ndarray) -> np.ndarray:
-    return span + _slack(span) * np.array([-1, 1])
 
 
 def _one_roll(attitudes: list[_Attitude], tolerance: float = 1e-4) -> bool:
@@ -170,13 +168,11 @@ def stretches(file: EventFile, named: list[Path]) -> list[RollPeriod]:
         others = _attitudes(_candidates(file.path, None, _ATTITUDE, "[0-9]" * 8), file.du)
         known = {a.path.resolve() for a in found}
         found += [
-            a
-            for a in others
-            if len(intervals.intersection(rest, a.span)) and a.path.resolve() not in known
+            a for a in others if intervals.overlap(rest, a.span) and a.path.resolve() not in known
         ]
     first, spans = found[0], np.vstack([a.span for a in found])
     is_ours = all(a.obs_id == file.obs_id or not len(a.span) for a in found)
-    covered = intervals.contains(spans + _REACH, file.times)
+    covered = intervals.contains(clocks.reach(spans), file.times)
     if _one_roll(found) and is_ours and (not timed or covered.all() or not covered.any()):
         pause = np.diff(file.times).max(initial=0) / clocks.DAY
         if pause > _LONGEST_PAUSE and (first.path == file.path or str(file.obs_id).endswith("99")):
@@ -198,7 +194,7 @@ def stretches(file: EventFile, named: list[Path]) -> list[RollPeriod]:
 def _split(attitudes: list[_Attitude]) -> list[RollPeriod]:
     """Give each attitude its span, and the slack round it up to halfway to its neighbours."""
     edges = [-np.inf]
-    for a, b in zip(attitudes, attitudes[1:], strict=False):
+    for a, b in pairwise(attitudes):
         if a.span[0, 1] - b.span[0, 0] > 2 * _slack(b.span) and not _one_roll([a, b]):
             raise InputError(
                 f"{a.path} and {b.path} give different rolls for the same time: move one away, "
@@ -206,19 +202,18 @@ def _split(attitudes: list[_Attitude]) -> list[RollPeriod]:
             )
         edges.append(max(edges[-1], (a.span[0, 1] + b.span[0, 0]) / 2))
     edges.append(np.inf)
-    return [
-        RollPeriod(
-            a.roll, str(a.path), intervals.intersection(_wide(a.span), edges[i : i + 2]), a.obs_id
-        )
-        for i, a in enumerate(attitudes)
-    ]
+    periods = []
+    for a, limits in zip(attitudes, pairwise(edges), strict=True):
+        window = intervals.intersection(intervals.widened(a.span, _slack(a.span)), limits)
+        periods.append(RollPeriod(a.roll, str(a.path), window, a.obs_id))
+    return periods
 
 
 def _with_events(file: EventFile, known: list[RollPeriod]) -> list[RollPeriod]:
     """Those stretches that hold events, with one of unknown roll for the events outside them."""
     rest = RollPeriod(None, None, intervals.complement(np.vstack([s.window for s in known])))
     counts = np.zeros(len(known) + 1, int)
-    for part in file.parts or [file]:
+    for part in file.members:
         for chunk in part.table.chunks(["TIME"]):
             counts += [intervals.contains(s.window, chunk["TIME"]).sum() for s in (*known, rest)]
     if counts[-1]:

@@ -31,6 +31,11 @@ def zero_date(headers: Sequence[Header]) -> Fraction:
     return zero + Fraction(number(headers, "TIMEZERO") or 0) / DAY
 
 
+def reach(spans: np.ndarray) -> np.ndarray:
+    """The times into which barycentring could move those of `spans`."""
+    return intervals.widened(spans, LONGEST_DELAY)
+
+
 def to_barycentre(times: ArrayLike, target: Center) -> np.ndarray:
     """Mission times as they are at the barycentre, for light from `target`, within 0.03 s."""
     from astropy.constants import c
@@ -52,12 +57,11 @@ def follow_events(
 
     They stay if they hold the events. Tools may barycentre the events alone, and say so or not.
     """
-    reach = LONGEST_DELAY * np.array([-1, 1])
-    near = times[intervals.contains(spans + reach, times)]
+    near = times[intervals.contains(reach(spans), times)]
     near = np.r_[near[:: len(near) // 5000 + 1], near[-1:]]
 
     def missed(moved: np.ndarray) -> int:
-        return int(np.count_nonzero(~intervals.contains(moved + np.array([-1, 1]), near)))
+        return int(np.count_nonzero(~intervals.contains(intervals.widened(moved, 1), near)))
 
     unmoved = missed(spans)
     is_fine = unmoved < max(5, 0.002 * len(near))

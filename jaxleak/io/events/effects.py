@@ -81,19 +81,9 @@ def read_effects(headers: Sequence[Header], switches: Switches) -> Effects:
     else:
         dithered = switches.get("edge") or switches.get("vignetting")
         held = Effects(stretch=0.0, dither=DITHER if dithered else 0.0)
-
-    def chosen(said: bool | None, default: bool) -> bool:
-        return default if said is None else bool(said)
-
-    return replace(
-        held,
-        edge=chosen(switches.get("edge"), held.edge),
-        cuts=chosen(switches.get("edge"), held.cuts),
-        vignetting=chosen(switches.get("vignetting"), held.vignetting),
-        rmf=chosen(switches.get("rmf"), held.rmf),
-        gray_filter=chosen(switches.get("gray_filter"), held.gray_filter),
-        turned_off=tuple(name for name, on in switches.items() if on is not None and not on),
-    )
+    said = {name: bool(on) for name, on in switches.items() if on is not None}
+    turned_off = tuple(name for name, on in said.items() if not on)
+    return replace(held, **said, cuts=said.get("edge", held.cuts), turned_off=turned_off)  # type: ignore[arg-type]
 
 
 def _recorded(headers: Sequence[Header]) -> Effects:

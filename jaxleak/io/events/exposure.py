@@ -138,7 +138,7 @@ def describe_exposure(segment: Segment) -> dict[str, Any]:
 
 def _exposed(segment: Segment) -> _Exposed:
     """Found once for each event list and roll, from all its rows, whatever the user's cuts."""
-    window = getattr(segment, "roll_window", segment.window)
+    window = segment.roll_window
     key = (segment.roll, window.tobytes(), segment.effects, segment.responses)
     known = _known.setdefault(segment.source, {})
     if key not in known:
@@ -154,7 +154,7 @@ def _stated_outline(segment: Segment) -> Outline:
     """xpobssim records its roll, which turns the other way, and its dither in a table."""
     path = getattr(segment.source, "path", None)
     table = Table.find(Path(path), "SC_DATA") if segment.effects.xpobssim and path else None
-    if not table or not table.rows or not {"RA_PNT", "DEC_PNT"} <= set(table.columns):
+    if not table or not table.rows or not table.has("RA_PNT", "DEC_PNT"):
         return Outline(angle=segment.roll, dither=segment.effects.dither)
     ra, dec = table.read("RA_PNT", "DEC_PNT")
     offsets = np.hypot(*to_offsets(ra, dec, segment.source.position("PNT")))

@@ -8,7 +8,7 @@ from astropy.io.fits import Header
 
 from jaxleak.errors import InputError
 from jaxleak.io import mission
-from jaxleak.io.fits_files import Table, fits_in, number, read_headers
+from jaxleak.io.fits_files import Table, fits_in, number
 from jaxleak.io.sky import PixelFrame, as_center
 
 # Early flight files say "pixel", and mean degrees per pixel.
@@ -67,7 +67,7 @@ def event_frame(table: Table, headers: list[Header]) -> PixelFrame:
         with suppress(InputError):
             if not (original := Table.having(other, "X", "Y", "Q", "U")):
                 continue
-            theirs = [original.header, *read_headers(other, 1)]
+            theirs = original.headers
             same = mission.detector(theirs, other), mission.observation_id(theirs, other)
             related = identity[1] or path.name.startswith(other.name.split(".")[0])
             if same == identity and related and (frame := column_frame(original)):

@@ -36,7 +36,7 @@ def good_times(
         gti = _with_strays(gti, times, name)
         # Without a table of good times, the gaps of each orbit are no surprise.
         gti = _without_empty(gti, times, cut, None if survey.gti is None else name)
-    if not len(gti) or intervals.length(gti) <= 1:
+    if intervals.length(gti) <= 1:
         return GoodTimes(gti, number(headers, "LIVETIME", "EXPOSURE") or intervals.length(gti))
     share = _live_share(headers, claimed if survey.gti is not None else None, gti, cut)
     return GoodTimes(gti, share * intervals.length(gti), moved)
@@ -44,7 +44,7 @@ def good_times(
 
 def _with_strays(gti: np.ndarray, times: np.ndarray, name: str) -> np.ndarray:
     """The good times, and the stretches that the events outside them fill."""
-    outside = ~intervals.contains(gti + np.array([-1, 1]), times)
+    outside = ~intervals.contains(intervals.widened(gti, 1), times)
     if outside.mean() < 0.01 or outside.sum() < 10:
         return gti
     warn(
@@ -92,10 +92,10 @@ def _live_share(
     live, usual = number(headers, "LIVETIME", "EXPOSURE"), min(number(headers, "DEADC") or 1, 1)
     if not live:
         return usual
-    length, left = intervals.length(gti), intervals.length(intervals.intersection(gti, cut))
+    length, left = intervals.length(gti), intervals.overlap(gti, cut)
     # The GTI of appended rows may have been merged, and the header left as the first file's.
-    span = time_span(None, headers) + clocks.LONGEST_DELAY * np.array([-1, 1])
-    spanned = intervals.length(intervals.intersection(gti if claimed is None else claimed, span))
+    span = clocks.reach(time_span(None, headers))
+    spanned = intervals.overlap(gti if claimed is None else claimed, span)
     ontime = number(headers, "ONTIME") or spanned or length
     is_of_all = abs(length - ontime) <= 0.02 * ontime
     # When xpselect updates the livetime for a cut in time, its ONTIME counts the gaps too.

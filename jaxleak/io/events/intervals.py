@@ -30,6 +30,16 @@ def length(intervals: ArrayLike) -> float:
     return float(np.diff(union(intervals)).sum())
 
 
+def overlap(a: ArrayLike, b: ArrayLike) -> float:
+    """The length that two sets have in common."""
+    return length(intersection(a, b))
+
+
+def widened(intervals: np.ndarray, margin: float) -> np.ndarray:
+    """Each interval with `margin` added at both ends. They are not merged."""
+    return intervals + np.array([-margin, margin])
+
+
 def contains(intervals: ArrayLike, values: ArrayLike) -> np.ndarray:
     """Whether each value lies in the set. NaN never does."""
     return np.searchsorted(union(intervals).ravel(), values, side="right") % 2 == 1

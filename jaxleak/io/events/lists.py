@@ -59,19 +59,17 @@ def open_events(names: Sequence[tuple[Path, str | None]]) -> list[EventFile]:
             surveys = [s for s in surveys if is_extension(extension, s.table.index, s.table.header)]
         if not surveys:
             raise InputError(f"{path}[{extension}] holds no events: leave the extension out")
-        files += [
-            _open(survey, [survey.table.header, *read_headers(path, 1)]) for survey in surveys
-        ]
+        files += map(_open, surveys)
     return files
 
 
-def _open(survey: FileSurvey, headers: list[Header]) -> EventFile:
+def _open(survey: FileSurvey) -> EventFile:
+    headers = survey.table.headers
     du = mission.require_detector(headers, survey.table.path)
     frame = event_frame(survey.table, headers)
     selection = recorded_selection(survey, headers, frame)
     file = EventFile(survey, headers, du, frame, selection, GoodTimes(intervals.ALWAYS, 0.0))
-    cut = intervals.ALWAYS if selection.time is None else selection.time
-    return replace(file, good=good_times(survey, headers, cut, file.position("OBJ")))
+    return replace(file, good=good_times(survey, headers, selection.window, file.position("OBJ")))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +89,11 @@ class EventFile:
     dropped: dict[str, int] = field(default_factory=dict, init=False)
 
     @property
+    def members(self) -> tuple[EventFile, ...]:
+        """The single files that hold the events: the `parts`, or else this one."""
+        return self.parts or (self,)
+
+    @property
     def table(self) -> Table:
         return self.survey.table
 
@@ -100,11 +103,11 @@ class EventFile:
 
     @property
     def name(self) -> str:
-        return " + ".join(part.name for part in self.parts) or str(self.path)
+        return " + ".join(str(file.path) for file in self.members)
 
     @property
     def rows(self) -> int:
-        return sum(part.rows for part in self.parts) or self.table.rows
+        return sum(file.table.rows for file in self.members)
 
     @property
     def obs_id(self) -> str | None:
@@ -125,17 +128,17 @@ class EventFile:
     @property
     def times(self) -> np.ndarray:
         """An event's time for each second that has any, in order."""
-        return np.sort(np.concatenate([file.survey.times for file in self.parts or [self]]))
+        return np.sort(np.concatenate([file.survey.times for file in self.members]))
 
     @property
     def channels(self) -> np.ndarray:
         """The number of events in each PI channel."""
-        return np.sum([file.survey.channels for file in self.parts or [self]], axis=0)
+        return np.sum([file.survey.channels for file in self.members], axis=0)
 
     @cached_property
     def optional(self) -> dict[str, str]:
         """The column behind each optional attribute of `Events` that the file has."""
-        have = set.intersection(*(set(file.table.columns) for file in self.parts or [self]))
+        have = set.intersection(*(set(file.table.columns) for file in self.members))
         return {key: n for key, names in _OPTIONAL.items() for n in names[::-1] if n in have}
 
     def sampled_offsets(self, center: Center) -> np.ndarray:
@@ -155,7 +158,7 @@ class EventFile:
     @cached_property
     def _repeated(self) -> np.ndarray | None:
         """Which rows are copies of earlier ones, if a merge took some events twice."""
-        if "TIME" not in self.survey.sample or len(self.survey.times) <= 2:
+        if not self.survey.timed:
             return None
         copies = np.unique(_identities(self.survey.sample), return_counts=True)[1]
         if np.count_nonzero(copies > 1) < 3:
@@ -181,7 +184,7 @@ class EventFile:
         """The usable events among rows `start` to `stop`."""
         dropped = Counter(undefined=0, particles=0)
         first = 0
-        for file in self.parts or [self]:
+        for file in self.members:
             own = max(start - first, 0), min(stop - first, file.rows)
             if own[0] <= own[1]:
                 for rows in file._usable(*own, dropped):
@@ -235,8 +238,8 @@ class EventFile:
                 fill = modulation_factor(energy, "nn") if neutral is None else neutral
                 more[key] = np.where(known, more[key], fill)
         if "phase" in more:
-            unit = self.table.header.get(f"TUNIT{self.table.columns[self.optional['phase']]}")
-            turns = more["phase"] / _TURNS.get(str(unit).lower()[:3], 1.0)
+            unit = self.table.unit(self.optional["phase"])
+            turns = more["phase"] / _TURNS.get(unit[:3], 1.0)
             more["phase"] = turns - np.floor(turns)
         return Events(x, y, energy, chunk["Q"], chunk["U"], **more)
 

@@ -333,19 +333,18 @@ def _segments(
     effects = read_effects(headers, switches)
     responses = find_responses(caldb, file.du, recon, headers, effects)
     mission.warn_of_late_du2(file.headers, file.path, file.times.max(initial=0))
-    for part in file.parts or [file]:
+    for part in file.members:
         check_detectors(part)
     if file.table.has("PHASE", "PULSE_PHASE"):
         mission.warn(f"{file.path.name} has both PHASE and PULSE_PHASE: the first is used")
     if angle is not None and str(file.obs_id).endswith("99"):
         mission.warn(f"{file.path.name} merges several segments, and all get the roll given")
     sun = sunlight(file, listing.housekeeping)
-    cut = intervals.ALWAYS if file.selection.time is None else file.selection.time
     given = [RollPeriod(angle, "given", intervals.ALWAYS)]
     for stretch in stretches(file, listing.attitudes) if angle is None else given:
         yield Segment(
             *(file.du, stretch.roll, recon, responses, file),
-            window=intervals.intersection(stretch.window, cut),
+            window=intervals.intersection(stretch.window, file.selection.window),
             roll_origin=stretch.origin,
             exposure_files=exposure_maps(file, stretch, listing.exposures),
             obs_id=stretch.obs_id or file.obs_id,

@@ -38,7 +38,7 @@ def split_by(a: EventFile, b: EventFile) -> str | None:
 def check_detectors(file: EventFile) -> None:
     """Warn if the rows go through the same times and places again, as another detector's do."""
     sample = file.survey.sample
-    if "TIME" not in sample or len(file.survey.times) <= 2:
+    if not file.survey.timed:
         return
     back = np.diff(sample["TIME"]) < 0
     starts = np.flatnonzero(np.diff(sample["TIME"]) < -0.9 * np.ptp(file.survey.times)) + 1
@@ -106,9 +106,7 @@ def join(files: Sequence[EventFile], cut: str) -> EventFile:
         whole = None if any(r is None for r in ranges) else intervals.union(np.vstack(ranges))
         if cut == "phase" and whole is not None and intervals.length(whole) >= 1:
             whole = None
-        selection = (
-            replace(selection, band=whole) if cut == "band" else replace(selection, phase=whole)
-        )
+        selection = replace(selection, **{cut: whole})  # type: ignore[arg-type]
     return replace(
         first,
         parts=tuple(files),

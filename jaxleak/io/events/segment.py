@@ -75,8 +75,6 @@ class Segment:
 
     @cached_property
     def exposure_images(self) -> list[SkyImage]:
-        if not self.exposure_files:
-            return []
         from jaxleak.io.images.sky_image import read_exposure
 
         return [read_exposure(path, self.source.frame) for path in self.exposure_files]

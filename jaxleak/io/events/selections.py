@@ -45,6 +45,11 @@ class RecordedSelection:
     time: np.ndarray | None = None
     phase: np.ndarray | None = None
 
+    @property
+    def window(self) -> np.ndarray:
+        """The ranges of `time`, or all time if there is no such cut."""
+        return intervals.ALWAYS if self.time is None else self.time
+
     def describe(self) -> dict[str, list]:
         """Each cut that there is, as JSON can hold it. An open end is None."""
         ranges = {"band": self.band, "time": self.time, "phase": self.phase}
@@ -77,7 +82,7 @@ def recorded_selection(
     def checked(cut: np.ndarray | None, name: str, values: np.ndarray | None) -> np.ndarray | None:
         if cut is None or values is None:
             return cut
-        inside = intervals.contains(cut + np.array([-1e-6, 1e-6]), values[np.isfinite(values)])
+        inside = intervals.contains(intervals.widened(cut, 1e-6), values[np.isfinite(values)])
         return cut if is_true(f"a range of {name}", inside) else None
 
     offsets = frame.to_offsets(sample["X"], sample["Y"], frame.center)

@@ -110,7 +110,7 @@ def check_stokes(segments: Sequence[Segment]) -> None:
         file, effects = segment.source, segment.effects
         if not isinstance(file, EventFile):
             continue
-        if fault := next(filter(None, map(_column_fault, file.parts or [file])), None):
+        if fault := next(filter(None, map(_column_fault, file.members)), None):
             warn(fault)
             continue
         leaks = effects.leakage and not effects.xpobssim

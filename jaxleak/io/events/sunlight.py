@@ -38,7 +38,7 @@ class Sunlight:
 
 def _read(path: Path) -> dict[bool, np.ndarray]:
     table = Table.find(path, "HK") or Table.find(path)
-    if table is None or not set(COLUMNS) <= set(table.columns):
+    if table is None or not table.has(*COLUMNS):
         raise InputError(f"{path} lacks one of {', '.join(COLUMNS)}: fetch it again")
     rows = np.array(table.read(*COLUMNS))
     rows = rows[:, np.isfinite(rows).all(0)]

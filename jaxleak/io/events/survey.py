@@ -39,6 +39,11 @@ class FileSurvey:
     gti: np.ndarray | None
 
     @property
+    def timed(self) -> bool:
+        """Whether the events have times that differ."""
+        return len(self.times) > 2
+
+    @property
     def span(self) -> np.ndarray:
         """From the first event to just past the last."""
         return intervals.union(np.r_[self.times[:1], np.nextafter(self.times[-1:], np.inf)])
@@ -106,7 +111,7 @@ def time_span(table: Table | None, headers: list[Header]) -> np.ndarray:
     if start is not None and stop is not None:
         return intervals.union([start, stop])
     low, high = np.inf, -np.inf
-    for chunk in table.chunks(["TIME"]) if table and "TIME" in table.columns else ():
+    for chunk in table.chunks(["TIME"]) if table and table.has("TIME") else ():
         low = np.fmin.reduce(chunk["TIME"], initial=low)
         high = np.fmax.reduce(chunk["TIME"], initial=high)
     return intervals.union([low, np.nextafter(high, np.inf)])

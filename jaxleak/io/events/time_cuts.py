@@ -33,8 +33,8 @@ def in_eclipse(segments: list[Segment], eclipse: bool) -> list[Segment]:
                 "archive's ixpe*_all_adc_0110_v*.fits into hk, or list it"
             )
         times = segment.sunlight.times
-        known = intervals.intersection(segment.gti, np.vstack(list(times.values())))
-        if (share := intervals.length(known) / max(intervals.length(segment.gti), 1e-9)) < 0.99:
+        known = intervals.overlap(segment.gti, np.vstack(list(times.values())))
+        if (share := known / max(intervals.length(segment.gti), 1e-9)) < 0.99:
             mission.warn(
                 f"the housekeeping covers {share:.0%} of the good time of {segment.source.name}, "
                 "and the rest is left out: add the all_adc_0110 file of every segment"

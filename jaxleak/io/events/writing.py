@@ -75,7 +75,8 @@ def write_observation(
             header = _header(du, str(obs_id), object, frame.center, good, keywords or {})
             stem = f"ixpe{obs_id}_det{du}"
             hdus = [fits.PrimaryHDU(header=header), _event_hdu(events, frame, good, header)]
-            write_fits(scratch / f"event_l2/{stem}_evt2{suffix}", [*hdus, gti_hdu(good, header)])
+            hdus.append(_seconds_hdu("GTI", header, START=good[:, 0], STOP=good[:, 1]))
+            write_fits(scratch / f"event_l2/{stem}_evt2{suffix}", hdus)
             if (roll := mission.given_roll(rolls, du)) is not None:
                 header["PADYN"] = roll, "[rad] position angle of the detector"
                 write_fits(scratch / f"hk/{stem}_att{suffix}", [fits.PrimaryHDU(header=header)])
@@ -142,8 +143,8 @@ def _event_hdu(
         fits.Column("Q", "D", array=events.q),
         fits.Column("U", "D", array=events.u),
     ]
-    extra = {name: events.columns()[key] for key, name in _EXTRA.items() if key in events.columns()}
-    columns += [fits.Column(name, "E", array=values) for name, values in extra.items()]
+    have = events.columns()
+    columns += [fits.Column(name, "E", array=have[k]) for k, name in _EXTRA.items() if k in have]
     hdu = fits.BinTableHDU.from_columns(columns, header.copy(), name="EVENTS")
     keys = {
         "TCTYP": "CTYPE",
@@ -168,15 +169,11 @@ def _housekeeping_hdu(
     following = np.searchsorted(changes, time, side="right")
     since, until = time - changes[following - 1], time - changes[following]
     dark = following % 2 == 1
-    values = {
-        "TIME": time,
-        "ADSEC2SUN": np.where(dark, until, since),
-        "ADSEC2ECL": np.where(dark, since, until),
-    }
-    columns = [fits.Column(name, "D", "s", array=array) for name, array in values.items()]
-    return fits.BinTableHDU.from_columns(columns, header.copy(), name="HK")
+    to_sun, to_eclipse = np.where(dark, [until, since], [since, until])
+    return _seconds_hdu("HK", header, TIME=time, ADSEC2SUN=to_sun, ADSEC2ECL=to_eclipse)
 
 
-def gti_hdu(gti: np.ndarray, header: fits.Header) -> fits.BinTableHDU:
-    columns = [fits.Column(n, "D", "s", array=gti[:, i]) for i, n in enumerate(("START", "STOP"))]
-    return fits.BinTableHDU.from_columns(columns, header.copy(), name="GTI")
+def _seconds_hdu(name: str, header: fits.Header, **columns: np.ndarray) -> fits.BinTableHDU:
+    """A table whose columns are all in seconds."""
+    made = [fits.Column(key, "D", "s", array=values) for key, values in columns.items()]
+    return fits.BinTableHDU.from_columns(made, header.copy(), name=name)

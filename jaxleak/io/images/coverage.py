@@ -1,7 +1,6 @@
 """Which pixels of an X-ray image saw no sky: those off the chips, masked out, or in a chip gap."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 _MOST_CELLS, _FEWEST_CELLS = 1024, 24  # along a side
@@ -84,29 +83,14 @@ def _sudden_voids(cells: np.ndarray, faintest: float) -> np.ndarray | None:
     if (sizes[1:] < _VOID_CELLS).any():
         labels *= (sizes >= _VOID_CELLS).take(labels)
     # A void's first neighbours are lit by definition, so its second are asked.
-    far = _grow(near := _grow(labels))
+    near, far = (ndimage.maximum_filter(labels, side) for side in (3, 5))
     rows, columns = np.nonzero((near == 0) & (far > 0))
-    if len(rows) < cells.size // 100:
-        padded = sliding_window_view(np.pad(cells, 4, "symmetric"), (9, 9))
-        around = padded[rows, columns].mean((1, 2))
-    else:
-        around = ndimage.uniform_filter(cells, 9)[rows, columns]
+    around = ndimage.uniform_filter(cells, 9)[rows, columns]
     bright = cells[rows, columns] > np.maximum(0.15 * around, faintest)
     length, shining = (np.bincount(far[rows, columns], w, count + 1) for w in (None, bright))
     real = shining > np.where(sizes < 4 * _VOID_CELLS, 0.97, 0.9) * length
     real &= length >= 2 * _VOID_CELLS
     return real.take(labels) if real.any() else None
-
-
-def _grow(labels: np.ndarray) -> np.ndarray:
-    """The highest label within one cell. SciPy's filter takes several times as long."""
-    rows = labels.copy()
-    np.maximum(rows[1:], labels[:-1], out=rows[1:])
-    np.maximum(rows[:-1], labels[1:], out=rows[:-1])
-    grown = rows.copy()
-    np.maximum(grown[:, 1:], rows[:, :-1], out=grown[:, 1:])
-    np.maximum(grown[:, :-1], rows[:, 1:], out=grown[:, :-1])
-    return grown
 
 
 def _is_rectangle(area: np.ndarray) -> bool:

@@ -56,12 +56,12 @@ def bin_event_list(
 ) -> tuple[np.ndarray, PixelFrame]:
     """The events in `band` on their own sky pixels, or on whole multiples of them."""
     path = table.path
-    if {"Q", "U"} <= set(table.columns):
+    if table.has("Q", "U"):
         raise InputError(
             f"{path} holds IXPE's events, and the intensity must be sharper: give a Chandra image "
             "or event list here, and IXPE's files as the observation"
         )
-    if not {"X", "Y"} <= set(table.columns):
+    if not table.has("X", "Y"):
         raise InputError(f"{path} has no sky columns x and y: give a level-2 event list")
     limits.check_events(table.rows, str(path))
     if not (frame := column_frame(table)):
@@ -102,13 +102,13 @@ def _area(arf: PathLike | None) -> Curve | None:
 def _energy_column(table: Table) -> _Energy | None:
     """ENERGY or else PI, by its unit, or by the channels of the mission."""
     for name in sorted({"ENERGY", "PI"} & set(table.columns)):
-        unit = str(table.header.get(f"TUNIT{table.columns[name]}") or "").lower()
+        unit = table.unit(name)
         if unit in ("ev", "kev"):
             return _Energy(name, 1.0 if unit == "kev" else 1e-3)
         if name == "ENERGY" and not unit.startswith("chan"):
             first = next(table.chunks([name]), {name: np.zeros(1)})[name]
             return _Energy(name, 1e-3 if np.nanmedian(first) > 100 else 1.0)
-    headers = [table.header, *read_headers(table.path, 1)]
+    headers = table.headers
     camera = f"{keyword(headers, 'TELESCOP')} {keyword(headers, 'INSTRUME')}".upper()
     for name, channels in _CHANNELS.items():
         if "PI" in table.columns and camera.startswith(name):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from astropy.io import fits
 from numpy.typing import ArrayLike
@@ -24,13 +22,11 @@ def write_pmap(
     index: int = 0,
     *,
     stokes: ArrayLike | None = None,
-    meta: dict[str, Any] | None = None,
-    overwrite: bool = False,
 ) -> None:
     """Write segment `index` of `maps`, with leakage-corrected sums `stokes` (3, ny, nx) if given.
 
     Q and U of any weighting are scaled so that Q/I is the source's q, as it is in ixpeobssim's
-    files. `meta` goes into the header with the inputs.
+    files.
     """
     sums = np.asarray(maps.stokes[index] if stokes is None else stokes, float)
     if not maps.polarized or sums.shape != (3, *maps.sky.shape) or not np.isfinite(sums).all():
@@ -42,7 +38,7 @@ def write_pmap(
     planes = _planes(i, q, u, maps.counts[index], maps.w2_i[index], scale**2 * maps.w2[index], mu)
     planes = {"E_MEAN": energy * (i > 0)} | planes
 
-    primary = primary_hdu("pmap", FORMAT_VERSION, {"inputs": maps.provenance} | (meta or {}))
+    primary = primary_hdu("pmap", FORMAT_VERSION, {"inputs": maps.provenance})
     del primary.header["PRODUCT"]
     header = primary.header
     header.update(INSTRUME="GPD", DETNAM=f"DU{maps.du[index]}", BINALG="PMAP")
@@ -59,7 +55,7 @@ def write_pmap(
             hdus[-1].header["BUNIT"] = _UNITS[name]
     ends = zip(("ENERG_LO", "ENERG_HI"), maps.band, strict=True)
     columns = [fits.Column(name, "E", "keV", array=[end]) for name, end in ends]
-    write_fits(path, [*hdus, fits.BinTableHDU.from_columns(columns, name="EBOUNDS")], overwrite)
+    write_fits(path, [*hdus, fits.BinTableHDU.from_columns(columns, name="EBOUNDS")])
 
 
 def _mean_map(maps: StokesMaps, index: int, values: np.ndarray) -> np.ndarray:

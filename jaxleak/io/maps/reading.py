@@ -18,6 +18,7 @@ from jaxleak.io.events.attitude import binned_roll
 from jaxleak.io.events.columns import ENERGIES, as_band
 from jaxleak.io.events.effects import Switches, read_effects
 from jaxleak.io.events.history import Options, recorded_runs
+from jaxleak.io.events.observation import Observation, ObservationLike, read_observation
 from jaxleak.io.events.survey import time_span
 from jaxleak.io.fits_files import Paths, as_list, fits_in, keyword, native, open_fits, read_headers
 from jaxleak.io.images.planes import celestial_wcs
@@ -97,6 +98,15 @@ def is_binned(paths: object) -> bool:
     return len(names) == len(items) and bool(_files(names)[0])
 
 
+def as_events_or_maps(
+    given: ObservationLike | StokesMaps, band: tuple[float, float] | None = None
+) -> Observation | StokesMaps:
+    """`given` itself, or the events or the maps in its files. `band` is as for `read_binned`."""
+    if isinstance(given, Observation | StokesMaps):
+        return given
+    return read_binned(given, band=band) if is_binned(given) else read_observation(given)
+
+
 def read_binned(
     paths: Paths,
     *,
@@ -131,7 +141,7 @@ def read_binned(
         raise InputError(f"no binned file is of detector {du}: choose from those given")
     for a, b in combinations(files, 2):
         spans = [time_span(None, headers[path]) for path in (a, b)]
-        apart = all(map(len, spans)) and not len(intervals.intersection(*spans))
+        apart = all(map(len, spans)) and not intervals.overlap(*spans)
         if detectors[a] == detectors[b] and not apart:
             raise InputError(
                 f"{a} and {b} are both of DU{detectors[a]}: name one for each detector"

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxleak.errors import InputError
 from jaxleak.model.psf import CompactPSF
 from jaxleak.tables import read_table
 
@@ -16,6 +15,4 @@ def _rows(name: str, du: int) -> np.ndarray:
 
 def load_compact(du: int) -> CompactPSF:
     """The compact fit to the sky PSF of Dinsmore & Romani (2024) for detector `du`."""
-    if du not in (1, 2, 3):
-        raise InputError(f"there is no detector {du!r}: give 1, 2 or 3")
     return CompactPSF(_rows(GAUSSIAN_TABLE, du), _rows(WING_TABLE, du))

@@ -4,11 +4,11 @@ A PSF is fitted by undoing the reconstruction blur, so it is right only with tha
 """
 
 import os
-import warnings
 from collections.abc import Mapping
 
-from jaxleak.errors import InputError, JaxleakWarning
+from jaxleak.errors import InputError
 from jaxleak.io.fits_files import as_path, read_headers
+from jaxleak.io.mission import warn
 from jaxleak.io.psfs.files import file_for_detector
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.model.params import Scale
@@ -36,11 +36,9 @@ def resolve_scale(scale: Scale, psf: PSFLike, du: int, recon: str, model: str) -
     if _MODEL not in header:
         return None
     if header[_MODEL] != model:
-        warnings.warn(
+        warn(
             f"the PSFs in {path.parent} were calibrated with the {header[_MODEL]} model, and "
-            f"their scales do not hold for {model}: use the same model, or give the scales",
-            JaxleakWarning,
-            stacklevel=2,
+            f"their scales do not hold for {model}: use the same model, or give the scales"
         )
         return None
     values = tuple(header.get(f"{name}_{recon.upper()}") for name in "AB")

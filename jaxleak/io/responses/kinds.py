@@ -43,10 +43,6 @@ class Entry:
     start: datetime
     version: float
 
-    @property
-    def weighted(self) -> bool:
-        return self.weighting != "none"
-
 
 def read_entry(path: Path) -> Entry | None:
     """The file's description, or None if it is no response."""

@@ -115,10 +115,9 @@ def _from_fits(path: Path, extension: str | None) -> _Columns:
     if str(keyword([table.header], "XFLT0001") or "0").strip()[-1] in "12":
         raise InputError(f"{path} is a spectrum of Q or U: give that of I")
     names = [names[index] for index in found.values()]
-    units = [table.header.get(f"TUNIT{table.columns[name]}", "") for name in names]
     if not all(re.fullmatch("1?[BIJKED]", table.header[f"TFORM{table.columns[n]}"]) for n in names):
         raise InputError(f"{path} has more than a number in each row: give one spectrum (type I)")
-    headings = [f"{name} ({unit})" for name, unit in zip(names, units, strict=True)]
+    headings = [f"{name} ({table.unit(name)})" for name in names]
     return _Columns(headings, table.read(*names), {})
 
 

@@ -4,14 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 from scipy.special import log_ndtr, ndtri_exp
 
 from jaxleak.field.grids import positive_number
-from jaxleak.field.padding import crop, pad, padded_side
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.maps import Map, ratio, significance
 from jaxleak.io.products import Product, write_product
@@ -203,20 +200,6 @@ def coarse_maps(
     return found
 
 
-def weighted_sums(
-    rows: Float[np.ndarray, "a ny"], maps: Float[np.ndarray, "... ny nx"], columns: np.ndarray
-) -> Float[np.ndarray, "... a b"]:
-    """`maps` summed with the weights `rows` along y, and `columns` along x."""
-    square = (padded_side(*rows.shape, *columns.shape),) * 2
-    sums = _product(*(pad(np.asarray(part, float), square) for part in (rows, maps, columns)))
-    return crop(sums, (len(rows), len(columns))).astype(float)
-
-
-@jax.jit
-def _product(rows: Array, maps: Array, columns: Array) -> Array:
-    return jnp.einsum("ay,...yx,bx->...ab", rows, maps, columns, precision="highest")
-
-
 def _at_scale(
     maps: NetMaps, sky: SkyGrid, scale: float, smooth: bool, provenance: dict[str, Any]
 ) -> CoarseMaps:
@@ -226,11 +209,9 @@ def _at_scale(
     else:
         rows, columns, sky = _bins(sky, max(round(scale / sky.pixel), 1))
         scale = sky.pixel
-    planes = [np.reshape(part, (-1, *maps.full.shape)) for part in maps[:-1]]
-    sums = weighted_sums(rows, np.concatenate(planes), columns)
-    parts = np.split(sums, np.cumsum([len(part) for part in planes]))
-    (intensity, *stokes), (full,), leakage, systematic, background_err, (gross,), _ = parts
-    in_i, *variance = weighted_sums(rows**2, maps.variance, columns**2)
+    sums = NetMaps(*(rows @ part @ columns.T for part in maps))
+    (intensity, *stokes), full, leakage, systematic, background_err, gross, _ = sums
+    in_i, *variance = rows**2 @ maps.variance @ columns.T**2
 
     found = (intensity > _DETECTED * np.sqrt(in_i)) & (in_i > 0) & (full > 0)
     per_full = np.where(found, ratio(1.0, full), np.nan)  # type: ignore[arg-type]
@@ -248,7 +229,7 @@ def _at_scale(
         intensity,
         *errors,
         *(leakage * per_full),
-        *(np.hypot(systematic[:2], systematic[2:]) * per_full),
+        *(np.hypot(*systematic) * per_full),
         _MDP * np.sqrt(noise.mean(0)) * per_full,
         *np.where(found, [before, after], np.nan),
     )

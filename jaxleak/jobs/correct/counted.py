@@ -13,12 +13,18 @@ from jaxleak.errors import InputError
 from jaxleak.field.background import background_region
 from jaxleak.field.excess import find_excess, sources_alone
 from jaxleak.field.framing import Frame, frame_observation
-from jaxleak.field.from_counts import CountsLeakage, leakage_from_counts, leakage_row
+from jaxleak.field.from_counts import (
+    CountsLeakage,
+    energy_slices,
+    leakage_from_counts,
+    leakage_row,
+    rebinned,
+)
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.residuals import Residuals
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.noise import divide
-from jaxleak.io.maps.binning import StokesMaps, bin_events
+from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.regions.region import Region
@@ -42,7 +48,7 @@ _SIGMA = 3.0  # arcsec: of the smoothing of the counts that stand in for their m
 _DETECTED = 4.0  # σ
 
 
-class _RegionSums(NamedTuple):
+class _CountedSums(NamedTuple):
     """Sums over the map or a region, in each segment.
 
     Attributes:
@@ -59,17 +65,17 @@ class _RegionSums(NamedTuple):
     noise: Float[np.ndarray, " n"]
 
     @classmethod
-    def of(cls, maps: StokesMaps, weights: np.ndarray, per_count: np.ndarray) -> "_RegionSums":
+    def of(cls, maps: StokesMaps, weights: np.ndarray, per_count: np.ndarray) -> "_CountedSums":
         """`per_count` is the `full` of an event in each slice of energy."""
-        slices = maps.counts[:, None] if maps.bands is None else maps.bands
+        slices = energy_slices(maps)[0]
         arrays = maps.counts, maps.stokes, slices, per_count, maps.exposure, maps.w2, weights
         return cls(*(np.array(part, float) for part in _sums(*arrays)))
 
-    def less(self, off: "_RegionSums") -> "_RegionSums":
+    def less(self, off: "_CountedSums") -> "_CountedSums":
         """Less a background like that of `off`, in the same exposure."""
         share = self.exposure / off.exposure
         factors = -share, -share[:, None], -share, -share, share**2, share**2
-        return _RegionSums(*(a + f * b for a, f, b in zip(self, factors, off, strict=True)))
+        return _CountedSums(*(a + f * b for a, f, b in zip(self, factors, off, strict=True)))
 
 
 def from_counts_alone(
@@ -87,12 +93,12 @@ def from_counts_alone(
     per_count = _modulation(wide)
     if region is None:
         weights = excess.net
-        off = _RegionSums.of(wide, np.broadcast_to((1 - excess.on) ** 4, weights.shape), per_count)
-        net = _RegionSums.of(wide, weights, per_count)
+        off = _CountedSums.of(wide, np.broadcast_to((1 - excess.on) ** 4, weights.shape), per_count)
+        net = _CountedSums.of(wide, weights, per_count)
     else:
         weights = np.broadcast_to(excess.on, excess.net.shape)
         off = _in_region(frame, region, per_count)
-        net = _RegionSums.of(wide, weights, per_count).less(off)
+        net = _CountedSums.of(wide, weights, per_count).less(off)
     if net.counts.sum() < _DETECTED * np.sqrt(net.noise.sum()):
         warn(
             "the source is not detected above its surroundings, so its net q and u mean nothing: "
@@ -172,7 +178,7 @@ def from_counts_alone(
 
 
 def _polarization(
-    net: _RegionSums, leaked: Float[np.ndarray, "3 n 2"], own: np.ndarray, scale_err: np.ndarray
+    net: _CountedSums, leaked: Float[np.ndarray, "3 n 2"], own: np.ndarray, scale_err: np.ndarray
 ) -> dict[str, float]:
     """The row of the segments `own`. `leaked` is the leakage in their sums, and its slopes."""
     counts, stokes, full, _, variance, noise = (part[own].sum(0) for part in net)
@@ -188,10 +194,7 @@ def _polarization(
 
 def _modulation(maps: StokesMaps) -> Float[np.ndarray, "n slices"]:
     """The Q of one fully polarized event of the sources, in each slice of energy."""
-    slices = np.ones((1, len(maps.energy)))
-    if maps.bands is not None:
-        slices = np.equal.outer(np.arange(maps.bands.shape[1]), maps.band_of_channel)
-    spectrum = maps.spectrum + 1e-9
+    slices, spectrum = energy_slices(maps)[1], maps.spectrum + 1e-9
     return (spectrum * maps.mu * maps.qu_weight) @ slices.T / (spectrum @ slices.T + 1e-30)
 
 
@@ -218,18 +221,15 @@ def _centroid(source: np.ndarray, sky: SkyGrid) -> tuple[np.ndarray, np.ndarray]
 
 def _whole_field(frame: Frame, region: Region | None = None) -> StokesMaps:
     assert frame.observation is not None
-    events = replace(frame.observation, segments=frame.wide.segments).select(region=region)
-    wide = frame.wide
-    maps = bin_events(events, replace(frame.sky, grid=_FIELD), band=wide.band, weights=wide.weights)
-    assert maps.coverage is not None
-    return replace(maps, exposure=maps.coverage * (frame.sky.pixel / _FIELD.pixel) ** -2)
+    maps = rebinned(frame.wide, frame.observation.select(region=region), _FIELD)
+    return replace(maps, exposure=maps.exposure * (_FIELD.pixel / frame.sky.pixel) ** 2)
 
 
-def _in_region(frame: Frame, region: Region, per_count: np.ndarray) -> _RegionSums:
+def _in_region(frame: Frame, region: Region, per_count: np.ndarray) -> _CountedSums:
     maps = _whole_field(frame, region)
     if len(maps) < len(frame.wide):
         raise InputError(f"the background {region.name} has no events in some detector: move it")
-    return _RegionSums.of(maps, 1.0 * (maps.exposure > 0), per_count)
+    return _CountedSums.of(maps, 1.0 * (maps.exposure > 0), per_count)
 
 
 def _sized_to_source(frame: Frame, options: FieldOptions) -> Frame:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxleak.infer.maps import significance
 from jaxleak.io.sky import SkyGrid
-from jaxleak.jobs.correct.coarse import FWHM, weighted_sums
+from jaxleak.jobs.correct.coarse import FWHM
 from jaxleak.model.filters import smoothing_matrix
 from jaxleak.plot import sky
 from jaxleak.units import in_unit
@@ -128,7 +128,7 @@ def _draw_vectors(
 
 def _smoothed(planes: np.ndarray, place: SkyGrid, sigma: float, power: int = 1) -> np.ndarray:
     rows, columns = (smoothing_matrix(n, sigma / place.pixel) ** power for n in place.shape)
-    return weighted_sums(rows, planes, columns)
+    return rows @ planes @ columns.T
 
 
 def _variance(maps: "CorrectedMaps", place: SkyGrid, sigma: float) -> np.ndarray:

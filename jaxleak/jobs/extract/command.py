@@ -63,9 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="also remove the leakage that the counts less the model show (no)",
     )
-    options.add_pair(
-        group, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"
-    )
+    options.add_scale_error(group)
     group.add_argument(
         "--phase-bins",
         type=options.whole,

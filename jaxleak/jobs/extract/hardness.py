@@ -9,11 +9,12 @@ from jaxtyping import Array, Float
 
 from jaxleak.field.fitting import Field
 from jaxleak.field.framing import Frame
+from jaxleak.field.from_counts import energy_slices
 from jaxleak.field.padding import Padding, pad
 from jaxleak.field.templates import padded
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
-from jaxleak.io.maps.binning import StokesMaps, bin_events
+from jaxleak.io.maps.binning import bin_events
 from jaxleak.model.filters import smooth
 from jaxleak.model.grid import Grid
 
@@ -30,7 +31,7 @@ def local_factors(field: Field) -> tuple[Map, Map] | None:
     maps = field.maps
     if maps.bands is None:
         return None
-    groups = _groups(maps)
+    groups = energy_slices(maps)[1].T
     anisotropy = [
         np.square(one.params.sigma_par) - np.square(one.params.sigma_perp)
         for one in field.instruments
@@ -72,7 +73,7 @@ def with_best_weights(frame: Frame) -> Frame:
     wide = frame.wide
     if frame.observation is None or wide.bands is None:
         return frame
-    groups = _groups(wide)
+    groups = energy_slices(wide)[1].T
     mu = ratio((wide.mu * wide.spectrum).sum(0) @ groups, wide.spectrum.sum(0) @ groups)
     square = padded(Padding(frame.sky).grid)
     maps = pad(wide.bands, square.shape), pad(wide.exposure, square.shape)
@@ -106,8 +107,3 @@ def _spectra(bands: Array, exposure: Array, grid: Grid) -> Float[Array, "2 bands
     weight = jnp.maximum(rate - flat.sum(), 0)
     total = (counts * weight).sum((1, 2))
     return jnp.stack([jnp.maximum(total - flat * (exposure * weight).sum(), 0), total])
-
-
-def _groups(maps: StokesMaps) -> Float[np.ndarray, "channels bands"]:
-    assert maps.bands is not None
-    return np.equal.outer(maps.band_of_channel, np.arange(maps.bands.shape[1])) * 1.0

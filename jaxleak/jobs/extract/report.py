@@ -10,7 +10,6 @@ from jaxleak.errors import JaxleakWarning
 from jaxleak.infer.ellipses import Ellipse, within_unit_disc
 from jaxleak.infer.maps import brightest, deviance, ratio, significance
 from jaxleak.jobs.extract.result import Extraction
-from jaxleak.jobs.extract.scene import Scene
 from jaxleak.jobs.extract.settings import ExtractSettings
 from jaxleak.jobs.extract.solving import Solved
 from jaxleak.model.fourier import window
@@ -77,15 +76,10 @@ def _goodness(solved: Solved) -> dict[str, Any]:
     }
 
 
-def _source_grid(scene: Scene) -> Grid:
-    sy, sx = scene.intensity.shape
-    return Grid((sy, sx), scene.grid.pixel)
-
-
 def _point_rows(solved: Solved, points: list[Ellipse]) -> list[Row]:
     """Each point source's offset from the centre, share of the observed flux, and polarization."""
     scene, leakage = solved.scene, solved.errors.point_leakage()
-    axes = _source_grid(scene).coordinates()
+    axes = Grid.of(scene.intensity, scene.grid.pixel).coordinates()
     places = [[np.average(axis, weights=spike) for axis in axes] for spike in scene.spikes]
     total = np.sum(np.asarray(scene.plain, float)[:, 0] - np.asarray(scene.background))
     shares = np.asarray(scene.points)[:, :, 0, 0].sum((0, 2, 3), dtype=float) / total
@@ -97,7 +91,7 @@ def _point_rows(solved: Solved, points: list[Ellipse]) -> list[Row]:
 
 def _knot_rows(solved: Solved, points: list[Ellipse]) -> list[dict[str, Any]]:
     """Each knot's place and radius, and the q and u that it adds to the smooth map."""
-    grid, basis = _source_grid(solved.scene), solved.scene.basis
+    grid, basis = Grid.of(solved.scene.intensity, solved.scene.grid.pixel), solved.scene.basis
     cell, rows = grid.pixel * basis.factor, []
     for (knot, fall), added in zip(
         solved.knots, points[len(points) - len(basis.knots) :], strict=False

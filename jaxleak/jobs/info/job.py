@@ -9,12 +9,12 @@ from jaxleak.io import mission
 from jaxleak.io.events import intervals
 from jaxleak.io.events.exposure import describe_exposure
 from jaxleak.io.events.lists import EventFile
-from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
+from jaxleak.io.events.observation import Observation, ObservationLike
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.events.stokes import find_peak, leakage_pattern
 from jaxleak.io.fits_files import keyword
 from jaxleak.io.maps.binning import StokesMaps
-from jaxleak.io.maps.reading import is_binned, read_binned
+from jaxleak.io.maps.reading import as_events_or_maps
 from jaxleak.io.sky import to_offsets
 from jaxleak.jobs.info.result import ObservationInfo, Row
 
@@ -32,12 +32,11 @@ def describe_observation(
         band: The energies in keV of the events that are counted. By default, 2 to 8.
     """
     with mission.noted() as doubts:
-        if isinstance(observation, StokesMaps):
-            info = _of_maps(observation)
-        elif not isinstance(observation, Observation) and is_binned(observation):
-            info = _of_maps(read_binned(observation, band=band))
+        data = as_events_or_maps(observation, band)
+        if isinstance(data, StokesMaps):
+            info = _of_maps(data)
         else:
-            info = _of_events(as_observation(observation).select(band=band or _BAND))
+            info = _of_events(data.select(band=band or _BAND))
         if lacking := sorted({f"DU{row['du']}" for row in info.segments if row["roll"] is None}):
             mission.warn(
                 f"the roll of {', '.join(lacking)} is not known: add the attitude files (hk), or "
@@ -59,7 +58,7 @@ def _of_events(observation: Observation) -> ObservationInfo:
     return ObservationInfo(
         observation.object,
         observation.center,
-        tuple(_file(part, file) for file in files for part in file.parts or [file]),
+        tuple(_file(part, file) for file in files for part in file.members),
         rows,
         tuple(map(_assumed, segments)),
         tuple(row for segment in segments for row in _inputs(segment)),
@@ -70,7 +69,7 @@ def _of_events(observation: Observation) -> ObservationInfo:
 
 def _file(file: EventFile, whole: EventFile) -> Row:
     """One file, which may be a part of the list `whole`."""
-    dropped = whole.dropped if file is (whole.parts or [whole])[0] else {}
+    dropped = whole.dropped if file is whole.members[0] else {}
     return {
         "du": file.du,
         "file": str(file.path),
@@ -140,7 +139,7 @@ def _check_clocking(segments: Sequence[Segment]) -> None:
             continue
         turn = a.roll + mission.CLOCKING[a.du] - b.roll - mission.CLOCKING[b.du]
         excess = abs(math.degrees(math.remainder(turn, math.tau)))
-        if excess > 3 and len(intervals.intersection(a.gti, b.gti)):
+        if excess > 3 and intervals.overlap(a.gti, b.gti):
             mission.warn(
                 f"the rolls of DU{a.du} and DU{b.du} are {excess:.0f} deg from the 120 deg that "
                 "the detectors lie apart: check their PADYN and its unit, or give --roll"
