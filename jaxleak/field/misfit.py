@@ -1,0 +1,57 @@
+"""The warning that the data contradict a model: where, in what, and the likely cause."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxleak.infer.misfit import CONTRADICTED, Misfit
+from jaxleak.io.mission import warn
+from jaxleak.io.sky import SkyGrid
+
+_CORE = 15.0  # arcsec from a point source, within which a residual is taken to be its own
+
+
+def warn_of_misfit(misfit: Misfit, sky: SkyGrid, cause: str) -> None:
+    """Warn if the misfit of maps on `sky` is above 4σ. `cause` is a clause with its cure."""
+    if misfit.sigma > CONTRADICTED:
+        ra, dec = sky.to_sky(*place_of(misfit, sky))
+        warn(
+            f"the data contradict the model at {misfit.sigma:.1f} sigma (misfit), most of all by "
+            f"{'an excess' if misfit.excess else 'a deficit'} of Stokes {misfit.stokes} at "
+            f"({ra:.5f}, {dec:.5f}): {cause}"
+        )
+
+
+def place_of(misfit: Misfit, sky: SkyGrid) -> np.ndarray:
+    """Where the misfit lies, in arcsec (west, north) of the centre of `sky`."""
+    return np.array([sky.grid.x[misfit.pixel[1]], sky.grid.y[misfit.pixel[0]]])
+
+
+def likely_cause(misfit: Misfit, sky: SkyGrid, points: Sequence[ArrayLike], extended: bool) -> str:
+    """The cause of a misfit, in a model with point sources at these offsets and perhaps an image."""
+    on_point = any(np.hypot(*(place_of(misfit, sky) - np.asarray(p))) < _CORE for p in points)
+    if misfit.stokes != "I" and extended and not on_point:
+        return (
+            "the polarization probably varies across the source, so read its maps (extract) or fit "
+            "regions, and not one q and u"
+        )
+    if misfit.stokes != "I":
+        return (
+            "the leakage is probably not that of the model, so check the roll, the scales and "
+            "--model, and that Q and U are in the sky's frame (not turned by xpstokesalign)"
+        )
+    if on_point:
+        return (
+            "the source is probably extended or double, or the PSF or the roll is wrong, so give "
+            "a sharp image (--intensity) or each point (--point-source), or use --from-counts"
+        )
+    if extended:
+        return (
+            "the image probably differs there from what IXPE sees, so check its band and date, "
+            "and give any variable point source (--point-source)"
+        )
+    return (
+        "there is probably emission that the model lacks, so give each point source "
+        "(--point-source) or a sharp image (--intensity), or use --from-counts"
+    )

@@ -1,0 +1,138 @@
+"""Goodness of fit: how far binned counts and Stokes sums contradict a model, in Gaussian σ.
+
+Neighbouring pixels are paired, then neighbouring pairs, and so on up to the whole map, as in a Haar
+transform. Given a pair's total, the model says how it divides. For counts that division is
+binomial, and its randomized quantile (Dunn & Smyth 1996) is a standard normal number however few
+the counts are. For Q and U it is Gaussian. These numbers are independent, so their χ² on each
+scale, and the largest of them, have known distributions. The most significant of these tests is
+corrected for their number (Šidák 1967).
+
+Tail probabilities need double precision, so this is computed on the host.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from scipy import special
+
+from jaxleak.infer.maps import ratio
+
+CONTRADICTED = 4.0
+"""The misfit, in σ, above which the data are said to contradict a model."""
+
+_FEWEST = 4  # events in each half of a pair, from which their Q and U are near enough to Gaussian
+_FAR = 6.0  # σ, beyond which the root of the deviance stands for a quantile that would underflow
+_WIDTHS = (1.0, 2.5, 6.0)  # pixels: σ of the filters that locate a misfit
+
+
+class Misfit(NamedTuple):
+    """The result of `measure_misfit`.
+
+    Attributes:
+        sigma: In two-sided Gaussian σ. If the model is right, it is distributed as |N(0, 1)|.
+        stokes: "I", "Q" or "U": where the misfit is most significant.
+        pixel: The (row, column) of the most significant residual in that parameter.
+        excess: Whether the data lie above the model there.
+    """
+
+    sigma: float
+    stokes: str
+    pixel: tuple[int, int]
+    excess: bool
+
+
+def measure_misfit(
+    counts: Float[ArrayLike, "... ny nx"],
+    expected: Float[ArrayLike, "... ny nx"],
+    residuals: Float[ArrayLike, "... 2 ny nx"] | None = None,
+    variance: Float[ArrayLike, "... 2 ny nx"] | None = None,
+) -> Misfit:
+    """Test maps against a fitted model. Leading axes, such as detectors, are summed first.
+
+    Args:
+        counts: The number of events in each pixel.
+        expected: Its expected value. Only the shape of this map is tested, not its sum.
+        residuals: The sums Q and U less their expected values, given the counts. Without them,
+            only the counts are tested.
+        variance: Of `residuals`.
+    """
+    shape = np.shape(counts)[-2:]
+    counts, expected = (np.reshape(a, (-1, *shape)).sum(0, dtype=float) for a in (counts, expected))
+    maps = {"I": (counts - expected, expected + 0.1)}
+    scores = {"I": list(_by_scale(np.array([counts, np.maximum(expected, 0)]), _binomial_scores))}
+    if residuals is not None and variance is not None:
+        sums = (np.reshape(a, (-1, 2, *shape)).sum(0, dtype=float) for a in (residuals, variance))
+        for name, *own in zip("QU", *sums, strict=True):
+            maps[name] = (own[0], own[1])
+            scores[name] = list(_by_scale(np.array([counts, *own]), _gaussian_scores))
+    tests = [(log_p, name) for name, own in scores.items() for log_p in _log_p_values(own)]
+    log_p, stokes = min(tests, default=(0.0, "I"))
+    sigma = abs(special.ndtri_exp(_any_of(len(tests), log_p) - np.log(2)))
+    return Misfit(float(sigma), stokes, *_locate(*maps[stokes]))
+
+
+def _by_scale(
+    maps: Float[np.ndarray, "k ny nx"], score: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> Iterator[np.ndarray]:
+    """The standard normal scores of the pairs on each scale, from the finest."""
+    while max(maps.shape[1:]) > 1:
+        found = []
+        for _ in "yx":
+            maps = np.pad(maps, ((0, 0), (0, maps.shape[1] % 2), (0, 0)))
+            found.append(score(maps[:, ::2], maps[:, 1::2]))
+            maps = (maps[:, ::2] + maps[:, 1::2]).swapaxes(1, 2)
+        if (scores := np.concatenate(found)).size:
+            yield scores
+
+
+def _binomial_scores(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    used = (first[0] + second[0] > 0) & (first[1] > 0) & (second[1] > 0)
+    (k, a), (rest, b) = first[:, used], second[:, used]
+    n, share = k + rest, np.clip(a / (a + b), 1e-9, 1 - 1e-9)
+    # The chances of fewer than k events in the first half, and of at most k.
+    fewer = np.where(k > 0, special.betainc(rest + 1, np.maximum(k, 1e-9), 1 - share), 0.0)
+    at_most = np.where(rest > 0, special.betainc(np.maximum(rest, 1e-9), k + 1, 1 - share), 1.0)
+    quantile = np.random.default_rng(len(k)).random(len(k)) * (at_most - fewer) + fewer
+    deviance = 2 * (special.rel_entr(k, n * share) + special.rel_entr(rest, n * (1 - share)))
+    normal = special.ndtri(np.clip(quantile, 1e-15, 1 - 1e-15))
+    return np.where(deviance > _FAR**2, np.sqrt(np.abs(deviance)), normal)
+
+
+def _gaussian_scores(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    used = (np.minimum(first[0], second[0]) >= _FEWEST) & (first[2] > 0) & (second[2] > 0)
+    (a, var_a), (b, var_b) = first[1:, used], second[1:, used]
+    return (a / var_a - b / var_b) / np.sqrt(1 / var_a + 1 / var_b)
+
+
+def _log_p_values(scores: list[np.ndarray]) -> Iterator[float]:
+    """Of the χ² on each scale, and of the largest score."""
+    for own in scores:
+        chi2, n = own @ own, len(own)
+        if (p := special.chdtrc(n, chi2)) > 1e-300:
+            yield np.log(p)
+        else:  # the leading term of the tail
+            yield -(chi2 - n - n * np.log(chi2 / n)) / 2
+    if scores:
+        largest = np.abs(np.concatenate(scores))
+        yield _any_of(len(largest), np.log(2) + special.log_ndtr(-largest.max()))
+
+
+def _any_of(trials: int, log_p: float) -> float:
+    """The log of the chance that at least one of so many independent trials has the chance p."""
+    if log_p < -30:
+        return log_p + np.log(trials)
+    return np.log1p(-((-np.expm1(log_p)) ** max(trials, 1)))
+
+
+def _locate(residual: np.ndarray, variance: np.ndarray) -> tuple[tuple[int, int], bool]:
+    """Where the smoothed residual is most significant, and whether it is positive there."""
+    from scipy.ndimage import gaussian_filter
+
+    pulls = np.array([
+        ratio(gaussian_filter(residual, s), gaussian_filter(variance, s / 2**0.5) ** 0.5) * s
+        for s in _WIDTHS
+    ])  # fmt: skip
+    width, row, column = np.unravel_index(np.abs(pulls).argmax(), pulls.shape)
+    return (int(row), int(column)), bool(pulls[width, row, column] > 0)
