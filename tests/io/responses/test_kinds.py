@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 
 from jaxleak import JaxleakWarning
+from jaxleak.field.unfolding import check_gray_filter
 from jaxleak.io.events.effects import Effects
 from jaxleak.io.responses.caldb import find_responses
 from jaxleak.model.detector import built_in_rmf
@@ -65,9 +66,9 @@ def test_counts_that_do_not_suit_the_filter_are_told(ixpeobssim_files, gray):
         find_responses(None, 1, "mom", effects=Effects(rmf=True, gray_filter=on))
         for on in (gray, not gray)
     )
-    right.check_filter(counts, "DU1")
+    check_gray_filter(right, counts, "DU1")
     with pytest.warns(JaxleakWarning, match="give --gray" if gray else "drop --gray"):
-        wrong.check_filter(counts, "DU1")
+        check_gray_filter(wrong, counts, "DU1")
 
 
 @pytest.mark.parametrize("index", [1.0, 3.0])
