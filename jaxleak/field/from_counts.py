@@ -13,6 +13,7 @@ from jaxleak.errors import InputError
 from jaxleak.field.excess import find_excess, sources_alone
 from jaxleak.field.instruments import check_leakage
 from jaxleak.field.options import FieldOptions
+from jaxleak.infer.ellipses import LEAKAGE_KEYS
 from jaxleak.io.events.observation import Observation
 from jaxleak.io.maps.binning import StokesMaps, bin_events
 from jaxleak.io.mission import warn
@@ -160,7 +161,7 @@ def leakage_row(
     """
     systematic = np.linalg.norm(errors[:, None] * np.asarray(slopes), axis=0)
     values = *np.asarray(removed, float), *systematic
-    return dict(zip(("q_leak", "u_leak", "q_sys", "u_sys"), map(float, values), strict=True))
+    return dict(zip(LEAKAGE_KEYS, map(float, values), strict=True))
 
 
 def energy_slices(

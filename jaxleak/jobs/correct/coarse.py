@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 from scipy.special import log_ndtr, ndtri_exp
 
 from jaxleak.field.grids import positive_number
-from jaxleak.infer.ellipses import Ellipse
-from jaxleak.infer.maps import Map, ratio, significance
+from jaxleak.infer.ellipses import LEAKAGE_KEYS, Ellipse
+from jaxleak.infer.maps import Map, ratio
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import AngleLike, SkyGrid
 from jaxleak.model.filters import smoothing_matrix
@@ -41,6 +41,7 @@ _EXTENSIONS = {
     "significance": "SIGNIF",
     "significance_after_trials": "SIGNIF_POST",
 }
+_OF_BEST = (*LEAKAGE_KEYS, "mdp", "significance", "significance_stat", "significance_after_trials")
 
 
 class NetMaps(NamedTuple):
@@ -73,6 +74,7 @@ class CoarseMaps:
         q_leak: The leakage that was taken off `q`; `q_sys` is its error from that of (a, b).
         mdp: The degree that noise alone exceeds in 1% of such bins.
         significance: Of the polarization, in Gaussian σ, at a place that was chosen beforehand.
+            It includes the systematic error, which `significance_stat` does not.
         significance_after_trials: The same for a place that was picked from the whole map.
     """
 
@@ -104,6 +106,11 @@ class CoarseMaps:
         """In radians, north through east."""
         return np.arctan2(self.u, self.q) / 2
 
+    @property
+    def significance_stat(self) -> Map:
+        """`significance` from the counting errors alone."""
+        return _unpolarized(self.q, self.u, self.mdp).significance
+
     def summary(self) -> dict[str, Any]:
         """The scale, and the place where the polarization is most significant."""
         found = np.isfinite(self.q)
@@ -113,7 +120,7 @@ class CoarseMaps:
         at = np.unravel_index(np.nanargmax(self.significance), found.shape)
         ra, dec = self.sky.to_sky(*(axis[at] for axis in self.sky.grid.coordinates()))
         best = Ellipse(*(getattr(self, name)[at] for name in Ellipse._fields)).row()
-        best |= {name: getattr(self, name)[at] for name in list(_EXTENSIONS)[6:]}
+        best |= {name: getattr(self, name)[at] for name in _OF_BEST}
         width = self.scale / FWHM / self.sky.pixel if self.smoothed else None
         summary["trials"] = _trials(found, _chi2_of(self.significance[at]), width)
         return plain(summary | {"best": {"ra": ra, "dec": dec} | best})
@@ -222,19 +229,28 @@ def _at_scale(
     shared = mean * mean[:, None] * (1 - 2 * purity) * ratio(in_i, intensity**2)
     errors = Ellipse.of(mean, np.eye(2)[..., None, None] * noise * per_full**2 + shared)
 
-    chi2 = np.sum(np.square(stokes) * ratio(1.0, noise), axis=0)  # type: ignore[arg-type]
-    before = significance(np.array(stokes) * np.sqrt(ratio(1.0, noise)), np.ones(()))  # type: ignore[arg-type]
-    after = _after_trials(chi2, _trials(found, chi2, width))
-    maps_in_order = (
+    mdp = _MDP * np.sqrt(noise.mean(0)) * per_full
+    leak = dict(zip(LEAKAGE_KEYS, [*leakage, *np.hypot(*systematic)] * per_full, strict=True))
+    before = _unpolarized(errors.q, errors.u, mdp).with_systematics(leak).significance
+    before = np.where(found, before, np.nan)
+    chi2 = _chi2_of(before)
+    return CoarseMaps(
+        sky,
+        scale,
+        smooth,
         intensity,
-        *errors,
-        *(leakage * per_full),
-        *(np.hypot(*systematic) * per_full),
-        _MDP * np.sqrt(noise.mean(0)) * per_full,
-        *np.where(found, [before, after], np.nan),
+        **errors._asdict(),
+        **leak,
+        mdp=mdp,
+        significance=before,
+        significance_after_trials=_after_trials(chi2, _trials(found, chi2, width)),
+        provenance=provenance,
     )
-    fields: dict[str, Any] = dict(zip(_EXTENSIONS, maps_in_order, strict=True))
-    return CoarseMaps(sky, scale, smooth, provenance=provenance, **fields)
+
+
+def _unpolarized(q: Map, u: Map, mdp: Map) -> Ellipse:
+    """q and u, with the errors that they would have if the source were unpolarized."""
+    return Ellipse(q, u, mdp / _MDP, mdp / _MDP, np.zeros(()))
 
 
 def _bins(sky: SkyGrid, side: int) -> tuple[np.ndarray, np.ndarray, SkyGrid]:

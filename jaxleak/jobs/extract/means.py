@@ -28,9 +28,9 @@ _SAME = (0.5, 0.25)  # of a knot in the region, and of the region in the knot
 class RegionMean(dict[str, float]):
     """A region's polarization, under the keys of the JSON and as attributes.
 
-    The keys are ``q u q_err u_err qu_cov pd pd_err pa pa_err significance``, with pa in degrees,
-    and for an observation ``q_leak u_leak q_sys u_sys``. Further attributes are those of
-    `Extraction`, from `degree` to `angle_err`, with angles in radians.
+    The keys are ``q u q_err u_err qu_cov pd pd_err pa pa_err significance significance_stat``,
+    with pa in degrees, and for an observation ``q_leak u_leak q_sys u_sys``. Further attributes
+    are those of `Extraction`, from `degree` to `angle_err`, with angles in radians.
     """
 
     def __init__(self, row: Mapping[str, float]) -> None:
@@ -40,7 +40,7 @@ class RegionMean(dict[str, float]):
     def of(cls, mean: np.ndarray, covariance: np.ndarray, leakage: Sequence[np.ndarray]) -> Self:
         """`leakage` is what each of `Errors.leakage` does to the mean."""
         keys = leakage_keys(np.array(leakage)) if leakage else {}
-        return cls(Ellipse.of(mean, covariance).row() | keys)
+        return cls(Ellipse.of(mean, covariance).row(keys))
 
     def __getattr__(self, name: str) -> float:
         if name in self:

@@ -190,7 +190,11 @@ class Extraction:
         free = self._free if prior_free is None else prior_free
         if free and np.isnan(self._errors.posterior.data.target).any():
             raise InputError("this product of release 0.1.0 does not hold its data: extract again")
-        return (free_mean if free else mean_under_prior)(self._errors, direction, 1 - thermal)
+        mean = (free_mean if free else mean_under_prior)(self._errors, direction, 1 - thermal)
+        if self._net and "significance_stat" not in self._net:
+            # A product of release 0.2.0 keeps the statistical significance, as its summary does.
+            mean["significance"] = mean["significance_stat"]
+        return mean
 
     def _direction(self, align: PatternLike | None, center: CenterLike | None) -> np.ndarray:
         if align is None:

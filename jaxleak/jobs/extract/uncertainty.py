@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxleak.infer.ellipses import LEAKAGE_KEYS
 from jaxleak.jobs.extract.cells import CellBasis
 from jaxleak.jobs.extract.linear import AnyArray, Unknowns
 from jaxleak.jobs.extract.posterior import Posterior, Targets
 from jaxleak.model.filters import smooth
 from jaxleak.progress import stage
-
-LEAKAGE_KEYS = ("q_leak", "u_leak", "q_sys", "u_sys")
 
 _TOLERANCE = 1e-3  # squared error of a draw, in σ², per constrained mode
 _PAIRS = 4

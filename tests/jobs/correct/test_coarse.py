@@ -3,6 +3,7 @@ import pytest
 from astropy import units
 from matplotlib.figure import Figure
 from regions import Regions
+from scipy.stats import chi2, norm
 
 import jaxleak
 from jaxleak.jobs.correct.coarse import NetMaps, coarse_maps
@@ -38,6 +39,22 @@ def test_noise_passes_a_significance_after_trials_as_often_as_it_should(correcti
         coarse = coarse_maps(maps, correction.sky, 21.0, smooth, {})
         passed.append(np.nanmax(coarse.significance_after_trials) > 1.2816)
     assert np.mean(passed) == pytest.approx(0.2, abs=0.07)
+
+
+def test_the_significance_allows_for_an_error_in_the_leakage(correction):
+    flat, none = np.full((61, 61), 1e4), np.zeros((2, 61, 61))
+    stokes, variance = (
+        np.array([flat, 0.08 * flat, 0.06 * flat]),
+        np.array([1, 2, 2])[:, None, None] * flat,
+    )
+    leakage = 2 * stokes[1:]
+    maps = NetMaps(
+        stokes, 0.3 * flat, leakage, np.array([0.1 * leakage, none]), none, flat, variance
+    )
+    coarse = coarse_maps(maps, correction.sky, correction.sky.pixel, False, {})
+    # The excess of 1000 lies along the leakage, whose error is 200.
+    for found, noise in ((coarse.significance_stat, 2e4), (coarse.significance, 2e4 + 200**2)):
+        np.testing.assert_allclose(found, norm.isf(chi2.sf(1000**2 / noise, 2) / 2), rtol=1e-6)
 
 
 def test_a_fainter_source_gets_wider_bins(correction, observe):
