@@ -200,7 +200,8 @@ def _measure(
             ratios[index], measured = model_alone(ratio, model)
         found.append(measured)
         per_scale.append(leaking[index] / _scales(ratio.params, maps, index, ratio.model))
-    return CountsLeakage(*_stacked(found, np.array(per_scale)), ratios, sums, counts)
+    leakage, variance, slopes, power = _stacked(found, np.array(per_scale))
+    return CountsLeakage(leakage, variance, slopes, power, ratios, sums, counts)
 
 
 def _scales(params: LeakageParams, maps: StokesMaps, index: int, model: str) -> np.ndarray:

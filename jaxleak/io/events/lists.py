@@ -51,7 +51,7 @@ def open_events(names: Sequence[tuple[Path, str | None]]) -> list[EventFile]:
     # Inflating a file and summing its columns leave Python's lock free.
     with ThreadPoolExecutor(3) as pool:
         surveyed = list(pool.map(survey_file, [path for path, _ in names]))
-    files = []
+    files: list[EventFile] = []
     for (path, extension), surveys in zip(names, surveyed, strict=True):
         if not surveys:
             raise InputError(_not_events(path))

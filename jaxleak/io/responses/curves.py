@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.io.events.columns import CHANNELS, ENERGIES
-from jaxleak.io.fits_files import native, open_fits
+from jaxleak.io.fits_files import Table, native, open_fits
 from jaxleak.io.mission import warn
 from jaxleak.io.responses.unfolding import soft_index, true_spectrum
 from jaxleak.model.detector import Rmf, Vignetting, gray_transmission, neff_share
@@ -117,23 +117,17 @@ class Responses:
         return f"Responses({self.names})"
 
 
-def _columns(path: Path, *wanted: str) -> tuple[list[np.ndarray], dict]:
-    """Energy bins in keV, then the `wanted` columns ("A|B" for either), and the table's header."""
+def _columns(path: Path, *wanted: str) -> tuple[list[np.ndarray], Table]:
+    """Energy bins in keV, then the `wanted` columns ("A|B" for either), and their table."""
+    choices = [names.split("|") for names in ("ENERG_LO", "ENERG_HI", *wanted)]
     with open_fits(path) as hdus:
-        for hdu in hdus[1:]:
-            names = {
-                name.upper(): name for name in getattr(hdu, "columns", ()) and hdu.columns.names
-            }
-            choices = [w.split("|") for w in ("ENERG_LO", "ENERG_HI", *wanted)]
-            found = [next((names[n] for n in choice if n in names), "") for choice in choices]
-            if all(found) and len(hdu.data):
-                columns = [np.asarray(hdu.data[name]) for name in found]
-                unit = str(hdu.columns[found[0]].unit).lower()
-                columns[:2] = [
-                    native(c, float) / (1000 if unit == "ev" else 1) for c in columns[:2]
-                ]
-                header = dict(hdu.header) | {"columns": list(names)}
-                return columns, header | {"units": [hdu.columns[name].unit for name in found]}
+        for index, hdu in enumerate(hdus):
+            table = Table(path, index, hdu.header)
+            found = [next(filter(table.has, names), "") for names in choices]
+            if all(found) and table.rows:
+                low, high, *rest = (np.asarray(hdu.data.field(table.columns[n] - 1)) for n in found)
+                per_kev = 1000 if table.unit("ENERG_LO") == "ev" else 1
+                return [native(low, float) / per_kev, native(high, float) / per_kev, *rest], table
     raise InputError(
         f"{path} has no table of ENERG_LO, ENERG_HI and {wanted[-1].split('|')[0]}: give a "
         "response file"
@@ -155,8 +149,8 @@ def read_curve(path: Path) -> Curve:
 
 def read_vignetting(path: Path) -> Vignetting:
     """A table of angles by energies. One that has azimuths too is averaged over them."""
-    (low, high, theta, value), header = _columns(path, "THETA", "VIGNETTING|VIGNET")
-    arcsec = {"deg": 3600, "arcsec": 1}.get(str(header["units"][2]).lower(), 60)
+    (low, high, theta, value), table = _columns(path, "THETA", "VIGNETTING|VIGNET")
+    arcsec = {"deg": 3600, "arcsec": 1}.get(table.unit("THETA"), 60)
     energy, theta = (low + high).ravel() / 2, native(theta, float).ravel() * arcsec
     if value.size % (theta.size * energy.size) or np.any(np.diff(theta) <= 0):
         raise InputError(f"{path} is not one array of angles by energies: give IXPE's vignetting")
@@ -169,10 +163,10 @@ def read_vignetting(path: Path) -> Vignetting:
 
 def read_rmf(path: Path) -> Rmf:
     """A redistribution matrix, whole or in OGIP's groups of channels."""
-    (low, high, *rows), header = _columns(path, "N_GRP", "F_CHAN", "N_CHAN", "MATRIX")
-    if header.get("DETCHANS", CHANNELS) != CHANNELS:
+    (low, high, *rows), table = _columns(path, "N_GRP", "F_CHAN", "N_CHAN", "MATRIX")
+    if table.header.get("DETCHANS", CHANNELS) != CHANNELS:
         raise InputError(f"{path} does not have IXPE's {CHANNELS} channels: give IXPE's RMF")
-    origin = header.get(f"TLMIN{header['columns'].index('F_CHAN') + 1}", 0)
+    origin = table.header.get(f"TLMIN{table.columns['F_CHAN']}", 0)
     matrix = np.zeros((len(low), CHANNELS))
     for row, groups, firsts, counts, values in zip(matrix, *rows, strict=True):
         spans = zip(np.ravel(firsts)[:groups] - origin, np.ravel(counts)[:groups], strict=True)

@@ -39,7 +39,7 @@ def stored_errors(arrays: Mapping[str, np.ndarray], factor: int) -> Errors:
     gain, (real, imaginary), image = stored["GAIN"], stored["KERNELS"], stored["EXTENDED"]
     basis = CellBasis(factor, image.shape, stored.get("KNOTS", np.zeros((0, *image.shape))))
     target = stored.get("TARGET", np.full_like(gain[:, 0], np.nan))
-    grid = Grid((gain.shape[-2], gain.shape[-1]), 1.0)
+    grid = Grid.of(gain, 1.0)
     data = WhitenedMaps(
         real + 1j * imaginary, stored["POINTS"], gain, target, basis.gather(image), grid
     )

@@ -120,7 +120,7 @@ class Extraction:
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.q.shape, self.pixel)  # type: ignore[arg-type]
+        return Grid.of(self.q, self.pixel)
 
     @property
     def _ellipse(self) -> Ellipse:

@@ -42,7 +42,11 @@ class ExtractSettings:
             raise InputError("samples and seed must be whole numbers, zero or more")
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether the maps have a Gaussian prior."""
+        return self.method != "paper" and self.prior in ("gp", "laplacian")
+
+    @property
     def is_mode(self) -> bool:
         """Whether the maps are the mode of the Gaussian posterior that gives their errors."""
-        as_given = self.prior == "gp" and self.length is not None
-        return self.method != "paper" and (self.prior == "laplacian" or as_given)
+        return self.is_gaussian and (self.prior == "laplacian" or self.length is not None)

@@ -95,11 +95,10 @@ def _smoothing(
     scene: Scene, settings: ExtractSettings, start: Smoothing | None = None
 ) -> Smoothing:
     """The Gaussian prior: that of the maps, or the one that gives the errors of any other."""
-    gaussian = settings.method != "paper" and settings.prior in ("gp", "laplacian")
     return choose_smoothing(
         scene.linearized(),
-        laplacian=gaussian and settings.prior == "laplacian",
-        weight=_weight(scene, settings) if gaussian else None,
+        laplacian=settings.is_gaussian and settings.prior == "laplacian",
+        weight=_weight(scene, settings) if settings.is_gaussian else None,
         length=settings.length and settings.length / (scene.grid.pixel * scene.basis.factor),
         seed=settings.seed,
         start=start,
@@ -131,8 +130,7 @@ def _with_systematic(
     optimizer = settings.optimizer if settings.is_mode else None
     mode = fit_gaussian(scene, smoothing, optimizer)
     # Residuals that a given smoothing leaves may be the source's own.
-    gaussian = settings.method != "paper" and settings.prior in ("gp", "laplacian")
-    given = settings.length or (gaussian and settings.prior_weight)
+    given = settings.length or (settings.is_gaussian and settings.prior_weight)
     measured = settings.systematic is None and not given and mode.solution.converged
     if not (measured and (systematic := scene.misfit(mode.source))):
         return scene, smoothing, mode
