@@ -28,7 +28,7 @@ from jaxleak.infer.many import ManyFits as ManyFits
 from jaxleak.infer.many import fit_many as fit_many
 from jaxleak.infer.map_likelihood import MapData as MapData
 from jaxleak.infer.map_likelihood import map_log_likelihood as map_log_likelihood
-from jaxleak.infer.maximum import LikelihoodFit as LikelihoodFit
+from jaxleak.infer.fitted import LikelihoodFit as LikelihoodFit
 from jaxleak.infer.maximum import fit_likelihood as fit_likelihood
 from jaxleak.infer.sampling import sample_posterior as sample_posterior
 from jaxleak.io.events.ephemeris import Ephemeris as Ephemeris

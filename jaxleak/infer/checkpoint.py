@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,13 @@ from jaxleak import __version__
 from jaxleak.errors import InputError, JaxleakWarning
 from jaxleak.infer.checkpoint_file import Stage, read_checkpoint, write_checkpoint
 from jaxleak.infer.devices import collect, is_writer
-from jaxleak.infer.driver import active_journal
 from jaxleak.infer.lifeline import before_exit
 from jaxleak.output import PathLike, check_output
 
 _ROUND_OFF = 3e-5  # of an array's length as a vector: what another machine may change
 _CHUNK = 1 << 20
+
+active_journal: "ContextVar[Journal | None]" = ContextVar("jaxleak_journal", default=None)
 
 
 @contextmanager
@@ -33,7 +35,7 @@ def checkpointing(path: PathLike, *, every: float = 10.0) -> Iterator[None]:
     `InputError`. The stages of another release's checkpoint that no longer apply are done again,
     with a warning. The file is written at most `every` so many seconds, on SIGTERM, and at the end.
     """
-    journal = _Journal(check_output(path, overwrite=True), every)
+    journal = Journal(check_output(path, overwrite=True), every)
     token = active_journal.set(journal)
     before_exit.append(journal.flush)
     try:
@@ -67,7 +69,9 @@ def _before_sigterm(save: Callable[[], None]) -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-class _Journal:
+class Journal:
+    """Keeps the state of each stage of a job, in order, so that the job can resume."""
+
     def __init__(self, path: Path, every: float) -> None:
         self.path, self.every = path, every
         self.stages = read_checkpoint(path) if path.exists() else []
@@ -75,6 +79,7 @@ class _Journal:
         self.lock = threading.RLock()  # the death of another process flushes from a thread
 
     def begin(self, name: str, inputs: Any) -> list[np.ndarray] | None:
+        """Announce the next stage. Returns what was last recorded for it, if anything."""
         if self.index < 0:
             self._check_shared()
         self.index += 1

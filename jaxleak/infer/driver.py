@@ -1,10 +1,9 @@
-"""The optax driver that every fit runs on."""
+"""A compiled loop of optax steps, for unknowns as large as maps that need no error matrix."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import optax
 from jax import Array
 
 from jaxleak.infer import steps
+from jaxleak.infer.checkpoint import active_journal
 from jaxleak.infer.steps import State
 
 CHUNK = 50
@@ -49,18 +49,6 @@ class Solution:
     @property
     def steps(self) -> int:
         return len(self.history)
-
-
-class Journal(Protocol):
-    """Keeps the state of each stage of a job, in order, so that the job can resume."""
-
-    def begin(self, name: str, inputs: Any) -> list[np.ndarray] | None:
-        """Announce the next stage. Returns what was last recorded for it, if anything."""
-
-    def record(self, arrays: list[Any]) -> None: ...
-
-
-active_journal: ContextVar[Journal | None] = ContextVar("jaxleak_journal", default=None)
 
 
 def minimize(

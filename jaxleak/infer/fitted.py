@@ -11,11 +11,7 @@ from jaxleak.errors import InputError
 from jaxleak.infer.formula import Numbers, Packing, Parameter, Value, check_value, guess
 
 DENSE = 200
-"""The most free numbers for which a fit takes the whole Hessian."""
-TOLERANCE = 0.02
-"""The longest step, in standard deviations, that a finished fit may have left."""
-SINGULAR = 1e-5
-"""The least eigenvalue of a Hessian with ones on its diagonal."""
+"""The most free numbers in arrays for which a fit takes the whole Hessian."""
 
 Vector = Float[np.ndarray, " n"]
 Matrix = Float[np.ndarray, "n n"]
@@ -30,6 +26,11 @@ def split_parameters(
     if not free:
         raise InputError("no parameter is free: give at least one as a Parameter")
     return free, {name: guess(value) for name, value in values.items() if name not in free}
+
+
+def is_large(parameters: Mapping[str, Parameter]) -> bool:
+    """Whether the arrays hold too many numbers for a whole Hessian."""
+    return sum(np.size(p.guess) for p in parameters.values() if p.shape) > DENSE
 
 
 class Ranges(NamedTuple):
@@ -48,14 +49,6 @@ class Ranges(NamedTuple):
         return cls(
             *(spread(dict(zip(parameters, c, strict=True))) for c in zip(*rows, strict=True))
         )
-
-    def scale(self, theta: Vector) -> Vector:
-        """The farthest that each number might have to move."""
-        return np.where(np.isfinite(self.width), self.width, 100 * np.maximum(np.abs(theta), 1.0))
-
-    def held(self, theta: Vector, gradient: Vector) -> Bool[np.ndarray, " n"]:
-        """Which numbers the slope of a log-likelihood presses against a bound."""
-        return ((theta <= self.lower) & (gradient <= 0)) | ((theta >= self.upper) & (gradient >= 0))
 
     def at_bound(self, theta: Vector) -> Bool[np.ndarray, " n"]:
         return (theta <= self.lower) | (theta >= self.upper)
@@ -89,7 +82,7 @@ class LikelihoodFit:
         values: The best value of each free parameter, by name. Arrays keep their shape.
         covariance: The inverse of minus the Hessian, in the order of `values`. A parameter that
             the data leave open has an infinite variance. Arrays are flattened; with more than
-            200 free numbers in all they are left out, though their uncertainty is in the rest.
+            200 numbers in them they are left out, though their uncertainty is in the rest.
         log_likelihood: Its value at the maximum, without the priors.
         converged: Whether a maximum was reached.
         at_bound: The parameters that ended on a bound. Their errors are not Gaussian.

@@ -1,7 +1,7 @@
 """One fit, repeated over many data sets: batched with ``vmap``, and shared out over devices.
 
-Each fit is Newton's method on the autodiff Hessian, which its errors need anyway. It ends in a
-few steps, so a batch waits little for its slowest member.
+Each fit takes the steps of `newton` on the autodiff Hessian, which its errors need anyway. It ends
+in a few of them, so a batch waits little for its slowest member.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -17,24 +17,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
 from jaxleak.errors import InputError
+from jaxleak.infer.curvature import along
 from jaxleak.infer.devices import collect, to_host
-from jaxleak.infer.fitted import (
-    DENSE,
-    SINGULAR,
-    TOLERANCE,
-    Ranges,
-    Vector,
-    named_values,
-    split_parameters,
-)
+from jaxleak.infer.fitted import DENSE, Ranges, Vector, named_values, split_parameters
 from jaxleak.infer.formula import Packing, Parameter, Value
-from jaxleak.infer.maximum import STRIDE, compiled, invert, trial_points
+from jaxleak.infer.maximize import covariance_at, domain_of
+from jaxleak.infer.maximum import OfVector, trial_points
+from jaxleak.infer.newton import Domain, TrustRegion, Visit, newton
+from jaxleak.infer.priors import JointPrior
 from jaxleak.progress import stage
 
 _STEPS, _STARTS = 100, 3
 _NUMBERS, _LARGEST_BATCH = 2**17, 64  # of the data in one device's batch; and fits in it
-
-_dot = partial(jnp.dot, precision="highest")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +38,7 @@ class ManyFits:
     Attributes:
         values: The best values of each free parameter, by name.
         errors: Their standard deviations, from the Hessian. Infinite where the data leave one open.
-        log_likelihood: Its value at each maximum.
+        log_likelihood: Its value at each maximum, without the priors.
         gain: How far that lies above its value at the parameters' starts. For a start that is
             the null hypothesis, twice the gain is the statistic of the likelihood-ratio test.
         converged: Which fits reached a maximum.
@@ -69,7 +63,7 @@ class ManyFits:
         return "\n".join([f"ManyFits: {self.converged.sum()} of {len(self)} converged", *rows])
 
 
-class Objective(NamedTuple):
+class SetLikelihood(NamedTuple):
     """A log-likelihood of (vector, data set, args); and its value, gradient and Hessian."""
 
     function: Callable[[Array, Any, Any], Array]
@@ -86,7 +80,8 @@ def fit_many(
 ) -> ManyFits:
     """Maximize ``log_likelihood(values, one_set, *args)`` for each of many data sets.
 
-    The fits run in batches on all devices, and each process takes its share of them.
+    The fits run in batches on all devices, and each process takes its share of them. The
+    parameters' priors are added to the likelihood.
 
     Args:
         log_likelihood: A JAX function, as for `fit_likelihood`.
@@ -116,7 +111,7 @@ def fit_many(
                 "the data need a row for each set: give arrays of one length, or a list"
             )
         (count,), one_set = lengths.pop(), lambda n: jax.tree.map(lambda leaf: leaf[n], arrays)  # type: ignore[assignment]
-    objective = _objective(log_likelihood, Packing.of(free))
+    objective = _objective(OfVector(log_likelihood, Packing.of(free)))
     return fit_each(objective, free, Ranges.of(free).start, one_set, count, (fixed, args))
 
 
@@ -125,15 +120,20 @@ def seeded(draw: Callable[[np.random.Generator], Any], seed: int, index: int) ->
 
 
 @lru_cache(maxsize=16)
-def _objective(log_likelihood: Callable[..., Array], packing: Packing) -> Objective:
-    def of_one_set(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any, Any], Any]:
-        return lambda theta, own, shared: function(theta, (shared[0], (own, *shared[1])))
+def _objective(whole: OfVector) -> SetLikelihood:
+    def function(theta: Array, own: Any, shared: Any) -> Array:
+        return whole(theta, (shared[0], (own, *shared[1])))
 
-    return Objective(*map(of_one_set, compiled(log_likelihood, packing)))
+    def derivatives(theta: Array, *inputs: Any) -> tuple[Array, Array, Array]:
+        return along(
+            lambda at, both: function(at, *both), theta, jnp.eye(len(theta)), len(theta), inputs
+        )
+
+    return SetLikelihood(function, derivatives)
 
 
 def fit_each(
-    objective: Objective,
+    objective: SetLikelihood,
     parameters: Mapping[str, Parameter],
     start: Vector,
     one_set: Callable[[int], Any],
@@ -148,13 +148,8 @@ def fit_each(
     ranges, mesh = Ranges.of(parameters), Mesh(np.array(jax.local_devices()), ("fits",))
     searched = np.flatnonzero(ranges.searched).tolist()
     points = trial_points(parameters, start, searched) if searched else start[None]
-    limits = _Limits(
-        ranges.lower,
-        ranges.upper,
-        ranges.scale(start),
-        np.where(ranges.searched, STRIDE * ranges.width, np.inf),
-    )
-    shared = jax.tree.map(_local, (start, points, limits, args))
+    domain, prior = domain_of(ranges), JointPrior.of(parameters)
+    shared = jax.tree.map(_local, (start, points, domain, args))
     shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
 
     each = -(-count // jax.process_count())
@@ -168,14 +163,21 @@ def fit_each(
             sets = [first if n == own[0] else one_set(int(n)) for n in batch]
             stacked = _stack([first, *sets, *sets[-1:] * (size - len(sets))])
             stacked = jax.device_put(stacked, NamedSharding(mesh, PartitionSpec("fits")))
-            parts.append(jax.device_get(_fit_batch(objective, stacked, *shared)))
+            parts.append(jax.device_get(_fit_batch(objective, prior, stacked, *shared)))
             bar.update(len(batch))
 
     def joined(*leaves: np.ndarray) -> np.ndarray:
         return np.concatenate(collect(np.concatenate(leaves)[:each]))[:count]
 
-    ends, firsts = jax.tree.map(joined, *parts)
-    return _result(ends, firsts, parameters)
+    ends, heights, firsts = jax.tree.map(joined, *parts)
+    # The bounds are rounded as the fits had them, to tell which numbers lie on one.
+    domain = Domain(*(np.asarray(part, heights.dtype).astype(float) for part in domain))
+    errors = np.full((count, len(start)), np.nan)
+    for n in np.flatnonzero(np.isfinite(ends.best.loss)):
+        best = Visit(*(part[n].astype(float) for part in ends.best))
+        errors[n] = np.sqrt(np.diag(covariance_at(best, domain)[0]))
+    values, heights = named_values(parameters, ends.best.theta), heights.astype(float)
+    return ManyFits(values, prior.packing.unpack(errors), heights, heights - firsts, ends.converged)
 
 
 def _local(leaf: Any) -> Any:
@@ -192,100 +194,46 @@ def _stack(sets: Sequence[Any]) -> Any:
         ) from None
 
 
-class _Limits(NamedTuple):
-    lower: Any
-    upper: Any
-    scale: Any
-    stride: Any
-
-
-class _Point(NamedTuple):
-    theta: Array
-    value: Array
-    gradient: Array
-    information: Array
-    step: Array
-    """Newton's, in the numbers that are not pressed against a bound."""
-    converged: Array
-
-
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def _fit_batch(
-    objective: Objective, sets: Any, start: Array, points: Array, limits: _Limits, args: Any
-) -> tuple[_Point, Array]:
-    def fit(own: Any) -> tuple[_Point, Array]:
-        def climb(theta: Array) -> tuple[_Point, Array]:
-            return _climb(lambda at: objective.derivatives(at, own, args), theta, limits)
+    objective: SetLikelihood,
+    prior: JointPrior,
+    sets: Any,
+    start: Array,
+    points: Array,
+    domain: Domain,
+    args: Any,
+) -> tuple[TrustRegion, Array, Array]:
+    """For each set: the end of its fit, and the log-likelihood there and at `start`."""
+    rule: Any = newton(domain)
 
+    def climb(own: Any, theta: Array) -> tuple[TrustRegion, Array]:
+        def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            state, first, theta, count = carry
+            terms = objective.derivatives(theta, own, args)
+            priors = along(prior, theta, jnp.eye(len(theta)), len(theta), None)
+            loss, gradient, curvature = (-a - b for a, b in zip(terms, priors, strict=True))
+            with jax.default_matmul_precision("highest"):
+                step, state = rule.update(gradient, state, theta, value=loss, curvature=curvature)
+            theta = jnp.clip(theta + step, domain.lower, domain.upper)
+            return state, jnp.where(count == 0, terms[0], first), theta, count + 1
+
+        def running(carry: tuple[Any, ...]) -> Array:
+            state, *_, count = carry
+            return (count == 0) | ~state.converged & (count < _STEPS) & (state.best.loss < jnp.inf)
+
+        return lax.while_loop(running, advance, (rule.init(theta), 0 * theta[0], theta, 0))[:2]
+
+    def fit(own: Any) -> tuple[TrustRegion, Array, Array]:
         if len(points) == 1:
-            return climb(start)
-        values = lax.map(lambda at: objective.function(at, own, args), jnp.vstack([start, points]))
-        best = lax.top_k(jnp.nan_to_num(values[1:], nan=-jnp.inf), _STARTS)[1]
-        ends, _ = lax.map(climb, points[best])
-        winner = jnp.argmax(jnp.nan_to_num(ends.value, nan=-jnp.inf) + 0.1 * ends.converged)
-        return jax.tree.map(lambda leaf: leaf[winner], ends), values[0]
+            end, first = climb(own, start)
+        else:
+            places = jnp.vstack([start, points])
+            values = lax.map(lambda at: objective.function(at, own, args), places)
+            heights = jnp.nan_to_num(values[1:] + jax.vmap(prior)(points), nan=-jnp.inf)
+            ends, _ = lax.map(partial(climb, own), points[lax.top_k(heights, _STARTS)[1]])
+            winner = jnp.argmin(ends.best.loss - 0.1 * ends.converged)
+            end, first = jax.tree.map(lambda leaf: leaf[winner], ends), values[0]
+        return end, -end.best.loss - prior(end.best.theta), first
 
     return jax.vmap(fit)(sets)
-
-
-def _climb(
-    derivatives: Callable[[Array], tuple[Array, Array, Array]], theta: Array, limits: _Limits
-) -> tuple[_Point, Array]:
-    """The maximum uphill from `theta`, and the value there was at first."""
-
-    def visit(theta: Array) -> _Point:
-        value, gradient, hessian = derivatives(theta)
-        free = ~(
-            (theta <= limits.lower) & (gradient <= 0) | (theta >= limits.upper) & (gradient >= 0)
-        )
-        unit = free * (jnp.abs(jnp.diag(hessian)) + limits.scale**-2.0) ** -0.5
-        curvature, vectors = jnp.linalg.eigh(jnp.diag(1.0 - free) - hessian * jnp.outer(unit, unit))
-        vectors *= unit[:, None]
-        vague = jnp.sum((vectors / limits.scale[:, None]) ** 2, axis=0)
-        basis = vectors / jnp.sqrt(jnp.maximum(jnp.abs(curvature) + vague, SINGULAR))
-        pull = _dot(gradient, basis)
-        # The parameters themselves are rounded, which no step can mend.
-        rounding = 2 * epsilon * jnp.sqrt(jnp.sum(theta**2 * jnp.abs(jnp.diag(hessian))))
-        converged = jnp.linalg.norm(pull) < TOLERANCE + rounding
-        return _Point(theta, value, gradient, -hessian, _dot(basis, pull), converged)
-
-    def advance(state: tuple[_Point, Array, Array, Array]) -> tuple[_Point, Array, Array, Array]:
-        here, first, length, count = state
-        move = length * here.step
-        move /= jnp.maximum(jnp.max(jnp.abs(move) / limits.stride), 1.0)
-        trial = visit(jnp.clip(here.theta + move, limits.lower, limits.upper))
-        # Over a short step round-off can hide the rise, so the slopes decide.
-        before, after = (_dot(one.gradient, trial.theta - here.theta) for one in (here, trial))
-        better = jnp.where(jnp.abs(before) < 1, after >= -0.5 * before, trial.value > here.value)
-        better = (better & jnp.isfinite(trial.step).all()) | (count == 0)
-        return (
-            jax.tree.map(partial(jnp.where, better), trial, here),
-            jnp.where(count == 0, trial.value, first),
-            jnp.where(better, jnp.minimum(2 * length, 1.0), length / 3),
-            count + 1,
-        )
-
-    def running(state: tuple[_Point, Array, Array, Array]) -> Array:
-        return ~state[0].converged & (state[3] < _STEPS) & jnp.isfinite(state[0].step).all()
-
-    epsilon, zero = jnp.finfo(theta.dtype).eps, jnp.zeros((), theta.dtype)
-    blank = _Point(theta, zero, 0 * theta, 0 * jnp.outer(theta, theta), 0 * theta, jnp.array(False))
-    return lax.while_loop(running, advance, (blank, zero, zero + 1, jnp.int32(0)))[:2]
-
-
-def _result(ends: _Point, first: np.ndarray, parameters: Mapping[str, Parameter]) -> ManyFits:
-    ranges, thetas = Ranges.of(parameters), np.asarray(ends.theta, float)
-    errors, converged = np.full(thetas.shape, np.nan), np.array(ends.converged)
-    lower, upper = (np.asarray(bound, ends.theta.dtype) for bound in (ranges.lower, ranges.upper))
-    for n, (theta, information) in enumerate(
-        zip(thetas, np.asarray(ends.information, float), strict=True)
-    ):
-        if np.isfinite(information).all():
-            bound = (theta <= lower) | (theta >= upper)
-            covariance, _, saddle = invert(information, ranges.scale(theta), bound)
-            errors[n], converged[n] = np.sqrt(np.diag(covariance)), converged[n] and not saddle
-    heights = np.asarray(ends.value, float)
-    values = named_values(parameters, thetas)
-    return ManyFits(
-        values, Packing.of(parameters).unpack(errors), heights, heights - first, converged
-    )

@@ -10,7 +10,8 @@ import numpy as np
 import optax
 
 from jaxleak.errors import InputError
-from jaxleak.infer.driver import active_journal
+from jaxleak.infer.checkpoint import active_journal
+from jaxleak.infer.curvature import conjugate_directions
 from jaxleak.infer.fitted import (
     LikelihoodFit,
     Matrix,
@@ -20,8 +21,8 @@ from jaxleak.infer.fitted import (
     names_where,
     not_finite,
 )
-from jaxleak.infer.formula import Parameter
-from jaxleak.infer.newton import Domain, Point, epsilon, newton, spectrum
+from jaxleak.infer.formula import Packing, Parameter
+from jaxleak.infer.newton import Domain, Visit, epsilon, newton, spectrum, units
 from jaxleak.infer.priors import JointPrior
 
 STEPS = 300
@@ -29,6 +30,7 @@ STEPS = 300
 
 _STRIDE = 0.08  # the share of a searched range that one step may cross
 _ROUGH_STEPS, _NEAR = 4, 2.0  # the exact Hessian after so many steps, or within so many σ
+_WEAK = 1e-5  # a smaller eigenvalue may be that of a level ridge that is curved
 _ROUND = 30  # updates of another optimizer between two curvatures
 
 
@@ -38,16 +40,20 @@ class Objective(NamedTuple):
     Attributes:
         derivatives: Takes the vector and `exact`. Gives the value, the gradient, and the Hessian
             if `exact`, or else any cheaper matrix near it, such as minus the Fisher matrix.
+            `exact` is None where the matrix is not used.
         data: The arrays by which a checkpoint knows the fit. With None it is not checkpointed.
         reach: The longest step in each number. Zero holds it.
         resolution: The least eigenvalue that can be told from zero, in a Hessian with ones on its
             diagonal. By default it is that of a matrix that was summed in JAX's precision.
+        product: For numbers too many for a matrix: gives the Hessian at a vector times another.
+            `derivatives` then gives only about its diagonal, and both must include the priors.
     """
 
-    derivatives: Callable[[Vector, bool], tuple[float, Vector, Matrix]]
+    derivatives: Callable[[Vector, Any], tuple[float, Vector, Matrix]]
     data: Any = None
     reach: Vector | None = None
     resolution: float | None = None
+    product: Callable[[Vector, Vector], Vector] | None = None
 
 
 def maximize(
@@ -73,14 +79,28 @@ def maximize(
         ranges.start if start is None else start, ranges.lower, ranges.upper, dtype=float
     )
 
-    def visit(theta: Vector, exact: bool) -> Point:
-        terms = zip(objective.derivatives(theta, exact), prior.derivatives(theta), strict=True)
-        loss, gradient, curvature = (-np.asarray(own, float) - other for own, other in terms)
-        return Point(theta, loss, gradient, (curvature + curvature.T) / 2)
+    def visit(theta: Vector, exact: bool | None) -> Visit:
+        terms = [-np.asarray(part, float) for part in objective.derivatives(theta, exact)]
+        if prior.parameters and not objective.product:
+            terms = [
+                own - other for own, other in zip(terms, prior.derivatives(theta), strict=True)
+            ]
+        return Visit(theta, terms[0], terms[1], (terms[2] + terms[2].T) / 2)
 
-    rule = newton(domain, optimizer and partial(_search, optimizer, visit))
+    def solve(at: Visit, right: Vector | None = None) -> tuple[Vector, Matrix]:
+        unit = domain.free(at.theta, at.gradient) * units(at.diagonal, domain.width)
+        return conjugate_directions(
+            lambda direction: -objective.product(at.theta, direction),  # type: ignore[misc]
+            unit,
+            at.gradient if right is None else right,
+            domain.resolution,
+            right is None,
+        )
+
+    search = partial(_search, optimizer, visit) if optimizer else None
+    rule = newton(domain, solve if objective.product else None, search)
     state: Any = rule.init(theta)
-    exact, done, history = False, False, np.zeros(0)
+    exact, done, history = bool(objective.product), False, np.zeros(0)
     journal = None if objective.data is None else active_journal.get()
     if journal and (saved := journal.begin("maximize", (theta, objective.data))):
         history, theta, exact, done, *leaves = saved  # type: ignore[assignment]
@@ -96,18 +116,25 @@ def maximize(
         theta = np.clip(theta + step, ranges.lower, ranges.upper)
         ended = state.converged or np.allclose(theta, state.best.theta, epsilon() / 4, 0)
         done = (ended and exact) or len(history) >= STEPS
-        if state.converged:  # only the exact Hessian can confirm it
+        if state.converged and not exact:  # only the exact Hessian can confirm it
             theta = state.best.theta
         exact = exact or ended or state.distance < _NEAR or len(history) >= _ROUGH_STEPS
         if journal:
             journal.record([history, theta, exact, done, *jax.tree.leaves(state)])
 
     best = state.best
-    covariance, definite = covariance_at(best, domain)
+    if objective.product:
+        covariance, definite = _marginal(best, solve, domain, prior.packing)
+        log_prior = prior(best.theta)
+    else:
+        log_prior = prior.derivatives(best.theta)[0]
+        covariance, definite = covariance_at(
+            best, domain, partial(_is_gaussian, best, visit, domain)
+        )
     return LikelihoodFit(
         named_values(parameters, best.theta),
         covariance,
-        float(-best.loss - prior.derivatives(best.theta)[0]),
+        float(-best.loss - log_prior),
         bool(state.converged),
         names_where(parameters, ranges.at_bound(best.theta)),
         definite,
@@ -126,11 +153,14 @@ def domain_of(
     return Domain(ranges.lower, ranges.upper, width, stride, resolution or 100 * epsilon() + 1e-13)
 
 
-def covariance_at(at: Point, domain: Domain) -> tuple[Matrix, bool]:
+def covariance_at(
+    at: Visit, domain: Domain, confirm: Callable[[Vector], bool] = lambda _: True
+) -> tuple[Matrix, bool]:
     """The inverse of the curvature, and whether that is definite away from the bounds.
 
     A number that the curvature leaves open has an infinite variance. One that is held has the
-    variance that it would have alone, and adds nothing to the others'.
+    variance that it would have alone, and adds nothing to the others'. A very weak curvature
+    counts only if `confirm` accepts the step of one standard deviation along it.
     """
     free = domain.reach > 0
     values, vectors = spectrum(at.curvature, domain.width, free)
@@ -139,6 +169,8 @@ def covariance_at(at: Point, domain: Domain) -> tuple[Matrix, bool]:
         free &= (at.theta > domain.lower) & (at.theta < domain.upper)
         values, vectors = spectrum(at.curvature, domain.width, free)
     good, own = values > domain.resolution, np.diag(at.curvature)
+    for n in np.flatnonzero(good & (values < _WEAK)):
+        good[n] = confirm(vectors[:, n] / values[n] ** 0.5)
     covariance = (vectors[:, good] / values[good]) @ vectors[:, good].T
     alone = np.divide(1, own, out=np.full(len(own), np.inf), where=own > 0)
     covariance[~free, ~free] = alone[~free]
@@ -147,10 +179,40 @@ def covariance_at(at: Point, domain: Domain) -> tuple[Matrix, bool]:
     return covariance, bool(good.all())
 
 
+def _is_gaussian(
+    at: Visit, visit: Callable[[Vector, Any], Visit], domain: Domain, step: Vector
+) -> bool:
+    """Whether the loss rises by about 1/2 over a `step` of one standard deviation, either way."""
+    places = np.clip([at.theta + step, at.theta - step], domain.lower, domain.upper)
+    return any(0.1 < visit(place, None).loss - at.loss < 2.5 for place in places)
+
+
+def _marginal(
+    at: Visit,
+    solve: Callable[[Visit, Vector], tuple[Vector, Matrix]],
+    domain: Domain,
+    packing: Packing,
+) -> tuple[Matrix, bool]:
+    """The covariance of the single numbers, with the arrays marginalized; and if it is finite."""
+    single = [int(place) for place in packing.places.values() if not place.ndim]
+    covariance = np.zeros((len(single), len(single)))
+    for row, place in enumerate(single):
+        # The shorter the right-hand side, the sooner its residual is small enough.
+        right = (np.arange(packing.size) == place) * at.diagonal[place] ** 0.5 / 50
+        values, columns = solve(at, right)
+        if not (right.any() and values.min() > domain.resolution):
+            covariance[row, row] = np.inf
+        elif columns.any():
+            covariance[row] = columns[single] @ columns[place]
+        else:  # on a bound
+            covariance[row, row] = 1 / at.diagonal[place]
+    return (covariance + covariance.T) / 2, bool(np.isfinite(covariance).all())
+
+
 def _search(
     optimizer: optax.GradientTransformation,
-    visit: Callable[[Vector, bool], Point],
-    base: Point,
+    visit: Callable[[Vector, Any], Visit],
+    base: Visit,
     basis: Matrix,
     box: Matrix,
 ) -> Vector:
@@ -166,7 +228,7 @@ def _search(
 
     def value_and_gradient(z: Any) -> tuple[Any, Any]:
         with jax.disable_jit(False):
-            at = visit(np.clip(place(z), *box), False)
+            at = visit(np.clip(place(z), *box), None)
         gradient = (at.gradient * (at.theta == place(z))) @ basis / length
         return jnp.asarray((at.loss - base.loss) / length**2, float), jnp.asarray(gradient, float)
 
@@ -179,7 +241,7 @@ def _search(
         value, gradient = value_and_gradient(*primals)
         return value, jnp.sum(gradient * tangents[0])
 
-    z, optimizer = jnp.zeros(len(basis)), optax.with_extra_args_support(optimizer)
+    z, optimizer = jnp.zeros(basis.shape[1]), optax.with_extra_args_support(optimizer)
     state = optimizer.init(z)
     # A line search calls the loss, which runs on the host and so cannot be traced.
     with jax.disable_jit():

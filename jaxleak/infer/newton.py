@@ -17,6 +17,7 @@ TOLERANCE = 0.02
 SADDLE = -0.01
 """An eigenvalue below this, of a curvature with ones on its diagonal, marks a saddle."""
 
+_GROWTH = 1000  # a step is at most so many times a number's size, or 1
 _HIDDEN = 0.3  # a gain below which round-off may hide it in the loss, so that the gradients decide
 
 
@@ -38,24 +39,23 @@ class Domain(NamedTuple):
     reach: Any
     resolution: Any
 
-    def scale(self, theta: Any) -> Any:
-        """The farthest that each number should move in one step."""
-        xp = _module(theta)
-        return xp.where(xp.isfinite(self.width), self.width, 100 * xp.maximum(abs(theta), 1.0))
-
     def free(self, theta: Any, gradient: Any) -> Any:
         """Which numbers are neither held, nor pressed against a bound by a loss's `gradient`."""
         pressed = (theta <= self.lower) & (gradient >= 0) | (theta >= self.upper) & (gradient <= 0)
         return ~pressed & (self.reach > 0)
 
 
-class Point(NamedTuple):
-    """The loss at `theta`, with its gradient and its curvature."""
+class Visit(NamedTuple):
+    """The loss at `theta`, with its gradient, and its curvature or the diagonal of that."""
 
     theta: Any
     loss: Any
     gradient: Any
     curvature: Any
+
+    @property
+    def diagonal(self) -> Any:
+        return abs(self.curvature.diagonal() if self.curvature.ndim > 1 else self.curvature)
 
 
 class TrustRegion(NamedTuple):
@@ -63,13 +63,13 @@ class TrustRegion(NamedTuple):
 
     Attributes:
         best: The lowest point so far.
-        radius: The longest next step, as a share of each number's scale.
+        radius: The longest next step, in each number's own standard deviation.
         detour: Whether the next step starts from a point that was refused.
         distance: The length of Newton's step from `best`, in standard deviations.
         converged: Whether `best` is a minimum.
     """
 
-    best: Point
+    best: Visit
     radius: Any
     detour: Any
     distance: Any
@@ -77,7 +77,9 @@ class TrustRegion(NamedTuple):
 
 
 def newton(
-    domain: Domain, search: Callable[[Point, Any, Any], Any] | None = None
+    domain: Domain,
+    axes: Callable[[Visit], tuple[Any, Any]] | None = None,
+    search: Callable[[Visit, Any, Any], Any] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Steps that are preconditioned by the extra argument `curvature`, and judged by `value`.
 
@@ -86,6 +88,7 @@ def newton(
 
     Args:
         domain: The bounds.
+        axes: Replaces `whiten`, where `curvature` is only a diagonal.
         search: Replaces Newton's step. It takes a point, the columns that whiten its curvature,
             and the lower and upper walls of the region, and gives the next place to try.
     """
@@ -93,33 +96,45 @@ def newton(
     def init(theta: Any) -> TrustRegion:
         xp = _module(theta)
         far, no = xp.asarray(xp.inf, theta.dtype), xp.asarray(False)
-        blank = Point(theta, far, 0 * theta, 0 * xp.outer(theta, theta))
-        return TrustRegion(blank, xp.ones_like(far), no, far, no)
+        blank = Visit(theta, far, 0 * theta, 0 * (theta if axes else xp.outer(theta, theta)))
+        return TrustRegion(blank, far, no, far, no)
 
     def update(
         gradient: Any, state: TrustRegion, theta: Any, *, value: Any, curvature: Any, **_: Any
     ) -> tuple[Any, TrustRegion]:
-        xp, trial = _module(theta), Point(theta, value, gradient, curvature)
+        xp, trial = _module(theta), Visit(theta, value, gradient, curvature)
         finite = xp.isfinite(value + gradient.sum() + curvature.sum())
-        better = finite & _falls(state.best, trial)
+        before, after = (at.gradient @ (theta - state.best.theta) for at in (state.best, trial))
+        better = finite & _falls(state.best.loss, value, before, after)
         # A refused step may have left a curved valley: a short one leads back to it, further on.
         detour = finite & ~better & ~state.detour
         best, base = (_choose(take, trial, state.best) for take in (better, better | detour))
 
-        length = xp.max(abs(theta - state.best.theta) / domain.scale(state.best.theta))
+        unit = units(best.diagonal, domain.width)
+        length = xp.max(abs(theta - state.best.theta) / unit)
         shorter = xp.where(state.detour, state.radius, length / 3)
-        radius = xp.where(better, xp.maximum(state.radius, 2 * length), shorter)
-        reach = xp.minimum(domain.reach, radius * domain.scale(base.theta))
+        longer = xp.where(after > -before / 2, length / 2, xp.maximum(state.radius, 3 * length))
+        radius = xp.where(better, longer, shorter)
+        # Where the loss is nearly straight, its curvature does not say how far to go.
+        farthest = xp.minimum(domain.reach, _GROWTH * xp.maximum(abs(base.theta), 1.0))
+        reach = xp.minimum(farthest, radius * unit)
         box = xp.clip(xp.stack([base.theta - reach, base.theta + reach]), *domain[:2])
 
-        values, basis = whiten(base, domain)
+        values, basis = axes(base) if axes else whiten(base, domain)
         pull = -base.gradient @ basis
         saddle = values < SADDLE
         distance = xp.where(better, xp.linalg.norm(pull), state.distance)
         converged = better & _is_minimum(base, basis, pull) & ~saddle.any()
         # At a saddle the gradient may vanish, but the loss falls along the negative curvature.
         pull = xp.where(saddle, xp.copysign(xp.maximum(abs(pull), 1.0), pull), pull)
-        place = search(base, basis, box) if search else _step_within(box, base.theta, basis, pull)
+        if search:
+            place = search(base, basis, box)
+        elif axes:  # thousands of numbers may meet their bounds, so they do so all at once
+            step = basis @ pull
+            shortened = step / xp.max(abs(step) / reach, where=step != 0, initial=1.0)
+            place = xp.clip(base.theta + shortened, *box)
+        else:
+            place = _step_within(box, base.theta, basis, pull)
         # A step to a bound goes beyond it, so that clipping ends on the bound exactly.
         step = (place - theta) * (1 + ((place <= domain.lower) | (place >= domain.upper)))
         return step, TrustRegion(best, radius, detour, distance, converged)
@@ -132,20 +147,20 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def spectrum(curvature: Any, width: Any, free: Any) -> tuple[Any, Any]:
-    """The eigenvalues of `curvature` with ones on its diagonal, and their directions.
+def units(diagonal: Any, width: Any) -> Any:
+    """Each number's standard deviation if the others are held, but at most its range's `width`."""
+    weight = abs(diagonal) + width**-2.0
+    return _module(weight).where(weight > 0, weight, 1.0) ** -0.5
 
-    A number that is not `free` has no part in any direction. A finite range counts as a
-    measurement with an error of its `width`, when the diagonal is scaled.
-    """
-    xp = _module(curvature)
-    diagonal = abs(xp.diag(curvature)) + width**-2.0
-    unit = free * xp.where(diagonal > 0, diagonal, 1.0) ** -0.5
+
+def spectrum(curvature: Any, width: Any, free: Any) -> tuple[Any, Any]:
+    """The eigenvalues of `curvature` in its `units`, and their directions among the `free`."""
+    xp, unit = _module(curvature), free * units(curvature.diagonal(), width)
     values, vectors = xp.linalg.eigh(curvature * unit * unit[:, None] + xp.diag(1.0 - free))
     return values, vectors * unit[:, None]
 
 
-def whiten(at: Point, domain: Domain) -> tuple[Any, Any]:
+def whiten(at: Visit, domain: Domain) -> tuple[Any, Any]:
     """The eigenvalues, and columns that move the free numbers by one standard deviation."""
     xp = _module(at.theta)
     values, vectors = spectrum(at.curvature, domain.width, domain.free(at.theta, at.gradient))
@@ -153,23 +168,22 @@ def whiten(at: Point, domain: Domain) -> tuple[Any, Any]:
     return values, vectors / xp.sqrt(xp.maximum(abs(values) + ranges, domain.resolution))
 
 
-def _is_minimum(at: Point, basis: Any, pull: Any) -> Any:
+def _is_minimum(at: Visit, basis: Any, pull: Any) -> Any:
     """Whether Newton's step is too short to matter, in all and in each number.
 
     The numbers themselves are rounded, which no step can mend.
     """
     xp, rounding = _module(pull), 2 * epsilon() * abs(at.theta)
     norm = xp.linalg.norm
-    whole = norm(pull) < TOLERANCE + norm(rounding * xp.sqrt(abs(xp.diag(at.curvature))))
+    whole = norm(pull) < TOLERANCE + norm(rounding * xp.sqrt(at.diagonal))
     return whole & xp.all(abs(basis @ pull) <= TOLERANCE * norm(basis, axis=1) + rounding)
 
 
-def _falls(here: Point, there: Point) -> Any:
-    """Whether the loss is lower `there`, or the place is the same."""
-    xp, hidden = _module(here.theta), _HIDDEN + 4 * epsilon() * abs(there.loss)
-    before, after = (point.gradient @ (there.theta - here.theta) for point in (here, there))
-    close = (abs(before) < hidden) & (abs(after) < hidden) & (abs(there.loss - here.loss) < hidden)
-    return xp.where(close, before + after <= 0, there.loss < here.loss)
+def _falls(old: Any, new: Any, before: Any, after: Any) -> Any:
+    """Whether a step lowered the loss, given the derivatives along it at its two ends."""
+    xp, hidden = _module(before), _HIDDEN + 4 * epsilon() * abs(new)
+    close = (abs(before) < hidden) & (abs(after) < hidden) & (abs(new - old) < hidden)
+    return xp.where(close, before + after <= 0, new < old)
 
 
 def _step_within(box: Any, theta: Any, basis: Any, pull: Any) -> Any:

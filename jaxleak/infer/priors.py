@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxleak.errors import InputError
+from jaxleak.infer.curvature import Differentiated
 from jaxleak.infer.fitted import Matrix, Vector
 from jaxleak.infer.formula import Normal, Packing, Parameter
 
@@ -26,7 +26,7 @@ class JointPrior:
         own = [(n, replace(p, start=None)) for n, p in parameters.items() if p.prior is not None]
         return cls(Packing.of(parameters), tuple(own))
 
-    def __call__(self, theta: Any) -> Any:
+    def __call__(self, theta: Any, _: Any = None) -> Any:
         values, total = self.packing.unpack(theta), 0.0
         for name, p in self.parameters:
             try:
@@ -50,10 +50,6 @@ class JointPrior:
                 others.append((name, p))
         terms = [(-weight @ residual**2 / 2, -weight * residual, -np.diag(weight))]
         if others:
-            terms.append(jax.device_get(_expand(replace(self, parameters=tuple(others)), theta)))
+            rest = Differentiated(replace(self, parameters=tuple(others)), None)
+            terms.append(rest.with_hessian(theta, True))
         return tuple(map(sum, zip(*terms, strict=True)))  # type: ignore[return-value]
-
-
-@partial(jax.jit, static_argnums=0)
-def _expand(prior: JointPrior, theta: Any) -> tuple[Any, Any, Any]:
-    return *jax.value_and_grad(prior)(theta), jax.hessian(prior)(theta)

@@ -11,18 +11,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError, JaxleakWarning
+from jaxleak.infer.curvature import Differentiated, Function
 from jaxleak.infer.devices import replicate, shard, to_host
 from jaxleak.infer.fitted import (
-    DENSE,
     LikelihoodFit,
     Ranges,
+    is_large,
     named_values,
     names_where,
     split_parameters,
 )
 from jaxleak.infer.formula import Packing, Parameter, Value
-from jaxleak.infer.large import Function, units
-from jaxleak.infer.maximum import compiled, fit_likelihood
+from jaxleak.infer.maximum import OfVector, fit_likelihood
+from jaxleak.infer.newton import units
+from jaxleak.infer.priors import JointPrior
 from jaxleak.progress import stage
 
 
@@ -58,10 +60,11 @@ def sample_posterior(
     chains: int = 2,
     seed: int = 0,
 ) -> dict[str, Float[np.ndarray, "chains samples ..."]]:
-    """Samples of each free parameter, by name, under a flat prior within its bounds.
+    """Samples of each free parameter, by name, under its prior and within its bounds.
 
     The chains start round the maximum, whose covariance is their first metric. They are spread
-    over all devices, unless the data already are. Add any other prior to `log_likelihood`.
+    over all devices, unless the data already are. A prior that joins several parameters goes into
+    `log_likelihood`.
 
     Args:
         log_likelihood: A JAX function ``(values, *args)``, where `values` maps names to numbers.
@@ -82,7 +85,7 @@ def sample_posterior(
             "too few chains or steps: give at least 1 chain, 4 samples and 1 of warmup"
         )
     free, fixed = split_parameters(parameters)
-    function = compiled(log_likelihood, Packing.of(free))[0]
+    function = OfVector(log_likelihood, Packing.of(free), JointPrior.of(free))
     with stage("Finding the maximum"):
         best = fit_likelihood(log_likelihood, parameters, *args)
         chart = _chart(best, free, function, (fixed, args))
@@ -112,15 +115,14 @@ def _chart(
 ) -> Any:
     ranges, packing = Ranges.of(free), Packing.of(free)
     theta, errors = packing.spread(best.values), packing.spread(best.errors)
-    if packing.size > DENSE:
-        errors = np.where(
-            np.isinf(errors), errors, units(function, inputs, theta, ranges.scale(theta))
-        )
+    if is_large(free):
+        diagonal = Differentiated(function, inputs).with_diagonal(theta, True)[2]
+        errors = np.where(np.isinf(errors) | (diagonal == 0), np.inf, units(diagonal, np.inf))
     errors = np.minimum(errors, ranges.width / 4)
     if unknown := names_where(free, np.isinf(errors)):
         raise InputError(f"the data do not determine {', '.join(unknown)}: give bounds, or a prior")
     root = errors
-    if packing.size <= DENSE and best.hessian_ok and np.isfinite(best.covariance).all():
+    if not is_large(free) and best.hessian_ok and np.isfinite(best.covariance).all():
         sigma = np.sqrt(np.diag(best.covariance))
         root = errors[:, None] * np.linalg.cholesky(best.covariance / np.outer(sigma, sigma))
     return _Chart(theta, root, errors / 2, ranges.lower, ranges.upper)  # type: ignore[arg-type]

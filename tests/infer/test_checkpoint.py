@@ -24,7 +24,7 @@ from jaxleak.infer import checkpoint
 from jaxleak.cli.main import main
 from jaxleak.infer import driver
 
-last, calls, record = int(sys.argv[1]), [], checkpoint._Journal.record
+last, calls, record = int(sys.argv[1]), [], checkpoint.Journal.record
 
 def counted(journal, arrays):
     record(journal, arrays)
@@ -33,7 +33,7 @@ def counted(journal, arrays):
     if len(calls) == last:
         os.kill(os.getpid(), signal.SIGKILL)
 
-checkpoint._Journal.record, driver.CHUNK = counted, 2
+checkpoint.Journal.record, driver.CHUNK = counted, 2
 status = main(sys.argv[2:])
 print(len(calls))
 sys.exit(status)
@@ -142,7 +142,7 @@ def test_a_stage_of_an_older_release_that_still_applies_is_resumed(tmp_path, rec
 
 TERMINATED = """
 import signal, jaxleak
-from jaxleak.infer.driver import active_journal
+from jaxleak.infer.checkpoint import active_journal
 
 with jaxleak.checkpointing("state.npz", every=1e6):
     active_journal.get().begin("count", [1.0])

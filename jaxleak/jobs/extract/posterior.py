@@ -17,8 +17,8 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Complex, Float
 
 from jaxleak.errors import JaxleakWarning
+from jaxleak.infer.checkpoint import active_journal
 from jaxleak.infer.devices import map_on_cores, mesh, replicate, shard, to_host
-from jaxleak.infer.driver import active_journal
 from jaxleak.jobs.extract.conditioning import Conditioner, Information, Whitened
 from jaxleak.jobs.extract.linear import AnyArray, Unknowns, WhitenedMaps, whitened_model
 from jaxleak.jobs.extract.priors import POINT_SPREAD, Lattice, gaussian_residuals

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxleak.infer.ascent import Likelihood, ascend
 from jaxleak.infer.devices import to_host
 from jaxleak.infer.events.expansion import (
     Expansion,
@@ -22,6 +21,7 @@ from jaxleak.infer.events.merging import merge_events, merged_blocks
 from jaxleak.infer.events.tables import Problem
 from jaxleak.infer.fitted import LikelihoodFit, Matrix, Ranges, Vector
 from jaxleak.infer.formula import Formula, Packing, Parameter
+from jaxleak.infer.maximize import Objective, maximize
 from jaxleak.infer.maximum import fit_likelihood, highest, maxima, search_starts
 from jaxleak.infer.slots import formulas
 from jaxleak.jobs.fit.blocks import with_room
@@ -77,26 +77,23 @@ def _maxima(problem: Problem, parameters: Mapping[str, Parameter]) -> list[Likel
     wanted = [c for c, term in enumerate(terms) if searched[places_of(problem, term, size)].any()]
     laws = [law for c in wanted for law in (terms[c].light_curve, *terms[c].polarizations)]
     free = places_of(problem, laws, size)
-    whole = Likelihood(surface.derivatives, np.where(surface.moves, _REACH, np.inf), problem)
+    whole = Objective(surface.derivatives, problem, np.where(surface.moves, _REACH, np.inf))
     near = problem, surface.expanded(start)
     if not wanted or np.any(searched & ~free) or not can_merge(problem, laws):
         starts = search_starts(_value, near, parameters, groups)
-        return maxima(partial(ascend, whole, parameters), starts)
+        return maxima(partial(maximize, whole, parameters), starts)
 
     near = merge_events(surface.own(start), *near, tuple(wanted))
-    merged = Likelihood(partial(_derivatives, *near), np.where(free, np.inf, 0.0), problem)
+    merged = Objective(partial(_derivatives, *near), problem, np.where(free, np.inf, 0.0))
     starts = search_starts(_value, near, parameters, groups)
-    rough = maxima(partial(ascend, merged, parameters), starts)
+    rough = maxima(partial(maximize, merged, parameters), starts)
     rivals: list[LikelihoodFit] = []
-    for fit in sorted(rough, key=lambda fit: -fit.log_likelihood - 0.1 * fit.converged):
-        heights = np.array([rival.log_likelihood for rival in rivals]) - fit.log_likelihood
+    for fit in sorted(rough, key=lambda fit: -fit.log_posterior - 0.1 * fit.converged):
+        heights = np.array([rival.log_posterior for rival in rivals]) - fit.log_posterior
         if np.all((np.abs(heights) > _SAME) & (heights < _RIVAL)):
             rivals.append(fit)
-    fits: list[LikelihoodFit] = []
-    for fit in rivals:
-        best = max((one.log_likelihood for one in fits), default=-np.inf)
-        fits.append(ascend(whole, parameters, Packing.of(parameters).spread(fit.values), best))
-    return fits
+    spread = Packing.of(parameters).spread
+    return [maximize(whole, parameters, spread(fit.values)) for fit in rivals]
 
 
 class Surface:

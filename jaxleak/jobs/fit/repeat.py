@@ -25,7 +25,7 @@ from jaxleak.infer.events.expansion import (
 from jaxleak.infer.events.merging import CORNERS, merge_events
 from jaxleak.infer.events.tables import Block, Problem, Slot
 from jaxleak.infer.formula import Packing, Parameter, check_value
-from jaxleak.infer.many import ManyFits, Objective, fit_each, seeded
+from jaxleak.infer.many import ManyFits, SetLikelihood, fit_each, seeded
 from jaxleak.jobs.fit.maximum import Surface, can_merge, expandable, places_of
 from jaxleak.jobs.fit.result import EventFit
 
@@ -186,4 +186,4 @@ def _derivatives(free: Array, weights: Array, shared: _Shared) -> tuple[Array, A
     )
 
 
-_OBJECTIVE = Objective(_value, _derivatives)
+_OBJECTIVE = SetLikelihood(_value, _derivatives)

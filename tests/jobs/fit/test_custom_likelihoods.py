@@ -42,7 +42,7 @@ def test_a_degenerate_pair_is_flagged_and_spares_the_others():
 
 def test_a_saddle_does_not_pass_for_a_maximum():
     fit = fit_likelihood(lambda v: v["a"] ** 2 - v["a"] ** 4, {"a": Parameter(0.0)})
-    assert not fit.converged and not fit.hessian_ok
+    assert fit.converged and abs(fit.values["a"]) == pytest.approx(0.5**0.5, abs=0.01)
 
 
 def test_a_range_without_a_start_is_searched():
