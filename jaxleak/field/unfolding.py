@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jaxleak.infer.curvature import Differentiated
 from jaxleak.infer.fitted import LikelihoodFit
 from jaxleak.infer.formula import Parameter
 from jaxleak.infer.maximize import Objective, maximize
@@ -113,20 +114,14 @@ def _fit(
 
     `precision` is that of a Gaussian prior on the shape, about zero.
     """
-    data = jax.device_put((counts, response * counts.sum() / response.sum(), basis, precision))
+    response = response * counts.sum() / max(response.sum(), 1e-300)
+    posterior = Differentiated(_log_posterior, jax.device_put((counts, response, basis, precision)))
     start = np.zeros(len(precision))
-    objective = Objective(lambda shape, _: _derivatives(shape, *data), reach=start + 3)
-    return maximize(objective, {"shape": Parameter(start)})
+    return maximize(Objective(posterior.with_hessian, reach=start + 3), {"shape": Parameter(start)})
 
 
-@jax.jit
-def _derivatives(
-    shape: Array, counts: Array, response: Array, basis: Array, precision: Array
-) -> tuple[Array, Array, Array]:
-    def log_posterior(shape: Array) -> Array:
+def _log_posterior(shape: Array, data: tuple[Array, Array, Array, Array]) -> Array:
+    counts, response, basis, precision = data
+    with jax.default_matmul_precision("highest"):
         expected = jnp.exp(basis @ shape) @ response + 1e-9 * counts.mean()
         return -(cash(counts, expected).sum() + shape @ precision @ shape) / 2
-
-    with jax.default_matmul_precision("highest"):
-        (value, gradient), change = jax.linearize(jax.value_and_grad(log_posterior), shape)
-        return value, gradient, jax.vmap(change)(np.eye(len(shape), dtype=shape.dtype))[1]
