@@ -1,5 +1,8 @@
 """The maximizer, on functions whose maxima and errors are known."""
 
+import shutil
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +64,14 @@ def test_a_checkpoint_spares_every_pass(tmp_path):
             fits.append(maximize(ridge(visits := []), FREE, START))
         counts.append(len(visits))
     assert fits[0].values == fits[1].values and counts[0] > 3 and counts[1] == 0
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_the_checkpoint_of_an_older_fit_is_done_again(tmp_path, release):
+    old = Path(__file__).parents[1] / "released/formats" / release / "checkpoint.npz"
+    path = shutil.copy(old, tmp_path)
+    with pytest.warns(jaxleak.JaxleakWarning, match="done again"), jaxleak.checkpointing(path):
+        assert maximize(ridge([]), FREE, START).converged
 
 
 def line(values, day, seen):
@@ -130,6 +141,13 @@ def test_every_optimizer_reaches_the_same_maximum(optimizer):
     assert fit.converged
     for name, truth in {"height": 5e3, "life": 1e-3}.items():
         assert fit.values[name] == pytest.approx(truth, abs=0.03 * fit.errors[name])
+
+
+def test_another_optimizer_fits_a_large_array_within_its_bounds():
+    seen, free = np.linspace(-1, 1, 300), {"x": Parameter(np.ones(300), 0)}
+    fit = fit_likelihood(measured, free, seen, optimizer=optax.sgd(0.5))
+    assert fit.converged
+    np.testing.assert_allclose(fit.values["x"], np.maximum(seen, 0), atol=0.02)
 
 
 def test_an_optimizer_that_stands_still_does_not_converge():
