@@ -1,62 +1,257 @@
-"""What the fitted sources put into windows: their Mueller maps, summed with those weights."""
+"""What falls into apertures: the fitted sources' Mueller maps, and the counts' leakage, summed."""
 
-from dataclasses import replace
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float, Int
 
-from jaxleak.field.alignment import shifted
+from jaxleak.field.apertures import SegmentApertures
 from jaxleak.field.fitting import Field
-from jaxleak.model.expected import ImageKernels, kernel_spectra
-from jaxleak.model.fourier import fft_shape, forward, overlap
+from jaxleak.field.from_counts import CountsLeakage, leakage_from_counts
+from jaxleak.field.goodness import missed_by, whole_model
+from jaxleak.field.options import FieldOptions
+from jaxleak.field.padding import padded_side
+from jaxleak.infer.maps import ratio
+from jaxleak.infer.noise import divide
+from jaxleak.io.events.columns import CHANNELS
+from jaxleak.io.maps.binning import BANDS, StokesMaps
+from jaxleak.model.expected import mueller_maps, piece_maps
+from jaxleak.model.fourier import window
+from jaxleak.model.from_counts import Ratio, SliceSums, event_weights, leakage
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument
+from jaxleak.model.params import CHANNEL
+from jaxleak.model.sky import Image, Source
+
+_WINGS = 400.0  # arcsec from the centre of the map, beyond which a source's wings are dropped
+_SAMPLES = 4  # along each side of a pixel of an image
+_LEAST_EXPOSED = 0.05
+_MISMATCH = 0.2  # share of an aperture's counts, beyond which the model does not describe it
+_FEWEST = 5.0  # σ by which they must differ too
 
 
-def events_instrument(field: Field, index: int) -> Instrument:
-    """Segment `index`'s instrument in the events' own astrometry, in which regions lie.
+def node_channels(maps: StokesMaps) -> Int[np.ndarray, " nodes"]:
+    """The channels at which `maps`, and the instruments that are fitted to them, have nodes."""
+    return (maps.energy / CHANNEL).astype(int)
 
-    ``instrument.params.weighted(...)`` then picks out channels, and gives them their weights.
+
+def emission(source: Source, pixel: float) -> tuple[np.ndarray, Float[np.ndarray, "2 sy sx n"]]:
+    """A source's flux in each pixel, and n offsets (west, north) in each. A point has one."""
+    if not isinstance(source, Image):
+        return np.ones((1, 1)), np.reshape(source.position, (2, 1, 1, 1))
+    flux = np.asarray(source.intensity)
+    steps = np.reshape(Grid((_SAMPLES, _SAMPLES), pixel / _SAMPLES).coordinates(), (2, 1, 1, -1))
+    return flux, np.array(Grid.of(flux, pixel).coordinates())[..., None] + steps
+
+
+class Received(NamedTuple):
+    """The parts of a model at given fluxes: the pieces of the image, and then the points.
+
+    Attributes:
+        mueller: From each part's (1, q, u) to each window's I, Q and U, less the background's.
+        shares: The share of each part, and last of the flat background, in the I of a pixel of the
+            field's maps. Summed over the events, it measures that part's flux.
+        fisher: The slopes of those sums in factors on the fluxes.
     """
-    west, north = field.shifts[index]
-    return replace(
-        shifted(field.instruments[index], (-west, -north), field.sky.pixel), exposure=1.0
-    )
+
+    mueller: Float[np.ndarray, "windows parts 3 3"]
+    shares: Float[np.ndarray, "parts+1 ny nx"]
+    fisher: Float[np.ndarray, "parts+1 parts+1"]
+
+
+@dataclass(frozen=True, eq=False)
+class WindowModel:
+    """A fitted `field`, seen through each segment's `apertures`.
+
+    The image may be cut into `pieces`. With a pattern, q and u count along it: at the place where
+    the light of an image starts, and for a point where its photons land.
+    """
+
+    field: Field
+    apertures: Sequence[SegmentApertures]
+    pieces: Float[np.ndarray, "pieces sy sx"] | None = None
+
+    @cached_property
+    def grid(self) -> Grid:
+        """It holds the field's maps, all windows, and the sources' wings in the background."""
+        reach = [one.reach for own in self.apertures for one in own.windows]
+        reach += [min(own.background.reach, _WINGS) for own in self.apertures if own.background]
+        shape, pixel = np.array(self.field.sky.shape), self.field.sky.pixel
+        side = padded_side(math.ceil(2 * max(reach) / pixel) + 2)
+        return Grid(tuple(np.maximum(shape, side + (side - shape) % 2)), pixel)
+
+    def weights(self, index: int) -> Array:
+        """The net weights of segment `index`'s windows on `grid`, for `received`."""
+        return jax.device_put(
+            self.apertures[index].net_weights(self.grid, self.field.shifts[index])
+        )
+
+    def received(
+        self, index: int, weights: Array, instruments: Sequence[Instrument], fluxes: np.ndarray
+    ) -> Received:
+        """What segment `index`'s windows receive, if each source is seen with its own instrument.
+
+        `fluxes` are those of the parts, and last the level of the background.
+        """
+        maps = [
+            piece_maps(instrument, source, self._patterned, self.grid)
+            if isinstance(source, Image)
+            else mueller_maps(instrument, source, self.grid)
+            for instrument, source in zip(instruments, self.field.sources, strict=True)
+        ]
+        turns, exposure = self.apertures[index].turns, self.field.maps.exposure[index]
+        found = jax.device_get(_received(maps, fluxes, weights, turns, exposure))
+        return Received(*(np.asarray(part, float) for part in found))
+
+    @cached_property
+    def levels(self) -> Float[np.ndarray, " segments"]:
+        """The fitted background's counts in a pixel at full exposure."""
+        return np.array([row["background"] for row in self.field.segments()])
+
+    def flat(self, index: int) -> Float[np.ndarray, " windows"]:
+        """The fitted background's counts in each window; zero if a region takes them off."""
+        own = self.apertures[index]
+        pixels = np.array([window.weights[0].sum() for window in own.windows])
+        return self.levels[index] * pixels * (own.background is None)
+
+    @cached_property
+    def counts(self) -> Float[np.ndarray, "3 segments windows"]:
+        """On the field's maps: the counts in each window, those expected, and the background's."""
+        field = self.field
+        maps = np.array([field.maps.counts, field.expected_counts, field.background_counts])
+        maps = maps / np.maximum(field.maps.exposure, _LEAST_EXPOSED)
+        weights = [
+            [window.on(field.sky.grid, shift)[0] for window in own.windows]
+            for own, shift in zip(self.apertures, field.shifts, strict=True)
+        ]
+        return np.einsum("ksyx,swyx->ksw", maps, weights)
+
+    @property
+    def refuted(self) -> np.ndarray:
+        """Whether the counts in each window are far from those of the model."""
+        observed, expected, flat = self.counts.sum(1)
+        allowed = np.maximum(_MISMATCH * (observed - flat), _FEWEST * np.sqrt(abs(observed) + 1))
+        return abs(observed - expected) > allowed
+
+    @cached_property
+    def _patterned(self) -> Float[np.ndarray, "pieces*planes sy sx"]:
+        """The pieces; with a pattern, each times 1, cos 2φ and sin 2φ."""
+        field, pattern = self.field, self.apertures[0].pattern
+        pieces = np.asarray(field.intensity)[None] if self.pieces is None else self.pieces
+        if pattern:
+            places = field.sky.to_sky(*Grid.of(pieces, field.sky.pixel).coordinates())
+            pieces = pieces[:, None] * np.insert(pattern.direction(*places), 0, 1.0, axis=0)
+        return pieces.reshape(-1, *pieces.shape[-2:])
 
 
 @jax.jit
-def window_sums(
-    maps: Float[Array, "*kinds ny nx"], weights: Float[ArrayLike, "*windows ny nx"]
-) -> Float[Array, "*windows_then_kinds"]:
-    """What each window receives of each of `maps`, such as those of `mueller_maps`."""
-    return jnp.tensordot(weights, maps, ((-2, -1), (-2, -1)), precision="highest")
+def _received(
+    maps: list[Array], fluxes: Array, weights: Array, turns: Array, exposure: Array
+) -> tuple[Array, Array, Array]:
+    matrices, images = [], []
+    with jax.default_matmul_precision("highest"):
+        for one in maps:
+            parts = one.reshape(-1, len(turns) if one.ndim == 5 else 1, *one.shape[-4:])
+            sums = jnp.tensordot(weights, parts, ((-2, -1), (-2, -1)))
+            rows = jnp.einsum("pai,wpskij->wskaj", turns, sums)
+            if one.ndim == 5:
+                matrices.append(jnp.einsum("wskaj,kbj->wsab", rows, turns))
+            else:  # Rows and columns are turned at the same place, which leaves Q/q and U/u as is.
+                top = jnp.einsum("wpsj,pbj->wsb", sums[:, :, :, 0, 0], turns)
+                matrix = sums[:, 0, :, 0].at[..., 0].set(rows[:, :, 0, :, 0])
+                matrices.append(matrix.at[..., 0, :].set(top))
+            images.append(window(parts[:, 0, 0, 0], exposure.shape))
+        intensity = jnp.concatenate([*images, jnp.ones((1, *exposure.shape))])
+        intensity = jnp.maximum(intensity, 0.0) * fluxes[:, None, None] * exposure
+        shares = divide(intensity, intensity.sum(0))
+        fisher = jnp.einsum("ayx,byx->ab", shares, intensity)
+    return jnp.concatenate(matrices, 1) * fluxes[:-1, None, None], shares, fisher
+
+
+class WindowLeakage(NamedTuple):
+    """The leakage that the counts show in one segment's windows, in the weights of the maps.
+
+    Attributes:
+        mean: In Q and U. With a model, it is what that misses.
+        slopes: Of all the leakage in the band, the model's too, in the scales a and b.
+        spectrum: Each channel's share of the leakage, to first order.
+        variance: What the counts' noise adds to that of Q and U, when `mean` is subtracted.
+        per_event: What an event of each slice of energy adds to the leakage, by its pixel.
+    """
+
+    mean: Float[np.ndarray, "windows 2 channels"]
+    slopes: Float[np.ndarray, "windows scales 2"]
+    spectrum: Float[np.ndarray, " channels"]
+    variance: Float[np.ndarray, "windows 2"]
+    per_event: Float[np.ndarray, "windows*2 slices ny nx"] | None
+
+
+class CountedLeakage(NamedTuple):
+    """The leakage that is `found` from the counts of `maps`, which were moved by `shifts`."""
+
+    found: CountsLeakage
+    maps: StokesMaps
+    shifts: Sequence[tuple[int, int]]
+
+    @classmethod
+    def alone(cls, maps: StokesMaps, options: FieldOptions) -> "CountedLeakage":
+        """All the leakage, with no model."""
+        return cls(leakage_from_counts(maps, options), maps, [(0, 0)] * len(maps))
+
+    @classmethod
+    def beyond(cls, field: Field, use_counts: bool) -> "CountedLeakage":
+        """What the model of `field` misses. Without `use_counts` it is zero, but has its slopes."""
+        return cls(missed_by(whole_model(field), use_counts), field.maps, field.shifts)
+
+    def in_windows(self, index: int, own: SegmentApertures, noisy: bool = True) -> WindowLeakage:
+        """That of segment `index`. Only if it is `noisy` are `variance` and `per_event` found."""
+        found, maps, operator = self.found, self.maps, self.found.ratios[index]
+        # The maps of the leakage hold the exposure already.
+        weights = own.net_weights(maps.sky.grid, self.shifts[index])
+        weights = weights / np.maximum(maps.exposure[index], _LEAST_EXPOSED)
+        weights = np.einsum("wpyx,pab->wabyx", weights, own.turns[:, 1:, 1:])
+
+        def summed(planes: np.ndarray) -> Float[np.ndarray, "windows 2 n"]:
+            return np.tensordot(weights, planes, ((2, 3, 4), (1, 2, 3)))
+
+        p, nodes = operator.params, node_channels(maps)
+        spectrum = np.bincount(nodes, p.weight * p.qu_weight * (p.sigma_par**2 - p.sigma_perp**2))
+        spectrum = np.pad(ratio(spectrum, spectrum.sum()), (0, CHANNELS - len(spectrum)))
+        whole = np.asarray(found.leakage)[index]
+        mean, variance, per_event = (
+            summed(whole[None]) * spectrum,
+            np.zeros((len(weights), 2)),
+            None,
+        )
+        if whole.any():
+            slices, within = np.eye(BANDS)[:, maps.band_of_channel], np.zeros((BANDS, CHANNELS))
+            within[:, nodes] = ratio(slices, (slices @ spectrum[nodes])[:, None]) * spectrum[nodes]
+            # The term of second order belongs to no slice, and stays shared by all.
+            by_slice = np.asarray(_by_slice(operator, found.sums[index], slices))
+            mean += summed(by_slice) @ (within - spectrum)
+        if whole.any() and noisy:
+            each = [event_weights(operator, one).counts for own in weights for one in own]
+            per_event = np.array(each) * (maps.exposure[index] > 0)
+            variance = np.tensordot(per_event**2, found.counts[index], 3).reshape(-1, 2)
+        slopes = summed(np.asarray(found.slopes)[:, index]).swapaxes(1, 2)
+        return WindowLeakage(mean, slopes, spectrum, variance, per_event)
 
 
 @jax.jit
-def patterned_maps(
-    kernels: ImageKernels,
-    parts: Float[ArrayLike, "parts sy sx"],
-    direction: Float[ArrayLike, "2 sy sx"],
-    grid: Grid,
-) -> Float[Array, "parts 3 3 ny nx"]:
-    """`mueller_maps` of parts of an image, in (1, q′, u′) along a pattern of this `direction`."""
-    parts, (cos, sin) = jnp.asarray(parts), jnp.asarray(direction)
-    shape = parts.shape[1], parts.shape[2]
-    spectra = kernel_spectra(jnp.stack(kernels.kernels), grid, shape)
+def _by_slice(
+    operator: Ratio, sums: SliceSums, slices: Float[Array, "slices nodes"]
+) -> Float[Array, "slices 2 ny nx"]:
+    """Each slice's part of the leakage: its slope in the weight of that slice in Q and U."""
+    p = operator.params
 
-    def one_part(intensity: Array) -> Array:
-        planes = kernels.gains * jnp.stack([intensity, intensity * cos, intensity * sin])
-        i, c, s = forward(planes, fft_shape(grid, shape)).swapaxes(0, 1)[:, :, None]
-        of_i, of_q, of_u = jnp.moveaxis(spectra, 2, 0)
-        columns = jnp.stack([of_i * i, of_q * c + of_u * s, of_u * c - of_q * s], axis=2)
-        return overlap(columns.sum(0), grid, shape)
+    def leaked(factors: Array) -> Array:
+        weight = p.qu_weight * jnp.sum(factors[:, None] * slices, axis=0)
+        return leakage(replace(operator, params=p.weighted(p.i_weight, weight)), sums)
 
-    return jax.lax.map(one_part, parts)
-
-
-def turning(direction: Float[np.ndarray, " 2"]) -> Float[np.ndarray, "3 3"]:
-    """The matrix from (I, Q, U) to (I, Q′, U′), for a mean (cos 2φ, sin 2φ)."""
-    cos, sin = direction
-    return np.array([[1, 0, 0], [0, cos, sin], [0, -sin, cos]])
+    return jnp.moveaxis(jax.jacfwd(leaked)(jnp.ones(len(slices))), -1, 0)

@@ -50,6 +50,21 @@ def mueller_maps(
     return _uniform_maps(image_kernels(instrument, source, grid), source.intensity, grid, size)
 
 
+@jax.jit
+def piece_maps(
+    instrument: Instrument, image: Image, pieces: Float[Array, "pieces sy sx"], grid: Grid
+) -> Float[Array, "pieces 3 3 ny nx"]:
+    """The `mueller_maps` of `pieces` of an image's intensity, all with the image's own kernels."""
+    (kernels, gains), shape = image_kernels(instrument, image, grid), pieces.shape[1:]
+    spectra = kernel_spectra(jnp.stack(kernels), grid, shape)
+
+    def one_piece(intensity: Array) -> Array:
+        sources = forward(gains * intensity, fft_shape(grid, shape))
+        return overlap(jnp.sum(spectra * sources[:, None], axis=0), grid, shape)
+
+    return jax.lax.map(one_piece, pieces)
+
+
 def image_kernels(instrument: Instrument, image: Image, grid: Grid) -> ImageKernels:
     """The kernels that take `image` to `grid`, or to any smaller grid about the same centre."""
     instrument, canvas = replace(instrument, exposure=1.0), lag_grid(grid, image.intensity.shape)

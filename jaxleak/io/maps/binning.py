@@ -1,7 +1,8 @@
-"""Events summed to I, Q and U on a sky grid, a chunk at a time."""
+"""The one binner, `sum_events`; and with it, events summed to I, Q and U on a sky grid."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,9 +16,13 @@ from jaxleak.io.events.observation import Observation, ObservationLike, Segment,
 from jaxleak.io.maps.weights import COLUMN_WEIGHTS, channel_weights, weight_name
 from jaxleak.io.mission import warn
 from jaxleak.io.responses.curves import Responses
-from jaxleak.io.sky import SkyGrid
+from jaxleak.io.sky import Center, SkyGrid
+from jaxleak.model.grid import Grid
 from jaxleak.model.params import LeakageParams, Scale
 from jaxleak.progress import stage
+
+Terms = tuple[np.ndarray, Iterable[np.ndarray]]
+"""The flat index of each event's cell, and the event's value for each of the sums in a cell."""
 
 BANDS = 8
 _EMPTY_SQUARE = 27.0  # arcsec
@@ -111,6 +116,44 @@ class StokesMaps:
         return f"StokesMaps({nx} x {ny} pixels of {self.sky.pixel:.3f} arcsec; counts {counts})"
 
 
+def sum_events(
+    observation: Observation,
+    segment: Segment,
+    center: Center,
+    totals: Sequence[np.ndarray],
+    terms: Callable[[Events], Iterable[Terms]],
+) -> None:
+    """Add up a segment's events in cells, in one pass and a chunk at a time.
+
+    Args:
+        observation: With its cuts. If processes share it, each gets the sums of all.
+        segment: One of its segments.
+        center: The (ra, dec) from which the events' offsets count.
+        totals: Contiguous arrays of zeros to fill, each of the shape (sums, *cells).
+        terms: For a chunk of events, it gives the `Terms` of each of `totals` in turn.
+    """
+    for events in observation.chunks(segment, center):
+        for total, (cells, values) in zip(totals, terms(events), strict=True):
+            for plane, value in zip(total, values, strict=True):
+                np.add.at(plane.reshape(-1), cells, value.astype(total.dtype, copy=False))
+    for total in totals:
+        total[:] = observation.total(total)
+
+
+def pixel_index(
+    west: np.ndarray, north: np.ndarray, grid: Grid, shift: tuple[int, int] = (0, 0)
+) -> np.ndarray:
+    """The flat index of the pixel at each offset in arcsec, or -1 outside the grid.
+
+    The grid's centre lies `shift` pixels (west, north) from the origin of the offsets.
+    """
+    ny, nx = grid.shape
+    column = np.floor(west / grid.pixel + (nx / 2 - shift[0]))
+    row = np.floor(north / grid.pixel + (ny / 2 - shift[1]))
+    inside = (column >= 0) & (column < nx) & (row >= 0) & (row < ny)
+    return np.where(inside, row * nx + column, -1).astype(np.intp)
+
+
 def bin_events(
     observation: ObservationLike,
     sky: SkyGrid,
@@ -135,9 +178,9 @@ def bin_events(
     nodes = intervals.contains(observation.cuts.band or intervals.ALWAYS, ENERGIES)
     group = np.zeros(CHANNELS, np.intp)
     group[nodes] = _groups(ENERGIES[nodes])
-    count, size = len(observation.segments), sky.shape[0] * sky.shape[1]
-    sums: np.ndarray = np.zeros((count, 6, size))
-    bands = np.zeros((count, BANDS * size), np.int32)
+    count = len(observation.segments)
+    sums: np.ndarray = np.zeros((count, 6, *sky.shape))
+    bands = np.zeros((count, BANDS, *sky.shape), np.int32)
     spectra: dict[Segment, np.ndarray] = {}
     with stage("Binning events", count) as bar:
         for segment in observation.segments:
@@ -151,7 +194,7 @@ def bin_events(
     for segment in observation.segments:
         if segment not in segments:
             warn(f"{segment} has no events on the map after the cuts, and is left out")
-    sums = sums[: len(segments)].reshape(-1, 6, *sky.shape)
+    sums = sums[: len(segments)]
     spectrum, mu, i_weight, qu_weight = np.stack(list(spectra.values()), axis=1)
     coverage = np.stack([_coverage(observation, segment, sky) for segment in segments])
     positions = sky.to_sky(*sky.grid.coordinates())
@@ -186,7 +229,7 @@ def bin_events(
         weights=name,
         provenance=observation.provenance() | {"weights": name},
         segments=segments,
-        bands=bands[: len(segments)].reshape(-1, BANDS, *sky.shape),
+        bands=bands[: len(segments)],
         obs_id=tuple(segment.obs_id for segment in segments),
     )
 
@@ -221,14 +264,6 @@ def _check_column(observation: Observation, name: str) -> None:
         )
 
 
-def _pixels(events: Events, sky: SkyGrid) -> tuple[Events, np.ndarray]:
-    """The events on the grid, and the flat index of each one's pixel."""
-    ny, nx = sky.shape
-    column, row = np.floor(events.x / sky.pixel + nx / 2), np.floor(events.y / sky.pixel + ny / 2)
-    inside = (column >= 0) & (column < nx) & (row >= 0) & (row < ny)
-    return events[inside], (row * nx + column)[inside].astype(np.intp)
-
-
 def _accumulate(
     observation: Observation,
     segment: Segment,
@@ -238,29 +273,26 @@ def _accumulate(
     sums: np.ndarray,
     bands: np.ndarray,
 ) -> np.ndarray:
-    """Add the events to the flat maps `sums` (I, Q, U, counts, w2, w2_i) and `bands`.
+    """Add the events to the maps `sums` (I, Q, U, counts, w2, w2_i) and `bands`.
 
     Returns the counts, μ and the mean weights in I and in Q and U, each by channel.
     """
     i_weight, qu_weight = channel_weights(name, segment.responses)
     mu = segment.responses.mu(ENERGIES, weighted=name == "w_mom")
     own_mu = segment.recon == "nn" and "w_nn" in segment.columns
-    by_channel = np.zeros((3, CHANNELS))
-    for chunk in observation.chunks(segment, sky.center):
-        events, pixel = _pixels(chunk, sky)
+
+    def terms(chunk: Events) -> Iterator[Terms]:
+        pixel = pixel_index(chunk.x, chunk.y, sky.grid)
+        events, pixel = chunk[pixel >= 0], pixel[pixel >= 0]
         channel, one = events.channel, np.ones(len(events))
         own = getattr(events, name) if name in COLUMN_WEIGHTS else one
         i, qu = own * i_weight[channel], own * qu_weight[channel]
-        terms = (i, qu * events.q, qu * events.u, one, qu**2, i**2)
-        for total, values in zip(sums, terms, strict=True):
-            np.add.at(total, pixel, values)
-        np.add.at(bands, group[channel] * sums.shape[1] + pixel, one.astype(bands.dtype))
-        modulated = own * (events.columns()["w_nn"] if own_mu else mu[channel])
-        for total, values in zip(by_channel, (one, own, modulated), strict=True):
-            total += np.bincount(channel, values, CHANNELS)
+        yield pixel, (i, qu * events.q, qu * events.u, one, qu**2, i**2)
+        yield group[channel] * sums[0].size + pixel, [one]
+        yield channel, (one, own, own * (events.columns()["w_nn"] if own_mu else mu[channel]))
 
-    sums[:], bands[:] = observation.total(sums), observation.total(bands)
-    counts, weight, modulated = observation.total(by_channel)
+    counts, weight, modulated = by_channel = np.zeros((3, CHANNELS))
+    sum_events(observation, segment, sky.center, (sums, bands[None], by_channel), terms)
     mean = np.divide(weight, counts, out=np.ones(CHANNELS), where=counts > 0)
     mu = np.divide(modulated, weight, out=mu, where=weight > 0)
     return np.array([counts, mu, mean * i_weight, mean * qu_weight])

@@ -4,17 +4,15 @@ import os
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxleak.errors import InputError
-from jaxleak.field.fitting import Field
 from jaxleak.field.patterns import ROUND, PatternLike
+from jaxleak.field.window_model import WindowModel
 from jaxleak.infer.maps import ratio
 from jaxleak.io.events.observation import Observation
 from jaxleak.io.mission import warn
 from jaxleak.io.products import read_product
-from jaxleak.jobs.aperture.rows import Rows
-from jaxleak.jobs.aperture.sums import Apertures
 
 _LEAST_BACKGROUND = 0.05  # share of the counts: less may be the misfit of the PSF's wings
 _BACKGROUND_DEGREE = 0.1  # what a background's own modulation may pass for
@@ -42,10 +40,10 @@ def check_pattern(align: PatternLike | None, observation: Observation) -> None:
 
 
 def check_rows(
-    table: dict[str, np.ndarray], names: list[str], owning: Bool[np.ndarray, " windows"] | None
+    table: dict[str, np.ndarray], names: list[str], owning: Bool[np.ndarray, " windows"]
 ) -> None:
-    """Say why rows have no q and u."""
-    sourceless = [] if owning is None else np.array(names)[~owning[: len(names)]].tolist()
+    """Say why rows have no q and u. `owning` tells which windows hold a source."""
+    sourceless = np.array(names)[~owning[: len(names)]].tolist()
     if sourceless:
         warn(
             f"no source lies in the region {_listed(sourceless)}, so it has no polarization of "
@@ -59,29 +57,12 @@ def check_rows(
         )
 
 
-def check_model(
-    missed: Float[np.ndarray, " regions"], names: list[str], from_counts: bool | None
-) -> None:
-    """Warn of the regions in which the model has `missed` a share of the counts."""
-    if missed.any():
-        worst = 1 - missed[np.abs(missed).argmax()]
-        effect = "rests on the counts alone" if from_counts is None else "is not right"
-        warn(
-            f"the model misses the counts in the aperture {_listed(np.array(names)[missed != 0])} "
-            f"(it has {worst:.0%} of them), so the leakage {effect}: give or check --intensity "
-            "and --point-source"
-        )
-
-
-def check_background(
-    rows: Rows, names: list[str], field: Field, segments: Sequence[Apertures]
-) -> None:
-    """With no background region: warn if the fitted background moves a row by half its error."""
-    areas = np.array([[window.area for window in one.windows[: len(names)]] for one in segments])
-    levels = np.array([fit.background for fit in field.alignments]) / field.sky.pixel**2
-    share = np.minimum(ratio(levels @ areas, rows.columns["counts"].sum((0, 1))), 1)
-    shift = share * np.maximum(rows.columns["pd"], _BACKGROUND_DEGREE)
-    matters = (share > _LEAST_BACKGROUND) & np.any(shift > rows.columns["q_err"] / 2, axis=(0, 1))
+def check_background(columns: dict[str, np.ndarray], names: list[str], model: WindowModel) -> None:
+    """Warn if the fitted background, which is not subtracted, moves a row by half its error."""
+    flat = np.sum([model.flat(index) for index in range(len(model.apertures))], 0)[: len(names)]
+    share = np.minimum(ratio(flat, columns["counts"].sum((0, 1))), 1)
+    shift = share * np.maximum(columns["pd"], _BACKGROUND_DEGREE)
+    matters = (share > _LEAST_BACKGROUND) & np.any(shift > columns["q_err"] / 2, axis=(0, 1))
     if matters.any():
         warn(
             f"up to {share[matters].max():.0%} of the counts in the aperture "

@@ -2,35 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any, NamedTuple
-
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError, LimitError
-from jaxleak.field.framing import Frame, frame_observation
+from jaxleak.field.apertures import ApertureLayout, AperturesLike, ShapeLike, fit_frame
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
-from jaxleak.field.intensity import fit_mended_field
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
 from jaxleak.field.patterns import PatternLike
-from jaxleak.field.windows import ShapeLike, covering_grid, plain_sky
+from jaxleak.field.window_model import CountedLeakage, WindowModel
 from jaxleak.infer.maps import ratio
-from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
+from jaxleak.io.events.observation import Observation, ObservationLike, Segment, as_observation
 from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.psfs.resolve import PSFLike
-from jaxleak.io.sky import AngleLike, CenterLike, as_center
+from jaxleak.io.sky import AngleLike, CenterLike
 from jaxleak.jobs.aperture import doubts
 from jaxleak.jobs.aperture.bins import MOST_CELLS, Bins, BinsLike
-from jaxleak.jobs.aperture.counts import CountsModel
-from jaxleak.jobs.aperture.layout import AperturesLike, Layout
-from jaxleak.jobs.aperture.model import FieldModel
-from jaxleak.jobs.aperture.parts import Parts
+from jaxleak.jobs.aperture.model import BandModel
 from jaxleak.jobs.aperture.result import ApertureMeasurement
-from jaxleak.jobs.aperture.rows import Rows, table_rows
-from jaxleak.jobs.aperture.sums import Apertures, Weighting, sum_events
+from jaxleak.jobs.aperture.rows import table_rows
+from jaxleak.jobs.aperture.sums import BandSums, Weighting, band_sums
+from jaxleak.jobs.aperture.unmixing import divide_sources
 from jaxleak.model.params import Scale
 from jaxleak.progress import stage
 from jaxleak.summary import plain
@@ -69,6 +63,9 @@ def measure_aperture(
 ) -> ApertureMeasurement:
     """Measure q and u inside apertures, over all detectors: a row for each region, band and bin.
 
+    With `intensity` or `point_sources`, all positions are in their astrometry, and each detector's
+    fitted offset is taken off its events. Otherwise they are in that of the events.
+
     Args:
         observation: An `Observation`, or what `read_observation` takes.
         aperture: The radius of a circle in arcsec; the two radii of an annulus; a `Region` or a
@@ -98,46 +95,70 @@ def measure_aperture(
             arguments are those of `correct_leakage`: the source is a point, unless `intensity`
             gives its image.
     """
-    options = FieldOptions.among(locals() | dict.fromkeys(("band", "center", "background")))
-    thermal = in_unit(thermal, "")
     observation, errors = as_observation(observation), as_scale_error(scale_err)
-    weighting = Weighting.of(weights, acceptance, observation)
+    thermal, weighting = in_unit(thermal, ""), Weighting.of(weights, acceptance, observation)
+    options = FieldOptions(
+        intensity=intensity,
+        point_sources=point_sources,
+        point_radius=point_radius,
+        weights=weighting.column,
+        psf=psf,
+        model=model,
+        scale=scale,
+        fit_roll=fit_roll,
+        leakage=leakage,
+        psf_stretch=psf_stretch,
+    )
     bins = Bins.of(observation, band, phase_bins, time_bins)
     observation = bins.select(observation)
-    layout = Layout.of(observation, aperture, background, center, align, each or unmix)
+    layout = ApertureLayout.of(observation, aperture, background, center, each or unmix, align)
     doubts.check_pattern(align, observation)
-    polarized = _polarized_share(thermal, len(layout.shapes), len(bins.channels))
-    options = replace(options, weights=weighting.column)
-    _check_request(options, len(layout.shapes), bins, unmix, from_counts)
+    names, anchored = layout.names, intensity is not None or bool(sky_positions(point_sources))
+    polarized = _polarized_share(thermal, len(names), len(bins.channels))
+    _check_request(len(names), bins, unmix, anchored, from_counts)
 
-    method = _Method(bool(unmix), from_counts, fit_intensity)
-    plan = _plan(observation, layout, bins, weighting, options, method)
-    sums, predictions = [], []
-    with stage("Summing the apertures", len(plan.segments)) as bar:
-        for index, apertures in enumerate(plan.segments):
-            if plan.model is None:
-                sums.append(sum_events(observation, apertures, bins, weighting))
+    modelled = unmix or (leakage and not from_counts)
+    frame = field = fitted = counted = owners = None
+    if leakage or anchored or layout.center is None:
+        frame = layout.frame(options)
+        if modelled or anchored:
+            field = fit_frame(frame, options, fit_intensity, from_counts, needs_roll=modelled)
+    segments = layout.place(frame, field)
+    if field and modelled:
+        if unmix:
+            segments, owners = divide_sources(field, segments)
+        fitted = WindowModel(field, segments, owners and owners.pieces)
+        counted = CountedLeakage.beyond(field, use_counts=from_counts is None)
+    elif frame and leakage:
+        counted = CountedLeakage.alone(frame.wide, options)
+
+    sums = []
+    with stage("Summing the apertures", len(segments)) as bar:
+        for index, own in enumerate(segments):
+            if counted:
+                sums.append(BandModel(bins, weighting, counted, fitted, owners).sums(index, own))
             else:
-                found, predicted = plan.model.measure(index, apertures)
-                sums.append(found)
-                predictions.append(predicted)
+                found = own.sums(weighting.column, bins.count, bins.place)
+                sums.append(band_sums(found, own, bins.channels, weighting, 1))
             bar.update()
-    if not any(one.rows.counts[..., : len(layout.shapes)].any() for one in sums):
+    total = BandSums(*map(sum, zip(*sums, strict=True)))  # type: ignore[arg-type]
+    if not total.counts[..., : len(names)].any():
         raise observation.no_events(" in the aperture")
 
-    rows = table_rows(sums, predictions, plan.owning, polarized, errors)
-    table = _table(rows, layout, bins, observation, plan)
-    doubts.check_rows(table, layout.names, plan.owning)
-    if isinstance(plan.model, FieldModel):
-        doubts.check_model(rows.missed, layout.names, from_counts)
-        if layout.background is None and not rows.missed.any():
-            doubts.check_background(rows, layout.names, plan.model.field, plan.segments)
-    provenance = _provenance(observation, plan, options) | {
-        "aperture": [
-            one.windows[0].name if len(layout.shapes) == 1 else layout.names
-            for one in plan.segments
-        ],
-        "background": [one.background and one.background.name for one in plan.segments],
+    windows = np.arange(total.counts.shape[-1])
+    owning = np.isin(windows, owners.window if owners else windows)
+    columns, between = table_rows(total, owning, polarized, errors)
+    if counted and not fitted:
+        columns["leakage_left"] = np.array(counted.found.left())
+    table = _table(columns, names, bins, observation, [own.view.segment for own in segments])
+    doubts.check_rows(table, names, owning)
+    if fitted and not fitted.refuted[: len(names)].any():
+        doubts.check_background(columns, names, fitted)
+
+    settings = {"model": model, "scale": scale} if counted else {}
+    provenance = (field.provenance if field else observation.provenance() | settings) | {
+        "aperture": [own.windows[0].name if len(names) == 1 else names for own in segments],
+        "background": [own.background and own.background.name for own in segments],
         "weights": weighting.name,
         "acceptance": weighting.acceptance,
         "leakage": bool(leakage),
@@ -148,75 +169,13 @@ def measure_aperture(
         and {"pattern": layout.pattern.name, "center": layout.pattern.center},
         "thermal": np.asarray(thermal, float),
     }
-    converged = plan.model.field.converged if isinstance(plan.model, FieldModel) else True
-    between = None if rows.between is None else _by_row(rows.between)
-    return ApertureMeasurement(table, converged, plain(provenance), between)
-
-
-class _Method(NamedTuple):
-    unmix: bool
-    from_counts: bool | None
-    fit_intensity: bool | None
-
-
-class _Plan(NamedTuple):
-    """Each segment's windows, and what gives their leakage."""
-
-    segments: list[Apertures]
-    model: FieldModel | CountsModel | None = None
-
-    @property
-    def owning(self) -> np.ndarray | None:
-        """If the windows are to be unmixed, which of them hold a source."""
-        if not isinstance(self.model, FieldModel) or self.model.parts.outer is None:
-            return None
-        return np.isin(np.arange(len(self.segments[0].windows)), self.model.parts.owner)
-
-
-def _plan(
-    observation: Observation,
-    layout: Layout,
-    bins: Bins,
-    weighting: Weighting,
-    options: FieldOptions,
-    method: _Method,
-) -> _Plan:
-    unmix, from_counts, mend = method
-    if not (options.leakage or unmix):
-        center = layout.center or _frame(observation, layout, options).reference
-        sky = plain_sky(center)
-        return _Plan([layout.apertures(observation, s, sky, center) for s in observation.segments])
-
-    frame = _frame(observation, layout, options)
-    if from_counts:
-        place = frame.sky, frame.reference
-        segments = [layout.apertures(observation, s, *place) for s in frame.wide.segments]
-        return _Plan(segments, CountsModel(observation, frame.wide, options, bins, weighting))
-
-    frame = frame.with_padding()
-    field = fit_mended_field(frame, options, from_counts if mend is None else mend)
-    segments = [
-        layout.apertures(observation, segment, frame.sky, as_center((row["ra"], row["dec"])))
-        for segment, row in zip(frame.wide.segments, field.segments(), strict=True)
-    ]
-    parts = Parts.of(field, segments[0], unmix)
-    segments = [parts.with_outer(observation, one) for one in segments]
-    grid = covering_grid(
-        [window for one in segments for window in one.windows],
-        [one.background for one in segments if one.background],
+    return ApertureMeasurement(
+        table,
+        converged=field is None or field.converged,
+        provenance=plain(provenance),
+        covariance=_by_row(between) if unmix else None,
+        misfit=field.misfit if field and not from_counts else None,
     )
-    settings = parts, grid, bins, weighting, from_counts is None
-    return _Plan(segments, FieldModel(observation, field, frame.wide.exposure, *settings))
-
-
-def _frame(observation: Observation, layout: Layout, options: FieldOptions) -> Frame:
-    """Maps of the image, or else maps that hold the point sources and the apertures."""
-    if options.intensity is not None:
-        return frame_observation(observation, options)
-    points = sky_positions(options.point_sources)
-    middle = points[0] if points else layout.map_center(observation)
-    size = layout.map_size(observation, middle, points)
-    return frame_observation(observation, options, center=middle, size=size)
 
 
 def _polarized_share(
@@ -235,13 +194,13 @@ def _polarized_share(
 
 
 def _check_request(
-    options: FieldOptions, regions: int, bins: Bins, unmix: bool, from_counts: bool | None
+    regions: int, bins: Bins, unmix: bool, anchored: bool, from_counts: bool | None
 ) -> None:
     if from_counts not in (None, True, False):
         raise InputError(f"cannot use {from_counts!r:.40} as from_counts: give True, False or None")
     if unmix and from_counts:
         raise InputError("unmixing needs the PSF and an image: leave out --from-counts")
-    if unmix and options.intensity is None and not sky_positions(options.point_sources):
+    if unmix and not anchored:
         raise InputError(
             "unmixing needs to know where the light starts: give a sharp image (--intensity), or "
             "the point sources"
@@ -260,29 +219,23 @@ def _by_row(values: np.ndarray) -> np.ndarray:
 
 
 def _table(
-    rows: Rows, layout: Layout, bins: Bins, observation: Observation, plan: _Plan
+    columns: dict[str, np.ndarray],
+    names: list[str],
+    bins: Bins,
+    observation: Observation,
+    segments: list[Segment],
 ) -> dict[str, np.ndarray]:
-    segments, columns = [one.segment for one in plan.segments], rows.columns
     livetime = np.sum([bins.livetimes(observation, segment) for segment in segments], 0)
     livetime /= len({segment.du for segment in segments})
-    place = {
-        "region": np.array(layout.names),
+    rate = ratio(columns["counts"] - columns["background"], livetime[:, None], np.nan)
+    first = {
+        "region": np.array(names),
         "low": bins.energy[:-1, None, None],
         "high": bins.energy[1:, None, None],
         **{name: edges[:, None] for name, edges in bins.columns().items()},
+        **dict.fromkeys(("counts", "background", "rate"), rate),
     }
-    rate = ratio(columns["counts"] - columns["background"], livetime[:, None], np.nan)
-    counts = {name: columns[name] for name in ("counts", "background")} | {"rate": rate}
-    if isinstance(plan.model, CountsModel):
-        columns = columns | {"leakage_left": np.reshape(plan.model.left, (-1, 1, 1))}
     return {
         name: _by_row(np.broadcast_to(values, rate.shape)).copy()
-        for name, values in (place | counts | columns).items()
+        for name, values in (first | columns).items()
     }
-
-
-def _provenance(observation: Observation, plan: _Plan, options: FieldOptions) -> dict[str, Any]:
-    if isinstance(plan.model, FieldModel):
-        return plan.model.field.provenance
-    settings = {"model": options.model, "scale": options.scale} if plan.model else {}
-    return observation.provenance() | settings

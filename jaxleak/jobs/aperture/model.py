@@ -1,203 +1,142 @@
-"""The Mueller matrices of the windows, for the sources that were fitted to an observation.
+"""The response of one segment's windows in each band and bin, from the model and the counts.
 
 The model's maps are made once for each band. The parts' fluxes in each bin are then measured in the
 same pass over the events as the windows' sums, so that more windows and bins cost next to nothing.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, Int
 
-from jaxleak.field.fitting import Field
-from jaxleak.field.from_counts import CountsLeakage, missed_leakage
-from jaxleak.field.goodness import whole_model
-from jaxleak.field.templates import padded
-from jaxleak.field.window_model import events_instrument, patterned_maps, window_sums
+from jaxleak.field.apertures import Probe, SegmentApertures
+from jaxleak.field.window_model import CountedLeakage, Received, WindowModel, node_channels
 from jaxleak.infer.maps import ratio
-from jaxleak.infer.noise import divide
-from jaxleak.io.events.observation import Observation
+from jaxleak.io.events.columns import CHANNELS, Events
+from jaxleak.io.maps.binning import Terms, pixel_index
 from jaxleak.jobs.aperture.bins import Bins
-from jaxleak.jobs.aperture.leakage import (
-    Predicted,
-    bin_shares,
-    leaking,
-    modulation,
-    stokes_weights,
-)
-from jaxleak.jobs.aperture.parts import Parts
-from jaxleak.jobs.aperture.sums import Apertures, Probe, SegmentSums, Weighting, nodes, sum_events
-from jaxleak.model.expected import image_kernels, mueller_maps
-from jaxleak.model.fourier import window
-from jaxleak.model.grid import Grid
-from jaxleak.model.instrument import Instrument
-from jaxleak.model.sky import Image, Point
+from jaxleak.jobs.aperture.sums import BandSums, Weighting, as_own, band_sums
+from jaxleak.jobs.aperture.unmixing import Owners
 
 _FAINTEST = 0.01  # share of its mean flux, below which a part does not fall in any bin
 _FEW_CELLS = 4  # bands times bins: shared among more, the noise of the missed leakage is nothing
 
 
-class _Band(NamedTuple):
-    """The parts at their fitted fluxes, and last the flat background.
-
-    Attributes:
-        sums: What each plane of each window's weights receives of their Mueller maps.
-        shares: The share of each in the I of a pixel. Summed over the events it measures its flux.
-        fisher: The slopes of those sums in the factors on the fluxes.
-    """
-
-    sums: Float[np.ndarray, "windows planes parts 3 3"]
-    shares: Float[np.ndarray, "parts py px"]
-    fisher: Float[np.ndarray, "parts parts"]
-
-
 @dataclass(frozen=True, eq=False)
-class FieldModel:
-    """`field` was fitted to `observation`. `exposure` is that of its maps and their margin.
+class BandModel:
+    """The leakage is that of the `fitted` sources, if there are any, and that which is `counted`.
 
-    With `use_counts`, the leakage that the model misses is taken from the counts.
+    With `owners` the windows are to be unmixed. Otherwise each owns all the light in it.
     """
 
-    observation: Observation
-    field: Field
-    exposure: Float[np.ndarray, "segments py px"]
-    parts: Parts
-    grid: Grid
     bins: Bins
     weighting: Weighting
-    use_counts: bool
+    counted: CountedLeakage
+    fitted: WindowModel | None
+    owners: Owners | None
 
-    def measure(self, index: int, apertures: Apertures) -> tuple[SegmentSums, Predicted]:
-        """The sums in the windows of segment `index`, and what the model says of them."""
-        bins, maps = self.bins, self.field.maps
-        whole, weights = events_instrument(self.field, index), apertures.net_weights(self.grid)
-        in_i, in_qu = self.weighting.at_nodes(maps, index)
-        instruments = [
-            replace(whole, params=whole.params.weighted(own * in_i, own * in_qu))
-            for own in bins.channels[:, nodes(maps)]
-        ]
-        on_device = jnp.asarray(weights)
-        bands = [self._band(index, one, on_device) for one in instruments]
-
-        by_channel = self.weighting.in_i(apertures.segment)
-        probe = Probe(
-            np.array([band.shares for band in bands]),
-            padded(self.field.sky.grid),
-            bins.channels.argmax(0),
-            bins.count,
-            lambda events, own: own * by_channel[events.channel],
+    def sums(self, index: int, apertures: SegmentApertures) -> BandSums:
+        """The sums of segment `index`, with their Mueller matrices and the leakage's slopes."""
+        bins, maps, fitted, count = (
+            self.bins,
+            self.counted.maps,
+            self.fitted,
+            len(apertures.windows),
         )
-        sums = sum_events(self.observation, apertures, bins, self.weighting, [probe])
+        nodes, size = node_channels(maps), count if self.owners else 1
+        mu = np.bincount(nodes, maps.mu[index], CHANNELS)
+        in_i, in_qu, _ = self.weighting.by_channel(apertures.view.segment, mu)[0]
+        weights = np.array([in_i * bins.channels, in_qu * bins.channels])
+        at_nodes = weights[..., nodes] * maps.i_weight[index]
+        noisy = not fitted or size * len(bins.channels) * bins.count <= _FEW_CELLS
+        leaked, probes = self.counted.in_windows(index, apertures, noisy), []
+        if fitted:
+            bands = self._received(fitted, index, at_nodes)
+            shares = np.stack([band.shares for band in bands], axis=1)
+            probes.append(self._probe(index, shares, bins.channels.argmax(0), in_i))
+        elif leaked.per_event is not None and bins.count > 1:
+            slices = np.bincount(nodes, maps.band_of_channel, CHANNELS).astype(int)
+            probes.append(self._probe(index, leaked.per_event, slices, None))
 
-        mueller = []
-        for band, instrument, measured in zip(bands, instruments, probe.sums, strict=True):
-            p = instrument.params
-            event = ratio(np.dot(p.weight, p.i_weight**2), np.dot(p.weight, p.i_weight), 1.0)
-            matrices = self._matrices(band.sums, modulation(p))
-            factors = _flux_factors(band.fisher, measured, float(event))
-            mueller.append(self._by_owner(matrices, factors))
-        predicted = Predicted(
-            np.array(mueller),
-            np.zeros((*sums.rows.counts.shape, 2, 2)),
-            np.zeros((*sums.rows.counts.shape, 2)),
-            np.array([modulation(one.params) for one in instruments]),
+        found = apertures.sums(self.weighting.column, bins.count, bins.place, probes)
+        # The noise of the counted leakage is shared out over the events.
+        squares = found.second[0, 0, :count]
+        noise = ratio(leaked.variance.T, squares.sum((1, 2)))
+        found.second[[1, 2], [1, 2], :count] += noise[..., None, None] * squares
+        sums = band_sums(found, apertures, bins.channels, self.weighting, size)
+
+        p, mueller = self.counted.found.ratios[index].params, np.zeros_like(sums.mueller)
+        means = np.array([p.mu * at_nodes[1], at_nodes[0], at_nodes[0] ** 2])
+        modulated, plain, square = means @ p.weight
+        for number, band in enumerate(bands if fitted else ()):
+            event = ratio(square, plain, 1.0)[number]
+            factors = _flux_factors(band.fisher, probes[0][0][:, number].T, event)
+            owner = np.eye(size)[[*self.owners.window, 0] if self.owners else [0] * len(factors.T)]
+            mueller[number] = np.einsum(
+                "wpij,tp,po->twioj", band.mueller, factors, owner, optimize=True
+            )
+
+        # The intensity that the model lacks has the window's own polarization. For q = 1 its Q/I
+        # is not 1, as μ is taken at the measured energy.
+        unit = np.array([np.diag([1, m, m]) for m in ratio(modulated, plain, 1.0)])
+        missed = sums.stokes[..., 0] - mueller[..., 0, :, 0].sum(-1)
+        own = np.einsum("btw,bij->btwij", missed, unit)
+        # The counted leakage is that of all bins, and each gets its share of the window's counts.
+        share, in_band = (
+            ratio(sums.counts, sums.counts.sum(1)[:, None]),
+            weights[1] @ leaked.spectrum,
         )
-        self._add_missed(predicted, index, weights, instruments, bin_shares(sums.rows.counts))
-        return sums, predicted
+        own[..., 1:, 0] = np.einsum(
+            "btw,wac,bc->btwa", share, leaked.mean, weights[1], optimize=True
+        )
+        if probes and not fitted:
+            # With no model, a bin's own events tell how far its leakage differs from that share.
+            by_bin, counts = probes[0][0].sum(1).T.reshape(-1, count, 2), sums.counts.sum(0)
+            excess = by_bin - ratio(counts, counts.sum(0))[..., None] * by_bin.sum(0)
+            own[..., 1:, 0] += np.multiply.outer(in_band, excess)
+        slopes = np.einsum("btw,b,wsa->btwsa", share, in_band, leaked.slopes)
+        return sums._replace(mueller=mueller + as_own(own, size), slopes=slopes)
 
-    def _band(self, index: int, instrument: Instrument, weights: Array) -> _Band:
-        field, parts, fit = self.field, self.parts, self.field.alignments[index]
-        maps = [
-            mueller_maps(instrument, s, self.grid) for s in field.sources if isinstance(s, Point)
-        ]
-        if isinstance(image := field.sources[0], Image) and parts.images is not None:
-            kernels = image_kernels(instrument, image, self.grid)
-            maps.insert(0, patterned_maps(kernels, parts.images, parts.direction, self.grid))
-        counts = field.background_spectrum[index]
-        level = fit.background * np.average(instrument.params.i_weight, weights=counts)
-        fluxes = np.append(fit.flux[parts.source], level)
-        found = _summed(maps, fluxes, weights, self.exposure[index])
-        sums, shares, fisher = jax.device_get(found)
-        return _Band(sums.astype(float), shares, fisher.astype(float))
+    def _received(
+        self, fitted: WindowModel, index: int, at_nodes: Float[np.ndarray, "2 bands nodes"]
+    ) -> list[Received]:
+        """What the windows receive in each band, of parts at their fitted fluxes."""
+        field, weights, bands = fitted.field, fitted.weights(index), []
+        whole = [field.instrument_of(index, source) for source in range(len(field.sources))]
+        fluxes = field.fluxes[index][self.owners.source if self.owners else ...]
+        for in_i, in_qu in at_nodes.swapaxes(0, 1):
+            instruments = [replace(one, params=one.params.weighted(in_i, in_qu)) for one in whole]
+            event = np.average(in_i, weights=field.background_spectrum[index])
+            band = fitted.received(
+                index, weights, instruments, np.append(fluxes, event * fitted.levels[index])
+            )
+            # A background that was not subtracted dilutes a plain row, and is no part of an owner.
+            flat = np.zeros((len(band.mueller), 1, 3, 3))
+            flat[:, 0, 0, 0] = event * fitted.flat(index) * bool(self.owners)
+            bands.append(band._replace(mueller=np.append(band.mueller, flat, axis=1)))
+        return bands
 
-    def _matrices(
-        self, sums: Float[np.ndarray, "windows planes parts 3 3"], modulated: float
-    ) -> Float[np.ndarray, "windows parts 3 3"]:
-        """The Mueller matrices, with their rows turned by the pattern if there is one."""
-        matrices = sums[:, 0].copy()
-        if sums.shape[1] > 1:
-            plain, cos, sin = sums.swapaxes(0, 1)
-            matrices[..., 1, :] = cos[..., 1, :] + sin[..., 2, :]
-            matrices[..., 2, :] = cos[..., 2, :] - sin[..., 1, :]
-            # A point holds no pattern, so its q′ and u′ are taken where its photons land.
-            points = slice(0 if self.parts.images is None else len(self.parts.images), None)
-            matrices[:, points, 1:, 1:] = plain[:, points, 1:, 1:]
-            matrices[:, points, 0, 1] = cos[:, points, 0, 1] + sin[:, points, 0, 2]
-            matrices[:, points, 0, 2] = cos[:, points, 0, 2] - sin[:, points, 0, 1]
-        # A background that was not subtracted dilutes a plain row, and is no part of an owner.
-        diluting = modulated * (self.parts.outer is None)
-        matrices[:, -1] = sums[:, 0, -1, :1, :1] * np.diag([1.0, diluting, diluting])
-        return matrices
-
-    def _by_owner(
+    def _probe(
         self,
-        matrices: Float[np.ndarray, "windows parts 3 3"],
-        factors: Float[np.ndarray, "bins parts"],
-    ) -> Float[np.ndarray, "bins windows owners 3 3"]:
-        owners = np.eye(1 if self.parts.outer is None else len(matrices))
-        owned = factors[..., None] * owners[np.append(self.parts.owner, 0)]
-        return np.einsum("wpij,tpo->twoij", matrices, owned, optimize=True)
-
-    @cached_property
-    def _missed(self) -> CountsLeakage:
-        field, whole = self.field, whole_model(self.field)
-        stokes = np.asarray(whole.stokes)[:, 1:]
-        return missed_leakage(field.maps, field.instruments, whole.counts, stokes, self.use_counts)
-
-    def _add_missed(
-        self,
-        predicted: Predicted,
         index: int,
-        weights: Float[np.ndarray, "windows planes ny nx"],
-        instruments: list[Instrument],
-        shares: Float[np.ndarray, "bands bins windows"],
-    ) -> None:
-        """Add what the counts say. It is measured on all bands and bins, and shared out."""
-        field, found = self.field, self._missed
-        on_map = window(weights, field.sky.shape, field.shifts[index])
-        turned = stokes_weights(on_map, field.maps.exposure[index])
-        leakage, slopes = np.asarray(found.leakage)[index], np.asarray(found.slopes)[:, index]
-        sums = np.asarray(_stokes_sums(turned, np.array([leakage, *slopes])), float)
+        maps: Float[np.ndarray, "maps layers ny nx"],
+        layers: Int[np.ndarray, " channels"],
+        weight: Float[np.ndarray, " channels"] | None,
+    ) -> tuple[Float[np.ndarray, "maps layers bins"], Probe]:
+        """The sums over the events of `maps` at their places, in the layer of their channel.
 
-        params = field.instruments[index].params
-        of_bands = np.array([leaking(params) @ one.params.qu_weight for one in instruments])
-        shares = shares * ratio(of_bands, leaking(params) @ params.qu_weight)[:, None, None]
-        predicted.mueller[:, :, :, 0, 1:, 0] += shares[..., None] * sums[:, 0]
-        predicted.slopes[:] = shares[..., None, None] * sums[:, 1:]
-        if leakage.any() and shares[..., 0].size <= _FEW_CELLS and self.parts.outer is None:
-            variance = np.array([found.covariance(index, one).diagonal() for one in turned])
-            predicted.variance[:] = shares[..., None] ** 2 * variance
+        Each event counts once, or with the `weight` of its channel times that of its column.
+        """
+        grid, shift = self.counted.maps.sky.grid, self.counted.shifts[index]
 
+        def terms(events: Events, own: np.ndarray, bins: np.ndarray) -> Terms:
+            pixel, channel = pixel_index(events.x, events.y, grid, shift), events.channel
+            value = (pixel >= 0) * (1.0 if weight is None else own * weight[channel])
+            place = layers[channel] * maps[0, 0].size + pixel
+            cells = layers[channel] * self.bins.count + bins
+            return cells, (one.ravel()[place] * value for one in maps)
 
-@jax.jit
-def _summed(
-    maps: list[Array], fluxes: Float[Array, " parts"], weights: Array, exposure: Array
-) -> tuple[Array, Array, Array]:
-    shape = weights.shape[-2:]
-    stack = [one.reshape(-1, 3, 3, *shape) for one in maps] + [jnp.ones((1, 3, 3, *shape))]
-    mueller = jnp.concatenate(stack) * fluxes[:, None, None, None, None]
-    intensity = jnp.maximum(window(mueller[:, 0, 0], exposure.shape), 0.0) * exposure
-    shares = divide(intensity, intensity.sum(0))
-    return window_sums(mueller, weights), shares, window_sums(intensity, shares)
-
-
-@jax.jit
-def _stokes_sums(weights: Array, maps: Array) -> Float[Array, "windows maps 2"]:
-    return jnp.einsum("wabyx,mbyx->wma", weights, maps, precision="highest")
+        return np.zeros((*maps.shape[:2], self.bins.count)), terms
 
 
 def _flux_factors(

@@ -16,7 +16,7 @@ from jaxleak.summary import format_summary, plain
 if TYPE_CHECKING:
     from astropy.table import Table
 
-VERSION = 2
+VERSION = 3
 _MEASURED = [f"{name}{end}" for name in ("q", "u", "pd", "pa") for end in ("", "_err")]
 _MAIN = ["low", "high", "counts", *_MEASURED, "significance", "significance_stat"]
 _MAIN += ["mdp99", "pd_upper99"]
@@ -35,21 +35,25 @@ class ApertureMeasurement:
         table: The columns. `region`; `low` and `high` (keV); the bin's `phase_low`, `phase_high`,
             `time_low` and `time_high`, if there are bins; `counts`, the `background` among them
             and the net `rate`; `q`, `u`, `pd` and `pa` (degrees) with their errors, `qu_cov`,
-            `significance` and `mdp99`; below 3σ, the upper limit `pd_upper99`; `q_raw` and `u_raw`,
+            `significance` and `mdp99`; below 3σ, the upper limit `pd_upper99`; `significance_stat`
+            and `pd_upper99_stat`, which leave out the systematic error; `q_raw` and `u_raw`,
             with the leakage left in; `q_leak` and `u_leak`, the leakage that was removed, and its
             systematic errors `q_sys` and `u_sys`; and PCUBE's `energy`, `mu`, `w2` and sums
             `stokes_i`, `stokes_q` and `stokes_u`, less the background. From the counts alone,
-            `leakage_left` is the share of the band's leakage that was too faint to measure.
+            `leakage_left` is the share of the leakage that was too faint to measure.
         converged: Whether the fit of the source's position converged.
         provenance: Files, cuts, regions and settings.
         covariance: If the regions were unmixed, that of each row's (q, u) with those of every
             region in the same band and bin.
+        misfit: How far the data contradict the fitted model, in Gaussian σ. It is None if no model
+            was fitted, from the counts alone, and in a file of 0.2.0 or earlier.
     """
 
     table: dict[str, np.ndarray]
     converged: bool
     provenance: dict[str, Any]
     covariance: Float[np.ndarray, "rows regions 2 2"] | None = None
+    misfit: float | None = None
 
     @property
     def q(self) -> np.ndarray:
@@ -69,7 +73,7 @@ class ApertureMeasurement:
 
     def summary(self) -> dict[str, Any]:
         """`rows` holds every column. With one region and no bins, `bands` holds the main ones."""
-        summary = {"converged": self.converged, "leakage_removed": self.provenance["leakage"]}
+        summary = self._headline
         if self._by_band:
             summary["bands"] = self._rows(_MAIN + _LEAKAGE)
         return plain(summary | {"rows": self._rows(list(self.table))})
@@ -77,7 +81,7 @@ class ApertureMeasurement:
     def brief(self) -> dict[str, Any]:
         """The summary for a terminal: the main columns, and those of the leakage apart."""
         place = ["region"] * (len(set(self.table.get("region", ()))) > 1) + _BIN
-        brief = {"converged": self.converged, "leakage_removed": self.provenance["leakage"]}
+        brief = self._headline
         brief["bands" if self._by_band else "rows"] = self._rows(place + _MAIN)
         if self.provenance["leakage"]:
             names = [*place, "low", "high", *_LEAKAGE]
@@ -92,8 +96,7 @@ class ApertureMeasurement:
         from astropy.table import Table
 
         units = {name: unit for name, unit in _UNITS.items() if name in self.table}
-        meta = {"converged": self.converged, "provenance": self.provenance}
-        table = Table(self.table, units=units, meta=meta)
+        table = Table(self.table, units=units, meta=self._meta)
         if self.covariance is not None:
             table["covariance"] = self.covariance
         return table
@@ -115,7 +118,7 @@ class ApertureMeasurement:
             tables={"POLARIZATION": self.table},
             arrays={"COVARIANCE": self.covariance},
             units={f"POLARIZATION.{name}": _UNITS[name] for name in self.table if name in _UNITS},
-            meta={"converged": self.converged, "provenance": self.provenance},
+            meta=self._meta,
             overwrite=overwrite,
         )
 
@@ -123,6 +126,15 @@ class ApertureMeasurement:
     def from_product(cls, product: Product) -> Self:
         covariance = product.arrays.get("COVARIANCE")
         return cls(product.tables["POLARIZATION"], **product.meta, covariance=covariance)
+
+    @property
+    def _headline(self) -> dict[str, Any]:
+        removed = self.provenance["leakage"]
+        return {"converged": self.converged, "misfit": self.misfit, "leakage_removed": removed}
+
+    @property
+    def _meta(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("converged", "misfit", "provenance")}
 
     @property
     def _by_band(self) -> bool:

@@ -1,132 +1,84 @@
-"""From the sums of all segments, and what is predicted of them, to the columns of the table."""
+"""From the sums in some windows to the q and u of the light that belongs to each.
 
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
+For the windows w of a group and the light o that they own, with Mueller matrices M,
+
+    (I, Q, U)_w = Σ_o M_wo · f_o (1, q_o, u_o)
+
+That is linear in f, f q and f u, and is solved by least squares. The factor f is 1, but for the
+percent by which polarization changes I. A plain row is a group of one window.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxleak.infer.ellipses import Ellipse
+from jaxleak.infer.ellipses import LEAKAGE_KEYS, Ellipse
 from jaxleak.infer.maps import ratio
-from jaxleak.jobs.aperture.leakage import Predicted
-from jaxleak.jobs.aperture.solve import solve
-from jaxleak.jobs.aperture.sums import SegmentSums, Sums
+from jaxleak.jobs.aperture.sums import BandSums
 
 DETECTED = 3.0
 """The significance in σ below which a row has an upper limit."""
 
-_MDP99 = math.sqrt(-2 * math.log(0.01))
-_MISMATCH = 0.2  # share of a window's intensity that a model may miss
-
-
-class Rows(NamedTuple):
-    """The rows of the regions that are reported.
-
-    Attributes:
-        between: The covariance of the unmixed regions' (q, u).
-        missed: For each region, the share of its intensity that the model lacks, if that is much.
-    """
-
-    columns: dict[str, Float[np.ndarray, "bands bins regions"]]
-    between: Float[np.ndarray, "bands bins regions regions 2 2"] | None
-    missed: Float[np.ndarray, " regions"]
+_UNKNOWN = np.array([1.0, 0.3, 0.3])  # σ of the prior on (f, q, u) of light that no row reports
+_OPEN = 1e3  # and of the others, which only keeps them finite
 
 
 def table_rows(
-    segments: Sequence[SegmentSums],
-    predictions: Sequence[Predicted],
-    owning: Bool[np.ndarray, " windows"] | None,
+    sums: BandSums,
+    owning: Bool[np.ndarray, " windows"],
     polarized: Float[np.ndarray, "bands 1 regions"],
     scale_err: Float[np.ndarray, " 2"],
-) -> Rows:
-    """Solve each row. `owning` asks for unmixing, and says which windows hold a source.
+) -> tuple[dict[str, Float[np.ndarray, "bands bins regions"]], np.ndarray]:
+    """The columns of the table, and the covariance of each row's (q, u) with those of its group.
 
-    `polarized` is the share of each row's flux that is not thermal.
+    The regions are the first windows, and `owning` says which windows hold a source. `polarized`
+    is the share of each row's flux that is not thermal.
     """
-    sums = Sums(*map(sum, zip(*(one.rows for one in segments), strict=True)))  # type: ignore[arg-type]
-    model = _total(predictions, sums.counts.shape)
-    (bands, bins, windows), regions = sums.counts.shape, polarized.shape[-1]
-    size = 1 if owning is None else windows
+    cells, regions, m = sums.counts.shape, polarized.shape[-1], sums.mueller.shape[-2]
+    usable = (sums.stokes[..., 0] > 0) & (sums.counts > 1) & owning
+    reported = usable & (np.arange(cells[-1]) < regions)
+    design, noise = (one.reshape(-1, 3 * m, 3 * m) for one in (sums.mueller, sums.covariance))
+    variance = np.einsum("gii->gi", noise)
+    prior = np.where(reported[..., None], _OPEN, _UNKNOWN).reshape(-1, 3 * m, 1) ** -2.0
+    weighted = design.mT * ratio(np.repeat(usable, 3).reshape(variance.shape), variance)[:, None]
+    posterior = np.linalg.inv(weighted @ design + prior * np.eye(3 * m))
+    gain = posterior @ weighted
+    spread = gain @ noise @ gain.mT + posterior @ (prior * posterior)
+    spread = spread.reshape(*cells, 3, m, 3)[:, :, :regions, :, :regions]
 
-    def grouped(values: np.ndarray) -> np.ndarray:
-        return values.reshape(bands, bins, -1, size, *values.shape[3:])
+    def solved(values: Float[np.ndarray, "bands bins windows 3"]) -> np.ndarray:
+        """What these amounts of I, Q and U add to each region's (f, f q, f u)."""
+        return (gain @ values.reshape(-1, 3 * m, 1)).reshape(*cells, 3)[:, :, :regions]
 
-    def reported(values: np.ndarray, power: int = 0) -> np.ndarray:
-        """Values by group, as (..., bands, bins, regions), of the polarized flux alone."""
-        values = values.reshape(bands, bins, windows, *values.shape[4:])[:, :, :regions]
-        values = np.moveaxis(values, (0, 1, 2), (-3, -2, -1))
-        return np.where(usable[..., :regions], values / polarized**power, np.nan)
-
-    usable = (sums.stokes[..., 0] > 0) & (sums.counts > 1) & (True if owning is None else owning)
-    own = sums.covariance.copy()
-    own[..., [1, 2], [1, 2]] += model.variance
-    covariance = np.einsum("btgwij,wv->btgwivj", grouped(own), np.eye(size))
-    for one in segments:
-        carried = one.carried.reshape(-1, size, 3, 3)
-        covariance += np.einsum(
-            "gwia,btac,gvjc->btgwivj", carried, one.background_covariance, carried, optimize=True
-        )
-    found = solve(
-        grouped(sums.stokes),
-        covariance,
-        grouped(model.mueller),
-        np.broadcast_to(model.modulation[:, None, None], (bands, bins, windows // size)),
-        grouped(usable),
-        np.arange(size) < regions,
+    unpolarized = sums.mueller[..., 0].sum(-1)
+    change = solved(sums.stokes - unpolarized)
+    flux = np.where(reported[..., :regions], 1 + change[..., 0], np.nan)
+    # The slopes of the reported (q, u) in (f, f q, f u).
+    per_flux = np.eye(3)[1:] / (flux * polarized)[..., None, None]
+    mean = np.einsum("btrai,btri->btra", per_flux, change)
+    slopes = per_flux - (mean / flux[..., None])[..., None] * np.eye(3)[0]
+    group = slopes[:, :, None] if m > 1 else slopes[:, :, :, None]
+    between = np.einsum("btrai,btrivj,btrvcj->btrvac", slopes, spread, group)
+    own = np.arange(regions), np.arange(regions) % m
+    best = Ellipse.of(np.moveaxis(mean, -1, 0), np.moveaxis(between[:, :, *own], (3, 4), (0, 1)))
+    null = np.einsum(
+        "btrai,rbtij,btrcj->acbtr", per_flux, spread[:, :, own[0], :, own[1]], per_flux
     )
 
-    def diagonal(matrices: np.ndarray) -> np.ndarray:
-        return np.einsum("...wawb->...wab", matrices)
-
-    best = Ellipse.of(reported(found.polarization, 1), reported(diagonal(found.covariance), 2))
-    leakage = reported(found.shift(grouped(model.mueller[..., 1:, 0].sum(-2))), 1)
-    slopes = [reported(found.shift(grouped(model.slopes[..., n, :])), 1) for n in range(2)]
-    systematic = np.hypot(scale_err[0] * slopes[0], scale_err[1] * slopes[1])
-    stokes = np.moveaxis(sums.stokes[:, :, :regions], -1, 0)
-    w2 = diagonal(covariance)[..., 0, 0].reshape(bands, bins, windows)[..., :regions]
-
-    def per_i(values: np.ndarray) -> np.ndarray:
-        return ratio(values[..., :regions], stokes[0], np.nan)
-
-    removed = dict(
-        zip(("q_leak", "u_leak", "q_sys", "u_sys"), (*leakage, *systematic), strict=True)
+    removed, *by_scale = (
+        np.einsum("btrai,btri->abtr", per_flux, solved(np.insert(one, 0, 0.0, axis=-1)))
+        for one in (unpolarized[..., 1:], *np.moveaxis(sums.slopes * scale_err[:, None], -2, 0))
     )
-    whole = best.with_systematics(removed)
-    columns = {
-        "counts": np.rint(sums.counts[..., :regions]).astype(int),
-        "background": (sums.counts - sums.net)[..., :regions],
-        **best.columns(removed),
-        "pd_upper99": _upper_limits(whole, whole),
-        "pd_upper99_stat": _upper_limits(best, whole),
-        "mdp99": _MDP99 * np.sqrt(np.trace(reported(diagonal(found.noise), 2)) / 2),
-        **dict(zip(("q_raw", "u_raw"), per_i(stokes[1:]), strict=True)),
-        "energy": per_i(sums.energy),
-        "mu": per_i(sums.mu),
-        "w2": w2,
-        **dict(zip(("stokes_i", "stokes_q", "stokes_u"), stokes, strict=True)),
-    }
-    between = None
-    if owning is not None:
-        scale = np.where(usable[..., :regions], 1 / polarized, np.nan)
-        between = found.covariance[:, :, 0, :regions, :, :regions].swapaxes(-3, -2)
-        between = between * (scale[..., :, None] * scale[..., None, :])[..., None, None]
-    missed = found.missed.reshape(bands, bins, windows)[..., :regions].sum((0, 1))
-    total, error = stokes[0].sum((0, 1)), np.sqrt(w2.sum((0, 1)))
-    much = np.abs(missed) > np.maximum(_MISMATCH * total, 5 * error)
-    return Rows(columns, between, ratio(missed, total) * much)
+    leakage = dict(zip(LEAKAGE_KEYS, (*removed, *np.hypot(*by_scale)), strict=True))
+    whole = best.with_systematics(leakage)
+    faint, limits = whole.significance < DETECTED, {}
+    for name, errors in (("pd_upper99", whole), ("pd_upper99_stat", best)):
+        limits[name] = np.full(faint.shape, np.nan)
+        limits[name][faint] = Ellipse(*(values[faint] for values in errors)).upper_limit()
 
-
-def _total(predictions: Sequence[Predicted], shape: tuple[int, ...]) -> Predicted:
-    """The sum over the segments. With no predictions, nothing leaks."""
-    if not predictions:
-        empty = (np.zeros(shape + more) for more in ((1, 3, 3), (2, 2), (2,)))
-        return Predicted(*empty, np.ones(shape[0]))  # type: ignore[call-arg]
-    total = Predicted(*(np.sum(part, 0) for part in zip(*predictions, strict=True)))
-    return total._replace(modulation=total.modulation / len(predictions))
-
-
-def _upper_limits(best: Ellipse, whole: Ellipse) -> np.ndarray:
-    faint, limits = whole.significance < DETECTED, np.full(best.q.shape, np.nan)
-    limits[faint] = Ellipse(*(values[faint] for values in best)).upper_limit()
-    return limits
+    i, q, u = np.moveaxis(sums.stokes, -1, 0)
+    observed = {"counts": np.rint(sums.counts).astype(int), "background": sums.counts - sums.net}
+    means = {"q_raw": q, "u_raw": u, "energy": sums.energy, "mu": sums.mu}
+    observed |= {name: ratio(values, i, np.nan) for name, values in means.items()}
+    observed |= {"w2": variance[:, ::3].reshape(cells), "stokes_i": i, "stokes_q": q, "stokes_u": u}
+    columns = best.columns(leakage) | limits | {"mdp99": Ellipse.of(0 * removed, null).mdp99}
+    return columns | {name: values[..., :regions] for name, values in observed.items()}, between

@@ -7,86 +7,144 @@ statistics, and the little that polarization does to it goes into the ARF.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxleak.field.apertures import WindowSums
+from jaxleak.field.window_model import CountedLeakage, WindowModel, node_channels
 from jaxleak.infer.maps import ratio
+from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import CHANNELS, ENERGIES
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.responses.unfolding import true_spectrum
-from jaxleak.jobs.spectra.apertures import Sums
-from jaxleak.jobs.spectra.from_counts import EventLeakage
-from jaxleak.jobs.spectra.response import between_knots
+from jaxleak.jobs.spectra.response import KNOTS, Mueller
 from jaxleak.jobs.spectra.result import Rates, Spectrum
 from jaxleak.model.detector import Rmf, built_in_rmf
 
 _GROUP = 25  # channels, over which the events' own μ is averaged
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
-    """One aperture in one segment.
+class SegmentSpectra(NamedTuple):
+    """The apertures of one segment.
 
     Attributes:
-        background: The sums of the background's region, if there is one.
-        flat: Otherwise, the counts in the aperture that the fit gives to the background.
-        mueller: The response at the knots, with μ = 1, less the share of the background's region.
-        from_counts: The further leakage that the counts tell of.
+        sums: Of the apertures, and last of the background's region if there is one.
+        seconds: The live time.
+        grasp: That times each of those regions' exposed area, in arcsec².
         flux: The source's counts, which say how much this segment's leakage matters.
+        flat: The counts that the fit gives to a background that has no region.
+        mueller: The response at the knots, with μ = 1, less the share of the background's region.
+        counted: For one event of an aperture: the I that the model misses, and the further leakage
+            that the counts show. The model must not add a leakage for that I.
+        variance: What its noise adds to that of the event's Q and U.
+        slopes: Of all the leakage of an event, the model's too, in the scales a and b.
     """
 
     segment: Segment
-    sums: Sums
-    background: Sums | None
-    flat: Float[np.ndarray, " channels"]
-    mueller: Float[np.ndarray, "knots 3 3"]
-    from_counts: EventLeakage
+    sums: WindowSums
+    seconds: float
+    grasp: Float[np.ndarray, " regions"]
     flux: float
+    flat: Float[np.ndarray, "apertures channels"]
+    mueller: Mueller
+    counted: Float[np.ndarray, "apertures 3 channels"]
+    variance: Float[np.ndarray, "apertures 2"]
+    slopes: Float[np.ndarray, "apertures scales 2"]
+
+
+def segment_spectra(
+    model: WindowModel,
+    index: int,
+    sums: WindowSums,
+    mueller: Mueller,
+    counted: CountedLeakage | None,
+    modelled: bool,
+) -> SegmentSpectra:
+    """Segment `index`'s spectra. Unless they are `modelled`, the fitted fluxes are not used."""
+    field, own, count = model.field, model.apertures[index], len(mueller)
+    sums, (observation, segment, *_) = WindowSums(*(one[..., 0, :] for one in sums)), own.view
+    nodes, counts, seconds = node_channels(field.maps), sums.counts[:count], segment.livetime
+    if phases := observation.cuts.phase:
+        # The live time of a file that was already cut in phase is taken as it is.
+        before = intervals.intersection(
+            [0, 1] if segment.source.selection.phase is None else segment.source.selection.phase,
+            [0, 1],
+        )
+        seconds *= intervals.length(np.array(phases)) / intervals.length(before)
+    grasp = seconds * np.array([one.area for one in (*own.windows, own.background) if one])
+    spectrum = np.bincount(nodes, field.background_spectrum[index], CHANNELS)
+    flat = np.outer(model.flat(index) * modelled, spectrum / spectrum.sum())
+
+    leakage = np.zeros((count, 3, CHANNELS)), np.zeros((count, 2)), np.zeros((count, 2, 2))
+    if counted:
+        # Events share the leakage of their slice of energy. Beyond the band they get that of all.
+        found, group = counted.in_windows(index, own), np.full(CHANNELS, -1)
+        group[nodes] = field.maps.band_of_channel
+        alike = (group[:, None] >= 0) & ((group[:, None] == group) | (group < 0))
+        in_band = np.maximum(counts[:, nodes].sum(1), 1)[:, None]
+        mean = ratio(found.mean @ alike, (counts @ alike)[:, None])
+        missed = np.subtract(*model.counts[:2, index])[:, None] * found.mean.any() / in_band
+        mean = np.insert(mean, 0, missed, axis=1)
+        leakage = mean, found.variance / in_band, found.slopes / in_band[..., None]
+    flux = field.fluxes[index].sum() if modelled else counts.sum()
+    return SegmentSpectra(segment, sums, seconds, grasp, flux, flat, mueller, *leakage)
 
 
 def detector_spectrum(
-    region: str, parts: Sequence[Part], band: Bool[np.ndarray, " channels"], weighted: bool
+    region: str,
+    number: int,
+    parts: Sequence[SegmentSpectra],
+    band: Bool[np.ndarray, " channels"],
+    weighted: bool,
 ) -> Spectrum:
-    """The spectra of one aperture over one detector's segments. `weighted` is of the responses."""
-    sums = Sums.total([part.sums for part in parts])
-    raw, background = sums.rates(), None
-    if behind := [part.background for part in parts if part.background]:
-        background = Sums.total(behind).rates()
-        net = raw.rate - raw.area / background.area * background.rate
-    else:
-        flat = ratio(np.sum([part.flat for part in parts], 0), sums.counts)
-        net = raw.rate - np.outer([1, 0, 0], flat * raw.rate[0])
+    """The spectra of aperture `number` over one detector's segments.
 
-    rmf = _rmf(max(parts, key=lambda part: part.sums.seconds).segment, weighted)
-    responses = [_response(part, rmf, weighted) for part in parts]
-    response = np.average(responses, 0, [part.sums.seconds for part in parts])
+    `weighted` asks for the responses of weighted events.
+    """
+    sums = WindowSums(*map(sum, zip(*(part.sums for part in parts), strict=True)))  # type: ignore[arg-type]
+    seconds, grasp = sum(part.seconds for part in parts), np.sum([p.grasp for p in parts], 0)
+    # Σw / (T Σw²) makes I the effective number of events per second.
+    to_rates = ratio(sums.first[0], sums.second[0, 0]) / seconds
+    rates, errors = to_rates * [sums.first, np.sqrt(np.einsum("iirc->irc", sums.second))]
+    raw, last = (Rates(rates[:, n], errors[:, n], grasp[n] / seconds) for n in (number, -1))
+    background, to_rate = last if len(grasp) > len(parts[0].flat) else None, to_rates[number]
+    flat = ratio(np.sum([part.flat[number] for part in parts], 0), sums.counts[number])
+    net = raw.rate - np.outer([1, 0, 0], flat * raw.rate[0])
+    if background:
+        net -= raw.area / background.area * background.rate
+
+    rmf = _rmf(max(parts, key=lambda part: part.seconds).segment, weighted)
+    responses = [_response(part, number, rmf, weighted) for part in parts]
+    response = np.average(responses, 0, [part.seconds for part in parts])
     # A source may vary between segments, and each segment's leakage counts as its photons do.
     mixed = np.average(responses, 0, [part.flux + 1e-9 for part in parts])
     to_true, mu = _unmixing(mixed, rmf, np.maximum(net[0], 0) * band)
 
-    told = np.sum([part.from_counts.mean * part.sums.first[0] for part in parts], 0)
-    noise = np.sum([np.outer(p.from_counts.variance, p.sums.second[0, 0]) for p in parts], 0)
-    from_counts = np.vstack([np.zeros(CHANNELS), sums.to_rate * told])
-    true = np.einsum("cij,jc->ic", to_true, net - from_counts)
+    true = np.einsum("cij,jc->ic", to_true, net)
+    variance = np.einsum("cij,jkc,cik->ic", to_true, sums.second[:, :, number], to_true)
+    slopes = np.zeros((2, 2))
+    for part in parts:
+        rate = to_rate * part.sums.first[0, number]
+        true -= np.einsum("cij,jc->ic", to_true, part.counted[number] * rate)
+        variance += np.outer(part.variance[number], part.sums.second[0, 0, number])
+        slopes += part.slopes[number] * (rate @ band)
     # A channel without events stays empty, as a value without an error would upset a fitter.
-    leakage = (net[1:] - true) * (sums.counts > 0)
-    variance = np.einsum("cij,jkc,cik->ic", to_true, sums.second, to_true) + noise
+    leakage = (net[1:] - true) * (sums.counts[number] > 0)
     rate = np.vstack([raw.rate[0], raw.rate[1:] - leakage])
-    error = np.vstack([raw.error[0], sums.to_rate * np.sqrt(np.maximum(variance, 0))])
+    error = np.vstack([raw.error[0], to_rate * np.sqrt(np.maximum(variance, 0))])
 
-    slopes = [p.from_counts.slopes * (p.sums.first[0] * sums.to_rate @ band) for p in parts]
     mean = ratio(true @ (mu * band), net[0] @ (mu**2 * band))
     stokes = np.append(1.0, mean / max(np.hypot(*mean), 1.0))
     return Spectrum(
         region=region,
         du=parts[0].segment.du,
-        exposure=sums.seconds,
+        exposure=seconds,
         source=Rates(rate, error, raw.area),
         background=background,
         leakage=leakage,
-        slopes=np.sum(slopes, 0),
+        slopes=slopes,
         mu=mu,
         rmf=rmf,
         arf=np.maximum(response[:, 0] @ stokes, 0),
@@ -103,11 +161,13 @@ def _rmf(segment: Segment, weighted: bool) -> Rmf:
     return usual._replace(matrix=1.0 * np.isclose(usual.energy[:, None], ENERGIES))
 
 
-def _response(part: Part, rmf: Rmf, weighted: bool) -> Float[np.ndarray, "energies 3 3"]:
+def _response(
+    part: SegmentSpectra, number: int, rmf: Rmf, weighted: bool
+) -> Float[np.ndarray, "energies 3 3"]:
     """The cm² from the source's (1, q, u) to the aperture's I, Q and U, at each true energy."""
-    responses, sums = part.segment.responses, part.sums
+    responses, sums = part.segment.responses, WindowSums(*(a[..., number, :] for a in part.sums))
     mu = responses.mu(rmf.energy, weighted)
-    if part.segment.recon == "nn" and sums.modulated.any():
+    if part.segment.recon == "nn" and "w_nn" in part.segment.columns and sums.modulated.any():
         tabulated = sums.first[0] * responses.channel_mu(sums.counts)
         own, usual, moment = (
             values.reshape(-1, _GROUP).sum(1)
@@ -116,7 +176,8 @@ def _response(part: Part, rmf: Rmf, weighted: bool) -> Float[np.ndarray, "energi
         seen = usual > 0
         mu = mu * np.interp(rmf.energy, moment[seen] / usual[seen], own[seen] / usual[seen])
     columns = responses.area(rmf.energy, weighted) * np.array([np.ones_like(mu), mu, mu])
-    return between_knots(part.mueller, rmf.energy) * columns.T[:, None, :]
+    hats = [np.interp(rmf.energy, KNOTS, one) for one in np.eye(len(KNOTS))]
+    return np.einsum("ke,kij,je->eij", hats, part.mueller[number], columns)
 
 
 def _modulation(mueller: Float[np.ndarray, "n 3 3"]) -> Float[np.ndarray, " n"]:

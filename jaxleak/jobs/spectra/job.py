@@ -4,30 +4,27 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.field.alignment import WIDE_BLUR
+from jaxleak.field.apertures import ApertureLayout, ShapeLike, WindowSums, as_shape, fit_frame
 from jaxleak.field.fitting import Field
-from jaxleak.field.framing import Frame, frame_observation
 from jaxleak.field.from_counts import ScaleError, as_scale_error
-from jaxleak.field.intensity import fit_mended_field
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
 from jaxleak.field.spectra import check_filter
-from jaxleak.field.windows import Shape, ShapeLike, as_shape, centroid
-from jaxleak.io.events.observation import Observation, ObservationLike, Segment, as_observation
+from jaxleak.field.window_model import CountedLeakage, WindowModel
+from jaxleak.io.events.observation import ObservationLike, Segment, as_observation
 from jaxleak.io.fits_files import keyword, read_headers
 from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike
-from jaxleak.io.regions.region import Region, background_of
-from jaxleak.io.sky import AngleLike, Center, CenterLike, as_center
-from jaxleak.jobs.spectra import parts as aperture_parts
-from jaxleak.jobs.spectra.apertures import Apertures, sum_apertures
-from jaxleak.jobs.spectra.channels import detector_spectrum
+from jaxleak.io.regions.region import Region
+from jaxleak.io.sky import AngleLike, CenterLike
+from jaxleak.jobs.spectra.channels import SegmentSpectra, detector_spectrum, segment_spectra
+from jaxleak.jobs.spectra.response import as_seen, measured_flux, of_model
 from jaxleak.jobs.spectra.result import Spectra, in_band
 from jaxleak.model.params import Scale
 from jaxleak.progress import stage
@@ -63,7 +60,8 @@ def measure_spectra(
     """I, Q and U spectra of each detector, with the leakage removed channel by channel.
 
     Their ARF and MRF hold the aperture's share of the PSF, the vignetting and the exposure. So a
-    fit gives the flux of a point source, or that which an image emits inside the aperture.
+    fit gives the flux of a point source, or that which an image emits inside the aperture. With
+    `intensity` or `point_sources`, all positions are in their astrometry.
 
     Args:
         observation: An `Observation`, or what `read_observation` takes.
@@ -83,80 +81,84 @@ def measure_spectra(
             it from the model alone. By default the counts add what the model misses.
         scale_err: The uncertainty of the scales (a, b), for the summary's `q_sys` and `u_sys`.
     """
-    options = replace(FieldOptions.among(locals()), weights=None, background=None, center=None)
+    options = FieldOptions(
+        intensity=intensity,
+        point_sources=point_sources,
+        point_radius=point_radius,
+        band=band,
+        psf=psf,
+        model=model,
+        scale=scale,
+        fit_roll=fit_roll,
+        leakage=leakage,
+        psf_stretch=psf_stretch,
+    )
     observation, scale_errors = as_observation(observation), as_scale_error(scale_err)
     weighted = _is_weighted(weights, observation.segments)
-    shapes, behind = _shapes(aperture, background, each)
-    center = None if center is None else as_center(center)
-    if isinstance(whole := as_shape(aperture, "aperture"), Region):
-        center = center or centroid(observation, whole)
-    if not leakage or from_counts:
-        options = _without_roll(options, observation)
-
-    anchored = intensity is not None or np.size(point_sources) > 0
-    frame = frame_observation(observation, options, center=None if anchored else center)
-    frame = frame.with_padding()
+    if not isinstance(as_shape(aperture, "aperture"), Region) and each:
+        raise InputError("a circle has no shapes to take one by one: give a region file")
+    layout = ApertureLayout.of(observation, aperture, background, center, each)
+    names, frame = layout.names if each else ["source"], layout.frame(options)
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always")
-        trusted = fit_intensity is None and from_counts is False
-        field = fit_mended_field(frame, options, False if trusted else fit_intensity)
-    doubt = None if anchored else _not_a_point(field)
-    places = [center or frame.reference] * len(field.maps)
-    if center is None and not doubt:
-        places = [as_center((row["ra"], row["dec"])) for row in field.segments()]
-    apertures = _summed(observation, frame, shapes, behind, places, weighted)
-
-    prediction = aperture_parts.Prediction(field, apertures)
-    doubt = doubt or prediction.mismatch(list(shapes))
-    modelled = anchored or not doubt or (leakage and from_counts is False)
-    counted = leakage and (from_counts or not modelled)
+        field = fit_frame(frame, options, fit_intensity, from_counts, leakage and not from_counts)
+    doubt = None if frame.anchored else _not_a_point(field)
+    fitted = WindowModel(field, layout.place(frame, None if doubt else field))
+    sums = _summed(fitted, names, weighted)
+    if not (frame.anchored or doubt) and fitted.refuted.any():
+        doubt = "the counts in the aperture are far from those of one point source"
+    modelled = not doubt or (leakage and from_counts is False)
+    alone = leakage and (from_counts or not modelled)
     if doubt:
-        warn(_consequence(doubt, modelled, counted))
+        warn(_consequence(doubt, modelled, alone))
+    for remark in remarks if modelled else ():
+        warnings.warn(remark.message, stacklevel=2)
+    if not modelled:
+        check_filter(frame.wide)
 
-    assert frame.observation is not None
-    if counted or not modelled:
-        maps = aperture_parts.counts_maps(frame.observation, apertures)
-    shares: Sequence[float | None] = [None] * len(shapes)
-    if modelled:
-        for remark in remarks:
-            warnings.warn(remark.message, stacklevel=2)
-        parts, shares = aperture_parts.modelled_parts(field, apertures, options, not counted)
-    else:
-        check_filter(maps)
-        parts = aperture_parts.unmodelled_parts(maps, apertures)
-    origin = "model" if leakage else "none"
-    if counted:
-        parts = aperture_parts.with_leakage_from_counts(parts, maps, apertures, options)
-        origin = "counts"
+    counted, origin = None, "none"
+    if alone:
+        counted, origin = CountedLeakage.alone(frame.wide, options), "counts"
     elif leakage:
-        helped = from_counts is None
-        parts = aperture_parts.with_missed_leakage(parts, field, apertures, prediction, helped)
-        origin += " and counts" * helped
+        counted = CountedLeakage.beyond(field, use_counts=from_counts is None)
+        origin = "model and counts" if from_counts is None else "model"
+    measured, parts = measured_flux(fitted, len(frame.sources)), []
+    with stage("Modelling the apertures", len(sums)) as bar:
+        for index, found in enumerate(sums):
+            mueller = (
+                of_model(fitted, index, options, measured, not alone)
+                if modelled
+                else as_seen(fitted, index, options)
+            )
+            parts.append(segment_spectra(fitted, index, found, mueller, counted, modelled))
+            bar.update()
 
     spectra, detectors = [], {}
     for du in sorted(set(field.maps.du)):
-        own = np.flatnonzero(np.equal(field.maps.du, du))
-        neff = weighted and _has_weights([apertures[index] for index in own])
-        detectors[f"DU{du}"] = _about([apertures[index].segment for index in own], neff)
+        own = [part for part in parts if part.segment.du == du]
+        neff = weighted and _has_weights(own)
+        detectors[f"DU{du}"] = _about([part.segment for part in own], neff)
         spectra += [
-            detector_spectrum(name, [parts[i][number] for i in own], in_band(field.maps.band), neff)
-            for number, name in enumerate(shapes)
+            detector_spectrum(name, number, own, in_band(field.maps.band), neff)
+            for number, name in enumerate(names)
         ]
     provenance = field.provenance | {
         "cuts": observation.cuts.describe(),
-        "apertures": [[window.name for window in one.windows] for one in apertures],
-        "background_from": [a.background_window and a.background_window.name for a in apertures],
+        "apertures": [[window.name for window in one.windows] for one in fitted.apertures],
+        "background_from": [one.background and one.background.name for one in fitted.apertures],
         "weights": "w_mom" if weighted else "none",
         "leakage_from": origin,
         "scale_err": scale_errors,
         "area_of": ("points" if intensity is None else "image") if modelled else "counts",
         "detectors": detectors,
     }
+    shares = np.average(measured, 1, field.fluxes.sum(0) + 1e-9)
     return Spectra(
-        spectra=sorted(spectra, key=lambda one: list(shapes).index(one.region)),
-        flux_share=dict(zip(shapes, shares, strict=True)),
+        spectra=sorted(spectra, key=lambda one: names.index(one.region)),
+        flux_share={n: float(s) if modelled else None for n, s in zip(names, shares, strict=True)},
         converged=field.converged or not modelled,
         provenance=plain(provenance),
+        misfit=field.misfit if modelled and not from_counts else None,
     )
 
 
@@ -175,20 +177,20 @@ def _is_weighted(weights: str | None, segments: Sequence[Segment]) -> bool:
     return name != "none"
 
 
-def _has_weights(apertures: Sequence[Apertures]) -> bool:
+def _has_weights(parts: Sequence[SegmentSpectra]) -> bool:
     """Whether a detector's events need the responses of weighted ones.
 
     Simulations give all events one weight, and then need the responses that they were drawn with.
     """
-    sums = [sums for one in apertures for sums in one.sums]
-    counts, first, second = np.sum([(s.counts, s.first[0], s.second[0, 0]) for s in sums], (0, 2))
+    moments = [(one.sums.counts, one.sums.first[0], one.sums.second[0, 0]) for one in parts]
+    counts, first, second = np.sum(moments, (0, 2, 3))
     if counts < 2 or first**2 < (1 - 1e-6) * counts * second:
         warn(
             "W_MOM favours long tracks, for which the leakage has not been calibrated: compare "
             "with unweighted spectra"
         )
         return True
-    segment = apertures[0].segment
+    segment = parts[0].segment
     headers = read_headers(segment.source.path, 3) if segment.effects.xpobssim else []  # type: ignore[union-attr]
     if "alpha075" in str(keyword(headers, "IRFNAME")):
         return True
@@ -196,41 +198,12 @@ def _has_weights(apertures: Sequence[Apertures]) -> bool:
     return False
 
 
-def _shapes(
-    aperture: ShapeLike, background: ShapeLike | None, each: bool
-) -> tuple[dict[str, Shape], Shape | None]:
-    """The apertures by name, and the background's shape."""
-    shape = as_shape(aperture, "aperture")
-    behind = None if background is None else as_shape(background, "background")
-    if not isinstance(shape, Region):
-        if each:
-            raise InputError("a circle has no shapes to take one by one: give a region file")
-        return {"source": shape}, behind
-    shapes: dict[str, Shape] = (
-        {one.name: one for one in shape.split()} if each else {"source": shape}
-    )
-    return shapes, behind or background_of(shape)
-
-
-def _without_roll(options: FieldOptions, observation: Observation) -> FieldOptions:
-    """Where only the aperture's share needs a PSF, the symmetric one spares the user the roll."""
-    unknown = any(segment.roll is None for segment in observation.segments)
-    if (
-        unknown
-        and not options.fit_roll
-        and isinstance(options.psf, str)
-        and options.psf == "compact"
-    ):
-        return replace(options, psf="symmetric")
-    return options
-
-
 def _not_a_point(field: Field) -> str | None:
     """Words for what speaks against the point source that was fitted, if anything does."""
-    fits = field.alignments
-    if field.fluxes.sum() < _DETECTED * np.linalg.norm([fit.total_flux_err for fit in fits]):
+    rows = field.segments()
+    if field.fluxes.sum() < _DETECTED * np.linalg.norm([row["flux_err"] for row in rows]):
         return "no point source is detected"
-    if any(fit.blur > max(WIDE_BLUR, 5 * fit.blur_err) for fit in fits):
+    if any(row["blur"] > max(WIDE_BLUR, 5 * row["blur_err"]) for row in rows):
         return "the source is wider than a point"
     return None
 
@@ -248,26 +221,16 @@ def _consequence(doubt: str, modelled: bool, counted: bool) -> str:
     )
 
 
-def _summed(
-    observation: Observation,
-    frame: Frame,
-    shapes: dict[str, Shape],
-    background: Shape | None,
-    centres: Sequence[Center],
-    weighted: bool,
-) -> list[Apertures]:
-    apertures = []
-    with stage("Summing the apertures", len(centres)) as bar:
-        for segment, place in zip(frame.wide.segments, centres, strict=True):
-            apertures.append(
-                sum_apertures(observation, segment, shapes, background, place, frame.sky, weighted)
-            )
+def _summed(model: WindowModel, names: Sequence[str], weighted: bool) -> list[WindowSums]:
+    sums = []
+    with stage("Summing the apertures", len(model.apertures)) as bar:
+        for own in model.apertures:
+            sums.append(own.sums("w_mom" if weighted else None))
             bar.update()
-    totals = np.sum([one.counts for one in apertures], axis=(0, 2))
-    for name, counts in zip(shapes, totals, strict=True):
-        if not counts:
-            raise observation.no_events(f" in the aperture{f' {name}' * (len(shapes) > 1)}")
-    return apertures
+    for number, name in enumerate(names):
+        if not any(one.counts[number].any() for one in sums):
+            raise own.view.observation.no_events(f" in the aperture{f' {name}' * (len(names) > 1)}")
+    return sums
 
 
 def _about(segments: Sequence[Segment], weighted: bool) -> dict[str, Any]:

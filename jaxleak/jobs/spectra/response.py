@@ -1,116 +1,101 @@
 """What an aperture receives of the source at each energy: its share of I, Q and U, and leakage."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from jaxleak.field.fitting import Field
 from jaxleak.field.instruments import segment_instrument
-from jaxleak.field.window_model import events_instrument, window_sums
-from jaxleak.field.windows import Window
-from jaxleak.io.events.exposure import TYPICAL_ENERGY, vignetting_at
-from jaxleak.io.maps.binning import StokesMaps
-from jaxleak.model.expected import mueller_maps
-from jaxleak.model.grid import Grid
+from jaxleak.field.options import FieldOptions
+from jaxleak.field.window_model import WindowModel, emission
+from jaxleak.infer.maps import ratio
+from jaxleak.io.psfs.scale import resolve_scale
+from jaxleak.model.expected import expected_maps
 from jaxleak.model.instrument import Instrument
-from jaxleak.model.params import LeakageParams, Scale
-from jaxleak.model.sky import Image, Source
+from jaxleak.model.params import LeakageParams
+from jaxleak.model.sky import Flat
 
 KNOTS = np.array([1.5, 2.1, 2.8, 3.4, 4.1, 4.7, 5.5, 6.0, 6.5, 7.0, 8.0, 10.0])
 """The keV at which the model is rendered. They follow the bends of the leakage and vignetting."""
 
-Mueller = Float[np.ndarray, "*windows 3 3"]
+Mueller = Float[np.ndarray, "windows knots 3 3"]
 
-_SAMPLES = Grid((3, 3), 1 / 3).coordinates()  # within each pixel of an image
+_SPREAD = 0.5  # keV: σ of the Gaussian over which a source's spectrum is averaged at a knot
 _LEAST_EXPOSED = 0.05
 
 
-def between_knots(
-    values: Float[np.ndarray, "knots ..."], energy: ArrayLike, knots: np.ndarray = KNOTS
-) -> Float[np.ndarray, "energies ..."]:
-    """Linear between the knots, and level beyond them."""
-    hats = np.array([np.interp(np.asarray(energy), knots, one) for one in np.eye(len(knots))])
-    return np.tensordot(hats, values, (0, 0))
+def measured_flux(model: WindowModel, named: int) -> Float[np.ndarray, "windows sources"]:
+    """The share of each source that a fit to an aperture measures: that which starts inside it.
 
-
-def at_one_energy(field: Field, index: int, energy: float, scale: Scale) -> Instrument:
-    """Segment `index`'s fitted instrument for photons of one energy, and with μ = 1.
-
-    It keeps the number of its nodes, so that the compiled model of the fit serves here too.
+    Where there is none, it is all of the first `named` sources.
     """
-    fitted, segment = events_instrument(field, index), field.maps.segments[index]
-    ones = np.ones_like(field.maps.energy)
-    params = LeakageParams.from_spectrum(energy * ones, recon=segment.recon, scale=scale, mu=ones)
-    params = params.weighted(ones, ones)
-    own = segment_instrument(
-        segment, fitted.psf, params, energy * ones, field.sky.center, model=fitted.model
+    field, inside = model.field, []
+    for source in field.sources:
+        flux, places = emission(source, field.sky.pixel)
+        each = np.repeat(flux, places.shape[-1]) / places.shape[-1]
+        inside.append(
+            [each[w.rows(*places.reshape(2, -1))].sum() for w in model.apertures[0].windows]
+        )
+    fluxes, found = field.fluxes.sum(0) + 1e-9, np.transpose(inside)
+    return np.where(
+        (found @ fluxes > 1e-6 * fluxes.sum())[:, None], found, np.arange(len(fluxes)) < named
     )
-    return replace(fitted, params=params, energy=own.energy, vignetting=own.vignetting)
 
 
-def received(
-    instrument: Instrument,
-    sources: Sequence[Source],
-    fluxes: Float[np.ndarray, " sources"],
-    weights: Float[np.ndarray, "*windows ny nx"],
-    grid: Grid,
+def of_model(
+    model: WindowModel,
+    index: int,
+    options: FieldOptions,
+    measured: Float[np.ndarray, "windows sources"],
+    leakage: bool,
 ) -> Mueller:
-    """From the (1, q, u) of the sources to their I, Q and U, summed with each plane of weights."""
-    each = [window_sums(mueller_maps(instrument, one, grid), weights) for one in sources]
-    return np.tensordot(fluxes, np.array(each, float), 1)
-
-
-def flux_shares(field: Field) -> Float[np.ndarray, " sources"]:
-    """Each source's share of the flux of all."""
-    fluxes = field.fluxes.sum(0) + 1e-9
-    return fluxes / fluxes.sum()
-
-
-def emitted_inside(field: Field, windows: Sequence[Window]) -> float:
-    """The share of the model's flux whose true place is in an aperture; 1 if it has none there.
-
-    `windows` are that aperture in each segment.
-    """
-    inside = np.zeros(len(field.sources))
-    for number, source in enumerate(field.sources):
-        west, north, flux = _places(source, field.sky.pixel)
-        for window, fit in zip(windows, field.alignments, strict=True):
-            rows = window.rows(west + fit.offset[0], north + fit.offset[1])
-            inside[number] += flux[rows].sum() / len(windows)
-        if not isinstance(source, Image):
-            inside[number] = inside[number] > 0.5
-    share = float(flux_shares(field) @ inside)
-    return share if share > 1e-6 else 1.0
-
-
-def _places(source: Source, pixel: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """West, north and flux of the points that make up a source."""
-    if not isinstance(source, Image):
-        west, north = np.asarray(source.position).reshape(2, 1)
-        return west, north, np.ones(1)
-    image = np.asarray(source.intensity, float)
-    lit, axes = image > 0, Grid((image.shape[0], image.shape[1]), pixel).coordinates()
-    west, north = (
-        np.ravel(axis[lit, None] + pixel * step.ravel())
-        for axis, step in zip(axes, _SAMPLES, strict=True)
+    """Segment `index`'s response to a unit of the `measured` flux, with the `leakage` or none."""
+    field, weights, found = model.field, model.weights(index), []
+    energy = field.maps.energy
+    # Each source's share of the flux at a knot follows its own spectrum, over all segments.
+    spectra = sum(
+        np.array([field.instrument_of(n, s).params.weight for s in range(len(fluxes))]).T * fluxes
+        for n, fluxes in enumerate(field.fluxes + 1e-9)
     )
-    return west, north, np.repeat(image[lit], _SAMPLES[0].size) / _SAMPLES[0].size
+    for knot in KNOTS:
+        fluxes = (
+            np.exp(-(((energy - np.clip(knot, *energy[[0, -1]])) / _SPREAD) ** 2) / 2) @ spectra
+        )
+        instrument = _at_one_energy(field, index, knot, options)
+        instruments = [replace(instrument, leakage=instrument.leakage * leakage)] * len(fluxes)
+        received = model.received(index, weights, instruments, np.append(fluxes / fluxes.sum(), 0))
+        found.append(received.mueller.sum(1) * (fluxes.sum() / (measured @ fluxes))[:, None, None])
+    return np.stack(found, axis=1)
 
 
-def as_seen(maps: StokesMaps, index: int, window: Window) -> Float[np.ndarray, "knots 3 3"]:
+def as_seen(model: WindowModel, index: int, options: FieldOptions) -> Mueller:
     """The response to a source with no model, of which the PSF carries as much in as out.
 
     It is the exposure times the vignetting, averaged over the source's own counts.
     """
-    segment, exposure = maps.segments[index], maps.exposure[index]
-    cover = window.on(maps.sky.grid)[0]
-    used = (cover > 0) & (exposure > _LEAST_EXPOSED)
-    if not used.any():
-        return np.zeros((len(KNOTS), 3, 3))
-    places = maps.sky.to_sky(*(axis[used] for axis in maps.sky.grid.coordinates()))
-    counts = (maps.counts[index][used] + 1e-9) * cover[used] / exposure[used]
-    emitted = counts / exposure[used] / vignetting_at(segment, *places, TYPICAL_ENERGY)
-    kept = exposure[used] * vignetting_at(segment, *places, KNOTS[:, None])
-    return np.average(kept, 1, emitted)[:, None, None] * np.eye(3)
+    field, sky = model.field, [Flat(1.0, vignetted=True)]
+    grid, exposure = field.sky.grid, field.maps.exposure[index]
+    instruments = (
+        field.instruments[index],
+        *(_at_one_energy(field, index, e, options) for e in KNOTS),
+    )
+    in_band, *kept = (np.asarray(expected_maps(one, sky, grid))[0] for one in instruments)
+    emitted = ratio(
+        (field.maps.counts[index] + 1e-9) * (exposure > _LEAST_EXPOSED), exposure * in_band
+    )
+    covers = [one.on(grid, field.shifts[index])[0] for one in model.apertures[index].windows]
+    emitted = np.maximum(covers, 0) * emitted
+    mean = ratio(np.tensordot(emitted, kept, ((1, 2), (1, 2))), emitted.sum((1, 2))[:, None])
+    return mean[..., None, None] * np.eye(3)
+
+
+def _at_one_energy(field: Field, index: int, energy: float, options: FieldOptions) -> Instrument:
+    """Segment `index`'s fitted instrument for photons of one energy, and with μ = 1."""
+    fitted, segment, node = field.instruments[index], field.maps.segments[index], np.array([energy])
+    scale = resolve_scale(options.scale, options.psf, segment.du, segment.recon, options.model)
+    params = LeakageParams.from_spectrum(node, recon=segment.recon, scale=scale, mu=1.0)
+    own = segment_instrument(
+        segment, fitted.psf, params, node, field.sky.center, model=fitted.model
+    )
+    return replace(fitted, params=params, energy=node, vignetting=own.vignetting)

@@ -21,7 +21,7 @@ from jaxleak.model.detector import Rmf
 from jaxleak.output import PathLike, atomic_folder
 from jaxleak.summary import format_summary, plain
 
-VERSION = 1
+VERSION = 2
 WHOLE = "spectra.fits"
 """The file in the folder from which `jaxleak.load` reads everything back."""
 
@@ -103,12 +103,15 @@ class Spectra:
             which is emitted inside it, or all if none is. None if the source has no model.
         converged: Whether the fit of the source's position converged.
         provenance: Files, cuts, regions and settings.
+        misfit: How far the data contradict the fitted model, in Gaussian σ. It is None if the
+            source has no model, with the leakage from the counts alone, and in a file of 0.2.0.
     """
 
     spectra: list[Spectrum]
     flux_share: dict[str, float | None]
     converged: bool
     provenance: dict[str, Any]
+    misfit: float | None = None
 
     @property
     def regions(self) -> list[str]:
@@ -129,6 +132,7 @@ class Spectra:
         return plain(
             {
                 "converged": self.converged,
+                "misfit": self.misfit,
                 **shown,
                 "regions": [self._row(name) for name in self.regions],
             }
@@ -210,7 +214,7 @@ class Spectra:
             tables[f"CHANNELS{number}"] = channels
             tables[f"AREAS{number}"] = areas | {"arf": one.arf, "mrf": one.mrf}
             rows.append(row | {"slopes": one.slopes})
-        meta = {"provenance": self.provenance, "converged": self.converged}
+        meta = {"provenance": self.provenance, "converged": self.converged, "misfit": self.misfit}
         meta |= {"flux_share": self.flux_share, "spectra": rows}
         write_product(path, "spectra", VERSION, arrays=arrays, tables=tables, meta=meta)
 
@@ -240,7 +244,9 @@ class Spectra:
                 )
             )
         meta = product.meta
-        return cls(spectra, meta["flux_share"], meta["converged"], meta["provenance"])
+        return cls(
+            spectra, meta["flux_share"], meta["converged"], meta["provenance"], meta.get("misfit")
+        )
 
     def __repr__(self) -> str:
         return format_summary(self.summary(), "Stokes spectra")

@@ -1,0 +1,93 @@
+"""The sources of a field, divided into the parts that have a q and u of their own.
+
+To unmix regions, each owns the light that starts in it. So that the rest of the source need not be
+uniform, the rim round each region is an owner too, and so is all that lies further out. Those are
+measured in windows of their own, and not reported.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.ndimage import distance_transform_edt
+
+from jaxleak.errors import InputError
+from jaxleak.field.apertures import SegmentApertures
+from jaxleak.field.fitting import Field
+from jaxleak.field.window_model import emission
+from jaxleak.field.windows import Box, Test, Window
+from jaxleak.infer.maps import brightest
+from jaxleak.io.maps.binning import pixel_index
+from jaxleak.model.grid import Grid
+from jaxleak.model.sky import Image
+
+_RIM = 40.0  # arcsec: most of what the PSF carries over a border starts this near to it
+_FAINT = 1e-4  # share of the flux, below which a part is left out
+_LIT = 0.95  # share of the sources' counts in the pixels that measure the outer light
+
+
+class Owners(NamedTuple):
+    """The parts are the `pieces` of the image, if there is one, and then the point sources.
+
+    Attributes:
+        source: The source of the field that each part belongs to.
+        window: The window that owns each.
+    """
+
+    pieces: Float[np.ndarray, "pieces sy sx"]
+    source: Int[np.ndarray, " parts"]
+    window: Int[np.ndarray, " parts"]
+
+
+def divide_sources(
+    field: Field, segments: list[SegmentApertures]
+) -> tuple[list[SegmentApertures], Owners]:
+    """The apertures with a window for every owner, and the parts that those own."""
+    regions, outside, sky = segments[0].windows, segments[0].background, field.sky
+    for one, other in combinations(regions, 2):
+        if one.overlap(other) > 0.02:
+            raise InputError(
+                f"the regions {one.name} and {other.name} overlap, so they cannot be unmixed: "
+                "draw them apart, or exclude one from the other"
+            )
+    count, pad = len(regions), int(_RIM / sky.pixel) + 1
+    sources = np.asarray(field.expected_counts - field.background_counts).sum(0)
+    lit = np.pad(np.asarray(brightest(sources, _LIT)), pad)
+    grid, samples = Grid.of(lit, sky.pixel), emission(Image(lit), sky.pixel)[1]
+    taken = _labels([*regions, *filter(None, [outside])], samples, -1).max(-1)
+    inside = (taken >= 0) & (taken < count)
+    distance, nearest = distance_transform_edt(~inside, sky.pixel, return_indices=True)
+    rim = (distance <= _RIM) & inside.any()
+    outer = np.where(rim, count + taken[*nearest], 2 * count)
+
+    parts = []
+    for number, source in enumerate(field.sources):
+        flux, places = emission(source, sky.pixel)
+        labels = _labels(regions, places, np.append(outer, 2 * count)[pixel_index(*places, grid)])
+        for label in np.unique(labels):
+            if (piece := flux * np.mean(labels == label, -1)).sum() > _FAINT:
+                parts.append((piece, number, label))
+    pieces = [piece for piece, number, _ in parts if isinstance(field.sources[number], Image)]
+
+    def surroundings(label: int) -> tuple[str, Test, Box]:
+        own = (outer == label) & (taken < 0) & (rim | lit)
+        places = np.array(grid.coordinates())[:, own] if own.any() else np.zeros((2, 1))
+        box = np.array([places.min(1) - sky.pixel, places.max(1) + sky.pixel])
+        table = np.append(own, False)
+        return "the surroundings", lambda west, north: table[pixel_index(west, north, grid)], box
+
+    shapes = [surroundings(label) for label in range(count, 2 * count + 1)]
+    return [
+        replace(own, windows=own.windows + [own.view.window(*one, own.pattern) for one in shapes])
+        for own in segments
+    ], Owners(np.array(pieces), *np.transpose([part[1:] for part in parts]))
+
+
+def _labels(windows: list[Window], places: np.ndarray, default: np.ndarray | int) -> np.ndarray:
+    """The index of the window in which each of the `places` (west, north) lies."""
+    labels = np.full(places.shape[1:], default)
+    for index, window in enumerate(windows):
+        labels.flat[window.rows(*places.reshape(2, -1))] = index
+    return labels
