@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxleak.field.apertures import WindowSums
+from jaxleak.field.unfolding import channel_mu, true_spectrum
 from jaxleak.field.window_model import CountedLeakage, WindowModel, node_channels
 from jaxleak.infer.maps import ratio
 from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import CHANNELS, ENERGIES
 from jaxleak.io.events.segment import Segment
-from jaxleak.io.responses.unfolding import true_spectrum
 from jaxleak.jobs.spectra.response import KNOTS, Mueller
 from jaxleak.jobs.spectra.result import Rates, Spectrum
 from jaxleak.model.detector import Rmf, built_in_rmf
@@ -168,7 +168,7 @@ def _response(
     responses, sums = part.segment.responses, WindowSums(*(a[..., number, :] for a in part.sums))
     mu = responses.mu(rmf.energy, weighted)
     if part.segment.recon == "nn" and "w_nn" in part.segment.columns and sums.modulated.any():
-        tabulated = sums.first[0] * responses.channel_mu(sums.counts)
+        tabulated = sums.first[0] * channel_mu(responses, sums.counts)
         own, usual, moment = (
             values.reshape(-1, _GROUP).sum(1)
             for values in (sums.modulated, tabulated, tabulated * ENERGIES)

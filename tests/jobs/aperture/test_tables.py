@@ -1,6 +1,7 @@
 """Tables by region, band and bin, against sums by hand and against the photons' truth."""
 
 import json
+import warnings
 
 import astropy.units as units
 import numpy as np
@@ -306,3 +307,30 @@ def test_leakage_that_is_left_within_its_systematic_error_is_not_significant(pho
     (row,) = measure_aperture(star, aperture=(10, 25), align="radial").summary()["rows"]
     assert row["significance_stat"] > 4 and row["significance"] < 3
     assert row["pd_upper99"] > row["pd_upper99_stat"] + row["q_sys"]
+
+
+def test_a_region_on_the_image_means_the_same_sky_though_the_events_are_offset(tmp_path, center):
+    sky = jaxleak.SkyGrid(jaxleak.Grid((61, 61), 3.0), *center)
+    radius = np.hypot(*sky.grid.coordinates())
+    image = jaxleak.SkyImage(1 / (1 + (radius / 65) ** 10), sky.wcs)
+    truth = {"intensity": image, "q": 0.9 * (radius < 20), "counts": 1e6, "du": 1, "seed": 1}
+    true, offset = (
+        jaxleak.read_observation(jaxleak.simulate_observation(tmp_path / name, offset=at, **truth))
+        for name, at in (("true", (0, 0)), ("offset", (7, -17)))
+    )
+    knot = {"aperture": Region.circle(*center, 20), "weights": "mu", "acceptance": False}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*misfit|.*contradict")  # q is not uniform
+        own = measure_aperture(offset, intensity=image, unmix=True, **knot)
+        mixed = measure_aperture(offset, intensity=image, leakage=False, **knot)
+        spectra = jaxleak.measure_spectra(offset, intensity=image, aperture=knot["aperture"])
+    assert np.abs(pulls(own, 0.9)).max() < 3
+    # The same photons without the offset, in their own astrometry, need no fit.
+    right, wrong = (measure_aperture(one, leakage=False, **knot) for one in (true, offset))
+    assert wrong.q < right.q - 5 * right.q_err
+    assert mixed.q == pytest.approx(right.q, abs=right.q_err[0])
+    assert spectra.summary()["regions"][0]["q"] == pytest.approx(right.q[0], abs=2 * right.q_err[0])
+    assert (
+        right.misfit is None
+        and own.misfit == pytest.approx(spectra.misfit) == own.summary()["misfit"]
+    )

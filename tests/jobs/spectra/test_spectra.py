@@ -106,7 +106,9 @@ def test_the_files_are_valid_name_each_other_and_load_again(centred, verify, tmp
     assert named == {file.name for file in (tmp_path / "out").iterdir()}
     for name in named:
         verify(tmp_path / "out" / name)
-        assert fits.getval(tmp_path / "out" / name, "FMTVERS") == (2 if name == "spectra.fits" else 1)
+        assert fits.getval(tmp_path / "out" / name, "FMTVERS") == (
+            2 if name == "spectra.fits" else 1
+        )
 
     again = jaxleak.load(tmp_path / "out/spectra.fits")
     assert repr(again) == repr(centred) and again.provenance == centred.provenance
