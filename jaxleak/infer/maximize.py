@@ -75,16 +75,13 @@ def maximize(
         raise InputError(f"{optimizer!r:.40} is not an optimizer: give one such as optax.lbfgs()")
     ranges, prior = Ranges.of(parameters), JointPrior.of(parameters)
     domain = domain_of(ranges, objective.reach, objective.resolution)
-    theta = np.clip(
-        ranges.start if start is None else start, ranges.lower, ranges.upper, dtype=float
-    )
+    theta = np.asarray(ranges.start if start is None else start, float)
+    theta = np.clip(theta, ranges.lower, ranges.upper)
 
     def visit(theta: Vector, exact: bool | None) -> Visit:
         terms = [-np.asarray(part, float) for part in objective.derivatives(theta, exact)]
         if prior.parameters and not objective.product:
-            terms = [
-                own - other for own, other in zip(terms, prior.derivatives(theta), strict=True)
-            ]
+            terms = [a - b for a, b in zip(terms, prior.derivatives(theta), strict=True)]
         return Visit(theta, terms[0], terms[1], (terms[2] + terms[2].T) / 2)
 
     def solve(at: Visit, right: Vector | None = None) -> tuple[Vector, Matrix]:
@@ -107,9 +104,9 @@ def maximize(
         state = jax.tree.unflatten(jax.tree.structure(state), leaves)
 
     while not done:
-        at = visit(theta, bool(exact))
+        _, loss, gradient, curvature = visit(theta, bool(exact))
         with np.errstate(invalid="ignore", over="ignore"):
-            step, state = rule.update(at.gradient, state, theta, value=at.loss, curvature=at[3])
+            step, state = rule.update(gradient, state, theta, value=loss, curvature=curvature)
         if np.isinf(state.best.loss):
             raise not_finite(parameters, theta)
         history = np.append(history, state.best.loss)
@@ -128,9 +125,8 @@ def maximize(
         log_prior = prior(best.theta)
     else:
         log_prior = prior.derivatives(best.theta)[0]
-        covariance, definite = covariance_at(
-            best, domain, partial(_is_gaussian, best, visit, domain)
-        )
+        confirm = partial(_is_gaussian, best, visit, domain)
+        covariance, definite = covariance_at(best, domain, confirm)
     return LikelihoodFit(
         named_values(parameters, best.theta),
         covariance,
@@ -237,7 +233,7 @@ def _search(
         return value_and_gradient(z)[0]
 
     @loss.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def loss_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         value, gradient = value_and_gradient(*primals)
         return value, jnp.sum(gradient * tangents[0])
 

@@ -79,12 +79,9 @@ def fit_likelihood(
         objective = Objective(whole.with_diagonal, inputs, product=whole.product)
         return maximize(objective, free, optimizer=optimizer)
 
-    # A likelihood may offer a cheaper curvature, such as its Fisher matrix.
-    offered = getattr(log_likelihood, "objective", lambda *_: None)(parameters, *args)
-
     def climb(start: Vector) -> LikelihoodFit:
         derivatives = Differentiated(function, inputs).with_hessian
-        objective = offered or Objective(derivatives, inputs, resolution=epsilon() / 100 + 1e-14)
+        objective = Objective(derivatives, inputs, resolution=epsilon() / 100 + 1e-14)
         return maximize(objective, free, start, optimizer=optimizer)
 
     return highest(maxima(climb, search_starts(function, inputs, free)))

@@ -27,7 +27,8 @@ class JointPrior:
         return cls(Packing.of(parameters), tuple(own))
 
     def __call__(self, theta: Any, _: Any = None) -> Any:
-        values, total = self.packing.unpack(theta), 0.0
+        values = self.packing.unpack(theta)
+        total: Any = 0.0
         for name, p in self.parameters:
             try:
                 total += jnp.sum(p.prior(p.wrapped(values[name])))  # type: ignore[misc]
@@ -48,8 +49,8 @@ class JointPrior:
                 weight[places[name]] = p.prior.sigma**-2.0
             else:
                 others.append((name, p))
-        terms = [(-weight @ residual**2 / 2, -weight * residual, -np.diag(weight))]
+        terms: list[Any] = [(-weight @ residual**2 / 2, -weight * residual, -np.diag(weight))]
         if others:
             rest = Differentiated(replace(self, parameters=tuple(others)), None)
             terms.append(rest.with_hessian(theta, True))
-        return tuple(map(sum, zip(*terms, strict=True)))  # type: ignore[return-value]
+        return tuple(map(sum, zip(*terms, strict=True)))

@@ -51,6 +51,24 @@ def test_the_rest_follows_a_number_that_meets_its_bound():
     assert fit.values == pytest.approx({"a": 0.5, "b": 0.25}, abs=2e-4)
 
 
+@pytest.mark.parametrize("size", [2, 5, 30])
+def test_random_problems_within_bounds_end_where_least_squares_does(size):
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        unit, seen = 10 ** rng.uniform(-6, 6, size), rng.normal(0, 30, size + 3)
+        design = rng.normal(size=(size + 3, size)) + 10 * rng.normal(size=(size + 3, 1))
+
+        def derivatives(theta, exact, design=design / unit, seen=seen):
+            left = seen - design @ theta
+            return -left @ left / 2, left @ design, -design.T @ design
+
+        free = {f"x{n}": Parameter(0.0, -one, 5 * one) for n, one in enumerate(unit)}
+        fit = maximize(Objective(derivatives), free)
+        best = optimize.lsq_linear(design, seen, (-1, 5), "bvls")
+        assert fit.converged and len(fit.history) <= 10
+        assert fit.log_likelihood == pytest.approx(-best.cost, abs=1e-3)
+
+
 def test_a_number_of_no_reach_is_held():
     fit = maximize(ridge([])._replace(reach=np.array([0, np.inf])), FREE, START)
     assert fit.converged and fit.values == pytest.approx({"a": -1.2, "b": 1.44}, abs=2e-4)
@@ -88,7 +106,7 @@ def test_a_line_against_mjd_has_the_slope_and_error_of_least_squares(double):
 
 
 def whitened(values, root, peak, bend):
-    """A Gaussian; or with a `bend`, a density of that curvature at the peak and straighter wings."""
+    """A Gaussian, whose wings a `bend` makes straighter. The peak keeps its curvature."""
     z = root @ (values["x"] - peak)
     return -jnp.sum((1 - bend) * z**2 / 2 + bend * (jnp.sqrt(1 + z**2) - 1))
 
@@ -205,11 +223,3 @@ def test_a_bad_prior_is_named():
 def test_parameters_compare_by_their_priors_and_are_made_under_jit():
     assert Parameter(prior=Normal(0, 1)) == Parameter(prior=Normal(0, 1)) != Parameter()
     assert jax.jit(lambda x: Parameter(0.0, 0, 1).starting_at(x).guess)(3.0) == 1
-
-
-def test_a_likelihood_may_offer_its_own_derivatives():
-    def never(values):
-        raise AssertionError
-
-    never.objective = lambda parameters: ridge([])
-    assert fit_likelihood(never, FREE).values == pytest.approx({"a": 1, "b": 1}, abs=0.004)
