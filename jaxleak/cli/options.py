@@ -193,8 +193,8 @@ def add_arf(group: Group) -> None:
     )
 
 
-def add_field(parser: argparse.ArgumentParser) -> None:
-    """The source (``--intensity``, ``--point-source``), ``--weights`` and the sky grid."""
+def add_source(parser: argparse.ArgumentParser) -> Group:
+    """``--intensity`` and ``--point-source``, with their settings. Returns their group."""
     group = parser.add_argument_group("source")
     group.add_argument(
         "--intensity",
@@ -216,6 +216,12 @@ def add_field(parser: argparse.ArgumentParser) -> None:
         metavar="ARCSEC",
         help="radius of the image that a point source replaces (4)",
     )
+    return group
+
+
+def add_field(parser: argparse.ArgumentParser) -> None:
+    """The source, ``--weights``, ``--background`` and the sky grid."""
+    group = add_source(parser)
     group.add_argument("--weights", metavar="NAME", help="event weights, such as mu (none)")
     group.add_argument(
         "--background",

@@ -23,7 +23,7 @@ from jaxleak.field.patterns import ROUND, Pattern, PatternLike, as_pattern, turn
 from jaxleak.field.windows import SegmentView, Window
 from jaxleak.io.events.columns import CHANNELS, Events
 from jaxleak.io.events.observation import Observation
-from jaxleak.io.maps.binning import Terms, sum_events
+from jaxleak.io.maps.binning import EventTerms, sum_events
 from jaxleak.io.mission import warn
 from jaxleak.io.regions.region import Region, RegionLike, as_region, background_of
 from jaxleak.io.sky import AngleLike, Center, CenterLike, SkyGrid, as_center, to_offsets
@@ -36,8 +36,6 @@ AperturesLike = ShapeLike | Sequence[RegionLike]
 """One aperture, or several regions."""
 Shape = Region | tuple[float, float]
 """A region, or the inner and outer radius of one that has no centre yet."""
-Probe = Callable[[Events, np.ndarray, np.ndarray], Terms]
-"""Further terms to sum, from events with their weights and their bins."""
 
 _MARGIN = 20.0  # arcsec of map beyond the apertures
 _WIDEST = 1200.0  # arcsec
@@ -142,7 +140,9 @@ class ApertureLayout:
                 else:
                     source = self.center or (row["ra"], row["dec"])
             windows = [view.region_window(_region(s, source), self.pattern) for s in self.shapes]
-            outside = self.background and view.region_window(_region(self.background, source))
+            outside = (
+                view.region_window(_region(self.background, source)) if self.background else None
+            )
             placed.append(SegmentApertures(view, windows, outside, self.pattern))
         return placed
 
@@ -160,6 +160,13 @@ def fit_frame(
         options = replace(options, psf="symmetric")
     trusted = fit_intensity is None and from_counts is False
     return fit_mended_field(frame, options, False if trusted else fit_intensity)
+
+
+class Probe(NamedTuple):
+    """Further `totals` of events, and their `terms` for events with their weights and bins."""
+
+    totals: np.ndarray
+    terms: Callable[[Events, np.ndarray, np.ndarray], EventTerms]
 
 
 class WindowSums(NamedTuple):
@@ -228,7 +235,7 @@ class SegmentApertures:
         column: str | None,
         bins: int = 1,
         place: Callable[[Events], tuple[Events, np.ndarray]] | None = None,
-        probes: Sequence[tuple[np.ndarray, Probe]] = (),
+        probe: Probe | None = None,
     ) -> WindowSums:
         """Read the segment's events once, for all windows.
 
@@ -236,12 +243,12 @@ class SegmentApertures:
             column: That of the events' weights, if they have any.
             bins: The number of bins of phase and time.
             place: It gives the events that lie in a bin, and the bin of each.
-            probes: Further totals to fill in the same pass, each with its terms.
+            probe: Further totals to fill in the same pass.
         """
         (observation, segment, sky, offset), share = self.view, self.shares[:, 0].sum()
         windows = [*self.windows, *filter(None, [self.background])]
 
-        def terms(chunk: Events) -> Iterator[Terms]:
+        def terms(chunk: Events) -> Iterator[EventTerms]:
             events, index = place(chunk) if place else (chunk, np.zeros(len(chunk), np.intp))
             weight = getattr(events, column) if column else np.ones(len(events))
             cells = index * CHANNELS + events.channel
@@ -254,11 +261,13 @@ class SegmentApertures:
                         q, u, self.pattern.direction(*sky.to_sky(west[rows], north[rows]))
                     )
                 yield cells[rows], _moments(own, q, u, events.columns().get("w_nn", weight)[rows])
-            for _, probe in probes:
-                yield probe(events, weight, index)
+            if probe:
+                yield probe.terms(events, weight, index)
 
         found = np.zeros((len(windows), 14, bins, CHANNELS))
-        sum_events(observation, segment, sky.center, [*found, *(p[0] for p in probes)], terms)
+        sum_events(
+            observation, segment, sky.center, [*found, probe.totals] if probe else [*found], terms
+        )
         if self.background and not found[-1].any() and found[:, 0].sum() > _MISSING * share:
             warn(
                 f"the background {self.background.name} holds no events in DU{segment.du}, so "

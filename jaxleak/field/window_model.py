@@ -44,7 +44,7 @@ def node_channels(maps: StokesMaps) -> Int[np.ndarray, " nodes"]:
 def emission(source: Source, pixel: float) -> tuple[np.ndarray, Float[np.ndarray, "2 sy sx n"]]:
     """A source's flux in each pixel, and n offsets (west, north) in each. A point has one."""
     if not isinstance(source, Image):
-        return np.ones((1, 1)), np.reshape(source.position, (2, 1, 1, 1))
+        return np.ones((1, 1)), np.asarray(source.position).reshape(2, 1, 1, 1)
     flux = np.asarray(source.intensity)
     steps = np.reshape(Grid((_SAMPLES, _SAMPLES), pixel / _SAMPLES).coordinates(), (2, 1, 1, -1))
     return flux, np.array(Grid.of(flux, pixel).coordinates())[..., None] + steps
@@ -178,7 +178,8 @@ class WindowLeakage(NamedTuple):
     """The leakage that the counts show in one segment's windows, in the weights of the maps.
 
     Attributes:
-        mean: In Q and U. With a model, it is what that misses.
+        mean: In Q and U. With a model it is what that misses, which the channels share as
+            `spectrum` says. With none, each slice of energy has its own.
         slopes: Of all the leakage in the band, the model's too, in the scales a and b.
         spectrum: Each channel's share of the leakage, to first order.
         variance: What the counts' noise adds to that of Q and U, when `mean` is subtracted.
@@ -220,7 +221,7 @@ class CountedLeakage(NamedTuple):
         def summed(planes: np.ndarray) -> Float[np.ndarray, "windows 2 n"]:
             return np.tensordot(weights, planes, ((2, 3, 4), (1, 2, 3)))
 
-        p, nodes = operator.params, node_channels(maps)
+        p, nodes = jax.device_get(operator.params), node_channels(maps)
         spectrum = np.bincount(nodes, p.weight * p.qu_weight * (p.sigma_par**2 - p.sigma_perp**2))
         spectrum = np.pad(ratio(spectrum, spectrum.sum()), (0, CHANNELS - len(spectrum)))
         whole = np.asarray(found.leakage)[index]
@@ -229,7 +230,7 @@ class CountedLeakage(NamedTuple):
             np.zeros((len(weights), 2)),
             None,
         )
-        if whole.any():
+        if whole.any() and len(found.counts[index]) > 1:
             slices, within = np.eye(BANDS)[:, maps.band_of_channel], np.zeros((BANDS, CHANNELS))
             within[:, nodes] = ratio(slices, (slices @ spectrum[nodes])[:, None]) * spectrum[nodes]
             # The term of second order belongs to no slice, and stays shared by all.

@@ -100,7 +100,7 @@ class Ellipse(NamedTuple):
         true = np.minimum(measured + 6, 1 / sigma) * np.linspace(0, 1, 257)
         # The likelihood is averaged over all angles, or over the two signs of one parameter.
         signs, angles = 1 + np.exp(-2 * true * measured), i0e(true * measured)
-        log = np.log(np.where(self._held.any(0)[..., None], signs, angles))
+        log = np.log(np.where(self._held[..., None].any(0), signs, angles))
         log -= (true - measured) ** 2 / 2
         density = np.exp(log - log.max(-1, keepdims=True))
         steps = density[..., 1:] + density[..., :-1]

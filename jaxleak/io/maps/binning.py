@@ -21,7 +21,7 @@ from jaxleak.model.grid import Grid
 from jaxleak.model.params import LeakageParams, Scale
 from jaxleak.progress import stage
 
-Terms = tuple[np.ndarray, Iterable[np.ndarray]]
+EventTerms = tuple[np.ndarray, Iterable[np.ndarray]]
 """The flat index of each event's cell, and the event's value for each of the sums in a cell."""
 
 BANDS = 8
@@ -121,7 +121,7 @@ def sum_events(
     segment: Segment,
     center: Center,
     totals: Sequence[np.ndarray],
-    terms: Callable[[Events], Iterable[Terms]],
+    terms: Callable[[Events], Iterable[EventTerms]],
 ) -> None:
     """Add up a segment's events in cells, in one pass and a chunk at a time.
 
@@ -130,7 +130,7 @@ def sum_events(
         segment: One of its segments.
         center: The (ra, dec) from which the events' offsets count.
         totals: Contiguous arrays of zeros to fill, each of the shape (sums, *cells).
-        terms: For a chunk of events, it gives the `Terms` of each of `totals` in turn.
+        terms: For a chunk of events, it gives the `EventTerms` of each of `totals` in turn.
     """
     for events in observation.chunks(segment, center):
         for total, (cells, values) in zip(totals, terms(events), strict=True):
@@ -281,7 +281,7 @@ def _accumulate(
     mu = segment.responses.mu(ENERGIES, weighted=name == "w_mom")
     own_mu = segment.recon == "nn" and "w_nn" in segment.columns
 
-    def terms(chunk: Events) -> Iterator[Terms]:
+    def terms(chunk: Events) -> Iterator[EventTerms]:
         pixel = pixel_index(chunk.x, chunk.y, sky.grid)
         events, pixel = chunk[pixel >= 0], pixel[pixel >= 0]
         channel, one = events.channel, np.ones(len(events))

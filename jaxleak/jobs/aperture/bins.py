@@ -24,7 +24,7 @@ MOST_CELLS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Bins:
+class TableBins:
     """The edges in `energy` (keV), and in `phase` and `time` (s) if the table is binned in them.
 
     The bins run through all times for the first phase, and then for the next.

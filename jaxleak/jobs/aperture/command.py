@@ -5,46 +5,23 @@ from functools import partial
 from typing import Any
 
 from jaxleak.cli import options, output
+from jaxleak.cli.apertures import add_apertures, aperture_options
 from jaxleak.errors import InputError, OutputError
 
 HELP = "measure the polarization in apertures, less background and leakage, as a table"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_observation(parser, fit_roll=True)
-    group = parser.add_argument_group("aperture")
-    shape = group.add_mutually_exclusive_group()
-    shape.add_argument(
-        "--aperture", metavar="ARCSEC|FILE", help="the radius of a circle, or a region file (60)"
-    )
-    options.add_pair(shape, "--annulus", "INNER OUTER", "in its place, two radii in arcsec")
-    text = "of circles and round patterns, in degrees (the source; with --align, the target)"
-    options.add_pair(group, "--center", "RA DEC", text)
-    group.add_argument(
-        "--background",
-        nargs="+",
-        metavar="ARCSEC|FILE",
-        help="the two radii of an annulus, or a region file (none)",
+    group = add_apertures(
+        parser,
+        center="of circles and round patterns, in degrees (the source; with --align, the target)",
+        each="a row for each shape of the file",
     )
     group.add_argument("--weights", choices=("mu", "w_mom"), help="event weights (none)")
     group.add_argument(
         "--no-acceptance", dest="acceptance", action="store_false", help="do not weight by 1/area"
     )
     _add_rows(parser.add_argument_group("rows"))
-    source = parser.add_argument_group("source")
-    source.add_argument("--intensity", metavar="IMAGE", help="its sharp image, if it is extended")
-    options.add_arf(source)
-    text = "a point source of free flux; may be repeated"
-    options.add_pair(
-        source, "--point-source", "RA DEC", text, action="append", dest="point_sources"
-    )
-    source.add_argument("--point-radius", type=options.positive, metavar="ARCSEC", help="(4)")
-    source.add_argument(
-        "--fit-intensity",
-        action=argparse.BooleanOptionalAction,
-        help="mend the image by IXPE's counts, or trust it (mended where they contradict it)",
-    )
-    options.add_from_counts(options.add_model(parser))
     group = parser.add_argument_group("output")
     group.add_argument("--out", metavar="FILE", help="the table, as .fits, .ecsv or .csv")
     group.add_argument(
@@ -55,7 +32,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_rows(group: argparse._ArgumentGroup) -> None:
-    group.add_argument("--each", action="store_true", help="a row for each shape of the file")
     group.add_argument(
         "--unmix",
         action="store_true",
@@ -100,17 +76,14 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         output.check_outputs(argparse.Namespace(**vars(args) | {"figure": args.contours}))
     if args.edges and args.band:
         raise InputError("--edges and --band both set the energies: give one of them")
-    names = ("each", "unmix", "phase_bins", "time_bins", "thermal", "acceptance", "fit_intensity")
-    keywords = options.given(args, *names, "from_counts", "scale_err") | options.model_options(args)
-    if args.aperture or args.annulus:
-        keywords["aperture"] = args.annulus or options.parse_shape([args.aperture])
+    keywords = options.given(args, "unmix", "phase_bins", "time_bins", "thermal", "acceptance")
     if args.align:
         keywords["align"] = args.align[0] if len(args.align) == 1 else tuple(args.align)
-    import jaxleak
-
     if args.edges:  # a Chandra event list is cut to the band
         args.band = [args.edges[0], args.edges[-1]]
-    keywords |= options.field_options(args) | {"band": args.edges or args.band}
+    keywords |= aperture_options(args) | {"band": args.edges or args.band}
+    import jaxleak
+
     result = jaxleak.measure_aperture(options.observation(args), **keywords)
     summary = output.deliver(result, args, lambda found: jaxleak.plot_table(found))
     if args.contours and output.is_writer():

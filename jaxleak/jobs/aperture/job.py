@@ -19,7 +19,7 @@ from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import AngleLike, CenterLike
 from jaxleak.jobs.aperture import doubts
-from jaxleak.jobs.aperture.bins import MOST_CELLS, Bins, BinsLike
+from jaxleak.jobs.aperture.bins import MOST_CELLS, BinsLike, TableBins
 from jaxleak.jobs.aperture.model import BandModel
 from jaxleak.jobs.aperture.result import ApertureMeasurement
 from jaxleak.jobs.aperture.rows import table_rows
@@ -100,7 +100,7 @@ def measure_aperture(
     options = FieldOptions(
         intensity=intensity,
         point_sources=point_sources,
-        point_radius=point_radius,
+        point_radius=point_radius,  # type: ignore[arg-type]
         weights=weighting.column,
         psf=psf,
         model=model,
@@ -109,7 +109,7 @@ def measure_aperture(
         leakage=leakage,
         psf_stretch=psf_stretch,
     )
-    bins = Bins.of(observation, band, phase_bins, time_bins)
+    bins = TableBins.of(observation, band, phase_bins, time_bins)
     observation = bins.select(observation)
     layout = ApertureLayout.of(observation, aperture, background, center, each or unmix, align)
     doubts.check_pattern(align, observation)
@@ -194,7 +194,7 @@ def _polarized_share(
 
 
 def _check_request(
-    regions: int, bins: Bins, unmix: bool, anchored: bool, from_counts: bool | None
+    regions: int, bins: TableBins, unmix: bool, anchored: bool, from_counts: bool | None
 ) -> None:
     if from_counts not in (None, True, False):
         raise InputError(f"cannot use {from_counts!r:.40} as from_counts: give True, False or None")
@@ -221,7 +221,7 @@ def _by_row(values: np.ndarray) -> np.ndarray:
 def _table(
     columns: dict[str, np.ndarray],
     names: list[str],
-    bins: Bins,
+    bins: TableBins,
     observation: Observation,
     segments: list[Segment],
 ) -> dict[str, np.ndarray]:

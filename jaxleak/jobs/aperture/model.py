@@ -6,15 +6,22 @@ same pass over the events as the windows' sums, so that more windows and bins co
 
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxleak.field.apertures import Probe, SegmentApertures
-from jaxleak.field.window_model import CountedLeakage, Received, WindowModel, node_channels
+from jaxleak.field.window_model import (
+    CountedLeakage,
+    Received,
+    WindowLeakage,
+    WindowModel,
+    node_channels,
+)
 from jaxleak.infer.maps import ratio
 from jaxleak.io.events.columns import CHANNELS, Events
-from jaxleak.io.maps.binning import Terms, pixel_index
-from jaxleak.jobs.aperture.bins import Bins
+from jaxleak.io.maps.binning import EventTerms, pixel_index
+from jaxleak.jobs.aperture.bins import TableBins
 from jaxleak.jobs.aperture.sums import BandSums, Weighting, as_own, band_sums
 from jaxleak.jobs.aperture.unmixing import Owners
 
@@ -29,7 +36,7 @@ class BandModel:
     With `owners` the windows are to be unmixed. Otherwise each owns all the light in it.
     """
 
-    bins: Bins
+    bins: TableBins
     weighting: Weighting
     counted: CountedLeakage
     fitted: WindowModel | None
@@ -37,64 +44,47 @@ class BandModel:
 
     def sums(self, index: int, apertures: SegmentApertures) -> BandSums:
         """The sums of segment `index`, with their Mueller matrices and the leakage's slopes."""
-        bins, maps, fitted, count = (
-            self.bins,
-            self.counted.maps,
-            self.fitted,
-            len(apertures.windows),
-        )
-        nodes, size = node_channels(maps), count if self.owners else 1
-        mu = np.bincount(nodes, maps.mu[index], CHANNELS)
-        in_i, in_qu, _ = self.weighting.by_channel(apertures.view.segment, mu)[0]
-        weights = np.array([in_i * bins.channels, in_qu * bins.channels])
-        at_nodes = weights[..., nodes] * maps.i_weight[index]
+        bins, maps, fitted = self.bins, self.counted.maps, self.fitted
+        count, nodes = len(apertures.windows), node_channels(maps)
+        size, mu = count if self.owners else 1, np.bincount(nodes, maps.mu[index], CHANNELS)
+        by_channel = self.weighting.by_channel(apertures.view.segment, mu)[0]
+        weights = by_channel[:2, None] * bins.channels
+        in_i, in_qu = at_nodes = weights[..., nodes] * maps.i_weight[index]
         noisy = not fitted or size * len(bins.channels) * bins.count <= _FEW_CELLS
-        leaked, probes = self.counted.in_windows(index, apertures, noisy), []
+        leaked, probe = self.counted.in_windows(index, apertures, noisy), None
         if fitted:
             bands = self._received(fitted, index, at_nodes)
             shares = np.stack([band.shares for band in bands], axis=1)
-            probes.append(self._probe(index, shares, bins.channels.argmax(0), in_i))
+            probe = self._probe(index, shares, bins.channels.argmax(0), by_channel[0])
         elif leaked.per_event is not None and bins.count > 1:
             slices = np.bincount(nodes, maps.band_of_channel, CHANNELS).astype(int)
-            probes.append(self._probe(index, leaked.per_event, slices, None))
+            probe = self._probe(index, leaked.per_event, slices, None)
 
-        found = apertures.sums(self.weighting.column, bins.count, bins.place, probes)
+        found = apertures.sums(self.weighting.column, bins.count, bins.place, probe)
         # The noise of the counted leakage is shared out over the events.
         squares = found.second[0, 0, :count]
         noise = ratio(leaked.variance.T, squares.sum((1, 2)))
         found.second[[1, 2], [1, 2], :count] += noise[..., None, None] * squares
         sums = band_sums(found, apertures, bins.channels, self.weighting, size)
 
-        p, mueller = self.counted.found.ratios[index].params, np.zeros_like(sums.mueller)
-        means = np.array([p.mu * at_nodes[1], at_nodes[0], at_nodes[0] ** 2])
-        modulated, plain, square = means @ p.weight
-        for number, band in enumerate(bands if fitted else ()):
-            event = ratio(square, plain, 1.0)[number]
-            factors = _flux_factors(band.fisher, probes[0][0][:, number].T, event)
-            owner = np.eye(size)[[*self.owners.window, 0] if self.owners else [0] * len(factors.T)]
-            mueller[number] = np.einsum(
-                "wpij,tp,po->twioj", band.mueller, factors, owner, optimize=True
-            )
+        p = jax.device_get(self.counted.found.ratios[index].params)
+        mueller = np.zeros_like(sums.mueller)
+        modulation, event = ratio([p.mu * in_qu, in_i**2] @ p.weight, in_i @ p.weight, 1)
+        if fitted and probe:
+            owner = np.eye(size)[[*self.owners.window, 0] if self.owners else [0] * len(shares)]
+            for n, band in enumerate(bands):
+                owned = (
+                    _flux_factors(band.fisher, probe.totals[:, n].T, event[n])[..., None] * owner
+                )
+                mueller[n] = np.einsum("wpij,tpo->twioj", band.mueller, owned, optimize=True)
 
         # The intensity that the model lacks has the window's own polarization. For q = 1 its Q/I
         # is not 1, as μ is taken at the measured energy.
-        unit = np.array([np.diag([1, m, m]) for m in ratio(modulated, plain, 1.0)])
         missed = sums.stokes[..., 0] - mueller[..., 0, :, 0].sum(-1)
-        own = np.einsum("btw,bij->btwij", missed, unit)
-        # The counted leakage is that of all bins, and each gets its share of the window's counts.
-        share, in_band = (
-            ratio(sums.counts, sums.counts.sum(1)[:, None]),
-            weights[1] @ leaked.spectrum,
+        own = np.einsum("btw,bij->btwij", missed, [np.diag([1, m, m]) for m in modulation])
+        own[..., 1:, 0], slopes = _by_bin(
+            leaked, sums.counts, weights[1], None if fitted else probe
         )
-        own[..., 1:, 0] = np.einsum(
-            "btw,wac,bc->btwa", share, leaked.mean, weights[1], optimize=True
-        )
-        if probes and not fitted:
-            # With no model, a bin's own events tell how far its leakage differs from that share.
-            by_bin, counts = probes[0][0].sum(1).T.reshape(-1, count, 2), sums.counts.sum(0)
-            excess = by_bin - ratio(counts, counts.sum(0))[..., None] * by_bin.sum(0)
-            own[..., 1:, 0] += np.multiply.outer(in_band, excess)
-        slopes = np.einsum("btw,b,wsa->btwsa", share, in_band, leaked.slopes)
         return sums._replace(mueller=mueller + as_own(own, size), slopes=slopes)
 
     def _received(
@@ -122,21 +112,43 @@ class BandModel:
         maps: Float[np.ndarray, "maps layers ny nx"],
         layers: Int[np.ndarray, " channels"],
         weight: Float[np.ndarray, " channels"] | None,
-    ) -> tuple[Float[np.ndarray, "maps layers bins"], Probe]:
-        """The sums over the events of `maps` at their places, in the layer of their channel.
+    ) -> Probe:
+        """The sums over the events of `maps` at their places, by layer and bin.
 
-        Each event counts once, or with the `weight` of its channel times that of its column.
+        `layers` gives the layer of each channel. An event counts once, or with the `weight` of its
+        channel times that of its column.
         """
         grid, shift = self.counted.maps.sky.grid, self.counted.shifts[index]
 
-        def terms(events: Events, own: np.ndarray, bins: np.ndarray) -> Terms:
+        def terms(events: Events, own: np.ndarray, bins: np.ndarray) -> EventTerms:
             pixel, channel = pixel_index(events.x, events.y, grid, shift), events.channel
             value = (pixel >= 0) * (1.0 if weight is None else own * weight[channel])
             place = layers[channel] * maps[0, 0].size + pixel
             cells = layers[channel] * self.bins.count + bins
             return cells, (one.ravel()[place] * value for one in maps)
 
-        return np.zeros((*maps.shape[:2], self.bins.count)), terms
+        return Probe(np.zeros((*maps.shape[:2], self.bins.count)), terms)
+
+
+def _by_bin(
+    leaked: WindowLeakage,
+    counts: Float[np.ndarray, "bands bins windows"],
+    weights: Float[np.ndarray, "bands channels"],
+    probe: Probe | None,
+) -> tuple[Float[np.ndarray, "bands bins windows 2"], Float[np.ndarray, "bands bins windows 2 2"]]:
+    """The counted leakage in each band and bin, with these `weights`; and its slopes in (a, b).
+
+    A bin gets its share of the window's counts. A `probe` of what each event adds to the leakage
+    tells how far the bin's own differs from that share.
+    """
+    share, in_band = ratio(counts, counts.sum(1)[:, None]), weights @ leaked.spectrum
+    mean = np.einsum("btw,wab->btwa", share, leaked.mean @ weights.T)
+    if probe:
+        own, in_bin = probe.totals.sum(1).T.reshape(mean.shape[1:]), counts.sum(0)
+        mean += np.multiply.outer(
+            in_band, own - ratio(in_bin, in_bin.sum(0))[..., None] * own.sum(0)
+        )
+    return mean, np.einsum("btw,b,wsa->btwsa", share, in_band, leaked.slopes)
 
 
 def _flux_factors(

@@ -96,7 +96,7 @@ def band_sums(
 
     means = found.counts, *(found.first[0] * weights[0] * value for value in (ENERGIES, mu))
     plain = np.einsum("kwtc,bc->kbtw", means, bands)
-    net = plain[..., :count] - shares[:, 0] * plain[..., -1:]
+    net, energy, mean_mu = plain[..., :count] - shares[:, 0] * plain[..., -1:]
     stokes = np.einsum("iwtc,ibc->btwi", found.first, factors)
     stokes = stokes[:, :, :count] - np.einsum("wij,btj->btwi", carried, stokes[:, :, -1])
 
@@ -107,8 +107,10 @@ def band_sums(
         "gwia,btac,gvjc->btgwivj", carried, second[:, :, -1], carried, optimize=True
     )
     mueller = as_own(stokes[..., 0, None, None] * np.eye(3), size)
-    slopes = np.zeros((*net.shape[1:], 2, 2))
-    return BandSums(plain[0, ..., :count], *net, stokes, covariance, mueller, slopes)
+    slopes = np.zeros((*net.shape, 2, 2))
+    return BandSums(
+        plain[0, ..., :count], net, energy, mean_mu, stokes, covariance, mueller, slopes
+    )
 
 
 def as_own(

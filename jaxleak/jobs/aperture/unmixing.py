@@ -65,7 +65,8 @@ def divide_sources(
     parts = []
     for number, source in enumerate(field.sources):
         flux, places = emission(source, sky.pixel)
-        labels = _labels(regions, places, np.append(outer, 2 * count)[pixel_index(*places, grid)])
+        around = np.append(outer, 2 * count)[pixel_index(places[0], places[1], grid)]
+        labels = _labels(regions, places, around)
         for label in np.unique(labels):
             if (piece := flux * np.mean(labels == label, -1)).sum() > _FAINT:
                 parts.append((piece, number, label))

@@ -6,7 +6,9 @@ needs, and is no larger than a map without phases. The rest depends on the a_k a
 their prior. Only a few combinations of the a_k then reach the map, and those become its unknowns.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,7 +21,9 @@ from jaxleak.field.fitting import Field
 from jaxleak.field.templates import padded
 from jaxleak.infer.ellipses import Ellipse, within_unit_disc
 from jaxleak.infer.noise import divide
+from jaxleak.io.events.columns import Events
 from jaxleak.io.events.observation import Observation
+from jaxleak.io.maps.binning import EventTerms, pixel_index, sum_events
 from jaxleak.io.maps.weights import COLUMN_WEIGHTS, channel_weights
 from jaxleak.jobs.extract.observed import total_fluxes
 from jaxleak.jobs.extract.priors import POINT_SPREAD
@@ -144,33 +148,27 @@ def with_pulse(
 
 def _bin_by_phase(observation: Observation, field: Field, bins: int) -> _Phased:
     """On the pixels of the field's maps."""
-    maps, (ny, nx), pixel = field.maps, field.sky.shape, field.sky.pixel
-    sums = np.zeros((4, len(maps), bins, ny, nx), np.float32)
+    maps = field.maps
+    sums = np.zeros((len(maps), 4, bins, *field.sky.shape), np.float32)
+
+    def terms(index: int, chunk: Events) -> Iterator[EventTerms]:
+        pixel = pixel_index(chunk.x, chunk.y, field.sky.grid, field.shifts[index])
+        events, pixel = chunk[pixel >= 0], pixel[pixel >= 0]
+        phase = np.minimum(np.floor(np.mod(events.columns()["phase"], 1) * bins), bins - 1)
+        weight = channel_weights(maps.weights, maps.responses[index])[1][events.channel]
+        if maps.weights in COLUMN_WEIGHTS:
+            weight = weight * events.columns()[maps.weights]
+        mu = np.interp((events.channel + 0.5) * CHANNEL, maps.energy, maps.mu[index])
+        mu /= np.average(maps.mu[index] * maps.qu_weight[index], weights=maps.spectrum[index])
+        values = np.ones_like(mu), weight * mu, weight * events.q, weight * events.u
+        yield phase.astype(np.intp) * maps.counts[0].size + pixel, values
+
     with stage("Binning events by phase", len(maps)) as bar:
         for index, segment in enumerate(maps.segments):
-            weights, (west, north) = (
-                channel_weights(maps.weights, segment.responses)[1],
-                field.shifts[index],
-            )
-            mean = np.average(maps.mu[index] * maps.qu_weight[index], weights=maps.spectrum[index])
-            for chunk in observation.chunks(segment, field.sky.center):
-                column = np.floor(chunk.x / pixel + nx / 2 - west)
-                row = np.floor(chunk.y / pixel + ny / 2 - north)
-                inside = (column >= 0) & (column < nx) & (row >= 0) & (row < ny)
-                events = chunk[inside]
-                phase = np.minimum(np.floor(np.mod(events.columns()["phase"], 1) * bins), bins - 1)
-                place = ((phase * ny + row[inside]) * nx + column[inside]).astype(np.intp)
-                weight = weights[events.channel]
-                if maps.weights in COLUMN_WEIGHTS:
-                    weight = weight * events.columns()[maps.weights]
-                mu = np.interp((events.channel + 0.5) * CHANNEL, maps.energy, maps.mu[index])
-                values = None, weight * mu / mean, weight * events.q, weight * events.u
-                for total, value in zip(sums[:, index], values, strict=True):
-                    total += np.bincount(place, value, total.size).reshape(total.shape)
+            sum_events(observation, segment, field.sky.center, [sums[index]], partial(terms, index))
             bar.update()
-    sums = observation.total(sums)
-    sums *= (maps.exposure > 0)[:, None]
-    return _Phased(sums[0], sums[1], np.moveaxis(sums[2:], 0, 2))  # type: ignore[arg-type]
+    sums *= (maps.exposure > 0)[:, None, None]
+    return _Phased(sums[:, 0], sums[:, 1], sums[:, 2:].swapaxes(1, 2))  # type: ignore[arg-type]
 
 
 @jax.jit

@@ -84,7 +84,7 @@ def measure_spectra(
     options = FieldOptions(
         intensity=intensity,
         point_sources=point_sources,
-        point_radius=point_radius,
+        point_radius=point_radius,  # type: ignore[arg-type]
         band=band,
         psf=psf,
         model=model,

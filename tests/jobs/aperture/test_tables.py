@@ -334,3 +334,15 @@ def test_a_region_on_the_image_means_the_same_sky_though_the_events_are_offset(t
         right.misfit is None
         and own.misfit == pytest.approx(spectra.misfit) == own.summary()["misfit"]
     )
+
+
+@pytest.mark.slow
+def test_the_counts_give_a_pulsar_in_a_nebula_the_leakage_of_each_phase(photons, regions):
+    rng, count = np.random.default_rng(4), 500_000
+    places = np.append(np.zeros(count), [1, 1j] @ rng.normal(0, 25, (2, count)))
+    phase = np.append(rng.random(count) / 4, rng.random(count))
+    observation = photons(places, 0.1, phase=phase, roll=None)
+    keywords = {"aperture": regions, "each": True, "phase_bins": (0, 0.25, 1)} | SHARP
+    found = measure_aperture(observation, from_counts=True, **keywords)
+    assert found.misfit is None and np.abs(pulls(found, 0.1)).max() < 3
+    assert found.table["q_leak"][0] > 5 * found.q_err[0] > 5 * abs(found.table["q_leak"][1])
