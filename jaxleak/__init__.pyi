@@ -18,6 +18,7 @@ from jaxleak.infer.components import PointSource as PointSource
 from jaxleak.infer.devices import join_cluster as join_cluster
 from jaxleak.infer.events.likelihood import EventData as EventData
 from jaxleak.infer.events.likelihood import event_log_likelihood as event_log_likelihood
+from jaxleak.infer.fitted import LikelihoodFit as LikelihoodFit
 from jaxleak.infer.formula import Formula as Formula
 from jaxleak.infer.formula import Parameter as Parameter
 from jaxleak.infer.laws import constant_polarization as constant_polarization
@@ -28,7 +29,6 @@ from jaxleak.infer.many import ManyFits as ManyFits
 from jaxleak.infer.many import fit_many as fit_many
 from jaxleak.infer.map_likelihood import MapData as MapData
 from jaxleak.infer.map_likelihood import map_log_likelihood as map_log_likelihood
-from jaxleak.infer.fitted import LikelihoodFit as LikelihoodFit
 from jaxleak.infer.maximum import fit_likelihood as fit_likelihood
 from jaxleak.infer.sampling import sample_posterior as sample_posterior
 from jaxleak.io.events.ephemeris import Ephemeris as Ephemeris

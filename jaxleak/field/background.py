@@ -1,53 +1,24 @@
 """A background that is measured in a region of its own, less what the sources scatter there."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError
+from jaxleak.field.fitted import Field
 from jaxleak.field.framing import Frame
 from jaxleak.field.grids import positive_number
 from jaxleak.field.options import BackgroundLike
+from jaxleak.infer.components import BACKGROUND_SPREAD
 from jaxleak.io.maps.binning import bin_events
 from jaxleak.io.mission import warn
 from jaxleak.io.regions.region import Region, as_region
 from jaxleak.model.expected import mueller_maps
 from jaxleak.model.grid import Grid
-from jaxleak.model.instrument import Instrument
-from jaxleak.model.sky import Source
 
 _REACH = 640.0  # arcsec from the centre of the map, beyond which a region's events are not used
 _STEP = 32  # pixels; the region's map grows in steps, so that runs share their compiled model
-
-
-class RegionSums(NamedTuple):
-    """What the region holds in one segment.
-
-    Attributes:
-        area: Its exposure, in pixels of the map.
-        weights: An event's mean weight in I, and in Q and U.
-        mueller: What each source of unit flux adds to `stokes`, by its (1, q, u).
-        scattered: The counts that each adds.
-    """
-
-    counts: float
-    stokes: Float[np.ndarray, " 3"]
-    w2: float
-    area: float
-    weights: Float[np.ndarray, " 2"]
-    mueller: Float[np.ndarray, "sources 3 3"]
-    scattered: Float[np.ndarray, " sources"]
-
-    def level(self, flux: Float[np.ndarray, " sources"]) -> tuple[float, float]:
-        """The background's counts per pixel at full exposure, and their error."""
-        own = max(self.counts - float(flux @ self.scattered), 0.0)
-        return own / self.area, math.sqrt(self.counts) / self.area
 
 
 def background_region(background: BackgroundLike, frame: Frame) -> Region | None:
@@ -66,10 +37,9 @@ def background_region(background: BackgroundLike, frame: Frame) -> Region | None
     return Region.annulus(*frame.reference, inner, outer)
 
 
-def region_sums(
-    frame: Frame, region: Region, instruments: Sequence[Instrument], sources: Sequence[Source]
-) -> list[RegionSums]:
-    """Each segment's sums. `instruments` are on the frame's own grid, at their fitted offsets."""
+def measured_background(field: Field, region: Region) -> dict[str, tuple[float, float]]:
+    """The background's parameters and their errors, from `region` less the sources of `field`."""
+    frame = field.setup.frame
     assert frame.observation is not None
     segments = frame.wide.segments
     inside = replace(frame.observation, segments=segments).select(region=region)
@@ -86,37 +56,32 @@ def region_sums(
         raise InputError(f"the background {region.name} is too far from the source: move it nearer")
 
     assert maps.coverage is not None
-    found = []
-    for index, instrument in enumerate(instruments):
-        cover, spectrum = maps.coverage[index], maps.spectrum[index]
-        matrices = [mueller_maps(instrument, source, sky.grid) for source in sources]
-        mueller = np.asarray(_inside(matrices, cover), float)
-        source_weight = np.average(instrument.params.i_weight, weights=instrument.params.weight)  # type: ignore[arg-type]
-        weights = [np.average(w[index], weights=spectrum) for w in (maps.i_weight, maps.qu_weight)]
-        found.append(
-            RegionSums(
-                counts=maps.counts[index].sum(),
-                stokes=maps.stokes[index].sum((1, 2)),
-                w2=maps.w2[index].sum(),
-                area=cover.sum(),
-                weights=np.array(weights),
-                mueller=mueller,
-                scattered=mueller[:, 0, 0] / source_weight,
-            )
+    found, scattered, values = {}, 0.0, field.best.values
+    for s, (label, cover) in enumerate(zip(field.setup.labels, maps.coverage, strict=True)):
+        counts, stokes, shift = maps.counts[s].sum(), maps.stokes[s].sum((1, 2)), field.shifts[s]
+        own = counts
+        for n, source in enumerate(field.sources):
+            one, moved = field.instrument_of(s, n), np.multiply(shift, sky.pixel)
+            one = replace(one, offset=one.offset + moved, pointing=one.pointing + moved)
+            mueller = np.sum(np.asarray(mueller_maps(one, source, sky.grid)) * cover, (2, 3))
+            sums = field.fluxes[s, n] * mueller @ [1, values[f"{n}.q"], values[f"{n}.u"]]
+            stokes -= sums
+            own -= sums[0] / np.average(one.params.i_weight, weights=one.params.weight)  # type: ignore[arg-type]
+        scattered, own = scattered + counts - own, max(own, 0.0)
+        on_map = field.maps.exposure[s].sum() / cover.sum()
+        found[f"background.counts[{label}]"] = own * on_map, math.sqrt(counts) * on_map
+        found[f"background.slope[{label}]"] = 0.0, 0.0
+        # Q and U of the region, combined with the prior on the background's polarization.
+        full, noise = (
+            own * np.average(maps.qu_weight[s], weights=maps.spectrum[s]),
+            2 * maps.w2[s].sum(),
         )
-    return found
-
-
-def check_region(sums: Sequence[RegionSums], fluxes: Sequence[np.ndarray]) -> None:
-    """Warn if the background rests mostly on the model of the PSF's wings."""
-    scattered = sum(flux @ one.scattered for one, flux in zip(sums, fluxes, strict=True))
-    if (share := scattered / sum(one.counts for one in sums)) > 0.5:
+        variance = field.polarized_background / (full**2 / noise + BACKGROUND_SPREAD**-2)
+        for name, total in zip("qu", stokes[1:], strict=True):
+            found[f"background.{name}[{label}]"] = variance * full * total / noise, variance**0.5
+    if (share := scattered / maps.counts.sum()) > 0.5:
         warn(
             f"the source itself gives {min(share, 1):.0%} of the counts in the background region, "
             "so the background is only as good as the PSF's wings: move the region further out"
         )
-
-
-@jax.jit
-def _inside(matrices: list[Array], cover: Array) -> Float[Array, "sources 3 3"]:
-    return jnp.sum(jnp.stack(matrices) * cover, axis=(-2, -1))
+    return found

@@ -1,24 +1,21 @@
-"""What both likelihoods make of a user's components: their images, regions and responses."""
+"""What both likelihoods make of a user's components: their images, patterns and responses."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxleak.errors import InputError
 from jaxleak.field.patterns import ROUND, Pattern, PatternLike, as_pattern
 from jaxleak.infer.channels import Channels
-from jaxleak.infer.components import Component, ImageSource
+from jaxleak.infer.components import Component, PointSource
 from jaxleak.infer.formula import Formula, Parameter, Value, check_value, guess
-from jaxleak.infer.laws import aligned_law
-from jaxleak.io.images.sky_image import as_image
-from jaxleak.io.regions.region import as_region
-from jaxleak.io.responses.curves import Responses
-from jaxleak.io.sky import Center, CenterLike, PixelFrame, SkyGrid
-from jaxleak.model.grid import Grid
+from jaxleak.io.images.sky_image import SkyImage, as_image
+from jaxleak.io.maps.binning import StokesMaps
+from jaxleak.io.sky import Center, CenterLike
 from jaxleak.model.params import CHANNEL
 
 _STOKES = Parameter(0.0, -1.0, 1.0)
@@ -38,12 +35,29 @@ def checked_components(
     names = [component.name for component in field]
     if len(set(names)) < len(names):
         raise InputError(f"the components are called {', '.join(names)}: give each its own name")
-    return [
-        replace(c, intensity=as_image(c.intensity, band or (2.0, 8.0), center))
-        if isinstance(c, ImageSource) and not isinstance(c.intensity, Parameter)
-        else c
-        for c in field
-    ]
+    return [_with_image(c, band or (2.0, 8.0), center) for c in field]
+
+
+def _with_image(
+    component: Component, band: tuple[float, float], center: Center | None
+) -> Component:
+    given = getattr(component, "intensity", None)
+    if isinstance(given, Parameter):
+        raise InputError("an image is held as it is given: to free it, see `held` of prepare_maps")
+    if given is not None and not isinstance(given, Formula):
+        component = copy.copy(component)
+        vars(component)["intensity"] = as_image(given, band, center)
+    return component
+
+
+def images_of(components: Sequence[Component]) -> list[SkyImage]:
+    """The images of checked components."""
+    given = (getattr(component, "intensity", None) for component in components)
+    return [image for image in given if isinstance(image, SkyImage)]
+
+
+def points_of(components: Sequence[Component]) -> list[PointSource]:
+    return [one for one in components if isinstance(one, PointSource)]
 
 
 def aligned_polarization(
@@ -66,12 +80,12 @@ def aligned_polarization(
     if not 0 <= guess(check_value("unpolarized", unpolarized)) < 1:
         raise InputError(f"the unpolarized share is {unpolarized}: give one from 0 to below 1")
     central = center is None and isinstance(pattern, str) and pattern in ROUND
-    law = _Pattern(str(pattern) if central else as_pattern(pattern, center))
+    law = PendingPattern(str(pattern) if central else as_pattern(pattern, center))
     return Formula(law, q=q, u=u, unpolarized=unpolarized)
 
 
 @dataclass(frozen=True, eq=False)
-class _Pattern:
+class PendingPattern:
     """Stands for an aligned law until the field is known."""
 
     pattern: Pattern | str
@@ -80,52 +94,12 @@ class _Pattern:
         raise InputError("an aligned law has no values until it is in a fit: give it to one")
 
 
-def placed(components: Sequence[Component], sky: SkyGrid) -> list[Component]:
-    """The components, with each aligned law laid on the pixels `sky` of their images."""
-    field = []
-    for component in components:
-        law = component.polarization
-        if isinstance(law, Formula) and isinstance(law.function, _Pattern):
-            pattern = law.function.pattern
-            pattern = as_pattern(pattern, sky.center) if isinstance(pattern, str) else pattern
-            direction = pattern.direction(*sky.to_sky(*sky.grid.coordinates()))
-            if not direction.any():
-                raise InputError(f"the pattern {pattern.name} misses the field: check its WCS")
-            law = aligned_law(direction, sky.pixel, **law.parameters)
-            component = replace(component, polarization=law)
-        field.append(component)
-    return field
-
-
-def region_layers(
-    source: ImageSource, image: Float[np.ndarray, "ny nx"], sky: SkyGrid, frame: PixelFrame
-) -> Float[np.ndarray, "layers ny nx"]:
-    """What of `image` on `sky` is outside all regions, then each region's part.
-
-    A pixel on an edge is shared. `frame` has the pixels in which a region may be given.
-    """
-    if not source.regions:
-        return image[None]
-    fine = Grid((3 * sky.shape[0], 3 * sky.shape[1]), sky.pixel / 3)
-    ra, dec = sky.to_sky(*fine.coordinates())
-    left, parts = np.ones(fine.shape, bool), []
-    for name, (region, _) in source.regions.items():
-        inside = left & as_region(region).in_frame(frame).contains(ra, dec)
-        left &= ~inside
-        parts.append(image * inside.reshape(sky.shape[0], 3, -1, 3).mean((1, 3)))
-        if not parts[-1].any():
-            raise InputError(f"region {name} holds none of the image's flux: check its position")
-    return np.array([np.maximum(image - sum(parts), 0.0), *parts])
-
-
-def response_channels(
-    responses: Sequence[Responses], energy: Float[np.ndarray, " channels"], fold: bool = True
-) -> list[Channels]:
-    """Each segment's channels at `energy`, all of one shape. `fold` brings in any RMF."""
-    rmfs = [one.rmf if fold else None for one in responses]
+def response_channels(maps: StokesMaps, fold: bool) -> list[Channels]:
+    """Each segment's channels, all of one shape. `fold` brings in any RMF."""
+    energy, rmfs = maps.energy, [one.rmf if fold else None for one in maps.responses]
     longest = max(len(rmf.energy if rmf else energy) for rmf in rmfs)
     results = []
-    for one, rmf in zip(responses, rmfs, strict=True):
+    for one, rmf, mu in zip(maps.responses, rmfs, maps.mu, strict=True):
         true, width, matrix = energy, np.full(len(energy), CHANNEL), np.eye(len(energy))
         if rmf:
             true, width = rmf.energy, rmf.width
@@ -134,5 +108,5 @@ def response_channels(
         true = np.pad(true, extra, "edge")
         area = np.maximum(one.area(true), 1e-6) * np.pad(width, extra)
         padded = np.pad(matrix, (extra, (0, 0))) if any(rmfs) else None
-        results.append(Channels(energy, one.mu(energy), true, one.mu(true), area, padded))
+        results.append(Channels(energy, mu, true, one.mu(true), area, padded))
     return results

@@ -1,17 +1,13 @@
 """From a job's inputs to the maps and sources that it fits: choose the sky grid, and bin on it."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxleak.errors import InputError
-from jaxleak.field.alignment import Shift
 from jaxleak.field.emission import checked_image
 from jaxleak.field.footprint import with_footprint
 from jaxleak.field.grids import (
@@ -23,16 +19,17 @@ from jaxleak.field.grids import (
     without_points,
 )
 from jaxleak.field.options import FieldOptions
-from jaxleak.field.padding import Padding, pad, padded_side
-from jaxleak.field.templates import margin, padded
+from jaxleak.field.padding import Padding, margin, pad, padded
+from jaxleak.field.search import OVERVIEW, find_source, overview
+from jaxleak.infer.formula import Value
 from jaxleak.io.events.columns import as_band
-from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
+from jaxleak.io.events.observation import Observation, ObservationLike
 from jaxleak.io.images.sky_image import SkyImage
 from jaxleak.io.maps.binning import StokesMaps, bin_events
-from jaxleak.io.maps.reading import is_binned, read_binned
+from jaxleak.io.maps.reading import as_events_or_maps
 from jaxleak.io.maps.weights import weight_name
 from jaxleak.io.sky import IXPE_PIXEL, IXPE_SIDE, Center, SkyGrid, as_center, to_offsets, to_sky
-from jaxleak.model.filters import smooth
+from jaxleak.model.canvas import Canvas
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
 from jaxleak.model.params import CHANNEL
@@ -45,8 +42,9 @@ MapsLike = ObservationLike | StokesMaps
 
 BAND = (2.0, 8.0)
 _MAPS = ("stokes", "counts", "w2", "w2_i", "exposure", "coverage", "bands")
-_FINDER = Grid((400, 400), 4.0)  # 27' wide, as IXPE's sky pixels are
-_CORE, _SURROUNDINGS = 6.0, 40.0  # arcsec: the two Gaussians of the filter that finds a source
+
+Shift = tuple[int, int]
+"""Whole pixels (west, north)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +63,9 @@ class Frame:
         observation: The events in the band, unless the maps were already binned.
         known: The share of each pixel of the image that its telescope saw.
         shown: In a padded frame, the grid that was asked for. The rest of `sky` has no exposure.
+        named: Whether the user has said where the point sources are.
+        positions: For some of the points, by their place in `sources`: how far they are moved.
+        added: How many of the points, which come last, the fit has added.
     """
 
     sky: SkyGrid
@@ -77,13 +78,21 @@ class Frame:
     observation: Observation | None
     known: np.ndarray | None
     shown: SkyGrid | None = None
+    named: bool = False
+    positions: Mapping[int, tuple[Value, Value]] = field(default_factory=dict)
+    added: int = 0
+
+    @property
+    def canvas(self) -> Canvas:
+        """The pixels of `wide`, on which the model draws the sources."""
+        return Canvas(self.sky.grid, (self.wide.sky.shape[0] - self.sky.shape[0]) // 2)
 
     @property
     def used(self) -> np.ndarray:
         """The pixels of `sky` that are no padding."""
         return pad(np.ones((self.shown or self.sky).shape, bool), self.sky.shape)
 
-    def maps(self, shifts: list[Shift]) -> StokesMaps:
+    def maps(self, shifts: Sequence[Shift]) -> StokesMaps:
         """The maps on `sky`, each segment's taken `shifts` pixels (west, north) from the centre."""
 
         def cut(whole: np.ndarray) -> np.ndarray:
@@ -122,7 +131,8 @@ def frame_observation(
     anchored = image is not None or bool(points)
 
     if center is None and image is None:
-        center = points[0] if points else _brightest(data)
+        points = points or (_brightest(data),)
+        center = points[0]
     pixel = data.sky.pixel if isinstance(data, StokesMaps) else pixel
     sky = choose_sky(image, pixel, options.size, center)
     if isinstance(data, StokesMaps):
@@ -132,9 +142,9 @@ def frame_observation(
         wide = bin_events(data, replace(sky, grid=padded(sky.grid)), band=band, weights=weights)
     wide = _usable(_unvignetted(wide), sky)
 
-    if not anchored:
+    if image is None and not points:
         counts = window(wide.counts.sum(0), sky.shape)
-        points = (_position(*sky.to_sky(*_peak(counts, sky.grid))),)
+        points = (_position(*sky.to_sky(*find_source(counts, sky.grid))),)
     offsets = _offsets(points, sky)
     sources: list[Source] = [Point(offset) for offset in offsets]
     if image is not None:
@@ -153,17 +163,17 @@ def frame_observation(
     reference = points[0] if image is None else image.center
     events = data if isinstance(data, Observation) else None
     known = None if image is None else image.known(sky, source_shape(image, sky))
-    return Frame(sky, wide, sources, points, reference, anchored, settings, events, known)
+    return Frame(
+        sky, wide, sources, points, reference, anchored, settings, events, known, named=anchored
+    )
 
 
 def _open(
     given: MapsLike, band: tuple[float, float] | None, weights: str | None, pixel: float | None
 ) -> Observation | StokesMaps:
-    if not isinstance(given, Observation | StokesMaps) and is_binned(given):
-        given = read_binned(given, band=band)
-    elif not isinstance(given, StokesMaps):
-        events = as_observation(given)
-        return events.select(band=(events.cuts.band or BAND) if band is None else band)
+    given = as_events_or_maps(given, band)
+    if isinstance(given, Observation):
+        return given.select(band=(given.cuts.band or BAND) if band is None else band)
     low, high = given.band if band is None else np.add(as_band(band), (-CHANNEL, CHANNEL))
     if not low <= given.band[0] < given.band[1] <= high:
         raise InputError(f"the maps are already binned, in {given.band} keV: leave out the band")
@@ -191,45 +201,12 @@ def _position(ra: np.ndarray, dec: np.ndarray) -> Center:
 def _brightest(data: Observation | StokesMaps) -> Center:
     """Where the brightest compact source of the whole field lies."""
     if isinstance(data, StokesMaps):
-        return _position(*data.sky.to_sky(*_peak(data.counts.sum(0), data.sky.grid)))
-    (ny, nx), counts = _FINDER.shape, np.zeros(_FINDER.shape)
-    with stage("Finding the source", len(data.segments)) as bar:
-        for segment in data.segments:
-            for events in data.chunks(segment, data.center):
-                row, column = events.y / _FINDER.pixel + ny / 2, events.x / _FINDER.pixel + nx / 2
-                inside = (row >= 0) & (row < ny) & (column >= 0) & (column < nx)
-                index = row[inside].astype(int) * nx + column[inside].astype(int)
-                counts += np.bincount(index, minlength=ny * nx).reshape(ny, nx)
-            bar.update()
-    if not (counts := data.total(counts)).any():
+        return _position(*data.sky.to_sky(*find_source(data.counts.sum(0), data.sky.grid)))
+    with stage("Finding the source"):
+        counts = np.sum([overview(data, segment, data.center) for segment in data.segments], 0)
+    if not counts.any():
         raise data.no_events()
-    return _position(*to_sky(*_peak(counts, _FINDER), data.center))
-
-
-def _peak(counts: np.ndarray, grid: Grid) -> tuple[float, float]:
-    """The (west, north) of the highest excess over its surroundings, between the pixels."""
-    side = padded_side(*grid.shape)
-    mirrored = np.pad(counts.astype(float), [(0, side - n) for n in grid.shape], "symmetric")
-    found = _highest_excess(mirrored, np.array(grid.shape), Grid((side, side), grid.pixel))
-    row, column, around = jax.device_get(found)
-
-    def vertex(before: float, top: float, after: float) -> float:
-        return grid.pixel * (after - before) / max(2 * (2 * top - before - after), 1e-30)
-
-    return grid.x[column] + vertex(*around[1]), grid.y[row] + vertex(*around[:, 1])
-
-
-@jax.jit
-def _highest_excess(counts: Array, shape: Array, grid: Grid) -> tuple[Array, Array, Array]:
-    """Its row and column, within `shape`, and the excess in the three by three pixels round it."""
-    core, surroundings = (
-        smooth(counts, s / grid.pixel, "symmetric") for s in (_CORE, _SURROUNDINGS)
-    )
-    inside = jnp.all(jnp.indices(counts.shape) < shape[:, None, None], axis=0)
-    best = jnp.argmax(jnp.where(inside, core - surroundings, -jnp.inf))
-    row, column = jnp.unravel_index(best, counts.shape)
-    excess = jnp.pad(core - surroundings, 1, "edge")
-    return row, column, jax.lax.dynamic_slice(excess, (row, column), (3, 3))
+    return _position(*to_sky(*find_source(counts, OVERVIEW), data.center))
 
 
 def _check_overlap(observation: Observation, sky: SkyGrid, image: SkyImage | None) -> None:

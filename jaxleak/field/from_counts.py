@@ -199,12 +199,12 @@ def _measure(
         else:
             ratios[index], measured = model_alone(ratio, model)
         found.append(measured)
-        per_scale.append(leaking[index] / _scales(ratio.params, maps, index, ratio.model))
+        per_scale.append(leaking[index] / scales_of(ratio.params, maps, index, ratio.model))
     leakage, variance, slopes, power = _stacked(found, np.array(per_scale))
     return CountsLeakage(leakage, variance, slopes, power, ratios, sums, counts)
 
 
-def _scales(params: LeakageParams, maps: StokesMaps, index: int, model: str) -> np.ndarray:
+def scales_of(params: LeakageParams, maps: StokesMaps, index: int, model: str) -> np.ndarray:
     """The (a, b) that `params` hold."""
     sigma, _, k = reconstruction_errors(maps.energy, maps.recon[index])
     used = params.for_model(model)

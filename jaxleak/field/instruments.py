@@ -11,10 +11,17 @@ from jaxleak.io.events.exposure import dither, mean_vignetting, pointing
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.mission import warn
 from jaxleak.io.sky import Center, to_offsets
+from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import DISTANCES, DITHER_RMS, Instrument
 from jaxleak.model.params import LeakageParams
-from jaxleak.model.psf import PSF
+from jaxleak.model.psf import PSF, CompactPSF
+from jaxleak.model.sky import Image, Source
 from jaxleak.model.stretch import Stretch
+
+_NEAR_AXIS = 90.0  # arcsec, within which the sky PSFs hold as they are
+_USUAL_ENERGY = (2.5, 3.6)  # keV: likewise, for the mean of a spectrum
+_FEWEST = 20_000  # counts of the sources, below which the strength stays open
+_COMPACT = 60.0  # arcsec rms: the wings of a wider source's PSF lie under the source itself
 
 
 def segment_instrument(
@@ -65,6 +72,47 @@ def stated_stretch(segment: Segment | None, asked: StretchLike) -> float | None:
     if asked is None:
         return 0.0 if segment is None else segment.effects.stretch
     return None if isinstance(asked, str) else float(asked)
+
+
+def _extent(source: Source, pixel: float) -> tuple[np.ndarray, float]:
+    """A source's centroid (west, north), and its rms radius."""
+    if not isinstance(source, Image):
+        return np.asarray(source.position, float), 0.0
+    image = np.asarray(source.intensity)
+    grid, flux = Grid(image.shape, pixel), image.sum()
+    profiles = (grid.x, image.sum(0) / flux), (grid.y, image.sum(1) / flux)
+    centroid = np.array([axis @ share for axis, share in profiles])
+    square = sum(axis**2 @ share for axis, share in profiles) - centroid @ centroid
+    return centroid, float(np.sqrt(max(square, 0.0)))
+
+
+def with_zones(sources: Sequence[Source], pixel: float) -> list[Source]:
+    """The sources, with the stretch free to change across a wide image."""
+    return [
+        replace(one, zones=2)
+        if isinstance(one, Image) and _extent(one, pixel)[1] > _COMPACT
+        else one
+        for one in sources
+    ]
+
+
+def stretch_could_matter(
+    instrument: Instrument, source: Source, counts: float, pixel: float
+) -> bool:
+    """Whether a source with so many counts could show the stretch, by its place, spectrum and size."""
+    place, radius = _extent(source, pixel)
+    distance = np.hypot(*(place + instrument.offset - instrument.pointing))
+    energy = np.average(instrument.energy, weights=instrument.params.weight)  # type: ignore[arg-type]
+    usual = distance < _NEAR_AXIS and _USUAL_ENERGY[0] < energy < _USUAL_ENERGY[1]
+    return counts > _FEWEST and radius < _COMPACT and not usual
+
+
+def is_circular(psf: PSF) -> bool:
+    """Whether `psf` is the same at every roll."""
+    if not isinstance(psf, CompactPSF):
+        return False
+    _, x, y, major, minor, _ = np.asarray(psf.gaussians).T
+    return not (x.any() or y.any() or (major != minor).any())
 
 
 def check_leakage(segments: Sequence[Segment], leakage: bool) -> None:

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxleak.field.alignment import CountsMap, refine
-from jaxleak.field.fitting import Field, check_fit, fit_field
+from jaxleak.field.fitting import Field, check_field, fit_field
 from jaxleak.field.framing import Frame
 from jaxleak.field.options import FieldOptions
+from jaxleak.field.padding import padded
 from jaxleak.field.spikes import find_spikes
-from jaxleak.field.templates import margin, padded
+from jaxleak.infer.misfit import CONTRADICTED
 from jaxleak.infer.noise import cash, divide
 from jaxleak.model.expected import convolve, image_kernels, kernel_spectra, mueller_maps
 from jaxleak.model.filters import smooth, smoothing_matrix
@@ -30,10 +30,6 @@ from jaxleak.model.grid import Grid
 from jaxleak.model.sky import Image
 from jaxleak.progress import stage
 
-CONTRADICTED = 4.0
-"""σ of `misfit` from which the counts contradict a model."""
-
-_MISFIT_SCALES = (6.0, 15.0, 40.0)  # arcsec
 # σ of the steps in arcsec, and the most rounds of them.
 _SCHEDULE = ((40.0, 1), (16.0, 2), (7.0, 3), (2.5, 14))
 _STEPS = 8  # in a round
@@ -51,8 +47,7 @@ def fit_mended_field(frame: Frame, options: FieldOptions, mend: bool | None) -> 
     field = fit_field(frame, options, checked=False)
     if mend or mend is None:
         field = fit_intensity(field, always=bool(mend))
-    for fit, du in zip(field.alignments, field.maps.du, strict=True):
-        check_fit(fit, du)
+    check_field(field)
     return field
 
 
@@ -65,10 +60,10 @@ def fit_intensity(field: Field, *, always: bool = False) -> Field:
     image = field.intensity
     if image is None:
         return field
-    known = np.ones(image.shape) if field.known is None else field.known
-    fill = _fill(image, known, field.sky.pixel)
-    if not always and misfit(field, np.asarray(fill) * (known.min() < 0.5)) < CONTRADICTED:
+    if not always and field.counts_misfit.sigma < CONTRADICTED:
         return field
+    known = field.setup.frame.known
+    fill = _fill(image, np.ones(image.shape) if known is None else known, field.sky.pixel)
 
     spikes = find_spikes(image).sum(0)
     problem, start = _problem(field, image, spikes, fill)
@@ -78,43 +73,9 @@ def fit_intensity(field: Field, *, always: bool = False) -> Field:
         return field
     best, twin = np.asarray(fitted.layers, float).sum(1)
     noise = (twin / twin.sum() - best / best.sum()) / _JITTER
-    changed = _with_image(field, best, np.asarray(fitted.factors, float)[0])
+    changed = _with_image(field, best)
     provenance = field.provenance | {"intensity_fitted": True}
     return replace(changed, intensity_noise=noise, provenance=provenance)
-
-
-def misfit(field: Field, fill: Float[np.ndarray, "sy sx"] | None = None) -> float:
-    """How far, in σ, the counts less the model keep their sign from pixel to pixel on the source.
-
-    With `fill`, it is also asked whether the counts hold more of that image.
-    """
-    model = field.expected_counts, field.background_counts
-    return float(_misfit(field.maps.counts, *model, fill, field.sky.grid))
-
-
-@jax.jit
-def _misfit(
-    counts: Array, expected: Array, background: Array, fill: Array | None, grid: Grid
-) -> Array:
-    excess, model = (counts - expected).sum(0), expected.sum(0)
-    purity = divide(model - background.sum(0), model)
-    # One count is added, so that a few events on empty sky do not pass for structure.
-    pulls, variance = purity * excess / jnp.sqrt(model + 1), purity**2 * model / (model + 1)
-
-    def over_pairs(values: Array, along_y: np.ndarray, along_x: np.ndarray) -> Array:
-        near = jnp.einsum("ay,yx,bx->ab", along_y, values, along_x, precision="highest")
-        return jnp.sum(values * (near - along_y[0, 0] * along_x[0, 0] * values))
-
-    found = []
-    for scale in _MISFIT_SCALES:
-        along_y, along_x = (smoothing_matrix(n, max(scale / grid.pixel, 0.7)) for n in grid.shape)
-        spread = jnp.sqrt(2 * over_pairs(variance, along_y**2, along_x**2))
-        found.append(divide(over_pairs(pulls, along_y, along_x), spread))
-    if fill is not None:
-        seen = window(smooth(fill, _MISFIT_SCALES[0] / grid.pixel), grid.shape) * (model > 0)
-        weight = seen / (model + 1)
-        found.append(divide(jnp.sum(weight * excess), jnp.sqrt(jnp.sum(weight**2 * model))))
-    return jnp.max(jnp.array(found))
 
 
 def _fill(image: np.ndarray, known: np.ndarray, pixel: float) -> Float[Array, "sy sx"]:
@@ -130,7 +91,7 @@ def _surroundings(image: Array, known: Array, grid: Grid) -> Array:
     return (1.001 - known) * flux / (seen + 0.01)
 
 
-class _Problem(NamedTuple):
+class _CountsModel(NamedTuple):
     """The counts of all segments together are ``seen · (kernel ∗ (gain · I)) + Σ factor · other``.
 
     The kernel is the segments' mean, and `seen` the sum of their fluxes times their exposures.
@@ -154,18 +115,17 @@ class _Sky(NamedTuple):
 
 def _problem(
     field: Field, image: np.ndarray, spikes: np.ndarray, fill: Array
-) -> tuple[_Problem, _Sky]:
+) -> tuple[_CountsModel, _Sky]:
     grid, (source, *points) = field.sky.grid, field.sources
     assert isinstance(source, Image)
     # Only a point tells a blur from an image that is too sharp. Without one, the blur that all
     # segments share may be the image's fault, and is left to the intensity.
-    shared = 0.0 if points or spikes.any() else min(fit.blur for fit in field.alignments)
+    shared = 0.0 if points or spikes.any() else min(one.blur for one in field.instruments)
     kernels, gains, point_counts = [], [], []
-    for one, fit in zip(field.instruments, field.alignments, strict=True):
-        blur = math.sqrt(fit.blur**2 - shared**2)
+    for one in field.instruments:
+        blur = math.sqrt(one.blur**2 - shared**2)
         ones = np.ones_like(one.params.i_weight), np.ones_like(one.params.qu_weight)
         counting = replace(one, params=one.params.weighted(*ones), blur=blur)
-        # On the templates' grid, so that their compiled model serves here too.
         own = image_kernels(counting, source, padded(grid))
         kernels.append(own.kernels)
         gains.append(own.gains)
@@ -173,7 +133,7 @@ def _problem(
     counts = field.maps.counts.sum(0)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], counts.shape)
     twins = np.array([counts, counts + _JITTER * signs * np.sqrt(counts)])
-    free = np.append(np.ones(len(points)), field.region is None)
+    free = np.append(np.ones(len(points)), not field.background_is_measured)
     model = field.fluxes, field.maps.exposure, field.background_counts
     return _assemble(twins, kernels, gains, point_counts, *model, image, spikes, fill, free, grid)
 
@@ -192,7 +152,7 @@ def _assemble(
     fill: Array,
     free: Array,
     grid: Grid,
-) -> tuple[_Problem, _Sky]:
+) -> tuple[_CountsModel, _Sky]:
     shares = (fluxes[:, 0] + 1e-6) / jnp.sum(fluxes[:, 0] + 1e-6)
     kernel = jnp.average(jnp.array(kernels)[:, :, 0, 0].mean(1), 0, shares)
     gain = jnp.average(jnp.array(gains)[:, :, 0].sum(1), 0, shares)
@@ -208,10 +168,10 @@ def _assemble(
     others = jnp.concatenate([points, jnp.maximum(background.sum(0), faint)[None]])
     start = _Sky(jnp.stack([image - spikes, spikes + fill]), jnp.ones(len(others)))
     twice = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), start)
-    return _Problem(twins, spectrum, gain, seen, others, free), twice
+    return _CountsModel(twins, spectrum, gain, seen, others, free), twice
 
 
-def _descend(problem: _Problem, sky: _Sky, grid: Grid) -> tuple[_Sky, float]:
+def _descend(problem: _CountsModel, sky: _Sky, grid: Grid) -> tuple[_Sky, float]:
     """The sky with the lowest criterion along the way, and that criterion."""
     best = np.inf
     with stage("Fitting the intensity", len(_SCHEDULE)) as bar:
@@ -236,7 +196,12 @@ def _descend(problem: _Problem, sky: _Sky, grid: Grid) -> tuple[_Sky, float]:
 
 @jax.jit
 def _round(
-    problem: _Problem, sky: _Sky, before: _Sky, filters: tuple[Array, Array], done: int, grid: Grid
+    problem: _CountsModel,
+    sky: _Sky,
+    before: _Sky,
+    filters: tuple[Array, Array],
+    done: int,
+    grid: Grid,
 ) -> tuple[_Sky, _Sky, Array]:
     """`_STEPS` more steps for both twins: the last two skies, and Cash plus twice the freedom."""
 
@@ -283,29 +248,9 @@ def _criterion_of_given(counts: Array, expected: Array) -> Array:
     return jnp.sum(cash(counts.sum(0), jnp.maximum(model, 1e-6 * model.max())), where=model > 0)
 
 
-def _with_image(field: Field, image: np.ndarray, factors: np.ndarray) -> Field:
-    """Fit each segment again, starting with `image` and these factors on its other parts."""
-    grid, source = field.sky.grid, field.sources[0]
-    assert isinstance(source, Image)
-    sources = [replace(source, intensity=image / image.sum()), *field.sources[1:]]
-    instruments, alignments = [], []
-    for index, (one, fit) in enumerate(zip(field.instruments, field.alignments, strict=True)):
-        maps = field.maps.counts[index], field.maps.exposure[index]
-        counts, exposure = (np.pad(own, margin(grid)) for own in maps)
-        start = replace(
-            fit,
-            offset=np.asarray(one.offset, float),
-            flux=fit.flux * np.append(image.sum(), factors[:-1]),
-            background=fit.background * factors[-1],
-        )
-        data, held = CountsMap(counts, exposure, sources, grid, fit.slope != 0), bool(field.region)
-        found = refine(one, data, (0, 0), start, hold_background=held)
-        instruments.append(replace(one, offset=found.offset, blur=found.blur))
-        alignments.append(
-            replace(
-                found,
-                offset=found.offset + fit.offset - start.offset,
-                background_err=fit.background_err if held else found.background_err,
-            )
-        )
-    return replace(field, sources=sources, instruments=instruments, alignments=alignments)
+def _with_image(field: Field, image: np.ndarray) -> Field:
+    """The same fit again, with `image` in place of the field's own."""
+    frame = field.setup.frame
+    sources = [replace(frame.sources[0], intensity=image / image.sum()), *frame.sources[1:]]  # type: ignore[call-arg]
+    setup = replace(field.setup, frame=replace(frame, sources=sources))
+    return replace(field, setup=setup, fit=setup.fit(field.best.values))

@@ -1,54 +1,32 @@
 """From an observation and a list of components to the data of their binned likelihood."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from jaxleak.errors import InputError, LimitError
-from jaxleak.field.components import (
-    FREE_OFFSET,
-    checked_components,
-    placed,
-    region_layers,
-    response_channels,
-)
-from jaxleak.field.fitting import Field, fit_field
-from jaxleak.field.framing import Frame, MapsLike, frame_observation
-from jaxleak.field.grids import POINT_SIZE, source_shape, without_points
+from jaxleak.field.components import FREE_OFFSET, checked_components, images_of, points_of
+from jaxleak.field.composing import compose, coordinates_of, with_slopes
+from jaxleak.field.fitted import Field
+from jaxleak.field.framing import MapsLike, frame_observation
+from jaxleak.field.grids import POINT_SIZE
 from jaxleak.field.options import FieldOptions, StretchLike
-from jaxleak.infer.components import (
-    Background,
-    Component,
-    ImageSource,
-    PointSource,
-    check_pair,
-    is_source,
-)
+from jaxleak.infer.components import Component, DetectorBackground, PointSource, check_pair
 from jaxleak.infer.formula import Value, guess
-from jaxleak.infer.map_likelihood import Bins, Emission, Held, MapData, SegmentModel
-from jaxleak.infer.maps import ratio
-from jaxleak.infer.slots import formulas, lay_out
-from jaxleak.infer.starts import segment_labels, starting_values
+from jaxleak.infer.map_likelihood import Binning, MapData
 from jaxleak.io.events import intervals
-from jaxleak.io.events.columns import ENERGIES
+from jaxleak.io.events.columns import CHANNELS, Events
 from jaxleak.io.events.observation import Observation
+from jaxleak.io.maps.binning import Terms, pixel_index, sum_events
+from jaxleak.io.maps.reading import as_events_or_maps
 from jaxleak.io.psfs.resolve import PSFLike
-from jaxleak.io.sky import Center, PixelFrame, SkyGrid, as_center, to_offsets
-from jaxleak.model.expected import expected_maps
-from jaxleak.model.grid import Grid
-from jaxleak.model.params import Scale, channel_energies
-from jaxleak.model.psf import ImagePSF
-from jaxleak.model.sky import Image, Point, Source
+from jaxleak.io.sky import Center, as_center, to_offsets
+from jaxleak.model.params import CHANNEL, Scale, channel_energies
 
 _PHASE_NODES = 256  # in one turn
 _MOST_SUMS = 3e7
-
-T = TypeVar("T")
 
 
 def prepare_maps(
@@ -69,6 +47,7 @@ def prepare_maps(
     psf_stretch: StretchLike = None,
     label: str | None = None,
     shared: str | Collection[str] | None = None,
+    epoch: float | None = None,
 ) -> MapData:
     """The data for `map_log_likelihood`: the binned twin of `prepare_events`.
 
@@ -77,7 +56,8 @@ def prepare_maps(
 
     Args:
         observation: An `Observation` with its cuts, what `read_observation` takes, or binned maps.
-        components: The field, with at least one source. Its laws may not depend on time.
+        components: The field, with at least one source. A polarization that depends on time is
+            averaged over the good time. A light curve may not depend on time.
         size: The width of the maps in arcsec. By default they hold the first image, or the points.
         pixel: Their pixel in arcsec.
         band: (low, high) in keV, or the edges of several bands, which a law of energy needs.
@@ -85,59 +65,65 @@ def prepare_maps(
     """
     edges = _edges(band)
     whole = None if edges is None else (edges[0], edges[-1])
-    given = [PointSource(), Background()] if components is None else components
+    given = [PointSource(), DetectorBackground()] if components is None else components
     parts = checked_components(given, whole or (2.0, 8.0), center)
-    if not any(map(is_source, parts)):
+    points, images = points_of(parts), images_of(parts)
+    if not (points or any(part._extended for part in parts)):
         raise InputError("the components hold no source: add a PointSource or an ImageSource")
-    options = FieldOptions.among(locals() | {"band": whole} | _placement(parts, center, size))
-    frame = frame_observation(observation, options)
-    sources, layers = _sources(parts, frame, point_radius)
-    field = fit_field(replace(frame, sources=sources, anchored=True), options)
-    maps, labels = field.maps, segment_labels(field.maps.du)
-
-    if layers:
-        parts = placed(parts, replace(maps.sky, grid=Grid(layers[0].shape[1:], maps.sky.pixel)))
-    layout = lay_out(parts, check_pair("offset", offset), labels, label, shared)
-    bins = _bins(edges, phase_bins, maps.energy, frame.observation)
-    _check_laws({name for law in formulas(layout.model) for name in law.coordinates}, phase_bins)
-    channels = response_channels(maps.responses, maps.energy)
-    shifts = np.multiply(field.shifts, maps.sky.pixel)
-    segments = [
-        SegmentModel(*own)
-        for own in zip(
-            field.instruments,
-            shifts,
-            channels,
-            field.background_spectrum,
-            layout.places,
-            strict=True,
-        )
-    ]
-    emissions = _emissions(parts, field.sources, layers)
-    squares = jax.device_put((maps.w2[:, None, None], maps.w2_i[:, None, None]))
-    observed = _observed(field, frame.observation, bins)
-    offsets = np.array([fit.offset for fit in field.alignments])
-    start, declared = starting_values(layout, parts, _counts(parts, field), offsets)
-    data = MapData(
-        start,
-        float(np.abs(observed).sum()),
-        declared,
-        observed=jnp.asarray(observed, float),
-        grid=maps.sky.grid,
-        source_grid=Grid(layers[0].shape[1:], maps.sky.pixel) if layers else maps.sky.grid,
-        center=maps.sky.center,
-        _squared_weights=None if maps.weights == "none" and maps.polarized else squares,
-        _model=layout.model,
-        _sources=emissions,
-        _segments=segments,
-        _bins=bins,
-        _held=tuple(_held(parts, field, labels, label).items()),
+    _check_laws(parts, phase_bins)
+    data = as_events_or_maps(observation, whole)
+    if not images:
+        center, size = _extent(parts, center, size, data)
+    options = FieldOptions(
+        intensity=images[0] if images else None,
+        point_radius=point_radius,
+        band=whole,
+        pixel=pixel,
+        size=size,
+        center=center,
+        psf=psf,
+        model=model,
+        scale=scale,
+        leakage=leakage,
+        psf_stretch=psf_stretch,
+        offset=check_pair("offset", offset),
     )
-    return jax.tree.map(_on_device, data)
-
-
-def _on_device(leaf: T) -> T | jax.Array:
-    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
+    frame = frame_observation(data, options)
+    for point in points:
+        if np.any(
+            np.abs(_place(point, frame.sky.center))[::-1] * 2
+            > np.multiply(frame.sky.shape, frame.sky.pixel)
+        ):
+            raise InputError(
+                f"{point.name} lies off the maps: check its position, or give a larger size"
+            )
+    frame = replace(frame, anchored=True, named=any(point.ra is not None for point in points))
+    if components is None:
+        parts = with_slopes(parts, frame.wide.segments)
+    composed = compose(frame, options, parts, epoch=epoch, label=label, shared=shared)
+    maps = composed.field.maps
+    bands, phase, live = _bins(edges, phase_bins, maps.energy, frame.observation)
+    observed = _observed(composed.field, frame.observation, bands, len(phase))
+    rows, squares = (
+        np.tile(np.arange(3), len(bands)),
+        (maps.w2[:, None, None], maps.w2_i[:, None, None]),
+    )
+    binnings = [
+        Binning(np.vstack([band * [i, qu, qu] for band in bands]), rows, phase, live)
+        for i, qu in zip(maps.i_weight, maps.qu_weight, strict=True)
+    ]
+    whole_data = MapData(
+        **composed.data_set(float(np.abs(observed).sum())),
+        observed=observed,  # type: ignore[arg-type]
+        grid=maps.sky.grid,
+        source_grid=composed.source_grid,
+        center=maps.sky.center,
+        _squared_weights=None if maps.weights == "none" and maps.polarized else squares,  # type: ignore[arg-type]
+        _model=composed.layout.model,
+        _places=composed.layout.places,  # type: ignore[arg-type]
+        _binnings=binnings,
+    )
+    return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, whole_data)
 
 
 def _edges(band: Sequence[float] | None) -> list[float] | None:
@@ -153,22 +139,21 @@ def _rising(edges: np.ndarray) -> bool:
     return len(edges) > 1 and bool(np.all(np.diff(edges) > 0))
 
 
-def _placement(
-    parts: Sequence[Component], center: Center | None, size: float | None
-) -> dict[str, object]:
-    """The options that lay the maps over the first image, or else round all the points."""
-    if images := [part for part in parts if isinstance(part, ImageSource)]:
-        return {"intensity": images[0].intensity}
-    points = [part for part in parts if isinstance(part, PointSource)]
-    if center is None and all(point.ra is not None for point in points):
+def _extent(
+    parts: Sequence[Component], center: Center | None, size: float | None, data: MapsLike
+) -> tuple[Center | None, float]:
+    """The centre and size of maps with no image. With no centre, the brightest source is found."""
+    points = points_of(parts)
+    if center is None and any(part._extended for part in parts):
+        center = data.center if isinstance(data, Observation) else data.sky.center  # type: ignore[union-attr]
+    elif center is None and points and all(point.ra is not None for point in points):
         center = as_center((points[0].ra, points[0].dec))
-    if size is None:
-        known = [point for point in points if center is not None or point.ra is None]
-        size = POINT_SIZE + 2 * max(np.abs(_place(point, center)).max() for point in known)
-    return {"center": center, "size": size}
+    known = [point for point in points if center is not None or point.ra is None]
+    reach = max((np.abs(_place(point, center)).max() for point in known), default=0.0)
+    return center, POINT_SIZE + 2 * reach if size is None else size
 
 
-def _place(point: PointSource, center: Center | None) -> Float[np.ndarray, " 2"]:
+def _place(point: PointSource, center: Center | None) -> np.ndarray:
     """Where a point source starts, in arcsec from `center`."""
     place = np.array([guess(value) for value in point.position], float)
     if point.ra is None or point.dec is None:
@@ -176,75 +161,10 @@ def _place(point: PointSource, center: Center | None) -> Float[np.ndarray, " 2"]
     return place + np.array(to_offsets(point.ra, point.dec, as_center(center)))
 
 
-def _sources(
-    parts: Sequence[Component], frame: Frame, radius: float
-) -> tuple[list[Source], list[Float[np.ndarray, "laws sy sx"]]]:
-    """The sources in their order, and for each image the part that follows each of its laws."""
-    sky = frame.sky
-    places = {p.name: _place(p, sky.center) for p in parts if isinstance(p, PointSource)}
-    for name, place in places.items():
-        if np.any(np.abs(place[::-1]) > np.multiply(sky.shape, sky.pixel / 2)):
-            raise InputError(f"{name} lies off the maps: check its position, or give a larger size")
-    images = [part for part in parts if isinstance(part, ImageSource)]
-    sy, sx = np.max([sky.shape, *(source_shape(part.intensity, sky) for part in images)], axis=0)
-    sources: list[Source] = []
-    layers = []
-    for part in filter(is_source, parts):
-        if isinstance(part, ImageSource):
-            flux = part.intensity.resample(sky, (sy, sx))
-            flux = without_points(flux, sky.pixel, np.reshape([*places.values()], (-1, 2)), radius)
-            pixels = (
-                frame.wide.segments[0].source.frame
-                if frame.wide.segments
-                else PixelFrame(sky.center)
-            )
-            layers.append(
-                region_layers(part, flux, replace(sky, grid=Grid((sy, sx), sky.pixel)), pixels)
-            )
-            sources.append(Image(flux))
-        else:
-            sources.append(Point(places[part.name]))
-    return sources, layers
-
-
-def _emissions(
-    parts: Sequence[Component], sources: Sequence[Source], layers: Sequence[np.ndarray]
-) -> list[Emission | jax.Array | None]:
-    fitted, shares = iter(sources), iter(layers)
-    emissions: list[Emission | jax.Array | None] = []
-    for part in parts:
-        source = next(fitted) if is_source(part) else None
-        if isinstance(source, Image):
-            flux, own = np.asarray(source.intensity), next(shares)
-            own = ratio(own, flux[None])
-            own[0] = 1 - own[1:].sum(0)
-            image, zero, own = jax.device_put((flux, 0 * flux, own))
-            emissions.append(Emission(image, zero, zero, own, zones=source.zones))
-        elif isinstance(source, Point) and isinstance(part, PointSource):
-            start = np.array([guess(value) for value in part.position])
-            emissions.append(jnp.asarray(np.asarray(source.position) - start))
-        else:
-            emissions.append(None)
-    return emissions
-
-
-def _counts(parts: Sequence[Component], field: Field) -> Float[np.ndarray, "segments components"]:
-    """Each component's sum on the maps, as the alignment found it. Backgrounds share theirs."""
-    grid, flats = field.sky.grid, sum(not is_source(part) for part in parts)
-    counts = np.zeros((len(field.instruments), len(parts)))
-    for row, instrument, sky in zip(counts, field.instruments, field.skies, strict=True):
-        *sources, background = (
-            float(expected_maps(instrument, [one], grid)[0].sum()) for one in sky
-        )
-        row[:] = [sources.pop(0) if is_source(part) else background / flats for part in parts]
-    return counts
-
-
 def _bins(
     edges: list[float] | None, phases: int, energy: np.ndarray, observation: Observation | None
-) -> Bins:
-    if not (isinstance(phases, int | np.integer) and phases > 0):
-        raise InputError(f"cannot use {phases!r:.40} as phase_bins: give a positive whole number")
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The channels of each band, the phases that sample each bin, and which are within the cuts."""
     edges = edges or [0.0, np.inf]
     if observation is None and (len(edges) > 2 or phases > 1):
         raise InputError("the maps are already binned: give the event files for bands or phases")
@@ -257,68 +177,44 @@ def _bins(
     live = np.ones(phase.shape) if cut is None else intervals.contains(cut, phase)
     if len(edges) == 2:
         bands = [np.ones(len(energy), bool)]
-    return Bins(*jax.device_put((np.array(bands, float), phase, live.astype(float))))
+    return np.array(bands, float), phase, live.astype(float)
 
 
-def _check_laws(coordinates: set[str], phases: int) -> None:
-    if "time" in coordinates:
+def _check_laws(parts: Sequence[Component], phases: int) -> None:
+    if not (isinstance(phases, int | np.integer) and phases > 0):
+        raise InputError(f"cannot use {phases!r:.40} as phase_bins: give a positive whole number")
+    if "time" in coordinates_of([part.light_curve for part in parts]):
         raise InputError(
-            "a law depends on time, which maps do not keep: use prepare_events, or prepare each "
-            "span of time with a label of its own"
+            "a light curve depends on time, which maps do not keep: use prepare_events, or prepare "
+            "each span of time with a label of its own"
         )
-    if "phase" in coordinates and phases == 1:
+    if phases == 1 and "phase" in coordinates_of([vars(part) for part in parts]):
         raise InputError("a law depends on phase: give phase_bins")
 
 
-def _observed(field: Field, observation: Observation | None, bins: Bins) -> np.ndarray:
+def _observed(
+    field: Field, observation: Observation | None, bands: np.ndarray, phases: int
+) -> np.ndarray:
     """The sums in every cell, on the pixels of the field's own maps."""
-    maps, (ny, nx) = field.maps, field.sky.shape
-    bands, phases = len(bins.bands), len(bins.phase)
-    if observation is None or bands * phases == 1:
+    maps, grid = field.maps, field.sky.grid
+    if observation is None or len(bands) * phases == 1:
         return maps.stokes[:, None, None]
-    if maps.stokes.size * bands * phases > _MOST_SUMS:
+    if maps.stokes.size * len(bands) * phases > _MOST_SUMS:
         raise LimitError("the maps are too many: give fewer bins or larger pixels")
-    band_of_channel = np.zeros(len(ENERGIES), int)
-    band_of_channel[np.searchsorted(ENERGIES, maps.energy)] = np.argmax(bins.bands, axis=0)
-    sums = np.zeros((len(maps), bands, phases, 3, ny, nx))
-    for own, segment, (west, north) in zip(sums, maps.segments, field.shifts, strict=True):
+    band_of_channel = np.zeros(CHANNELS, int)
+    band_of_channel[(maps.energy / CHANNEL).astype(int)] = np.argmax(bands, axis=0)
+    sums = np.zeros((len(maps), 3, len(bands), phases, *grid.shape))
+    for own, segment, shift in zip(sums, maps.segments, field.shifts, strict=True):
         if phases > 1 and "phase" not in segment.columns:
             raise InputError(f"{segment.source.name} has no PHASE: add it, or fold the observation")
-        for events in observation.chunks(segment, field.sky.center):
-            row, column = (
-                _pixel(events.y, ny, north, field.sky),
-                _pixel(events.x, nx, west, field.sky),
-            )
+
+        def terms(events: Events, shift: tuple[int, int] = shift) -> Iterator[Terms]:
+            pixel = pixel_index(events.x, events.y, grid, shift)
             turn = events.columns()["phase"] % 1 if phases > 1 else np.zeros(len(events))
-            keep = (row >= 0) & (row < ny) & (column >= 0) & (column < nx) & np.isfinite(turn)
-            phase = np.minimum(turn[keep] * phases, phases - 1).astype(int)
-            cell = band_of_channel[events.channel[keep]], phase, row[keep], column[keep]
-            for stokes, weight in enumerate(np.array([np.ones(len(events)), events.q, events.u])):
-                np.add.at(own[:, :, stokes], cell, weight[keep])
-    return sums * (maps.exposure > 0)[:, None, None, None]
+            keep = (pixel >= 0) & np.isfinite(turn)
+            events, phase = events[keep], np.minimum(turn[keep] * phases, phases - 1).astype(int)
+            cell = (band_of_channel[events.channel] * phases + phase) * maps.counts[0].size
+            yield cell + pixel[keep], (np.ones(len(events)), events.q, events.u)
 
-
-def _pixel(offset: np.ndarray, count: int, shift: int, sky: SkyGrid) -> np.ndarray:
-    return np.floor(offset / sky.pixel + count / 2).astype(int) - shift
-
-
-def _held(
-    parts: Sequence[Component], field: Field, labels: Sequence[str], label: str | None
-) -> dict[str, Held]:
-    held, detectors = {}, field.maps.du
-    for index, own in enumerate(labels):
-        for name in ("roll", "blur"):
-            held[f"{name}[{f'{label}.' if label else ''}{own}]"] = Held(
-                "instrument", (index,), name
-            )
-    for du in dict.fromkeys(detectors):
-        indices = tuple(index for index, other in enumerate(detectors) if other == du)
-        drawn = isinstance(field.instruments[indices[0]].psf, ImagePSF)
-        for name in ("image",) if drawn else ("gaussians", "wings"):
-            held[f"psf.{name}[du{du}]"] = Held("psf", indices, name)
-    if stretched := tuple(n for n, one in enumerate(field.instruments) if one.stretch is not None):
-        held["psf_stretch"] = Held("stretch", stretched, "strength")
-    for index, part in enumerate(parts):
-        for name in ("intensity", "q_map", "u_map") if isinstance(part, ImageSource) else ():
-            held[f"{part.name}.{name}"] = Held("image", (index,), name)
-    return held
+        sum_events(observation, segment, field.sky.center, [own], terms)
+    return np.moveaxis(sums, 1, 3) * (maps.exposure > 0)[:, None, None, None]

@@ -9,7 +9,8 @@ from jaxleak.infer.misfit import CONTRADICTED, Misfit
 from jaxleak.io.mission import warn
 from jaxleak.io.sky import SkyGrid
 
-_CORE = 15.0  # arcsec from a point source, within which a residual is taken to be its own
+CORE = 15.0
+"""Arcsec from a point source, within which a residual is taken to be its own."""
 
 
 def warn_of_misfit(misfit: Misfit, sky: SkyGrid, cause: str) -> None:
@@ -29,8 +30,8 @@ def place_of(misfit: Misfit, sky: SkyGrid) -> np.ndarray:
 
 
 def likely_cause(misfit: Misfit, sky: SkyGrid, points: Sequence[ArrayLike], extended: bool) -> str:
-    """The cause of a misfit, in a model with point sources at these offsets and perhaps an image."""
-    on_point = any(np.hypot(*(place_of(misfit, sky) - np.asarray(p))) < _CORE for p in points)
+    """The cause of a misfit, in a model with points at these offsets and perhaps an image."""
+    on_point = any(np.hypot(*(place_of(misfit, sky) - np.asarray(p))) < CORE for p in points)
     if misfit.stokes != "I" and extended and not on_point:
         return (
             "the polarization probably varies across the source, so read its maps (extract) or fit "

@@ -1,10 +1,11 @@
 """The keywords that say how an observation is binned and modelled, which most jobs share."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Literal, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 from jaxleak.errors import InputError
+from jaxleak.infer.formula import Value
 from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.regions.region import RegionLike
@@ -25,7 +26,7 @@ STRETCH_RANGE = (-1.0, 3.0)
 
 @dataclass(frozen=True, eq=False)
 class FieldOptions:
-    """`correct_leakage` describes each."""
+    """`correct_leakage` describes each, and `prepare_events` the last two."""
 
     intensity: ImageLike | None = None
     point_sources: Positions = ()
@@ -42,16 +43,12 @@ class FieldOptions:
     leakage: bool = True
     psf_stretch: StretchLike = None
     background: BackgroundLike = None
+    offset: tuple[Value, Value] | None = None
+    blur: float | None = None
 
     def __post_init__(self) -> None:
         check_model(self.model)
         check_stretch(self.psf_stretch)
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, object]) -> Self:
-        """Those of a job's `arguments`, as ``locals()`` gives them, that are options."""
-        names = {field.name for field in fields(cls)} & set(arguments)
-        return cls(**{name: arguments[name] for name in names})  # type: ignore[arg-type]
 
     @property
     def polarized_background(self) -> bool:

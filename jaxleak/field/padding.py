@@ -14,8 +14,22 @@ from jaxleak.model.sky import Image, Source
 SIDES = (61, 85, 125, 165, 213, 263)
 """The pixels along each side of a padded map. The last holds IXPE's whole field."""
 
+MARGIN = 48.0
+"""Arcsec round a map: how far a search for the offset looks, and what the model draws beyond it."""
+
 _STEP = 50  # between the sides beyond those
 _COARSEST = 4.2  # arcsec: wider pixels are subdivided, which makes their padding dear
+
+
+def margin(grid: Grid) -> int:
+    """The pixels by which `padded` extends a map on each side."""
+    return math.ceil(MARGIN / grid.pixel)
+
+
+def padded(grid: Grid) -> Grid:
+    """The concentric grid on which events are binned, so that an offset can be found."""
+    ny, nx = (n + 2 * margin(grid) for n in grid.shape)
+    return Grid((ny, nx), grid.pixel)
 
 
 def padded_side(*lengths: int) -> int:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxleak.field.apertures import SegmentApertures
 from jaxleak.field.fitting import Field
 from jaxleak.field.from_counts import CountsLeakage, leakage_from_counts
-from jaxleak.field.goodness import missed_by, whole_model
+from jaxleak.field.goodness import missed_by
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.padding import padded_side
 from jaxleak.infer.maps import ratio
@@ -208,7 +208,7 @@ class CountedLeakage(NamedTuple):
     @classmethod
     def beyond(cls, field: Field, use_counts: bool) -> "CountedLeakage":
         """What the model of `field` misses. Without `use_counts` it is zero, but has its slopes."""
-        return cls(missed_by(whole_model(field), use_counts), field.maps, field.shifts)
+        return cls(missed_by(field, use_counts), field.maps, field.shifts)
 
     def in_windows(self, index: int, own: SegmentApertures, noisy: bool = True) -> WindowLeakage:
         """That of segment `index`. Only if it is `noisy` are `variance` and `per_event` found."""

@@ -38,19 +38,11 @@ def binned_log_likelihood(
             "give two arrays of one shape (..., 3, ny, nx)"
         )
     used = jnp.asarray(True if mask is None else mask, bool)
-    counts, sum_q, sum_u = jnp.where(used, jnp.moveaxis(observed, -3, 0), 0.0)
-    model, model_q, model_u = jnp.moveaxis(expected, -3, 0)
-    model = jnp.maximum(model, _FAINTEST * counts.max((-2, -1), keepdims=True) + 1e-12)
-    q, u = model_q / model, model_u / model
-    shrink = jnp.maximum(q**2 + u**2, 1.0) ** -0.5  # |Q/I| is at most μ, except by round-off
-    q, u = q * shrink, u * shrink
-
-    residuals = sum_q - counts * q, sum_u - counts * u
-    if w2 is None:
-        determinant = jnp.where(counts > 0, jnp.log1p(-(q**2 + u**2) / 2), 0.0)
-        chi2 = kislat_chi2(*residuals, counts, q, u) + determinant
-    else:
-        chi2 = kislat_chi2(*residuals, jnp.where(used, w2, 0.0))
+    seen = jnp.where(used, jnp.moveaxis(observed, -3, 0), 0.0)
+    counts, sums = seen[0], seen[1:]
+    model = floored(expected[..., 0, :, :], counts)
+    mean = jnp.moveaxis(expected[..., 1:, :, :], -3, 0) / model
+    chi2 = given_counts(counts, sums, mean, None if w2 is None else jnp.where(used, w2, 0.0))
     scale: ArrayLike = 1.0
     if w2_i is not None:
         total, squares = (
@@ -59,3 +51,23 @@ def binned_log_likelihood(
         scale = jnp.where(squares > 0, total / jnp.where(squares > 0, squares, 1.0), 1.0)
     terms = jnp.where(used, -(scale * cash(counts, model) + chi2) / 2, 0.0)
     return terms if per_pixel else terms.sum()
+
+
+def floored(expected: Array, counts: Array) -> Array:
+    """Maps of expected counts, kept above the round-off of their transforms."""
+    return jnp.maximum(expected, _FAINTEST * counts.max((-2, -1), keepdims=True) + 1e-12)
+
+
+def given_counts(
+    counts: Array,
+    sums: Float[Array, "2 ..."],
+    mean: Float[Array, "2 ..."],
+    w2: ArrayLike | None = None,
+) -> Array:
+    """Minus twice the log-likelihood of the sums Q and U, whose `mean` for one event is given."""
+    q, u = mean * jnp.maximum((mean**2).sum(0), 1.0) ** -0.5  # at most μ, except by round-off
+    residuals = sums[0] - counts * q, sums[1] - counts * u
+    if w2 is not None:
+        return kislat_chi2(*residuals, w2)
+    determinant = jnp.where(counts > 0, jnp.log1p(-(q**2 + u**2) / 2), 0.0)
+    return kislat_chi2(*residuals, counts, q, u) + determinant

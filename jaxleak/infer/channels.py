@@ -1,6 +1,6 @@
 """The way from a photon spectrum to the counts and the modulation factor of each channel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,3 +31,19 @@ def fold_spectrum(spectrum: Formula, channels: Channels) -> tuple[Array, Array, 
     moments = jnp.stack([photons, modulated, modulated * channels.true_energy])
     counts, mu, energy = jnp.dot(moments, channels.rmf, precision="highest") + 1e-10
     return counts, mu / counts, energy / mu
+
+
+def hardened(
+    counts: Float[ArrayLike, " channels"],
+    channels: Channels,
+    hardness: Float[ArrayLike, " 2"] | None,
+) -> Any:
+    """`counts` times ``exp(h₁ x + h₂ x²)``, where x runs from −1 to 1 over the band's log energies.
+
+    So h₁ changes the photon index, and h₂ the curvature. With no `hardness`, nothing changes.
+    """
+    if hardness is None:
+        return counts
+    x = jnp.log(channels.energy)
+    x = (2 * x - x[0] - x[-1]) / (x[-1] - x[0] + 1e-6)
+    return counts * jnp.exp(hardness[0] * x + hardness[1] * x**2)  # type: ignore[index]

@@ -1,23 +1,48 @@
 """The components of a field: what a user describes, before it meets an observation."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError
-from jaxleak.infer.formula import Formula, Parameter, Value, check_value
+from jaxleak.infer.formula import COORDINATES, Formula, Normal, Parameter, Value, check_value
 from jaxleak.infer.laws import constant_polarization
+from jaxleak.infer.shapes import Even, Shape, Spot
+from jaxleak.infer.terms import Term
 from jaxleak.units import in_unit
 
 Law = Formula | Callable[..., Any] | None
 
 _EVENT_COORDINATES = ("energy", "time", "phase")
-_MODULATION = Parameter(0.0, -1.0, 1.0, per_segment=True)
+
+BACKGROUND_SPREAD = 0.2
+"""σ of the priors on a background's Q/I, U/I and slope. They count where sources fill the map."""
+
+_MODULATION = Parameter(0.0, -1.0, 1.0, per_segment=True, prior=Normal(0.0, BACKGROUND_SPREAD))
+
+
+class Placement(Protocol):
+    """The field in which a component is to lie, which knows the sky's coordinates and files."""
+
+    def offset(self, ra: float | None, dec: float | None) -> Float[np.ndarray, " 2"]:
+        """Arcsec (west, north) from the field's centre; zero for no position."""
+
+    def extended(
+        self, intensity: Any, regions: Mapping[str, Any], laws: tuple[Any, ...]
+    ) -> tuple[Shape, tuple[Formula | None, ...]]:
+        """An image or formula on the model's pixels, and the laws of its rest and its regions."""
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """What all components have.
+    """What all components have, and the base class of a source of your own.
+
+    A subclass that defines `brightness` is an extended source of that shape. Those of its
+    attributes that are `Parameter` objects are free.
 
     Attributes:
         name: The prefix of its parameters' names.
@@ -34,9 +59,9 @@ class Component:
     counts: Value = Parameter(lower=0.0, per_segment=True)
     spectrum: Law = None
     light_curve: Law = None
-    polarization: Law = None
+    polarization: Law = constant_polarization()
 
-    _polarization_may_use: ClassVar[tuple[str, ...]] = _EVENT_COORDINATES
+    _extended: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name):
@@ -44,14 +69,50 @@ class Component:
         counts = check_value("counts", self.counts)
         if isinstance(counts, float) and counts < 0:
             raise InputError(f"{self.name} has {counts} counts: give zero or more")
+        if type(self)._shape is Component._shape and not self._extended:
+            self.brightness(0.0, 0.0)  # type: ignore[arg-type]
+        allowed = COORDINATES if self._extended else _EVENT_COORDINATES
         self.__dict__.update(
             counts=counts,
             spectrum=self._formula("spectrum", self.spectrum, ("energy",)),
             light_curve=self._formula("light curve", self.light_curve, ("time", "phase")),
-            polarization=self._formula(
-                "polarization", self.polarization, self._polarization_may_use
-            ),
+            polarization=self._formula("polarization", self.polarization, allowed),
         )
+
+    def __init_subclass__(cls) -> None:
+        cls._extended = cls._extended or cls.brightness is not Component.brightness
+
+    def brightness(self, x: Array, y: Array) -> Array:
+        """Its surface brightness, in any unit, at `x` arcsec west and `y` north of the centre."""
+        raise InputError(
+            f"{type(self).__name__} has no shape: define its brightness(self, x, y), or derive it "
+            "from PointSource, ImageSource or a background"
+        )
+
+    def _term(self, place: Placement) -> Term:
+        """This component as the likelihoods see it in the field `place`."""
+        regions: Mapping[str, Any] = getattr(self, "regions", {})
+        laws: Any = (self.polarization, *(law for _, law in regions.values()))
+        if (shape := None if self._extended else self._shape(place)) is None:
+            shape, laws = place.extended(self._intensity(), regions, laws)
+        names = (self.name, *(f"{self.name}.{key}" for key in regions))
+        return Term(names, laws, self.spectrum, self.light_curve, shape, self.counts)  # type: ignore[arg-type]
+
+    def _shape(self, place: Placement) -> Shape | None:
+        """Its shape, unless it is an extended source."""
+        return None
+
+    def _intensity(self) -> Any:
+        """The image of an extended source, or its formula."""
+        own = {name: getattr(self, name) for name in dir(self) if name != "counts"}
+        free = {name: value for name, value in own.items() if isinstance(value, Parameter)}
+
+        def brightness(x: Array, y: Array, **values: Array) -> Array:
+            component = copy.copy(self)
+            vars(component).update(values)
+            return component.brightness(x, y)
+
+        return Formula(brightness, **free)
 
     def _formula(self, role: str, law: Law, allowed: tuple[str, ...]) -> Formula | None:
         if law is None:
@@ -78,7 +139,6 @@ class PointSource(Component):
 
     name: str = "source"
     _: KW_ONLY
-    polarization: Law = constant_polarization()
     position: tuple[Value, Value] = (0.0, 0.0)
     ra: float | None = None
     dec: float | None = None
@@ -94,15 +154,20 @@ class PointSource(Component):
             raise InputError(f"{self.name} has half a sky position: give both ra and dec")
         self.__dict__.update(position=check_pair("position", self.position))
 
+    def _shape(self, place: Placement) -> Shape:
+        return Spot(place.offset(self.ra, self.dec), *self.position)
+
 
 @dataclass(frozen=True, eq=False)
 class ImageSource(Component):
     """An extended source with a known intensity, by default with one free (q, u).
 
-    Its `polarization` may be a function of `x` and `y`, in place of energy, time and phase.
+    Its `polarization` may depend on `x` and `y` too.
 
     Attributes:
-        intensity: A sharp image with a WCS: a `SkyImage`, or what `read_image` takes.
+        intensity: A sharp image with a WCS: a `SkyImage`, or what `read_image` takes. Or a
+            `Formula` of `x` and `y`, in arcsec west and north of the field's centre, whose
+            parameters may be free. It is sampled at the centres of the model's pixels.
         regions: Parts that have a polarization of their own, as name → `Region` or region file.
             Each follows the law `polarization` with its own parameters, unless it is given as
             a pair (region, law). Where they overlap, the first has the pixel. What is left of
@@ -112,27 +177,26 @@ class ImageSource(Component):
     name: str = "source"
     _: KW_ONLY
     intensity: Any
-    polarization: Law = constant_polarization()
     regions: Mapping[str, Any] = field(default_factory=dict)
 
-    _polarization_may_use: ClassVar[tuple[str, ...]] = (*_EVENT_COORDINATES, "x", "y")
+    _extended: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.regions, Mapping):
             raise InputError(f"the regions of {self.name} need names: give a dict of them")
         law = self.polarization
-        used = set(law.coordinates) if isinstance(law, Formula) else set()
-        if used & {"x", "y"} and (self.regions or used - {"x", "y"}):
-            raise InputError(
-                f"the polarization of {self.name} depends on position, so it can have neither "
-                "regions nor energy, time or phase: use regions alone, or fit each band apart"
-            )
+        if callable(self.intensity):
+            self.__dict__["intensity"] = self._formula("intensity", self.intensity, ("x", "y"))
         parts = {k: v if isinstance(v, tuple) else (v, law) for k, v in self.regions.items()}
         self.__dict__["regions"] = {
-            name: (region, self._formula(f"region {name}", own, _EVENT_COORDINATES))
+            name: (region, self._formula(f"region {name}", own, COORDINATES))
             for name, (region, own) in parts.items()
         }
+
+    def _intensity(self) -> Any:
+        own = type(self).brightness is not Component.brightness
+        return super()._intensity() if own else self.intensity
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +204,11 @@ class Background(Component):
     """Photons spread evenly over the sky, and so vignetted. Unpolarized by default."""
 
     name: str = "background"
+    _: KW_ONLY
+    polarization: Law = None
+
+    def _shape(self, place: Placement) -> Shape:
+        return Even(focused=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +216,8 @@ class DetectorBackground(Component):
     """A background that follows the detector's exposure, and is not vignetted.
 
     Its `spectrum` is one of counts, and its `polarization` has no modulation factor: it is the
-    mean of the events' Q and U. By default that is free in each segment.
+    mean of the events' Q and U. By default that is free in each segment, with a Gaussian prior of
+    σ = 0.2.
 
     Attributes:
         slope: Its relative rise over 300 arcsec away from the pointing.
@@ -164,6 +234,9 @@ class DetectorBackground(Component):
         super().__post_init__()
         self.__dict__.update(slope=check_value("slope", self.slope))
 
+    def _shape(self, place: Placement) -> Shape:
+        return Even(None if self.slope == 0 else self.slope, sunlit=bool(self.sunlit))
+
 
 @dataclass(frozen=True, eq=False)
 class ParticleBackground(Component):
@@ -174,11 +247,11 @@ class ParticleBackground(Component):
     """
 
     name: str = "particles"
+    _: KW_ONLY
+    polarization: Law = None
 
-
-def is_source(component: Component) -> bool:
-    """Whether the component is seen through the PSF."""
-    return isinstance(component, PointSource | ImageSource)
+    def _shape(self, place: Placement) -> Shape:
+        return Even(particles=True)
 
 
 def check_pair(name: str, pair: Any) -> tuple[Value, Value]:

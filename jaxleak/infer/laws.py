@@ -79,14 +79,13 @@ def aligned_law(
     return Formula(_aligned, q=q, u=u, unpolarized=unpolarized, **pattern)
 
 
-def split_aligned(law: object) -> tuple[Float[np.ndarray, "2 ny nx"], Formula] | None:
-    """The maps of an `aligned_law`, and the law of its q and u in their frame."""
-    if not isinstance(law, Formula) or law.function is not _aligned:
-        return None
-    own = {name: law.parameters[name] for name in ("q", "u", "unpolarized")}
-    return law.parameters["direction"], Formula.tree_unflatten(
-        (_diluted, (), (*own,)), own.values()
-    )
+def is_aligned(law: Formula | None) -> bool:
+    """Whether `law` is an `aligned_law`."""
+    return law is not None and law.function is _aligned
+
+
+def uses_position(law: Formula | None) -> bool:
+    return bool({"x", "y"} & set(getattr(law, "coordinates", ())))
 
 
 def angle_keywords(law: Formula | None) -> tuple[str, ...]:
@@ -103,10 +102,6 @@ def _constant(q: Array, u: Array) -> tuple[Array, Array]:
     return q, u
 
 
-def _diluted(q: Array, u: Array, unpolarized: Array) -> tuple[Array, Array]:
-    return q * (1 - unpolarized), u * (1 - unpolarized)
-
-
 def _aligned(
     x: Array, y: Array, q: Array, u: Array, unpolarized: Array, direction: Array, pixel: Array
 ) -> tuple[Array, Array]:
@@ -114,7 +109,7 @@ def _aligned(
         jnp.clip(jnp.floor(place / pixel + size / 2), 0, size - 1).astype(int)
         for place, size in zip((y, x), direction.shape[1:], strict=True)
     )
-    (cos, sin), (q, u) = jnp.asarray(direction)[:, row, column], _diluted(q, u, unpolarized)
+    cos, sin = jnp.asarray(direction)[:, row, column] * (1 - unpolarized)
     return q * cos - u * sin, q * sin + u * cos
 
 

@@ -144,7 +144,7 @@ def domain_of(
     """The bounds and the longest steps of a fit. See `Objective` for the two options."""
     # A range is searched since it has several maxima: a long step would leave the one found.
     stride = np.where(ranges.searched, _STRIDE * ranges.width, np.inf)
-    stride = np.minimum(stride, np.inf if reach is None else reach) * (ranges.width > 0)
+    stride = np.where(ranges.width > 0, np.minimum(stride, np.inf if reach is None else reach), 0.0)
     width = np.where(ranges.width > 0, ranges.width, np.inf)
     return Domain(ranges.lower, ranges.upper, width, stride, resolution or 100 * epsilon() + 1e-13)
 

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxleak.errors import InputError
 from jaxleak.infer.curvature import Differentiated, Function
+from jaxleak.infer.dataset import check_distinct
 from jaxleak.infer.fitted import (
     LikelihoodFit,
     Matrix,
@@ -27,7 +28,6 @@ from jaxleak.infer.formula import Packing, Parameter, Value
 from jaxleak.infer.maximize import Objective, maximize
 from jaxleak.infer.newton import epsilon
 from jaxleak.infer.priors import JointPrior
-from jaxleak.infer.slots import check_distinct
 
 _TRIALS, _STARTS = 64, 4
 

@@ -1,40 +1,23 @@
-"""From a user's components to a model whose free parameters have names and places."""
+"""From terms that hold `Parameter` objects to a model whose free parameters have names and places."""
 
 import math
-import warnings
-import weakref
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import Float, Int
 
-from jaxleak.errors import InputError, JaxleakWarning
-from jaxleak.infer.components import (
-    Component,
-    DetectorBackground,
-    ImageSource,
-    ParticleBackground,
-    PointSource,
-    is_source,
-)
-from jaxleak.infer.events.tables import STATIC, Model, Slot, Term
+from jaxleak.errors import InputError
 from jaxleak.infer.formula import Formula, Numbers, Packing, Parameter, Value
-
-_MERGED = (
-    "two different data sets both call a parameter {}, which gives them one value: prepare each "
-    'with a label of its own, such as label="a" and label="b"'
-)
+from jaxleak.infer.terms import Model, Slot, Term, bind
 
 
 class Layout(NamedTuple):
-    """A model, its free parameters by name, and each segment's slots as places in their vector.
-
-    ``bind(model, append(Packing.of(parameters).pack(values), 0)[places[s]])`` is segment s's model.
-    """
+    """A model, its free parameters by name, and each segment's slots as places in their vector."""
 
     model: Model
     parameters: dict[str, Parameter]
@@ -47,9 +30,58 @@ class Layout(NamedTuple):
         firsts = {own.flat[0]: name for name, own in Packing.of(self.parameters).places.items()}
         return [firsts[place] for place in dict.fromkeys(self.places[:, value.index]) if place >= 0]
 
+    def models(self, values: Mapping[str, Numbers]) -> list[Model]:
+        """Each segment's model, with `values` in its slots."""
+        theta = np.append(Packing.of(self.parameters).spread(values), 0.0)
+        return [bind(self.model, theta[own]) for own in self.places]
+
+    def started(
+        self,
+        counts: Float[np.ndarray, "segments terms"],
+        offsets: Float[np.ndarray, "segments 2"],
+        positions: Float[np.ndarray, "terms 2"],
+    ) -> tuple[dict[str, Numbers], tuple[tuple[str, Parameter], ...]]:
+        """A `DataSet`'s start and declared parameters, given what a rough fit has found."""
+        names = [name for name, p in self.parameters.items() for _ in np.ndindex(p.shape)]
+        found: dict[str, list[float]] = defaultdict(list)
+
+        def note(slot: object, values: Iterable[float]) -> None:
+            if isinstance(slot, Slot):
+                for place, value in zip(self.places[:, slot.index], values, strict=True):
+                    if place >= 0:
+                        found[names[place]].append(float(value))
+
+        for term, own in zip(self.model.terms, counts.T, strict=True):
+            note(term.counts, own)
+        for axis, (slot, own) in enumerate(zip(self.model.offset, offsets.T, strict=True)):
+            common = 0.0
+            if all_move(self.model.terms, axis):
+                common = own[0] if isinstance(slot, Slot) else own.mean() - slot
+            note(slot, own - common)
+            for term, position in zip(self.model.terms, positions[:, axis], strict=True):
+                note(_position(term, axis), np.full(len(own), position + common))
+        # What was found here is no longer searched for.
+        declared = {
+            n: p.starting_at(p.guess) if n in found else p for n, p in self.parameters.items()
+        }
+        start = {
+            n: p.starting_at(np.mean(found[n])).guess if n in found else p.guess
+            for n, p in declared.items()
+        }
+        return start, tuple(declared.items())
+
+
+def segment_labels(detectors: Sequence[int]) -> list[str]:
+    """``du1``, or ``du1.1``, ``du1.2`` where a detector has several segments."""
+    total = Counter(detectors)
+    return [
+        f"du{du}" + (f".{detectors[:index].count(du) + 1}" if total[du] > 1 else "")
+        for index, du in enumerate(detectors)
+    ]
+
 
 def lay_out(
-    components: Sequence[Component],
+    terms: Sequence[Term],
     offset: tuple[Value, Value],
     labels: Sequence[str],
     label: str | None = None,
@@ -59,30 +91,29 @@ def lay_out(
     """Name every `Parameter`. One that each segment has for itself ends in its ``[label]``.
 
     Args:
-        components: The field.
+        terms: The field.
         offset: Of the events from the sky.
         labels: Of the segments.
         label: Of the whole data set. It goes into the name of all that is not `shared`.
         shared: Names, or patterns with ``*``. By default, all that is not per segment.
-        more: Further values by name, which become ``model.more``.
+        more: Values of the instrument by name, which become ``model.more``.
     """
     slots = _Slots()
-    terms = tuple(_term(component, slots) for component in components)
-    sources = [c for c in components if is_source(c)]
+    terms = tuple(map(slots.term, terms))
     west, north = (
-        slots.add(f"offset.{axis}", value if sources else 0.0)
+        slots.add(f"offset.{axis}", value if any(t.shape.resolved for t in terms) else 0.0)
         for axis, value in zip(("west", "north"), offset, strict=True)
     )
-    further = {name: slots.add(name, value) for name, value in more.items()} if more else None
+    further = {name: slots.add(name, value) for name, value in (more or {}).items()}
     if not slots.parameters:
         raise InputError("no parameter is free: give at least one as a Parameter")
+
     # Free positions and free offsets would trade off: the first segment then sets the frame.
     pinned = [
         slot
         for axis, slot in enumerate((west, north))
-        if getattr(offset[axis], "per_segment", False) and all_move(sources, axis)
+        if getattr(offset[axis], "per_segment", False) and all_move(terms, axis)
     ]
-
     common = _shared(slots.parameters, label, shared)
     parameters: dict[str, Parameter] = {}
     firsts: dict[str, int] = {}
@@ -104,6 +135,16 @@ def lay_out(
     return Layout(Model(terms, (west, north), further), parameters, places)
 
 
+def all_move(terms: Sequence[Term], axis: int) -> bool:
+    """Whether there are sources, and each has a free position along `axis`."""
+    positions = [_position(term, axis) for term in terms if term.shape.resolved]
+    return bool(positions) and all(isinstance(one, Parameter | Slot) for one in positions)
+
+
+def _position(term: Term, axis: int) -> Any:
+    return (term.shape.west, term.shape.north)[axis]
+
+
 def _shared(
     parameters: Mapping[str, Parameter], label: str | None, shared: str | Collection[str] | None
 ) -> set[str]:
@@ -120,75 +161,6 @@ def _shared(
             raise InputError(f"cannot share {pattern}: choose from {', '.join(parameters)}")
         common |= found
     return common
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class DataSet:
-    """The named parameters of a likelihood's data. Subclasses are pytrees.
-
-    Attributes:
-        start: A value for every free parameter, by name. Counts and offsets are near their best.
-    """
-
-    start: dict[str, Numbers]
-    _mark: float
-    """Any number that tells these events from others."""
-    _declared: tuple[tuple[str, Parameter], ...] = field(metadata=STATIC)
-
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        """Every free parameter, with its bounds and its start, unless that is to be searched."""
-        return {
-            name: p if p.searched else p.starting_at(self.start[name]) for name, p in self._declared
-        }
-
-    @property
-    def _packing(self) -> Packing:
-        return Packing.of(dict(self._declared))
-
-    def _own_values(self, values: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
-        """Those of `values` that it needs. It warns if other data were just given the same ones."""
-        if missing := [name for name, _ in self._declared if name not in values]:
-            raise InputError(f"no value for {', '.join(missing)}: begin with a copy of data.start")
-        counts = [name for name, p in self._declared if p.per_segment and ".counts" in name]
-        if merged := [name for name in counts if _given_to_other(name, values[name], self._mark)]:
-            warnings.warn(_MERGED.format(merged[0]), JaxleakWarning, stacklevel=3)
-        return {name: values[name] for name, _ in self._declared}
-
-
-_last_given: dict[str, tuple[Callable[[], Any], Callable[[], Any]]] = {}
-
-
-def _given_to_other(name: str, value: object, mark: Any) -> bool:
-    """Whether this very object was last the value of `name` for data with another mark."""
-    before = [held() for held in _last_given.get(name, ())]
-    _last_given[name] = _held(value), _held(mark)
-    if not before or before[0] is not value or before[1] is None or before[1] is mark:
-        return False
-    traced = any(isinstance(one, jax.core.Tracer) for one in (mark, before[1]))
-    return traced or np.float32(mark) != np.float32(before[1])
-
-
-def _held(value: object) -> Callable[[], Any]:
-    """A reference that keeps no tracer alive."""
-    return weakref.ref(value) if isinstance(value, jax.Array) else lambda: value
-
-
-def check_distinct(args: Any) -> None:
-    """Refuse data sets, anywhere in the pytree `args`, that share what should be their own."""
-    marks: dict[str, np.float32] = {}
-    for data in jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, DataSet)):
-        for name, parameter in data._declared if isinstance(data, DataSet) else ():
-            mark = np.asarray(data._mark, np.float32).flat[0]
-            if parameter.per_segment and marks.setdefault(name, mark) != mark:
-                raise InputError(_MERGED.format(name))
-
-
-def all_move(sources: Sequence[Component], axis: int) -> bool:
-    """Whether every one of `sources` has a free position along `axis`."""
-    return all(
-        isinstance(c, PointSource) and isinstance(c.position[axis], Parameter) for c in sources
-    )
 
 
 class _Slots:
@@ -216,40 +188,18 @@ class _Slots:
             self.size += math.prod(value.shape)
         return self.slots[name]
 
-    def formula(self, prefix: str, formula: Formula | None) -> Formula | None:
-        if formula is None:
-            return None
-        values = [self.add(f"{prefix}.{key}", value) for key, value in formula.parameters.items()]
-        return type(formula).tree_unflatten(formula.tree_flatten()[1], values)
+    def term(self, term: Term) -> Term:
+        laws = tuple(map(self._within, term.names, term.polarizations))
+        rest = self._within(term.name, replace(term, polarizations=()))
+        return replace(rest, polarizations=laws)
 
+    def _within(self, prefix: str, tree: Any) -> Any:
+        """`tree` with a slot for each `Parameter`, which is named after its keyword."""
 
-def polarization_laws(component: Component) -> dict[str, Any]:
-    """The law of each part of a component, by the prefix of its parameters."""
-    laws = {component.name: component.polarization}
-    if isinstance(component, ImageSource):
-        laws |= {f"{component.name}.{key}": law for key, (_, law) in component.regions.items()}
-    return laws
+        def visit(path: tuple[Any, ...], leaf: Any) -> Any:
+            if isinstance(leaf, Formula):
+                values = [self.add(f"{prefix}.{k}", v) for k, v in leaf.parameters.items()]
+                return Formula.tree_unflatten(leaf.tree_flatten()[1], values)
+            return self.add(f"{prefix}.{path[-1].name}", leaf) if type(leaf) is Parameter else leaf
 
-
-def _term(component: Any, slots: _Slots) -> Term:
-    name = component.name
-    polarizations = tuple(slots.formula(*item) for item in polarization_laws(component).items())
-    place = component.position if isinstance(component, PointSource) else (0.0, 0.0)
-    term = Term(
-        kind="sky" if is_source(component) else "flat",
-        polarizations=polarizations,
-        spectrum=slots.formula(name, component.spectrum),
-        light_curve=slots.formula(name, component.light_curve),
-        position=(slots.add(f"{name}.west", place[0]), slots.add(f"{name}.north", place[1])),
-        counts=slots.add(f"{name}.counts", component.counts),
-    )
-    if isinstance(component, DetectorBackground):
-        slope = slots.add(f"{name}.slope", component.slope)
-        return replace(term, kind="detector", slope=slope, sunlit=bool(component.sunlit))
-    return replace(term, kind="particle") if isinstance(component, ParticleBackground) else term
-
-
-def formulas(model: Model) -> list[Formula]:
-    """All spectra, light curves and polarization laws."""
-    leaves = jax.tree.leaves(model, is_leaf=lambda leaf: isinstance(leaf, Formula))
-    return [leaf for leaf in leaves if isinstance(leaf, Formula)]
+        return jax.tree.map_with_path(visit, tree, is_leaf=lambda leaf: isinstance(leaf, Formula))

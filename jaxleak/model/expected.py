@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxleak.model.fourier import fft_shape, forward, lag_grid, overlap, window
 from jaxleak.model.grid import Grid
-from jaxleak.model.instrument import Instrument, Offset
+from jaxleak.model.instrument import Instrument, Offset, distance_from
 from jaxleak.model.render import mueller_kernel, point_maps
 from jaxleak.model.sky import SLOPE_LENGTH, Flat, Image, Point, Sky, Source
 
@@ -68,7 +68,7 @@ def piece_maps(
 def image_kernels(instrument: Instrument, image: Image, grid: Grid) -> ImageKernels:
     """The kernels that take `image` to `grid`, or to any smaller grid about the same centre."""
     instrument, canvas = replace(instrument, exposure=1.0), lag_grid(grid, image.intensity.shape)
-    distances, gains = _zones(instrument, image.intensity, grid.pixel, image.zones)
+    distances, gains = image_zones(instrument, image.intensity, grid.pixel, image.zones)
     kernels = [mueller_kernel(instrument, canvas, (0.0, 0.0), distance) for distance in distances]
     return ImageKernels(kernels, gains)
 
@@ -95,8 +95,7 @@ def convolve(
 
 def background_rise(pointing: Offset, grid: Grid) -> Float[Array, "ny nx"]:
     """What a unit of slope adds to a background of unit level."""
-    west, north = jnp.asarray(pointing, float)
-    distance = jnp.sqrt((grid.x - west) ** 2 + (grid.y[:, None] - north) ** 2 + 1e-4)
+    distance = distance_from(pointing, grid.x, grid.y[:, None])
     return (distance - distance.mean()) / SLOPE_LENGTH
 
 
@@ -130,7 +129,7 @@ def _corner(matrix: Array, size: int) -> Array:
 
 
 @partial(jax.jit, static_argnames=("pixel", "zones"))
-def _zones(
+def image_zones(
     instrument: Instrument, intensity: Array, pixel: float, zones: int
 ) -> tuple[list[Array], Float[Array, "zones 3 sy sx"]]:
     """The distances from the pointing at which an image's kernels are taken, and their gains.

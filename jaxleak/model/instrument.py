@@ -58,8 +58,8 @@ class Instrument:
 
     def distance(self, west: ArrayLike, north: ArrayLike) -> Array:
         """How far a place on the sky lies from the pointing."""
-        shift = jnp.asarray(self.offset, float) - jnp.asarray(self.pointing, float)
-        return jnp.sqrt((west + shift[0]) ** 2 + (north + shift[1]) ** 2 + 1e-4)
+        offset = jnp.asarray(self.offset, float)
+        return distance_from(self.pointing, west + offset[0], north + offset[1])
 
     def off_axis(self, distance: ArrayLike) -> Array:
         """A recorded photon's mean angle from the dithering axis, at `distance` from the pointing.
@@ -76,8 +76,14 @@ class Instrument:
         p = self.params.nodes()
         if self.vignetting is None:
             return p
-        area = _at_distance(jnp.asarray(self.vignetting), distance)
+        area = at_distance(jnp.asarray(self.vignetting), distance)
         return p.weighted(p.i_weight * area, p.qu_weight * area)
+
+    def mean_vignetting(self) -> Float[Array, "distances 1"] | None:
+        """`vignetting`, averaged over the spectrum."""
+        if self.vignetting is None:
+            return None
+        return jnp.dot(self.vignetting, self.params.nodes().weight, precision="highest")[:, None]
 
     def throughput(self, distance: ArrayLike) -> Float[Array, "3 ..."]:
         """The share of a source's I, Q and U that the vignetting leaves, at each `distance`.
@@ -90,10 +96,18 @@ class Instrument:
         shares = p.weight * jnp.array([p.i_weight, p.mu * p.qu_weight, p.mu * p.qu_weight])
         shares /= shares.sum(1, keepdims=True) + 1e-30
         table = jnp.dot(self.vignetting, shares.T, precision="highest")
-        return jnp.moveaxis(_at_distance(table, distance), -1, 0)
+        return jnp.moveaxis(at_distance(table, distance), -1, 0)
 
 
-def _at_distance(table: Float[Array, "distances n"], distance: ArrayLike) -> Float[Array, "... n"]:
+def distance_from(pointing: Offset, west: ArrayLike, north: ArrayLike) -> Array:
+    """How far a place among the events lies from the `pointing`, in arcsec."""
+    axis = jnp.asarray(pointing, float)
+    return jnp.sqrt((west - axis[0]) ** 2 + (north - axis[1]) ** 2 + 1e-4)
+
+
+def at_distance(table: Float[Array, "distances ..."], distance: ArrayLike, *more: Array) -> Array:
+    """A table at `DISTANCES`, interpolated to each `distance`. `more` index its other axes."""
     index = jnp.clip(distance / DISTANCES[1], 0, len(DISTANCES) - 1.001)
     row = jnp.floor(index).astype(jnp.int32)
-    return table[row] + (index - row)[..., None] * (table[row + 1] - table[row])
+    below, above = table[row, *more], table[row + 1, *more]
+    return below + (index - row if more else (index - row)[..., None]) * (above - below)

@@ -43,9 +43,11 @@ def mueller_kernel(
 
 
 @jax.jit
-def point_counts(instrument: Instrument, position: Offset, grid: Grid) -> Float[Array, "ny nx"]:
+def point_counts(
+    instrument: Instrument, position: Offset, grid: Grid, distance: ArrayLike | None = None
+) -> Float[Array, "ny nx"]:
     """The first element of `mueller_kernel` alone: I of an unpolarized point of unit flux."""
-    return _render(lambda plain, _: plain.i, instrument, grid, position)
+    return _render(lambda plain, _: plain.i, instrument, grid, position, distance)
 
 
 def point_maps(instrument: Instrument, point: Point, grid: Grid) -> Float[Array, "3 ny nx"]:
@@ -90,7 +92,7 @@ def _render(
             includes_blur=psf.includes_blur,
             leakage=instrument.leakage,
         )
-        faded = samples * _fade(padded.x)[None, :] * _fade(padded.y)[:, None]
+        faded = samples * fade(padded.x)[None, :] * fade(padded.y)[:, None]
         along_x, along_y = (
             _integration(k, step) * jnp.exp(-(blur**2) * k**2 / 2) for k in (kx, ky)
         )
@@ -122,7 +124,8 @@ def _render(
     return images.reshape(*images.shape[:-2], ny, fine, nx, fine).sum((-3, -1))
 
 
-def _fade(position: np.ndarray) -> Array:
+def fade(position: np.ndarray) -> Array:
+    """One along an axis of a map, falling smoothly to zero at both its ends."""
     depth = np.clip((position[-1] - np.abs(position)) / _FADE, 0, 1)
     return jnp.asarray(np.sin(np.pi / 2 * depth) ** 2)
 

@@ -8,8 +8,7 @@ Z_c is the integral of the rest over the selected region, band and time. Leakage
 on the polarization: ``∫ P (1 + …) dψ = I0 + μ (q Q0 + u U0)/2``.
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -18,15 +17,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxleak.infer.channels import Channels, fold_spectrum
 from jaxleak.infer.events.kernels import Kernels, Patch, look_up
-from jaxleak.infer.events.tables import Block, Model, Problem, SegmentTables, Slot, Tables, Term
+from jaxleak.infer.events.tables import Block, Problem, SegmentTables
+from jaxleak.infer.shapes import Stokes
+from jaxleak.infer.terms import Model, Term, mean_stokes, term_spectrum
 
 _LEAST_DENSITY = 1e-15
-_NOT_FOCUSED = ("detector", "particle")
 
-Coordinates = Mapping[str, ArrayLike | None]
-Stokes = tuple[ArrayLike, ArrayLike, ArrayLike]
 T = TypeVar("T")
 
 
@@ -37,19 +34,6 @@ class Rate(NamedTuple):
     spectrum: Array
     mu: Array
     energy: Array
-
-
-def bind(model: Model, theta: Any) -> Model:
-    """`model` with the elements of `theta` in its slots."""
-
-    def value(leaf: Any) -> Any:
-        if not isinstance(leaf, Slot):
-            return leaf
-        if not leaf.shape:
-            return theta[leaf.index]
-        return theta[leaf.index : leaf.index + math.prod(leaf.shape)].reshape(leaf.shape)
-
-    return jax.tree.map(value, model, is_leaf=lambda leaf: isinstance(leaf, Slot))
 
 
 def row(tree: T, index: Array) -> T:
@@ -85,29 +69,13 @@ def patches(
 
 
 def normalize(
-    term: Term, tables: Tables, segment: SegmentTables, inside: Sequence[Float[Array, "3 channels"]]
+    c: int, term: Term, segment: SegmentTables, inside: Sequence[Float[Array, "3 channels"]]
 ) -> Rate:
-    """One term in one segment. `inside` has each layer's I0, Q0 and U0 within the selection."""
-    spectrum, mu, energy = _fold(term, tables, segment.channels)
-    nodes = {
-        "energy": energy[:, None, None],
-        "time": None if segment.time is None else segment.time[:, None],
-        "phase": segment.phase,
-    }
-    curve = _light_curve(term, nodes)
-    if term.sunlit and segment.sunlit is not None:
-        curve *= segment.sunlit[..., None]
-
-    def mean(value: ArrayLike) -> ArrayLike:
-        """Over time and phase, weighted by the light curve."""
-        product = value * curve
-        if not jnp.ndim(product):
-            return product
-        return jnp.mean(product, (-2, -1) if jnp.ndim(product) == 3 else None)
-
-    share = 0.0 if tables.area is None else tables.area * mean(1.0)
-    for harmonics, stokes in zip(inside, _layers(term, len(inside), nodes), strict=True):
-        i, q, u = map(mean, stokes)
+    """Term `c` in one segment. `inside` has each layer's I0, Q0 and U0 within the selection."""
+    spectrum, mu, energy = term_spectrum(term, segment.drawings[c], segment.channels)
+    layers = mean_stokes(term, energy, segment.nodes)
+    share = 0.0 if term.shape.resolved else segment.area * layers[0][0]
+    for harmonics, (i, q, u) in zip(inside, layers, strict=False):
         share += i * harmonics[0] + (q * harmonics[1] + u * harmonics[2]) * (mu / 2)
     amplitude = term.counts * segment.scale * jnp.sum(spectrum * share) ** -1
     return Rate(amplitude, spectrum, mu, energy)
@@ -116,18 +84,18 @@ def normalize(
 def density(c: int, term: Term, rate: Rate, images: Sequence[Array], block: Block) -> Array:
     """λ of term `c` at each event, with the segment's scale. `images` has each layer's P."""
     at = {"energy": _take(rate.energy, block), "time": block.time, "phase": block.phase}
-    mu = _take(rate.mu, block) if block.mu is None else block.mu
-    shape = _take(rate.spectrum, block) * _light_curve(term, at)
+    mu = block.mu if term.shape.focused and block.mu is not None else _take(rate.mu, block)
+    value = _take(rate.spectrum, block) * term.brightness(at)
+    layers = term.shape.stokes(term.polarizations, at)
     if (gain := block.gains[c]) is not None:
-        shape *= gain
-    if term.kind == "sky":
-        shape *= _source(images, _layers(term, len(images), at), block, mu, block.floors[c])
-    elif (polarization := term.polarizations[0]) is not None:
-        q, u = polarization(**at)
-        shape *= _modulation(q, u, block, 1.0 if term.kind in _NOT_FOCUSED else mu)
-    if term.slope is not None and block.rise is not None:
-        shape *= jnp.maximum(1 + term.slope * block.rise, 1e-3)
-    return rate.amplitude * shape
+        value *= gain
+    if term.shape.resolved:
+        value *= _source(images, layers, block, mu, block.floors[c])
+    elif term.polarizations[0] is not None:
+        value *= _modulation(layers[0][1], layers[0][2], block, mu)
+    if term.shape.slope is not None and block.rise is not None:
+        value *= jnp.maximum(1 + term.shape.slope * block.rise, 1e-3)
+    return rate.amplitude * value
 
 
 def total_density(densities: Sequence[Array]) -> Array:
@@ -142,33 +110,6 @@ def deficit(model: Model, events: Array) -> Array:
 
 def _take(table: Array, block: Block) -> Array:
     return table.at[block.channel].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _fold(term: Term, tables: Tables, channels: Channels) -> tuple[Any, Any, Any]:
-    """Counts in each channel, their mean μ, and their mean true energy weighted by μ."""
-    if term.spectrum is None:
-        return tables.spectrum, channels.mu, channels.energy
-    if term.kind in _NOT_FOCUSED:
-        counts = jnp.broadcast_to(term.spectrum(energy=channels.energy), jnp.shape(channels.mu))
-        return counts, channels.mu, channels.energy
-    if tables.vignetting is not None:
-        channels = channels._replace(area=channels.area * tables.vignetting)
-    return fold_spectrum(term.spectrum, channels)
-
-
-def _light_curve(term: Term, at: Coordinates) -> ArrayLike:
-    return 1.0 if term.light_curve is None else jnp.maximum(term.light_curve(**at), 0.0)
-
-
-def _layers(term: Term, count: int, at: Coordinates) -> list[Stokes]:
-    """The (I, Q, U) that each of a term's `count` layers carries."""
-    if count > len(term.polarizations) and not term.aligned:  # images of I, Q and U
-        return [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
-    stokes = [(0.0, 0.0) if law is None else law(**at) for law in term.polarizations[:count]]
-    if term.aligned:  # images of I, I cos 2φ and I sin 2φ
-        q, u = stokes[0]
-        return [(1.0, 0.0, 0.0), (0.0, q, u), (0.0, -u, q)]
-    return [(1.0, q, u) for q, u in stokes]
 
 
 def _source(

@@ -5,7 +5,6 @@ series in each source's shift, which leaves the value, the gradient and the Hess
 they are. Each component is differentiated by itself, in its own few parameters, block by block.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -17,7 +16,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.infer.events.densities import (
-    bind,
     by_channel,
     deficit,
     density,
@@ -28,7 +26,8 @@ from jaxleak.infer.events.densities import (
 )
 from jaxleak.infer.events.kernels import inside_at, series_value
 from jaxleak.infer.events.likelihood import source_shift
-from jaxleak.infer.events.tables import Block, Model, Problem, SegmentTables, Slot
+from jaxleak.infer.events.tables import Block, Problem, SegmentTables
+from jaxleak.infer.terms import Model, bind, slots_in
 
 Theta = Float[Array, "segments slots"]
 Series = list[list[Float[Array, "*blocks 6 events"]]]
@@ -71,15 +70,15 @@ def over_blocks(work: Callable[..., T], problem: Problem, *more: object) -> T:
 
 @jax.jit
 def expand(theta: Theta, problem: Problem) -> Expansion:
-    """The series about `theta`. No term may have a canvas."""
+    """The series about `theta`. No term's shape may vary."""
 
     def one_segment(own: Array, segment: SegmentTables) -> tuple[list, ...]:
         model, shifts, about, inside = bind(problem.model, own), [], [], list[list[Array]]()
-        for term, tables in zip(model.terms, segment.tables, strict=True):
-            shifts.append(source_shift(model, term, tables))
-            about.append(shifts[-1] + (0.0 if tables.anchor is None else tables.anchor))
+        for term, drawing, kernels in zip(model.terms, *segment[:2], strict=True):
+            shifts.append(source_shift(model, term, drawing))
+            about.append(shifts[-1] + drawing.anchor)
             inside.append([])
-            if (kernels := tables.kernels) is not None:
+            if kernels is not None:
                 series = inside_at(kernels, shifts[-1]).series()
                 inside[-1] += list(by_channel(series, segment, kernels, problem.waves))
         return shifts, about, inside
@@ -87,9 +86,9 @@ def expand(theta: Theta, problem: Problem) -> Expansion:
     def series(s: Array, block: Block) -> Series:
         return [
             []
-            if tables.kernels is None
-            else [p.series() for p in patches(tables.kernels, row(shift, s), s, block, problem)]
-            for shift, tables in zip(shifts, problem.segments.tables, strict=True)
+            if kernels is None
+            else [p.series() for p in patches(kernels, row(shift, s), s, block, problem)]
+            for shift, kernels in zip(shifts, problem.segments.kernels, strict=True)
         ]
 
     shifts, about, inside = jax.vmap(one_segment)(theta, problem.segments)
@@ -109,7 +108,7 @@ def term_density(
     segment, about, inside = row((problem.segments, expansion.about[c], expansion.inside[c]), s)
     term = model.terms[c]
     step = [value - about[axis] for axis, value in enumerate(model.place(term))]
-    rate = normalize(term, segment.tables[c], segment, [series_value(f, step) for f in inside])
+    rate = normalize(c, term, segment, [series_value(f, step) for f in inside])
     return density(c, term, rate, [series_value(f, step) for f in series[c]], block)
 
 
@@ -119,13 +118,6 @@ def term_densities(
     """`term_density` of every term."""
     terms = range(len(model.terms))
     return [term_density(c, model, problem, expansion, s, block, series) for c in terms]
-
-
-def slots_in(tree: object) -> list[int]:
-    """The places, in a segment's vector, of the free parameters in a part of the model."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Slot))
-    slots = [leaf for leaf in leaves if isinstance(leaf, Slot) and not leaf.held]
-    return sorted({s.index + n for s in slots for n in range(math.prod(s.shape))})
 
 
 @jax.jit
@@ -139,7 +131,7 @@ def block_derivatives(
     model, eye = problem.model, np.eye(theta.shape[1], dtype=theta.dtype)
     # For each term, the directions in which its density changes.
     own_slots = [
-        eye[slots_in((term, model.offset) if term.kind == "sky" else term)] for term in model.terms
+        eye[slots_in((term, model.offset) if term.shape.resolved else term)] for term in model.terms
     ]
 
     def work(s: Array, block: Block, series: Series) -> Derivatives:

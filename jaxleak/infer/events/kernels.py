@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from jaxleak.model.fourier import fast_length, forward, inverse, wavevectors
+from jaxleak.model.canvas import Canvas
+from jaxleak.model.fourier import fast_length, forward, inverse
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import STENCIL
 from jaxleak.model.spline import area_filter
@@ -21,7 +22,7 @@ from jaxleak.model.spline import area_filter
 REACH = 60.0
 """How far, in arcsec along each axis, a source can move from where its kernels were drawn."""
 
-_MARGIN = REACH + 18.0  # beyond the events; the outer part takes up the FFT's wrap-around
+_MARGIN = 26  # pixels beyond the events: the reach, and the part in which a drawing fades
 _REACH_PIXELS = math.ceil(REACH / STENCIL) + 2
 # Row n: the coefficients of tⁿ in the weights of a cubic B-spline's four knots.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -40,38 +41,26 @@ class Kernels(NamedTuple):
     """Against minus the source's shift."""
 
 
-def kernel_grid(radius: float) -> Grid:
-    """The grid, of one of a few sizes, for events up to `radius` arcsec away along each axis."""
-    side = 64 * fast_length(math.ceil(2 * (radius + _MARGIN) / STENCIL / 64))
-    return Grid((side, side), STENCIL)
-
-
-def aspect(
-    side: int, shift: ArrayLike | tuple[float, float], variance: ArrayLike
-) -> Complex[Array, "kx ky"]:
-    """The factor that shifts an image, and blurs it by a Gaussian of `variance` in arcsec²."""
-    along_x, along_y = (
-        jnp.exp(-1j * k * step - variance * k**2 / 2)
-        for k, step in zip(wavevectors((side, side), STENCIL), jnp.asarray(shift), strict=True)
-    )
-    return along_x * along_y
+def event_canvas(radius: float) -> Canvas:
+    """The canvas, of one of a few sizes, for events up to `radius` arcsec away along each axis."""
+    side = 64 * fast_length(math.ceil(2 * (radius / STENCIL + _MARGIN) / 64))
+    return Canvas(Grid((side - 2 * _MARGIN,) * 2, STENCIL), _MARGIN)
 
 
 def tabulate(
-    mirror: Float[Array, "layers bands n n"],
+    mirror: Complex[Array, "layers bands kx ky"],
     transfer: Float[Array, "kernels kx ky"],
-    blur: ArrayLike,
     exposure: Float[Array, "n n"],
+    canvas: Canvas,
 ) -> Kernels:
-    """The kernels of a source whose photons the mirror alone puts in the pixels `mirror`."""
-    side, size = len(exposure), 2 * _REACH_PIXELS + 1
-    shape = side, side
-    kx, ky = (jnp.asarray(area_filter(k * STENCIL)) for k in wavevectors(shape, STENCIL))
-    image = forward(mirror, shape) * (aspect(side, (0, 0), blur**2).real / (kx * ky * STENCIL**2))
+    """The kernels of a source whose image behind the mirror has the transform `mirror`."""
+    shape, size = canvas.shape, 2 * _REACH_PIXELS + 1
+    kx, ky = (jnp.asarray(area_filter(k * STENCIL)) for k in canvas.wavevectors)
+    image = mirror / (kx * ky * STENCIL**2)
     # The exposure holds means over pixels too. Undoing that leaves the splines' own filter.
-    sinc = (np.sinc(k * STENCIL / (2 * np.pi)) for k in wavevectors(shape, STENCIL))
+    sinc = (np.sinc(k * STENCIL / (2 * np.pi)) for k in canvas.wavevectors)
     window = forward(exposure, shape).conj() * STENCIL**2 / next(sinc) / next(sinc)
-    window *= aspect(side, (_REACH_PIXELS * STENCIL,) * 2, 0.0)
+    window *= canvas.aspect((_REACH_PIXELS * STENCIL,) * 2, 0.0)
     density = inverse(image[:, :, None] * transfer, shape)
     inside = inverse((image * window)[:, :, None] * transfer, shape, size=(size, size))
     return Kernels(density.transpose(0, 1, 3, 4, 2), inside.transpose(3, 4, 0, 1, 2))

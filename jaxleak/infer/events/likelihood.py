@@ -4,17 +4,18 @@ The densities λ_c and the expected counts n_c are those of `densities`.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxleak.infer.dataset import DataSet
 from jaxleak.infer.events.densities import (
     Rate,
-    bind,
     by_channel,
     deficit,
     density,
@@ -23,13 +24,18 @@ from jaxleak.infer.events.densities import (
     row,
     total_density,
 )
-from jaxleak.infer.events.kernels import REACH, Kernels, inside_at, tabulate
-from jaxleak.infer.events.tables import Block, Model, Problem, SegmentTables, Tables, Term
-from jaxleak.infer.formula import Packing
-from jaxleak.infer.slots import DataSet
-from jaxleak.model.expected import convolve
-from jaxleak.model.grid import Grid
-from jaxleak.model.psf import STENCIL
+from jaxleak.infer.events.kernels import REACH, inside_at
+from jaxleak.infer.events.tables import Block, Problem, SegmentTables, tabulated
+from jaxleak.infer.terms import (
+    Drawing,
+    Model,
+    SegmentModel,
+    Term,
+    bind,
+    changed,
+    map_segments,
+    with_images,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -66,31 +72,38 @@ def event_log_likelihood(
     It works under ``jit``, ``vmap``, ``grad`` and ``hessian``, and adds across data sets.
 
     Args:
-        values: A number for each name in ``data.start``. Other names are ignored.
+        values: A value for each name in ``data.start``, and for any of ``data.held``. Other names
+            are ignored.
         data: The events and their model.
         per_event: Return each event's ``log Σ_c λ_c``, per arcsec² and channel at full exposure,
             in the shape of ``data.events.live``. Padding gives zeros.
     """
-    return _likelihood(data._own_values(values), data._problem, data._packing, per_event)
+    return _likelihood(data._own_values(values), data._changes(values), data, per_event)
 
 
-@partial(jax.jit, static_argnames=("packing", "per_event"))
+@partial(jax.jit, static_argnames="per_event")
 def _likelihood(
-    values: dict[str, ArrayLike], problem: Problem, packing: Packing, per_event: bool
+    values: dict[str, ArrayLike], changes: list[dict], data: EventData, per_event: bool
 ) -> Array:
-    theta, segments = jnp.append(packing.pack(values), 0.0)[problem.index], problem.segments
-    rates, shifts, kernels = jax.vmap(partial(_normalized, problem))(theta, segments)
+    problem = replace(data._problem, model=with_images(data._problem.model, changes[0]))
+    theta, segments = jnp.append(data._packing.pack(values), 0.0)[problem.index], problem.segments
+
+    def redrawn(own: Array, segment: SegmentModel, given: dict) -> SegmentTables:
+        model = bind(problem.model, own)
+        return tabulated(changed(model, segment, data._canvas, given)[1], data._canvas)
+
+    if any(changes) or any(term.shape.varies for term in problem.model.terms):
+        tables = map_segments(redrawn, list(theta), data._segments, changes)
+        segments = tables._replace(events=segments.events, scale=segments.scale)
+        problem = replace(problem, segments=segments)
+    rates, shifts = jax.vmap(partial(_normalized, problem))(theta, segments)
 
     def one_block(item: tuple[Array, Block]) -> Array:
         s, block = item
         model, parts = bind(problem.model, row(theta, s)), []
-        for c, term in enumerate(model.terms):
-            images = [
-                patch.value()
-                for own in _own(segments.tables[c].kernels, kernels[c])
-                for patch in patches(own, row(shifts[c], s), s, block, problem)
-            ]
-            parts.append(density(c, term, row(rates[c], s), images, block))
+        for c, (term, kernels) in enumerate(zip(model.terms, segments.kernels, strict=True)):
+            near = patches(kernels, row(shifts[c], s), s, block, problem) if kernels else []
+            parts.append(density(c, term, row(rates[c], s), [one.value() for one in near], block))
         logs = jnp.log(total_density(parts))
         if per_event:
             return block.live * (logs - jnp.log(segments.scale[s]))
@@ -101,42 +114,22 @@ def _likelihood(
     return sums if per_event else sums.sum()
 
 
-def source_shift(model: Model, term: Term, tables: Tables) -> Float[Array, " 2"]:
-    """How far a source lies from where its kernels were drawn. A background has no shift."""
-    if tables.anchor is None:
-        return jnp.zeros(2)
-    return jnp.clip(jnp.stack(model.place(term)) - tables.anchor, -REACH, REACH)
-
-
-def _own(*kernels: Kernels | None) -> list[Kernels]:
-    return [one for one in kernels if one is not None]
+def source_shift(model: Model, term: Term, drawing: Drawing) -> Float[Array, " 2"]:
+    """How far a source lies from where its kernels were drawn."""
+    return jnp.clip(jnp.stack(model.place(term)) - drawing.anchor, -REACH, REACH)
 
 
 def _normalized(
     problem: Problem, theta: Array, segment: SegmentTables
-) -> tuple[list[Rate], list[Array], list[Kernels | None]]:
-    """For each term of one segment: its rate, its shift, and any kernels of its Q and U."""
-    model = bind(problem.model, theta)
-    rates, shifts, painted = [], [], []
-    for term, tables in zip(model.terms, segment.tables, strict=True):
-        shifts.append(source_shift(model, term, tables))
-        painted.append(_paint(term, tables))
-        inside = [
-            layer
-            for own in _own(tables.kernels, painted[-1])
-            for layer in by_channel(inside_at(own, shifts[-1]).value(), segment, own, problem.waves)
-        ]
-        rates.append(normalize(term, tables, segment, inside))
-    return rates, shifts, painted
-
-
-def _paint(term: Term, tables: Tables) -> Kernels | None:
-    """The kernels of an image's Q and U, if its polarization depends on position."""
-    if (canvas := tables.canvas) is None or (law := term.polarizations[0]) is None:
-        return None
-    grid = Grid((len(canvas.exposure),) * 2, STENCIL)
-    mirror = [
-        jax.vmap(partial(convolve, grid=grid))(canvas.psf, canvas.intensity * part)
-        for part in law(x=jnp.asarray(grid.x)[None, :], y=jnp.asarray(grid.y)[:, None])
-    ]
-    return tabulate(jnp.stack(mirror), canvas.transfer, canvas.blur, canvas.exposure)
+) -> tuple[list[Rate], list[Array]]:
+    """The rate and the shift of each term of one segment."""
+    model, rates, shifts = bind(problem.model, theta), [], []
+    for c, (term, kernels) in enumerate(zip(model.terms, segment.kernels, strict=True)):
+        shifts.append(source_shift(model, term, segment.drawings[c]))
+        inside: Any = []
+        if kernels is not None:
+            inside = by_channel(
+                inside_at(kernels, shifts[-1]).value(), segment, kernels, problem.waves
+            )
+        rates.append(normalize(c, term, segment, inside))
+    return rates, shifts

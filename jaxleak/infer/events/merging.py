@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxleak.infer.events.densities import bind, row, total_density
+from jaxleak.infer.events.densities import row, total_density
 from jaxleak.infer.events.expansion import Expansion, Series, Theta, over_blocks, term_densities
-from jaxleak.infer.events.tables import Block, Model, Problem
+from jaxleak.infer.events.tables import Block, Problem
+from jaxleak.infer.terms import Model, bind
 
 _CHANCES, _BANDS, _PHASES = 8, 4, 64
 _CELLS = _CHANCES * _BANDS * _PHASES

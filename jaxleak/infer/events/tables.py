@@ -8,55 +8,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, Complex, Float, Int
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 
 from jaxleak.infer.channels import Channels
-from jaxleak.infer.events.kernels import Kernels
-from jaxleak.infer.formula import Formula
-
-STATIC = {"static": True}
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Slot:
-    """Stands in a model for a parameter, which begins at `index` of a segment's vector."""
-
-    index: int
-    shape: tuple[int, ...] = ()
-    held: bool = False
-    """Whether the fit at hand leaves it as it is."""
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Term:
-    """A component as the likelihood sees it; `kind` is "sky", "flat", "detector" or "particle".
-
-    `slope` and `sunlit` are those of a `DetectorBackground`. An image is `aligned` if the q and u
-    of its law count from the angles of a pattern.
-    """
-
-    kind: str = field(metadata=STATIC)
-    counts: Any
-    position: tuple[Any, Any]
-    spectrum: Formula | None
-    light_curve: Formula | None
-    polarizations: tuple[Formula | None, ...]
-    slope: Any = None
-    sunlit: bool = field(default=False, metadata=STATIC)
-    aligned: bool = field(default=False, metadata=STATIC)
-
-
-class Model(NamedTuple):
-    terms: tuple[Term, ...]
-    offset: tuple[Any, Any]
-    more: dict[str, Any] | None = None
-    """Any further values, by name."""
-
-    def place(self, term: Term) -> tuple[Any, Any]:
-        """Where the events of a source lie, once numbers stand in the slots."""
-        return term.position[0] + self.offset[0], term.position[1] + self.offset[1]
+from jaxleak.infer.events.kernels import Kernels, tabulate
+from jaxleak.infer.shapes import STATIC
+from jaxleak.infer.terms import Drawing, Model, Nodes, SegmentModel
+from jaxleak.model.canvas import Canvas
 
 
 class Block(NamedTuple):
@@ -82,45 +41,48 @@ class Block(NamedTuple):
     """What a unit of slope adds to a background of unit level."""
 
 
-class Canvas(NamedTuple):
-    """What turns a polarization that depends on position into kernels."""
-
-    intensity: Float[Array, "bands zones n n"]
-    psf: Complex[Array, "bands zones kx ky"]
-    transfer: Float[Array, "kernels kx ky"]
-    blur: Array
-    exposure: Float[Array, "n n"]
-
-
-class Tables(NamedTuple):
-    """One component in one segment."""
-
-    spectrum: Float[Array, " channels"] | None = None
-    """S(E), if it was measured."""
-    vignetting: Float[Array, " true"] | None = None
-    """A source's, at the true energies, if its spectrum is a formula."""
-    area: Float[Array, " channels"] | None = None
-    """A background's integral over the region, in arcsec²."""
-    kernels: Kernels | None = None
-    anchor: Float[Array, " 2"] | None = None
-    """The position and offset for which the kernels were drawn."""
-    canvas: Canvas | None = None
-
-
 class SegmentTables(NamedTuple):
-    """One detector at one roll. `time` and `phase` are nodes of equal exposure in the cuts."""
+    """A `SegmentModel`, with its sources as kernels that can be looked up at events.
 
-    tables: tuple[Tables, ...]
+    Attributes:
+        area: The integral of the exposure over the selection, in arcsec².
+        events: How many there are.
+        scale: One over a typical density, which centres the sum of the logs.
+    """
+
+    drawings: tuple[Drawing, ...]
+    kernels: tuple[Kernels | None, ...]
     channels: Channels
     weights: Float[Array, "channels kernels"]
     band: Int[Array, " channels"]
-    time: Float[Array, " times"] | None
-    phase: Float[Array, " phases"] | None
-    sunlit: Float[Array, "*times"] | None
-    """The share of each node of `time` that lies in sunlight, or else of all the time."""
-    events: Array
-    scale: Array
-    """One over a typical density, which centres the sum of the logs."""
+    nodes: Nodes
+    area: Array
+    events: Any = None
+    scale: Any = None
+
+
+def tabulated(segment: SegmentModel, canvas: Canvas) -> SegmentTables:
+    """One segment's tables, without `events` and `scale`."""
+    exposure, basis = (
+        jnp.pad(jnp.asarray(segment.instrument.exposure), canvas.margin),
+        segment.basis,
+    )
+    drawings, kernels = [], []
+    for spectrum, mu, throughput, _, anchor, mirror, _ in segment.drawings:
+        drawings.append(
+            Drawing(spectrum, mu, throughput * jnp.ones_like(mu), None, jnp.array(anchor))
+        )
+        if mirror is not None:
+            mirror *= canvas.aspect((0.0, 0.0), segment.variance)
+        kernels.append(
+            None if mirror is None else tabulate(mirror, basis.transfer, exposure, canvas)
+        )
+    band, area = (
+        jnp.argmax(segment.bands, 0).astype(jnp.int32),
+        exposure.sum() * canvas.grid.pixel**2,
+    )
+    rest = segment.channels, jnp.asarray(basis.weights), band, segment.nodes, area
+    return SegmentTables(tuple(drawings), tuple(kernels), *rest)
 
 
 @jax.tree_util.register_dataclass

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -174,6 +174,25 @@ def bin_events(
         raise InputError(f"sky is a {type(sky).__name__}: make it with jaxleak.SkyGrid")
     observation, name = as_observation(observation).select(band=band), weight_name(weights)
     _check_column(observation, name)
+    maps = binned(observation, sky, name, lambda segment: _coverage(observation, segment, sky))
+    positions = sky.to_sky(*sky.grid.coordinates())
+    exposure = maps.exposure * [
+        vignetting_at(segment, *positions, np.average(maps.energy, weights=counts))
+        for segment, counts in zip(maps.segments, maps.spectrum, strict=True)
+    ]
+    each = zip(maps.du, maps.counts, exposure, strict=True)
+    if ragged := [du for du, counts, own in each if _ends(counts, own, sky)]:
+        warn(
+            f"the events of DU{ragged[0]} stop at an edge inside the map, unknown to the "
+            "model: give the region or the exposure map, or use a smaller size"
+        )
+    return replace(maps, exposure=exposure, coverage=maps.exposure)
+
+
+def binned(
+    observation: Observation, sky: SkyGrid, name: str, coverage: Callable[[Segment], np.ndarray]
+) -> StokesMaps:
+    """The sums with the weights `name`. Their exposure is each segment's `coverage`."""
     # Every channel of the band is a node, so that all segments' parameters have one shape.
     nodes = intervals.contains(observation.cuts.band or intervals.ALWAYS, ENERGIES)
     group = np.zeros(CHANNELS, np.intp)
@@ -196,18 +215,6 @@ def bin_events(
             warn(f"{segment} has no events on the map after the cuts, and is left out")
     sums = sums[: len(segments)]
     spectrum, mu, i_weight, qu_weight = np.stack(list(spectra.values()), axis=1)
-    coverage = np.stack([_coverage(observation, segment, sky) for segment in segments])
-    positions = sky.to_sky(*sky.grid.coordinates())
-    exposure = coverage * [
-        vignetting_at(segment, *positions, np.average(ENERGIES[nodes], weights=counts))
-        for segment, counts in zip(segments, spectrum, strict=True)
-    ]
-    ragged = [s for s, c, e in zip(segments, sums[:, 3], exposure, strict=True) if _ends(c, e, sky)]
-    if ragged:
-        warn(
-            f"the events of DU{ragged[0].du} stop at an edge inside the map, unknown to the "
-            "model: give the region or the exposure map, or use a smaller size"
-        )
     return StokesMaps(
         sky,
         tuple(segment.du for segment in segments),
@@ -217,8 +224,7 @@ def bin_events(
         counts=sums[:, 3],
         w2=sums[:, 4],
         w2_i=sums[:, 5],
-        exposure=exposure,
-        coverage=coverage,
+        exposure=np.array([coverage(segment) for segment in segments], float),
         energy=ENERGIES[nodes],
         spectrum=spectrum,
         mu=mu,

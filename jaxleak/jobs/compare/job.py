@@ -8,9 +8,9 @@ from typing import cast
 import numpy as np
 
 from jaxleak.errors import InputError
-from jaxleak.field.fitting import fit_field
+from jaxleak.field.fitting import check_field, fit_field
 from jaxleak.field.framing import MapsLike, frame_observation
-from jaxleak.field.goodness import whole_model
+from jaxleak.field.goodness import chi2_row
 from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
 from jaxleak.field.padding import crop
 from jaxleak.field.provenance import psf_name
@@ -53,7 +53,23 @@ def compare_psfs(
         observation: As for `correct_leakage`, or counts images (CMAP), which have no `chi2_qu`.
         psf: A list of what `correct_leakage` takes as `psf`, or a mapping of them by name.
     """
-    options, named = FieldOptions.among(locals()), _named(psf)
+    options = FieldOptions(
+        intensity=intensity,
+        point_sources=point_sources,
+        point_radius=point_radius,
+        band=band,
+        weights=weights,
+        pixel=pixel,
+        size=size,
+        center=center,
+        model=model,
+        scale=scale,
+        fit_roll=fit_roll,
+        leakage=leakage,
+        psf_stretch=psf_stretch,
+        background=background,
+    )
+    named = _named(psf)
     shown = frame_observation(observation, options)
     frame, sky = shown.with_padding(), shown.sky
     detectors = tuple(sorted(set(frame.wide.du)))
@@ -62,12 +78,13 @@ def compare_psfs(
 
     rows, mismatch, fields = [], [], []  # type: ignore[var-annotated]
     for name, one in named.items():
-        field = fit_field(frame, replace(options, psf=one), fields[0].shifts if fields else None)
-        whole, maps = whole_model(field), field.maps
+        shifts = fields[0].shifts if fields else None
+        field = fit_field(frame, replace(options, psf=one), shifts, checked=False)
+        maps, stokes = field.maps, field.term_stokes[:, :, 1:].sum(1)
         fields.append(field)
         for du in detectors:
-            own, goodness = np.equal(maps.du, du), whole.goodness(du)
-            counts, expected = maps.counts[own], np.asarray(whole.counts)[own]
+            own, goodness = np.equal(maps.du, du), chi2_row(maps, du, field.expected_counts, stokes)
+            counts, expected = maps.counts[own], field.expected_counts[own]
             segments = [segment for segment in field.segments() if segment["du"] == du]
             row = {"psf": name, "du": du, "counts": round(counts.sum())}
             row |= {key: goodness[key] for key in ("chi2_i", "chi2_qu")}
@@ -85,7 +102,7 @@ def compare_psfs(
     provenance = dict(fields[0].provenance)
     for key in ("psf", "psf_checksums", "scale"):
         provenance[key] = dict(zip(named, (f.provenance[key] for f in fields), strict=True))
-    return Comparison(
+    result = Comparison(
         sky,
         tuple(named),
         detectors,
@@ -94,6 +111,9 @@ def compare_psfs(
         all(field.converged for field in fields),
         plain(provenance),
     )
+    best = fields[list(named).index(result.best)]
+    check_field(best)
+    return replace(result, misfit=best.misfit)
 
 
 def _named(psf: PSFLike | Sequence[PSFLike] | Mapping[str, PSFLike]) -> dict[str, PSFLike]:

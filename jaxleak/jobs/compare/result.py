@@ -10,7 +10,7 @@ from jaxleak.io.sky import SkyGrid
 from jaxleak.output import PathLike
 from jaxleak.summary import as_table, format_summary
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +25,8 @@ class Comparison:
         mismatch: Observed less predicted counts in σ, shape (psfs, du, ny, nx).
         converged: Whether every fit did.
         provenance: Files, cuts, and each PSF's settings and checksums.
+        misfit: How far the data contradict the best PSF's model, in Gaussian σ. None in a file of
+            version 1.
     """
 
     sky: SkyGrid
@@ -34,6 +36,7 @@ class Comparison:
     mismatch: np.ndarray
     converged: bool
     provenance: dict[str, Any]
+    misfit: float | None = None
 
     @property
     def best(self) -> str:
@@ -41,7 +44,12 @@ class Comparison:
         return min(self.psfs, key=lambda psf: sum(r["cash"] for r in self.rows if r["psf"] == psf))
 
     def summary(self) -> dict[str, Any]:
-        return {"converged": self.converged, "best": self.best, "rows": self.rows}
+        return {
+            "converged": self.converged,
+            "best": self.best,
+            "misfit": self.misfit,
+            "rows": self.rows,
+        }
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the table and the maps of mismatch as a FITS product."""
@@ -63,7 +71,16 @@ class Comparison:
         rows, mismatch = summary["rows"], product.images["I_MISMATCH"]
         psfs, du = (tuple(dict.fromkeys(row[key] for row in rows)) for key in ("psf", "du"))
         assert product.sky is not None
-        return cls(product.sky, psfs, du, rows, mismatch, summary["converged"], provenance)
+        return cls(
+            product.sky,
+            psfs,
+            du,
+            rows,
+            mismatch,
+            summary["converged"],
+            provenance,
+            summary.get("misfit"),
+        )
 
     def __repr__(self) -> str:
         return format_summary(self.summary(), "Comparison")

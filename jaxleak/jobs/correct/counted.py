@@ -12,17 +12,19 @@ from jaxtyping import Array, Float
 from jaxleak.errors import InputError
 from jaxleak.field.background import background_region
 from jaxleak.field.excess import find_excess, sources_alone
+from jaxleak.field.fitted import stokes_misfit
 from jaxleak.field.framing import Frame, frame_observation
 from jaxleak.field.from_counts import (
-    CountsLeakage,
     energy_slices,
     leakage_from_counts,
     leakage_row,
     rebinned,
 )
+from jaxleak.field.goodness import chi2_row
+from jaxleak.field.misfit import likely_cause, warn_of_misfit
 from jaxleak.field.options import FieldOptions
-from jaxleak.field.residuals import Residuals
 from jaxleak.infer.ellipses import Ellipse
+from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.mission import warn
@@ -112,7 +114,7 @@ def from_counts_alone(
     source, flux = counts - flat, (maps.counts - flat).sum((1, 2))
     everything = np.ones(len(maps), bool)
 
-    def attempt(model: str) -> tuple[CountsLeakage, np.ndarray, np.ndarray, Residuals]:
+    def attempt(model: str) -> tuple[Any, ...]:
         found = leakage_from_counts(frame.wide, replace(options, model=model), frame.observation)
         leaked = np.array(_leaked(found.leakage, found.slopes, weights), float)
         best = _polarization(net, leaked, everything, scale_err)
@@ -121,20 +123,21 @@ def from_counts_alone(
         leakage, variance = (
             window(np.asarray(a, float), maps.sky.shape) for a in (found.leakage, found.variance)
         )
-        return (
-            found,
-            leaked,
-            stokes,
-            Residuals(maps, counts, stokes[:, 1:], 0 * leakage, leakage, variance),
-        )
+        terms = counts, stokes[:, 1:], 0.0, leakage, variance
+        rows = {du: chi2_row(maps, du, *terms) for du in set(maps.du)}
+        return found, leaked, stokes, leakage, variance, rows
 
     model = str(options.model)
-    found, leaked, stokes, residuals = attempt(model)
-    if options.model is UNSTATED and options.scale is None and (misfit := _misfit(residuals)):
+    tried = attempt(model)
+    if options.model is UNSTATED and options.scale is None and (excess := _excess(tried[-1])):
         other = attempt("exact")
-        if _misfit(other[-1]) < misfit / 2:
-            model, (found, leaked, stokes, residuals) = "exact", other
-    residuals.check(extended=True)
+        if _excess(other[-1]) < excess / 2:
+            model, tried = "exact", other
+    found, leaked, stokes, leakage, variance, chi2 = tried
+    # With no model of the counts, only Q and U can contradict anything.
+    per_count = ratio(stokes[:, 1:], counts[:, None]) * maps.counts[:, None]
+    misfit = stokes_misfit(maps, maps.counts, per_count, leakage, variance)
+    warn_of_misfit(misfit, maps.sky, likely_cause(misfit, maps.sky, [], extended=True))
 
     segments = [
         {"du": du, "counts": round(maps.counts[n].sum()), "flux": flux[n]}
@@ -146,7 +149,7 @@ def from_counts_alone(
         own = np.equal(maps.du, du)
         alone = _polarization(net, leaked, own, scale_err)
         position = _centroid(source[own].sum(0), maps.sky)
-        row = detector_row(du, segments, position, alone, residuals.goodness(du) | {"chi2_i": None})
+        row = detector_row(du, segments, position, alone, chi2[du] | {"chi2_i": None})
         rows.append(row | {"leakage_left": found.left(own)})
         background_err.append(
             np.sqrt(off.variance[own].sum()) / max(off.stokes[own, 0].sum(), 1e-9)
@@ -165,14 +168,20 @@ def from_counts_alone(
     return Correction.of_segments(
         maps,
         frame.shown or frame.sky,
-        model=stokes + np.pad(residuals.removed, ((0, 0), (1, 0), (0, 0), (0, 0))),
-        leakage=residuals.removed,
-        added_variance=residuals.variance,
+        model=stokes + np.pad(leakage, ((0, 0), (1, 0), (0, 0), (0, 0))),
+        leakage=leakage,
+        added_variance=variance,
         expected_counts=counts,
         background=background,
         background_err=background_err,
         systematic=np.einsum("a,an...->na...", scale_err, slopes),
-        summary={"converged": True, **summary, "detectors": rows, "segments": segments},
+        summary={
+            "converged": True,
+            "misfit": misfit.sigma,
+            **summary,
+            "detectors": rows,
+            "segments": segments,
+        },
         provenance=wide.provenance | frame.settings | {"point_sources": ()} | settings,
     )
 
@@ -206,9 +215,9 @@ def _per_event(maps: StokesMaps, q: float, u: float) -> Float[np.ndarray, "n 3"]
     ).T
 
 
-def _misfit(residuals: Residuals) -> float:
+def _excess(chi2: dict[int, dict[str, Any]]) -> float:
     """The excess χ² per pixel of Q and U, if it is above 3σ; else zero."""
-    rows = [residuals.goodness(du) for du in set(residuals.maps.du)]
+    rows = chi2.values()
     excess = np.mean([(row["chi2_qu"] or 1.0) - 1 for row in rows])
     return float(excess) * (excess**2 * sum(row["pixels"] for row in rows) > 9 and excess > 0)
 

@@ -70,7 +70,24 @@ def correct_leakage(
             contradict it, unless `from_counts` is False.
         scale_err: The uncertainty of (a, b), for the systematic errors. By default (0.07, 0.13).
     """
-    options, errors = FieldOptions.among(locals()), as_scale_error(scale_err)
+    options = FieldOptions(
+        intensity=intensity,
+        point_sources=point_sources,
+        point_radius=point_radius,
+        band=band,
+        weights=weights,
+        pixel=pixel,
+        size=size,
+        center=center,
+        psf=psf,
+        model=model,
+        scale=scale,
+        fit_roll=fit_roll,
+        leakage=leakage,
+        psf_stretch=psf_stretch,
+        background=background,
+    )
+    errors = as_scale_error(scale_err)
     if fit_intensity and (intensity is None or from_counts):
         raise InputError(
             "there is no image in the model to fit: give one (--intensity) without --from-counts, "

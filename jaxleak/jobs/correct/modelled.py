@@ -6,17 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxleak.field.fitting import fit_field
+from jaxleak.field.fitted import Field, stokes_misfit
+from jaxleak.field.fitting import check_field, fit_field
 from jaxleak.field.framing import Frame
 from jaxleak.field.from_counts import leakage_row
-from jaxleak.field.goodness import WholeModel, missed_by, whole_model
+from jaxleak.field.goodness import chi2_row, missed_by
 from jaxleak.field.intensity import fit_intensity
 from jaxleak.field.options import FieldOptions
-from jaxleak.infer.maps import brightest
-from jaxleak.io.mission import warn
 from jaxleak.jobs.correct.result import Correction, detector_row
-
-_MISFIT = 0.2  # RMS share by which a model may miss I before its leakage is in doubt
 
 
 def with_model(
@@ -27,32 +24,40 @@ def with_model(
     mend: bool | None,
 ) -> Correction:
     """`mend` is the job's `fit_intensity`."""
-    field = fit_field(frame.with_padding(), replace(options, model=str(options.model)))
+    options = replace(options, model=str(options.model))
+    field = fit_field(frame.with_padding(), options, checked=False)
     if mend or (mend is None and use_counts):
         field = fit_intensity(field, always=bool(mend))
-    whole = whole_model(field)
-    missed = missed_by(whole, use_counts)
-    if use_counts:
-        whole = whole_model(field, missed=missed, start=whole)
-    extra, slopes = np.asarray(missed.leakage, float), np.asarray(missed.slopes, float)
-    leakage = np.asarray(whole.leakage) + extra
+    maps, missed = field.maps, missed_by(field, use_counts)
+    extra, slopes, noise = (
+        np.asarray(a, float) for a in (missed.leakage, missed.slopes, missed.variance)
+    )
+    # Q and U are fitted again, without the leakage that the model has missed.
+    whole = field.fit.estimate(np.ones(len(maps), bool), extra).fit
+    fitted = field.at(whole.values)
+    model, modelled = fitted.term_stokes.sum(1), fitted.leakage
+    misfit = stokes_misfit(maps, fitted.expected_counts, model[:, 1:], extra, noise)
+    check_field(field, misfit)
 
-    _check_misfit(field.maps.counts.sum(0), np.asarray(whole.counts, float).sum(0))
-    whole.residuals.check(extended=field.intensity is not None)
-    detectors = sorted(set(field.maps.du))
+    detectors, leakage = sorted(set(maps.du)), modelled + extra
+    summary = {"converged": field.converged, "misfit": misfit.sigma}
+    summary |= _summary(field, extra, np.array([leakage, *slopes]), scale_err)
+    for row in summary["detectors"]:  # type: ignore[attr-defined]
+        terms = fitted.expected_counts, model[:, 1:] - leakage + extra, 0.0, leakage, noise
+        row |= {k: v for k, v in chi2_row(maps, row["du"], *terms).items() if k != "pixels"}
     return Correction.of_segments(
-        field.maps,
+        maps,
         frame.sky,
-        model=np.asarray(whole.stokes) + np.pad(extra, ((0, 0), (1, 0), (0, 0), (0, 0))),
+        model=model + np.pad(extra, ((0, 0), (1, 0), (0, 0), (0, 0))),
         leakage=leakage,
-        added_variance=missed.variance,
-        expected_counts=whole.counts,
-        background=whole.background,
+        added_variance=noise,
+        expected_counts=fitted.expected_counts,
+        background=fitted.term_stokes[:, -1],
         background_err=[
-            whole.background_polarization(du).q_err * field.polarized_background for du in detectors
+            field.background_polarization(du).q_err * field.polarized_background for du in detectors
         ],
         systematic=np.einsum("a,an...->na...", scale_err, slopes),
-        summary=_summary(whole, np.array([leakage, *slopes]), scale_err),
+        summary=summary,
         provenance={"intensity_fitted": False}
         | field.provenance
         | {"from_counts": None if use_counts else False, "scale_err": scale_err},
@@ -60,48 +65,47 @@ def with_model(
 
 
 def _summary(
-    whole: WholeModel, leakage: Float[np.ndarray, "3 n 2 ny nx"], scale_err: np.ndarray
+    field: Field,
+    missed: Float[np.ndarray, "n 2 ny nx"],
+    leakage: Float[np.ndarray, "3 n 2 ny nx"],
+    scale_err: np.ndarray,
 ) -> dict[str, Any]:
-    """`leakage` is that which was removed, and its slopes in a and b."""
-    field, segments, rows = whole.field, whole.field.segments(), []
+    """`leakage` is all that was removed, and its derivatives in a and b."""
+    segments, sources, fit = field.segments(), len(field.sources), field.fit
+    places = [[fit.problem.packing.places[f"{n}.{name}"] for name in "qu"] for n in range(sources)]
+    # A neighbour that the fit has added is no part of the net polarization.
+    fluxes = field.fluxes + 1e-9
+    named = np.arange(sources) < sources - field.setup.frame.added
 
-    def measured(shares: np.ndarray, du: int | None = None) -> dict[str, float]:
-        found = (whole if du is None else whole.of_detector(du)).mean(shares)
-        each = whole.read_as_polarization(leakage, du)
-        removed, *slopes = np.average(each, axis=1, weights=shares if shares.any() else None)
-        return found.row() | leakage_row(removed, np.array(slopes), scale_err)
+    def measured(used: np.ndarray, each: np.ndarray) -> list[dict[str, float]]:
+        """The polarization of each weighted mean of the sources, from the segments `used`."""
+        own, inverse = fit.estimate(used, missed)
+        moves = (fit.pulls(leakage, used) @ inverse)[:, places]
+        means = [np.average(moves, 1, shares) for shares in each]
+        return [
+            field.polarization(shares, own).row(leakage_row(mean[0], mean[1:], scale_err))
+            for shares, mean in zip(each, means, strict=True)
+        ]
 
+    rows = []
     for du in sorted(set(field.maps.du)):
         own = np.equal(field.maps.du, du)
-        errors = np.array([[fit.offset, fit.offset_err] for fit in field.alignments])[own]
-        offset = np.average(errors[:, 0], 0, errors[:, 1] ** -2.0)
-        position = field.sky.to_sky(*(field.sky.to_offsets(*field.reference) + offset))
-        alone = measured(field.fluxes[own].sum(0), du)
-        rows.append(detector_row(du, segments, position, alone, whole.goodness(du)))
-
-    fluxes = field.fluxes.sum(0)
-    summary: dict[str, Any] = {"converged": field.converged, **measured(fluxes)}
+        offsets = [[row[k] for k in ("west", "north", "west_err", "north_err")] for row in segments]
+        offset = np.average(np.array(offsets)[own, :2], 0, np.array(offsets)[own, 2:] ** -2.0)
+        position = field.sky.to_sky(*(field.sky.to_offsets(*field.setup.frame.reference) + offset))
+        (alone,) = measured(own, named * fluxes[own].sum(0)[None])
+        rows.append(detector_row(du, segments, position, alone, {}))
+    shares = np.vstack([named * fluxes.sum(0), np.eye(sources)])
+    summary: dict[str, Any]
+    summary, *each = measured(np.ones(len(segments), bool), shares)
     if field.intensity is not None:
         summary["intensity_fitted"] = bool(field.provenance.get("intensity_fitted"))
     summary |= {"detectors": rows, "segments": segments}
-    if len(fluxes) > 1:
+    if sources > 1:
         names = ["image"] * (field.intensity is not None)
         names += [f"point {n}" for n in range(1, len(field.point_sources) + 1)]
         summary["components"] = [
-            {"name": name, "flux": flux} | measured(one)
-            for name, flux, one in zip(names, fluxes, np.eye(len(fluxes)), strict=True)
+            {"name": name, "flux": flux} | row
+            for name, flux, row in zip(names, field.fluxes.sum(0), each, strict=True)
         ]
     return summary
-
-
-def _check_misfit(counts: np.ndarray, expected: np.ndarray) -> None:
-    """Leakage follows the gradients of I, so it is no better than the model of I."""
-    mask = np.asarray(brightest(expected))
-    counts, expected = counts[mask], expected[mask]
-    excess, power = np.sum((counts - expected) ** 2 - counts), np.sum(expected**2)
-    if excess > _MISFIT**2 * power and excess > 5 * np.sqrt(np.sum(2 * expected**2)):
-        warn(
-            f"the model misses the observed I by {np.sqrt(excess / power):.0%}, so its leakage is "
-            "in doubt: check the image (--intensity), point sources, roll and PSF, or use "
-            "--from-counts"
-        )

@@ -20,7 +20,7 @@ from jaxleak.jobs.correct.coarse import CoarseMaps, NetMaps, coarse_maps
 from jaxleak.output import PathLike, atomic_folder
 from jaxleak.summary import as_table, format_summary, plain
 
-VERSION = 2
+VERSION = 3
 
 _PLANES = {
     "observed": ("I_OBS", "Q_OBS", "U_OBS"),
@@ -160,6 +160,11 @@ class Correction:
     @property
     def converged(self) -> bool:
         return self._summary["converged"]
+
+    @property
+    def misfit(self) -> float | None:
+        """How far the data contradict the model, in Gaussian σ. None in a file before 0.3.0."""
+        return self._summary.get("misfit")
 
     @property
     def q(self) -> float:

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 from jaxleak.field.fitting import Field
 from jaxleak.field.framing import Frame
 from jaxleak.field.from_counts import energy_slices
-from jaxleak.field.padding import Padding, pad
-from jaxleak.field.templates import padded
+from jaxleak.field.padding import Padding, pad, padded
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
 from jaxleak.io.maps.binning import bin_events

@@ -14,17 +14,15 @@ from jaxleak.field.fitting import Field
 from jaxleak.field.framing import Frame, MapsLike, frame_observation
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
-from jaxleak.field.intensity import CONTRADICTED, fit_mended_field, misfit
+from jaxleak.field.intensity import fit_mended_field
 from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
 from jaxleak.field.padding import SIDES, crop, padded_side
 from jaxleak.infer.devices import total
 from jaxleak.infer.ellipses import Ellipse
-from jaxleak.infer.maps import brightest
 from jaxleak.io.events.observation import Observation, as_observation
 from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.maps.reading import is_binned, read_binned
-from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import Center, SkyGrid
 from jaxleak.jobs.extract.hardness import with_best_weights
@@ -135,7 +133,6 @@ def extract_polarization(
     if fit_intensity is None and (paper or intensity is None):
         fit_intensity = intensity is None
     field = fit_mended_field(frame, options, fit_intensity)
-    _check_counts(field)
 
     scene = field_scene(field)
     if paper:
@@ -198,16 +195,6 @@ def _padded_if_cheap(frame: Frame) -> Frame:
     side = padded_side(*np.shape(image.intensity))
     cheap = side <= _MOST_PADDED and side**2 <= _MOST_GROWTH * np.size(image.intensity)
     return frame.with_padding() if cheap or side == SIDES[0] else frame
-
-
-def _check_counts(field: Field) -> None:
-    bright = np.asarray(brightest(np.asarray(field.expected_counts).sum(0)))
-    rms = np.sqrt(np.mean(np.asarray(field.mismatch)[bright] ** 2))
-    if rms > _MISSED and misfit(field) > CONTRADICTED:
-        cause = "check the roll and the PSF, and name any bright point source (--point-source)"
-        if field.intensity_noise is None:
-            cause = "the image may not be that of the source today (--fit-intensity)"
-        warn(f"the counts miss the model by {rms:.1f} sigma rms, so q and u are in doubt: {cause}")
 
 
 def _background(found: Ellipse, prior: np.ndarray) -> dict[str, float]:

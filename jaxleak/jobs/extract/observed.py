@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxleak.field.fitting import Field
 from jaxleak.field.from_counts import missed_leakage
-from jaxleak.field.goodness import BACKGROUND_SPREAD, whole_model
-from jaxleak.field.templates import padded
+from jaxleak.field.padding import padded
+from jaxleak.infer.components import BACKGROUND_SPREAD
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
 from jaxleak.jobs.extract.cells import CellBasis
@@ -36,7 +36,6 @@ def field_scene(field: Field) -> Scene:
     maps, grid, (image, *points) = field.maps, field.sky.grid, field.sources
     assert isinstance(image, Image)
     shape, total = np.shape(image.intensity), total_fluxes(field)
-    # On the templates' grid, so that their compiled model serves here too.
     kernels = [image_kernels(one, image, padded(grid)) for one in field.instruments]
     matrices = [[mueller_maps(one, p, padded(grid)) for p in points] for one in field.instruments]
     spectra, gains, mueller = _stacked(kernels, matrices, field.fluxes / total[:, None], grid)
@@ -105,9 +104,9 @@ def _to_sums(field: Field) -> Float[np.ndarray, "segments ny nx"]:
 def background_priors(field: Field) -> Float[np.ndarray, "detectors 3"]:
     """The Q/I and U/I of each detector's background before the map is fitted, and their σ."""
     detectors = sorted(set(field.maps.du)) if field.polarized_background else []
-    if field.region is None:
+    if not field.background_is_measured:
         return np.tile([0.0, 0.0, BACKGROUND_SPREAD], (len(detectors), 1))
-    found = map(whole_model(field).background_polarization, detectors)
+    found = map(field.background_polarization, detectors)
     return np.array([[one.q, one.u, np.hypot(one.q_err, one.u_err) / np.sqrt(2)] for one in found])
 
 

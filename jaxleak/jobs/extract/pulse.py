@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError
 from jaxleak.field.fitting import Field
-from jaxleak.field.templates import padded
+from jaxleak.field.padding import padded
 from jaxleak.infer.ellipses import Ellipse, within_unit_disc
 from jaxleak.infer.noise import divide
 from jaxleak.io.events.columns import Events

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 
 from jaxleak.errors import InputError
 from jaxleak.infer.ellipses import Ellipse
-from jaxleak.infer.events.densities import bind
 from jaxleak.infer.events.likelihood import EventData, event_log_likelihood
 from jaxleak.infer.formula import Formula, Packing
+from jaxleak.infer.terms import bind
 from jaxleak.jobs.fit.result import EventFit
 from jaxleak.plot.polarization import CONFIDENCE, degree_and_angle, polar_contours
 from jaxleak.plot.sky import figure_of
@@ -32,8 +32,7 @@ def plot_contours(
 
     For an aligned law, north stands for the pattern's own angle. `ax` must be polar axes.
     """
-    pairs = result.stokes.items()
-    names = [name for name, pair in pairs if np.isfinite(result.covariance_of(*pair)).all()]
+    names = [name for name in result.stokes if np.isfinite(result._gaussian(name)[1]).all()]
     if not names:
         raise InputError("the fit has no measured q and u to draw: use plot_law")
     return polar_contours({name: result._ellipse(name) for name in names}, confidence, ax)

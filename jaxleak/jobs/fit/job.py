@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxleak.errors import InputError
-from jaxleak.field.alignment import WIDE_BLUR
 from jaxleak.field.components import FREE_OFFSET
-from jaxleak.field.from_counts import ScaleError, as_scale_error
+from jaxleak.field.composing import Composed
+from jaxleak.field.fitted import stokes_misfit
+from jaxleak.field.fitting import WIDE_BLUR, check_misfit
+from jaxleak.field.from_counts import ScaleError, as_scale_error, scales_of
 from jaxleak.field.options import Positions, StretchLike
-from jaxleak.infer.components import Component, DetectorBackground, PointSource, is_source
-from jaxleak.infer.events.densities import bind
+from jaxleak.infer.components import Component, DetectorBackground
 from jaxleak.infer.fitted import LikelihoodFit
-from jaxleak.infer.formula import Packing, Parameter, Value
-from jaxleak.infer.laws import angle_keywords
-from jaxleak.infer.slots import polarization_laws
+from jaxleak.infer.formula import Packing, Value
+from jaxleak.infer.laws import angle_keywords, is_aligned
+from jaxleak.infer.map_likelihood import Binning, expected_sums
+from jaxleak.infer.misfit import Misfit
+from jaxleak.infer.slots import Layout
+from jaxleak.infer.terms import Slot, Term
 from jaxleak.io.events.observation import ObservationLike, as_observation
 from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike
-from jaxleak.io.sky import AngleLike, CenterLike, to_offsets, to_sky
+from jaxleak.io.sky import AngleLike, CenterLike, to_sky
 from jaxleak.jobs.fit.defaults import PolarizationLike, default_sources
 from jaxleak.jobs.fit.maximum import fit_event_data
 from jaxleak.jobs.fit.options import EventOptions
@@ -35,7 +39,7 @@ from jaxleak.model.params import Scale
 from jaxleak.progress import stage
 from jaxleak.summary import plain
 
-_MOVED = 1.0  # arcsec
+_OF_SEGMENT = ("du", "counts", "blur", "blur_err", "psf_stretch", "psf_stretch_err")
 
 
 def fit_events(
@@ -71,7 +75,21 @@ def fit_events(
             image ``"radial"`` or ``"tangential"``.
         scale_err: The uncertainty of the scales (a, b), for the systematic error.
     """
-    options = EventOptions.among(locals() | {"complete": components is None})
+    options = EventOptions(
+        center=center,
+        radius=radius,
+        band=band,
+        psf=psf,
+        model=model,
+        scale=scale,
+        offset=offset,
+        blur=blur,
+        point_radius=point_radius,
+        epoch=epoch,
+        leakage=leakage,
+        psf_stretch=psf_stretch,
+        complete=components is None,
+    )  # type: ignore[arg-type]
     if components is None:
         components = [
             *default_sources(intensity, point_sources, polarization),
@@ -95,88 +113,97 @@ def fit_components(
     prepared = prepare(observation, components, options)
     with stage("Fitting"):
         best = fit_event_data(prepared.data)
-    # Spectra and blur were measured with each source at its start: if that was off, do it again.
-    if field := _moved(prepared, best):
-        circle = {"center": prepared.center, "radius": prepared.radius, "origin": prepared.origin}
-        prepared = prepare(observation, field, replace(options, complete=False, **circle))  # type: ignore[arg-type]
-        with stage("Fitting"):
-            best = fit_event_data(prepared.data)
-    stokes, angles = _named_laws(prepared)
+    composed, field = prepared.composed, prepared.composed.field
+    terms, misfit = composed.layout.model.terms, _misfit(composed, best)
+    stokes, angles = _named_laws(composed.layout)
+    scales = [
+        scales_of(one.params, field.maps, s, one.model) for s, one in enumerate(field.instruments)
+    ]
+    described = dict(map(_describe, composed.components, terms))
+    settings = {"blur": options.blur, "epoch": composed.epoch, "components": described}
     fit = EventFit(
         **vars(best),
         stokes=stokes,
         angles=angles,
-        center=prepared.center,
+        center=field.sky.center,
         radius=prepared.radius,
-        segments=[row | _position(prepared, best, s) for s, row in enumerate(prepared.segments)],
-        provenance=plain(prepared.provenance | {"scale_err": errors}),
+        segments=_segments(prepared, best),
+        provenance=plain(field.provenance | settings | {"scale_err": errors}),
         data=prepared.data,
         origin=prepared.origin,
-        _sensitivity=Sensitivity(prepared.data, prepared.bases, errors),
+        misfit=misfit.sigma,
+        _sensitivity=Sensitivity(prepared.data, errors / scales),
         _laws={
             name: (index, part)
-            for index, component in enumerate(prepared.components)
-            for part, (name, law) in enumerate(polarization_laws(component).items())
-            if is_source(component) and law is not None
+            for index, term in enumerate(terms)
+            for part, (name, law) in enumerate(zip(term.names, term.polarizations, strict=True))
+            if term.shape.resolved and law is not None
         },
     )
     if jax.process_count() > 1:
         fit.systematics  # noqa: B018  # all must take part, and only one may ask later
-    for doubt in _doubts(fit, prepared):
+    for doubt in _doubts(fit, composed.layout):
         warn(doubt)
+    check_misfit(field, misfit)
     return fit
 
 
-def _moved(prepared: Prepared, best: LikelihoodFit) -> list[Component] | None:
-    """The components with their positions starting where the fit ended, if that is far."""
-    field, steps = [], [0.0]
-    for component, term in zip(prepared.components, prepared.layout.model.terms, strict=True):
-        if isinstance(component, PointSource):
-            position = list(component.position)
-            for axis, value in enumerate(component.position):
-                names = prepared.layout.names(term.position[axis])
-                if isinstance(value, Parameter) and len(names) == 1:
-                    steps.append(best.values[names[0]] - prepared.data.start[names[0]])
-                    position[axis] = value.starting_at(value.guess + steps[-1])
-            component = replace(component, position=(position[0], position[1]))
-        field.append(component)
-    return field if np.abs(steps).max() > _MOVED else None
+def _misfit(composed: Composed, best: LikelihoodFit) -> Misfit:
+    """That of the events' maps, against those that the fitted model expects."""
+    maps, layout, segments = composed.field.maps, composed.layout, composed.segments
+    phase = np.ones((1, 1)) if (nodes := segments[0].nodes.phase) is None else nodes[None]
+    binning = Binning(np.ones((3, len(maps.energy))), np.arange(3), phase, np.ones(phase.shape))
+    model = layout.model, layout.places, segments, [binning] * len(maps)
+    canvas, packing = composed.field.setup.frame.canvas, Packing.of(layout.parameters)
+    sums = np.asarray(expected_sums(best.values, [{}] * len(maps), *model, canvas, packing), float)
+    return stokes_misfit(maps, sums[:, 0, 0], sums[:, 0, 1:])
 
 
-def _named_laws(prepared: Prepared) -> tuple[dict[str, tuple[str, str]], tuple[str, ...]]:
+def _describe(component: Component, term: Term) -> tuple[str, str]:
+    """Its name; and its kind, with what else a reader of the product needs to know."""
+    image = getattr(getattr(component, "intensity", None), "name", "")
+    traits = [
+        str(image),
+        "aligned" * is_aligned(term.polarizations[0]),
+        "sunlit" * term.shape.sunlit,
+    ]
+    return term.name, ", ".join([type(component).__name__, *filter(None, traits)])
+
+
+def _named_laws(layout: Layout) -> tuple[dict[str, tuple[Any, Any]], tuple[str, ...]]:
     """The names of each free (q, u), the sources' first; and those of the angles."""
-    stokes, angles = dict[str, tuple[str, str]](), list[str]()
-    pairs = zip(prepared.components, prepared.layout.model.terms, strict=True)
-    for component, term in sorted(pairs, key=lambda pair: not is_source(pair[0])):
-        for prefix, law in zip(polarization_laws(component), term.polarizations, strict=True):
+    stokes, angles = dict[str, tuple[Any, Any]](), list[str]()
+    for term in sorted(layout.model.terms, key=lambda term: not term.shape.resolved):
+        for prefix, law in zip(term.names, term.polarizations, strict=True):
             slots = law.parameters if law else {}
-            angles += [n for key in angle_keywords(law) for n in prepared.layout.names(slots[key])]
+            angles += [name for key in angle_keywords(law) for name in layout.names(slots[key])]
+            pair: list[Any] = [slots.get(key) for key in "qu"]
             # The q and u of the detector's background are no polarization: they hold no μ.
-            shape = getattr(slots.get("q"), "shape", ())
-            if term.kind == "detector" or shape:
+            usable = all(one is not None and not getattr(one, "shape", ()) for one in pair)
+            if not (usable and (term.shape.focused or term.shape.particles)):
                 continue
-            for q, u in zip(*(prepared.layout.names(slots.get(k)) for k in "qu"), strict=False):
+            count = max(len(layout.names(one)) for one in pair)
+            each = [layout.names(one) if isinstance(one, Slot) else [one] * count for one in pair]
+            for q, u in zip(*each, strict=False):
                 if (q, u) not in stokes.values():
-                    stokes[prefix + "".join(q.partition("[")[1:])] = q, u
+                    name = q if isinstance(q, str) else u
+                    stokes[prefix + "".join(name.partition("[")[1:])] = q, u
     return stokes, tuple(angles)
 
 
-def _position(prepared: Prepared, best: LikelihoodFit, segment: int) -> dict[str, float]:
-    """Where a segment sees the first source, or the centre of its image."""
-    sources = list(map(is_source, prepared.components))
-    if not any(sources):
-        return {}
-    first, layout = sources.index(True), prepared.layout
-    theta = np.append(Packing.of(best.values).spread(best.values), 0.0)[layout.places[segment]]
-    source, model = prepared.components[first], bind(layout.model, theta)
-    place = np.array(model.place(model.terms[first]), float)
-    if isinstance(source, PointSource) and source.ra is not None and source.dec is not None:
-        place += to_offsets(source.ra, source.dec, prepared.origin)
-    ra, dec = to_sky(place[0], place[1], prepared.origin)
-    return {"ra": float(ra), "dec": float(dec)}
+def _segments(prepared: Prepared, best: LikelihoodFit) -> list[dict[str, Any]]:
+    """Each segment's row. Its position is that of the first source, or of its image's centre."""
+    field, rows = prepared.composed.field, []
+    models = prepared.composed.layout.models(best.values)
+    for label, row, model in zip(field.setup.labels, field.segments(), models, strict=True):
+        rows.append({"label": label} | {key: row[key] for key in _OF_SEGMENT})
+        for term in [term for term in model.terms if term.shape.resolved][:1]:
+            place = np.add(model.place(term), getattr(term.shape, "origin", 0.0))
+            rows[-1]["ra"], rows[-1]["dec"] = map(float, to_sky(*place, prepared.origin))
+    return rows
 
 
-def _doubts(fit: EventFit, prepared: Prepared) -> list[str]:
+def _doubts(fit: EventFit, layout: Layout) -> list[str]:
     notes = []
     if not fit.converged:
         notes.append("the fit did not converge: check the components, and bound their parameters")
@@ -186,16 +213,18 @@ def _doubts(fit: EventFit, prepared: Prepared) -> list[str]:
     # A background of zero, or one as steep as may be, is nothing to worry about.
     if bound := [name for name in fit.at_bound if ".counts" not in name and ".slope" not in name]:
         notes.append(f"{', '.join(bound)} ended on a bound: sample the posterior for the errors")
-    blur = max(segment["blur"] for segment in fit.segments)
-    if blur > WIDE_BLUR and fit.provenance["blur"] is None:
+    wide = [
+        s["blur"] for s in fit.segments if s["blur"] > max(WIDE_BLUR, 5 * (s["blur_err"] or np.inf))
+    ]
+    if wide:
         notes.append(
-            f"the counts need a blur of {blur:.0f} arcsec, so the source is wider than its model, "
+            f"the counts need a blur of {max(wide):.0f} arcsec, so the source is wider than its model, "
             "which biases q and u: give a sharp image of it (--intensity), or take the leakage "
             "from the counts alone (aperture --from-counts)"
         )
-    for source, term in zip(prepared.components, prepared.layout.model.terms, strict=True):
-        if is_source(source) and (names := prepared.layout.names(term.counts)):
+    for term in layout.model.terms:
+        if term.shape.resolved and (names := layout.names(term.counts)):
             counts = sum(fit.values[name] for name in names)
             if not counts > 6 * math.sqrt(abs(fit.covariance_of(*names).sum())):
-                notes.append(f"{source.name} is not clearly detected: check its position")
+                notes.append(f"{term.name} is not clearly detected: check its position")
     return notes

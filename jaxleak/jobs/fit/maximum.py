@@ -14,7 +14,6 @@ from jaxleak.infer.events.expansion import (
     block_derivatives,
     expand,
     expanded_likelihood,
-    slots_in,
 )
 from jaxleak.infer.events.likelihood import EventData, event_log_likelihood
 from jaxleak.infer.events.merging import merge_events, merged_blocks
@@ -23,7 +22,7 @@ from jaxleak.infer.fitted import LikelihoodFit, Matrix, Ranges, Vector
 from jaxleak.infer.formula import Formula, Packing, Parameter
 from jaxleak.infer.maximize import Objective, maximize
 from jaxleak.infer.maximum import fit_likelihood, highest, maxima, search_starts
-from jaxleak.infer.slots import formulas
+from jaxleak.infer.terms import found_in, slots_in
 from jaxleak.jobs.fit.blocks import with_room
 
 _STALE = 0.25  # arcsec from its centre at which a series is taken anew
@@ -46,8 +45,8 @@ def fit_event_data(data: EventData) -> LikelihoodFit:
 
 
 def expandable(problem: Problem) -> bool:
-    painted = any(tables.canvas is not None for tables in problem.segments.tables)
-    return not painted and problem.index.shape[1] <= _MOST_SLOTS
+    varies = any(term.shape.varies for term in problem.model.terms)
+    return not varies and problem.index.shape[1] <= _MOST_SLOTS
 
 
 def places_of(problem: Problem, part: object, size: int) -> Bool[np.ndarray, " free"]:
@@ -59,14 +58,14 @@ def places_of(problem: Problem, part: object, size: int) -> Bool[np.ndarray, " f
 
 def search_groups(problem: Problem, size: int) -> list[list[int]]:
     """The places of each formula's parameters, which are searched together."""
-    laws = formulas(problem.model)
+    laws = found_in(problem.model, Formula)
     return [np.flatnonzero(places_of(problem, law, size)).tolist() for law in laws]
 
 
 def can_merge(problem: Problem, laws: Iterable[Formula | None], fewer: int = 2) -> bool:
     """Whether merged events keep what `laws` need, and are so many times `fewer`."""
-    timed = any(law is not None and "time" in law.coordinates for law in laws)
-    return not timed and int(problem.used) >= fewer * merged_blocks(problem)
+    lost = any(law is not None and {"time", "x", "y"} & {*law.coordinates} for law in laws)
+    return not lost and int(problem.used) >= fewer * merged_blocks(problem)
 
 
 def _maxima(problem: Problem, parameters: Mapping[str, Parameter]) -> list[LikelihoodFit]:
@@ -101,7 +100,9 @@ class Surface:
 
     def __init__(self, problem: Problem, size: int) -> None:
         self.problem, model = problem, problem.model
-        self.moves = places_of(problem, (model.offset, [t.position for t in model.terms]), size)
+        self.moves = places_of(
+            problem, (model.offset, [(t.shape.west, t.shape.north) for t in model.terms]), size
+        )
         self._centre = np.full(size, np.inf)
         self._expansion: Expansion | None = None
 

@@ -1,52 +1,159 @@
 """The arrays of an unbinned likelihood, put on the devices."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from jaxleak.infer.devices import replicate
-from jaxleak.infer.events.tables import Model, Problem
-from jaxleak.infer.laws import split_aligned
-from jaxleak.infer.slots import Layout
+from jaxleak.errors import InputError
+from jaxleak.field.composing import Composed, coordinates_of, in_sunlight
+from jaxleak.infer.devices import replicate, total
+from jaxleak.infer.events.likelihood import EventData
+from jaxleak.infer.events.tables import Block, Problem, SegmentTables, tabulated
+from jaxleak.infer.maps import ratio
+from jaxleak.infer.shapes import Shape
+from jaxleak.infer.terms import SegmentModel, map_segments
+from jaxleak.io.events.columns import Events
+from jaxleak.io.events.observation import Segment
 from jaxleak.jobs.fit.blocks import pack
-from jaxleak.jobs.fit.segments import SegmentField
-from jaxleak.jobs.fit.spectra import Spectra
-from jaxleak.jobs.fit.tables import (
-    Setting,
-    blank_event,
-    event_columns,
-    segment_tables,
-)
+from jaxleak.model.canvas import Canvas
+from jaxleak.model.expected import background_rise
+from jaxleak.model.fourier import inverse
+from jaxleak.model.instrument import DISTANCES, at_distance, distance_from
+from jaxleak.model.params import CHANNEL
+
+_SUREST = 1e-5  # no particle probability is taken nearer than this to 0 or 1
 
 
-def make_problem(
-    layout: Layout, segments: Sequence[SegmentField], spectra: Sequence[Spectra], setting: Setting
-) -> Problem:
-    tables = segment_tables(segments, spectra, setting)
-    columns = event_columns(segments, tables, setting)
-    events, owner, used = pack(columns, blank_event(columns[0], tables))
-    model = _in_own_frames(layout.model)
-    model, places, *rest = replicate(
-        (model, layout.places, owner, used, jax.tree.map(_for_device, tables))
+def event_data(composed: Composed, lists: Sequence[Events]) -> EventData:
+    """The data of the likelihood, for this process's events of each segment."""
+    field, layout, canvas = composed.field, composed.layout, composed.field.setup.frame.canvas
+    columns = _columns(composed, lists)
+    # An event that counts for nothing, and at which every formula is defined.
+    nodes = {k: float(v[0]) for k, v in composed.segments[0].nodes._asdict().items() if np.ndim(v)}
+    blank = jax.tree.map(lambda _: 1.0, columns[0])._replace(live=0.0, cos=0.0, sin=0.0, channel=0)
+    events, owner, used = pack(
+        columns, blank._replace(**{k: nodes[k] for k in nodes if k != "sunlit"})
     )
-    return Problem(model, places, events, *rest, segments[0].basis.waves)  # type: ignore[arg-type,call-arg]
+
+    # The events' mean log density centres the sum of the logs, which keeps its digits.
+    maps = field.setup.maps
+    counts = maps.counts.sum((1, 2))
+    density = ratio(field.expected_counts, maps.exposure * maps.sky.pixel**2)
+    level = np.sum(maps.counts * np.log(density + 1e-12), (1, 2)) / counts
+    level += np.sum(maps.spectrum * np.log(maps.spectrum / counts[:, None] + 1e-12), 1) / counts
+    constant = float(counts @ (level - 1))
+
+    data = composed.data_set(constant)
+    data |= replicate(jax.tree.map(_for_device, {k: data[k] for k in ("_segments", "_held")}))
+    model, places, owner, used, counts, scale = replicate(
+        jax.tree.map(
+            _for_device, (layout.model, layout.places, owner, used, counts, np.exp(-level))
+        )
+    )
+    shapes = tuple(term.shape.slope is not None for term in layout.model.terms)
+    tables, events = _tabulated(data["_segments"], events, owner, canvas, any(shapes))
+    tables = tables._replace(events=counts, scale=scale)
+    problem = Problem(model, places, events, owner, used, tables, composed.segments[0].basis.waves)  # type: ignore[arg-type]
+    return EventData(**data, constant=constant, _problem=problem)
 
 
-def _in_own_frames(model: Model) -> Model:
-    """`model` with each aligned law as one in its pattern's frame: the kernels hold the pattern."""
-    terms = [
-        replace(term, polarizations=(aligned[1],), aligned=True)
-        if (aligned := split_aligned(term.polarizations[0]))
-        else term
-        for term in model.terms
-    ]
-    return model._replace(terms=tuple(terms))
-
-
-def _for_device(array: np.ndarray | Array) -> np.ndarray | Array:
-    if isinstance(array, jax.Array):
+def _for_device(array: Any) -> Any:
+    if not isinstance(array, np.ndarray):
         return array
-    return np.ascontiguousarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
+    return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype), order="C")
+
+
+def _columns(composed: Composed, lists: Sequence[Events]) -> list[Block]:
+    """Each segment's events, with every column that any of them needs."""
+    maps, terms = composed.field.maps, composed.layout.model.terms
+    pairs, used = list(zip(maps.segments, lists, strict=True)), coordinates_of(terms)
+    for segment, events in pairs:
+        for name in sorted((used | {"time" for t in terms if t.shape.sunlit}) & {"time", "phase"}):
+            if name not in segment.columns or total(np.sum(~np.isfinite(getattr(events, name)))):
+                raise InputError(
+                    f"the model depends on {name}, and {segment.source.name} has no "
+                    f"{name.upper()} for some events: add that column"
+                )
+    own_mu = [events.w_nn if segment.recon == "nn" else None for segment, events in pairs]
+    gains = [[_odds(term.shape, *pair) for pair in pairs] for term in terms]
+    blocks = []
+    for s, events in enumerate(lists):
+        ones, channel = (
+            np.broadcast_to(1.0, len(events)),
+            events.channel - int(maps.energy[0] / CHANNEL),
+        )
+
+        def column(each: Sequence[Any], otherwise: Any, s: int = s) -> Any:
+            if all(one is None for one in each):
+                return None
+            return otherwise() if each[s] is None else each[s]
+
+        more: dict[str, Any] = {
+            "mu": column(own_mu, lambda s=s, channel=channel: maps.mu[s, channel]),
+            "gains": tuple(column(own, lambda ones=ones: ones) for own in gains),
+            "time": events.time - composed.epoch if "time" in used else None,
+            "phase": events.phase if "phase" in used else None,
+        }
+        place = {"live": ones, "x": events.x, "y": events.y, "channel": channel, "floors": ()}
+        blocks.append(Block(cos=events.q / 2, sin=events.u / 2, **place, **more))  # type: ignore[arg-type]
+    return blocks
+
+
+def _odds(shape: Shape, segment: Segment, events: Events) -> np.ndarray | None:
+    """What an event's time or track says of its coming from a background of this shape."""
+    if shape.sunlit:
+        return in_sunlight(segment, events.time)
+    if not shape.particles or events.particle is None:
+        return None
+    chance = np.clip(events.particle, _SUREST, 1 - _SUREST)
+    return chance / (1 - chance)
+
+
+@partial(jax.jit, static_argnames="sloped")
+def _tabulated(
+    segments: list[SegmentModel],
+    events: Block,
+    owner: Int[Array, " blocks"],
+    canvas: Canvas,
+    sloped: bool,
+) -> tuple[SegmentTables, Block]:
+    """The stacked tables, and the events with the columns that the model gives them."""
+    pixels, own = canvas.pixels, owner[:, None]
+    row, column = (
+        jnp.clip(offset / pixels.pixel + side / 2, 0, side - 1).astype(jnp.int32)
+        for offset, side in zip((events.y, events.x), pixels.shape, strict=True)
+    )
+
+    def one(segment: SegmentModel) -> tuple[SegmentTables, list[Array | None], Array]:
+        floors = [None if d.mirror is None else _floor(d.mirror, canvas) for d in segment.drawings]
+        instrument = segment.instrument
+        # The slope adds no counts to the selection.
+        rise = background_rise(instrument.pointing, pixels)
+        rise -= jnp.average(rise, weights=jnp.pad(instrument.exposure, canvas.margin))
+        return tabulated(segment, canvas), floors, rise
+
+    tables, floors, rise = map_segments(one, segments)
+    pointing = jnp.array([segment.instrument.pointing for segment in segments])
+    distance, gains = distance_from(pointing.T[:, own], events.x, events.y), list(events.gains)
+    for c, drawings in enumerate(zip(*(segment.drawings for segment in segments), strict=True)):
+        if any(drawing.gain is not None for drawing in drawings):
+            none = jnp.ones((len(DISTANCES), jnp.size(drawings[0].mu)))
+            table = jnp.stack([none if d.gain is None else d.gain for d in drawings], 1)
+            gain = at_distance(table, distance, own, events.channel)
+            gains[c] = gain if gains[c] is None else gain * gains[c]
+    return tables, events._replace(
+        floors=jax.tree.map(lambda image: image[own, row, column], tuple(floors)),
+        gains=tuple(gains),
+        rise=rise[own, row, column] if sloped else None,
+    )
+
+
+def _floor(mirror: Array, canvas: Canvas) -> Float[Array, "n n"]:
+    """A twentieth of a source's density behind the mirror alone, per arcsec²."""
+    image = jnp.abs(inverse(mirror.mean(1), canvas.shape)).max(0)
+    return 0.05 / canvas.pixels.pixel**2 * jnp.maximum(image, 1e-7 * image.max())

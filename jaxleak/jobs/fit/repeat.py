@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxleak.errors import InputError
 from jaxleak.infer.devices import to_host
-from jaxleak.infer.events.densities import bind, row, total_density
+from jaxleak.infer.events.densities import row, total_density
 from jaxleak.infer.events.expansion import (
     Expansion,
     Series,
@@ -23,9 +23,10 @@ from jaxleak.infer.events.expansion import (
     term_densities,
 )
 from jaxleak.infer.events.merging import CORNERS, merge_events
-from jaxleak.infer.events.tables import Block, Problem, Slot
+from jaxleak.infer.events.tables import Block, Problem
 from jaxleak.infer.formula import Packing, Parameter, check_value
 from jaxleak.infer.many import ManyFits, SetLikelihood, fit_each, seeded
+from jaxleak.infer.terms import Slot, bind, found_in
 from jaxleak.jobs.fit.maximum import Surface, can_merge, expandable, places_of
 from jaxleak.jobs.fit.result import EventFit
 
@@ -63,8 +64,8 @@ def repeat_fit(
     """
     if fit.data is None or not expandable(fit.data._problem):
         raise InputError(
-            "this fit has no events, as it was loaded, or has a law of position or of a large "
-            "array: fit again, or use fit_many"
+            "this fit has no events, as it was loaded, or has a free shape, a law of position "
+            "alone or a large array: fit again, or use fit_many"
         )
     if resample and values:
         raise InputError("resampled events have their own polarization: leave out the values")
@@ -72,7 +73,7 @@ def repeat_fit(
     theta = packing.spread(fit.values)
     surface = Surface(fit.data._problem, len(theta))
     problem, expansion = surface.problem, surface.expanded(theta)
-    sources = [c for c, term in enumerate(problem.model.terms) if term.kind == "sky"]
+    sources = [c for c, term in enumerate(problem.model.terms) if term.shape.resolved]
     laws = [law for c in sources for law in problem.model.terms[c].polarizations]
     freed = places_of(problem, laws, len(theta)) | resample
     free = {name: declared[name] for name, own in packing.places.items() if freed[own].all()}
@@ -153,7 +154,7 @@ def _with_only(problem: Problem, laws: object) -> Problem:
     def is_slot(leaf: object) -> bool:
         return isinstance(leaf, Slot)
 
-    kept = {leaf for leaf in jax.tree.leaves(laws, is_leaf=is_slot) if is_slot(leaf)}
+    kept = found_in(laws, Slot)
     model = jax.tree.map(
         lambda leaf: replace(leaf, held=True) if is_slot(leaf) and leaf not in kept else leaf,
         problem.model,

@@ -1,6 +1,7 @@
 """The result of an unbinned fit."""
 
 import html
+import itertools
 import math
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -20,7 +21,7 @@ from jaxleak.jobs.fit.systematics import Sensitivity
 from jaxleak.output import PathLike
 from jaxleak.summary import format_summary, plain
 
-KIND, VERSION = "event-fit", 2
+KIND, VERSION = "event-fit", 3
 
 _OPEN = 1000.0  # the error of a q or u that the data leave open
 _SYSTEMATICS = ("q_leak", "u_leak", "q_sys", "u_sys")
@@ -69,6 +70,7 @@ class EventFit(LikelihoodFit):
 
     Attributes:
         stokes: For each component or region with a free q and u, the names of those parameters.
+            If one of the two was held, its value stands in place of its name.
         angles: The parameters that are angles, which summaries and files give in degrees.
         center: (ra, dec) of the circle of events.
         radius: Its radius in arcsec.
@@ -78,9 +80,11 @@ class EventFit(LikelihoodFit):
         data: For `event_log_likelihood` and samplers. A loaded result has None.
         origin: The (ra, dec) from which positions and offsets count: the one that was given, or
             for a source that was found, the header's.
+        misfit: How far the maps of the events contradict the fitted model, in Gaussian σ. None in
+            a file before 0.3.0.
     """
 
-    stokes: dict[str, tuple[str, str]]
+    stokes: dict[str, tuple[Any, Any]]
     angles: tuple[str, ...]
     center: Center
     radius: float
@@ -88,6 +92,7 @@ class EventFit(LikelihoodFit):
     provenance: dict[str, Any]
     data: EventData | None = None
     origin: Center | None = None
+    misfit: float | None = None
     _sensitivity: Sensitivity | dict[str, dict[str, float]] = field(default_factory=dict)
     _laws: dict[str, tuple[int, int]] = field(default_factory=dict)
     """For each source or region with a law: its term of the model, and its part of that."""
@@ -132,8 +137,10 @@ class EventFit(LikelihoodFit):
         if not 0 < confidence < 1:
             raise InputError(f"the confidence is {confidence}: give a share, such as 0.9")
         best, covariance = self._gaussian(name)
-        if not np.isfinite(covariance).all():
-            raise InputError("the data leave this polarization open: it has no contour")
+        if not (np.isfinite(covariance).all() and np.linalg.det(covariance) > 0):
+            raise InputError(
+                "the data leave this polarization open, or q or u was held: it has no contour"
+            )
         turn = np.linspace(0, 2 * np.pi, 361)
         circle = math.sqrt(-2 * math.log1p(-confidence)) * np.array([np.cos(turn), np.sin(turn)])
         q, u = np.array(best)[:, None] + np.linalg.cholesky(covariance) @ circle
@@ -149,7 +156,10 @@ class EventFit(LikelihoodFit):
         if name not in self.stokes:
             cure = f"choose from {', '.join(self.stokes)}" if self.stokes else "read `values`"
             raise InputError(f"no q and u were fitted for {name}: {cure}")
-        return [self.values[n] for n in self.stokes[name]], self.covariance_of(*self.stokes[name])
+        pair, covariance = self.stokes[name], np.zeros((2, 2))
+        free = [isinstance(one, str) for one in pair]
+        covariance[np.ix_(free, free)] = self.covariance_of(*itertools.compress(pair, free))
+        return [self.values.get(one, one) for one in pair], covariance
 
     def parameter_rows(self) -> list[dict[str, Any]]:
         return [
@@ -173,7 +183,7 @@ class EventFit(LikelihoodFit):
         rows = self._polarization_rows()
         first = {key: rows[0].get(key) if rows else None for key in _HEADLINE}
         return plain(
-            {"converged": self.converged}
+            {"converged": self.converged, "misfit": self.misfit}
             | first
             | {
                 "polarization": rows,

@@ -1,22 +1,23 @@
 """The events of an unbinned fit: this process's share of those in a circle round the source."""
 
 import math
-import warnings
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from jaxleak.errors import InputError, JaxleakWarning
+from jaxleak.errors import InputError
+from jaxleak.field.framing import Frame
+from jaxleak.field.search import OVERVIEW, find_source, overview
 from jaxleak.infer.devices import collect, total
-from jaxleak.infer.events.kernels import kernel_grid
-from jaxleak.infer.starts import segment_labels
+from jaxleak.infer.events.kernels import event_canvas
 from jaxleak.io.events.columns import Events
 from jaxleak.io.events.observation import Observation, Segment
+from jaxleak.io.maps.binning import binned
+from jaxleak.io.mission import warn
 from jaxleak.io.sky import Center, SkyGrid, as_center, reproject, to_offsets, to_sky
-from jaxleak.jobs.fit.offsets import find_peak
 from jaxleak.model.grid import Grid
 
 RADIUS = 280.0
@@ -25,34 +26,25 @@ MAX_RADIUS = 1200.0
 
 _WIDEST = 600.0  # arcsec, the most by default
 _EVEN_FIELD = 300.0  # arcsec from the pointing, within which the exposure is even
-_OVERVIEW = Grid((256, 256), 5.0)
 _SECTORS, _RING = 8, 10.0
 
 
-class Sample(NamedTuple):
-    """One segment's events, and its exposure without vignetting on the kernels' grid."""
+@dataclass(frozen=True, eq=False, repr=False)
+class LoadedObservation(Observation):
+    """An observation whose events are in memory, as offsets from the one centre that is in use."""
 
-    segment: Segment
-    label: str
-    events: Events
-    exposure: Float[np.ndarray, "n n"]
+    lists: Mapping[Segment, Events] = field(default_factory=dict)
 
-
-@dataclass(frozen=True)
-class Selection:
-    """Events within `radius` arcsec of the centre of `sky`, after the cuts of `observation`."""
-
-    observation: Observation
-    sky: SkyGrid
-    radius: float
-    samples: list[Sample]
+    def chunks(self, segment: Segment, center: Any = None) -> Iterator[Events]:
+        yield self.lists[segment]
 
 
 def select_events(
     observation: Observation, center: Center | None, radius: float | None, usual: float | None
-) -> Selection:
-    """Read the events. Without a `center`, it is the most significant point source.
+) -> tuple[Frame, list[Events], float]:
+    """The events' maps, with no sources yet; each segment's events; and the radius.
 
+    Without a `center`, it is the most significant point source.
     Without a `radius`, it is `usual` or `RADIUS`. Unless the model holds the detector's edge, the
     circle then stays where there are events.
     """
@@ -60,70 +52,52 @@ def select_events(
         raise InputError(f"the radius is {radius} arcsec: give one from 10 to {MAX_RADIUS:.0f}")
     own = observation.share(jax.process_index(), jax.process_count())
     origin = observation.center if center is None else as_center(center)
-    lists = [own.events(segment, origin) for segment in observation.segments]
-    if not total(sum(map(len, lists))):
+    lists = {segment: own.events(segment, origin) for segment in observation.segments}
+    if not total(sum(map(len, lists.values()))):
         raise observation.no_events()
-    overview = [total(histogram(events, _OVERVIEW)) for events in lists]
-    place = (0.0, 0.0) if center is not None else _source(np.sum(overview, 0), observation)
+    loaded = LoadedObservation(**vars(own) | {"total": total, "lists": lists})
+    counts = [overview(loaded, segment, origin) for segment in lists]
+    place = (0.0, 0.0) if center is not None else _source(np.sum(counts, 0), observation)
     ra, dec = to_sky(*place, origin)
     center = origin if center is not None else (float(ra), float(dec))
     if radius is None and observation.cuts.regions:
-        farthest = [np.hypot(e.x - place[0], e.y - place[1]).max(initial=0) for e in lists]
+        farthest = [np.hypot(e.x - place[0], e.y - place[1]).max(initial=0) for e in lists.values()]
         radius = min(float(collect(farthest).max()) + _RING, MAX_RADIUS)
     elif radius is None and all(segment.effects.edge for segment in observation.segments):
         radius = min(usual or RADIUS, _WIDEST)
     elif radius is None:
         off_axis = max(np.hypot(*_axis(segment, center)) for segment in observation.segments)
         usual = usual or float(np.clip(_EVEN_FIELD - off_axis, 100, RADIUS))
-        radius = min(_filled_radius(counts, place, min(usual, _WIDEST)) for counts in overview)
+        radius = min(_filled_radius(one, place, min(usual, _WIDEST)) for one in counts)
 
-    sky = SkyGrid(kernel_grid(radius), *center)
-    exposures = _exposures(observation, sky, radius)
-    kept = []
-    for segment, exposure in zip(observation.segments, exposures, strict=True):
-        events = lists.pop(0)
+    canvas = event_canvas(radius)
+    sky = SkyGrid(canvas.pixels, *center)
+    exposures = dict(zip(lists, _exposures(observation, sky, radius), strict=True))
+    for segment, exposure in exposures.items():
+        events = lists.pop(segment)
         x, y = reproject(events.x, events.y, origin, center)
         events = Events(**events.columns() | {"x": x, "y": y})[x * x + y * y < radius**2]
         if total(len(events)) and exposure.any():
-            kept.append((segment, events, exposure))
-    if not kept:
+            lists[segment] = events
+    if not lists:
         raise observation.no_events(f" within {radius:.0f} arcsec of the source")
-    labels = segment_labels([segment.du for segment, _, _ in kept])
-    samples = [
-        Sample(segment, label, events, exposure)
-        for (segment, events, exposure), label in zip(kept, labels, strict=True)
-    ]
-    return Selection(observation, sky, float(radius), samples)
-
-
-def pixel_index(events: Events, grid: Grid) -> np.ndarray:
-    """Each event's flat index in a square grid. Those outside go to the edge."""
-    side = grid.shape[0]
-    column, row = (
-        np.clip(offset * (1 / grid.pixel) + side / 2, 0, side - 1).astype(np.intp)
-        for offset in (events.x, events.y)
+    maps = binned(replace(loaded, segments=tuple(lists)), sky, "none", exposures.__getitem__)
+    frame = Frame(
+        replace(sky, grid=canvas.grid), maps, [], (), center, False, {}, observation, None
     )
-    return row * side + column
-
-
-def histogram(events: Events, grid: Grid) -> np.ndarray:
-    counts = np.bincount(pixel_index(events, grid), minlength=math.prod(grid.shape))
-    return np.pad(counts.reshape(grid.shape)[1:-1, 1:-1], 1)
+    return frame, list(lists.values()), float(radius)
 
 
 def _source(counts: np.ndarray, observation: Observation) -> tuple[float, float]:
     if not counts.any():
         raise observation.no_events(" near the target")
-    row, column = divmod(int(find_peak(counts.astype(float), _OVERVIEW)), len(counts))
-    place = float(_OVERVIEW.x[column]), float(_OVERVIEW.y[row])
+    west, north = place = find_source(counts, OVERVIEW).tolist()
     if (distance := math.hypot(*place)) > 60 and not observation.cuts.regions:
-        warnings.warn(
+        warn(
             f"the brightest source is {distance:.0f} arcsec from the header's position: if it is "
-            "not your target, give the centre (--center RA DEC)",
-            JaxleakWarning,
-            stacklevel=5,
+            "not your target, give the centre (--center RA DEC)"
         )
-    return place
+    return west, north
 
 
 def _axis(segment: Segment, center: Center) -> tuple[float, float]:
@@ -133,7 +107,7 @@ def _axis(segment: Segment, center: Center) -> tuple[float, float]:
 
 def _filled_radius(counts: np.ndarray, place: tuple[float, float], radius: float) -> float:
     """`radius`, or less if the events end sooner: at the detector's edge, or at an earlier cut."""
-    x, y = _OVERVIEW.x[None, :] - place[0], _OVERVIEW.y[:, None] - place[1]
+    x, y = OVERVIEW.x[None, :] - place[0], OVERVIEW.y[:, None] - place[1]
     rings = math.ceil(radius / _RING)
     inside = np.nonzero(x * x + y * y < (rings * _RING) ** 2)
     x, y = x[0, inside[1]], y[inside[0], 0]

@@ -10,12 +10,10 @@ from numpy.typing import ArrayLike
 from jaxleak.errors import InputError
 from jaxleak.field.emission import Emission, as_emission, detector_poses, finite_number
 from jaxleak.field.grids import choose_sky, image_on_grid, positive_number
-from jaxleak.field.instruments import with_stretch
+from jaxleak.field.instruments import is_circular, with_stretch, with_zones
 from jaxleak.field.options import STRETCH_RANGE
 from jaxleak.field.padding import Padding, crop
 from jaxleak.field.provenance import model_settings
-from jaxleak.field.rolls import is_circular
-from jaxleak.field.stretch import with_zones
 from jaxleak.infer.maps import ratio
 from jaxleak.io.events.columns import as_band
 from jaxleak.io.images.sky_image import ImageLike

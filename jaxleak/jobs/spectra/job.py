@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxleak.errors import InputError
-from jaxleak.field.alignment import WIDE_BLUR
 from jaxleak.field.apertures import ApertureLayout, ShapeLike, WindowSums, as_shape, fit_frame
-from jaxleak.field.fitting import Field
+from jaxleak.field.fitting import WIDE_BLUR, Field
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
 from jaxleak.field.spectra import check_filter

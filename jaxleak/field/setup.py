@@ -1,0 +1,220 @@
+"""The one model of a frame, with its free parameters, set up for the fit that all jobs share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxleak.field.components import FREE_OFFSET, response_channels
+from jaxleak.field.framing import Frame, Shift
+from jaxleak.field.options import FieldOptions
+from jaxleak.field.search import OFFSET_SPREAD, find_offsets
+from jaxleak.infer.components import BACKGROUND_SPREAD, DetectorBackground
+from jaxleak.infer.formula import Normal, Numbers, Parameter, Value, guess
+from jaxleak.infer.laws import constant_polarization
+from jaxleak.infer.map_fit import BandedMaps, MapFit, MapProblem
+from jaxleak.infer.map_likelihood import Binning
+from jaxleak.infer.maps import ratio
+from jaxleak.infer.shapes import Even, Extended, Part, Shape, Spot
+from jaxleak.infer.slots import Layout, all_move, lay_out, segment_labels
+from jaxleak.infer.terms import Drawing, Model, Nodes, SegmentModel, Term, drawn
+from jaxleak.io.maps.binning import StokesMaps
+from jaxleak.model.basis import make_bases
+from jaxleak.model.filters import smooth
+from jaxleak.model.grid import Grid
+from jaxleak.model.instrument import Instrument
+from jaxleak.model.render import STRETCH_BANDS
+from jaxleak.model.sky import Image
+
+MAX_BLUR = 15.0
+"""The widest aspect blur that is fitted, in arcsec."""
+
+SLOPE = Parameter(0.0, -0.8, 0.8, per_segment=True, prior=Normal(0.0, BACKGROUND_SPREAD))
+"""The default background's rise away from the pointing."""
+
+HARDNESS = Parameter(np.zeros(2), per_segment=True, prior=Normal(0.0, 3.0))
+"""How a measured spectrum differs from that of all events. 1σ is about 4 in the photon index."""
+
+_BLUR = Parameter(1.0, 0.0, MAX_BLUR**2, per_segment=True, prior=Normal(0.0, MAX_BLUR**2))
+_STOKES = Parameter(0.0, prior=Normal(0.0, 5.0))  # the prior keeps a source without flux finite
+_WEIGHTS_SCALE = 15.0  # arcsec, over which the events' rms weight is averaged
+
+Start = Mapping[str, Numbers]
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The sources of a frame, each with its own counts, spectrum, q and u, over a background.
+
+    The terms are called ``0``, ``1``, ... in the order of the frame's sources, and ``background``.
+
+    Attributes:
+        instruments: On the frame's own grid, with the spectrum of all events.
+        shifts: The whole pixels by which each segment's maps are moved.
+        more: Further free parameters of the instrument, as `changed` names them.
+        mu: Each source's modulation factor, if it is not that of the maps.
+        measured: As in `MapProblem`.
+    """
+
+    frame: Frame
+    options: FieldOptions
+    instruments: Sequence[Instrument]
+    shifts: Sequence[Shift]
+    more: Mapping[str, Parameter] = field(default_factory=dict)
+    mu: Float[np.ndarray, "n sources channels"] | None = None
+    measured: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    @cached_property
+    def maps(self) -> StokesMaps:
+        return self.frame.maps(self.shifts)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return segment_labels(self.frame.wide.du)
+
+    @cached_property
+    def layout(self) -> Layout:
+        frame, options, plain = self.frame, self.options, DetectorBackground()
+        shapes: list[Shape] = [
+            Extended(
+                one.intensity,
+                (Part(1.0),),
+                Grid.of(one.intensity, frame.sky.pixel),
+                zones=one.zones,
+            )
+            if isinstance(one, Image)
+            else Spot(np.asarray(one.position, float), *frame.positions.get(index, (0.0, 0.0)))
+            for index, one in enumerate(frame.sources)
+        ]
+        terms = [
+            Term(
+                (str(n),),
+                (constant_polarization(_STOKES, _STOKES),),
+                None,
+                None,
+                shape,
+                plain.counts,
+                HARDNESS,
+            )
+            for n, shape in enumerate(shapes)
+        ]
+        laws = (plain.polarization,)
+        terms.append(Term((plain.name,), laws, None, None, Even(SLOPE), plain.counts, HARDNESS))  # type: ignore[arg-type]
+        west, north = (
+            replace(one, prior=one.prior or Normal(float(one.guess), OFFSET_SPREAD))
+            if isinstance(one, Parameter)
+            else one
+            for one in options.offset or FREE_OFFSET
+        )
+        return lay_out(
+            terms, (west, north), self.labels, more={"blur_variance": _BLUR, **self.more}
+        )
+
+    def segments(
+        self,
+        models: Sequence[Model],
+        spectra: np.ndarray | None = None,
+        mu: np.ndarray | None = None,
+    ) -> list[SegmentModel]:
+        """Each segment with its model drawn. By default each term has the spectrum of all events.
+
+        `spectra` and `mu` have the shape (segments, terms, channels).
+        """
+        maps, canvas, terms = self.maps, self.frame.canvas, len(models[0].terms)
+        if spectra is None:
+            spectra = np.repeat(maps.spectrum[:, None] + 1e-3, terms, 1)
+        if mu is None:
+            mu = np.repeat(maps.mu[:, None], terms, 1)
+            mu[:, :-1] = mu[:, :-1] if self.mu is None else self.mu
+        stretched = any(one.stretch is not None for one in self.instruments)
+        band = np.digitize(maps.energy, STRETCH_BANDS if stretched else ())
+        bands = np.equal.outer(np.unique(band), band).astype(float)
+        fold = any(term.spectrum is not None for term in models[0].terms)
+        channels = response_channels(maps, fold)
+        segments = []
+        for s, basis in enumerate(make_bases(self.instruments, canvas)):
+            shift, one = np.multiply(self.shifts[s], canvas.grid.pixel), self.instruments[s]
+            one = replace(one, pointing=one.pointing - shift, exposure=maps.exposure[s])
+            drawings = tuple(map(Drawing, spectra[s] / spectra[s].sum(1, keepdims=True), mu[s]))
+            segment = SegmentModel(one, shift, 0.0, basis, bands, channels[s], Nodes(), drawings)
+            segments.append(drawn(models[s], segment, canvas))
+        return segments
+
+    def starts(self) -> list[Start]:
+        """Values from which to fit. There are several if the sources could be confused."""
+        layout, wide, terms = self.layout, self.frame.wide, self.layout.model.terms
+        sources, given = len(self.frame.sources), self.options.offset or FREE_OFFSET
+        shares = [0.9 / sources] * sources + [0.1] if sources else [1.0]
+        counts = np.outer(self.maps.counts.sum((1, 2)) + 1, shares)
+        positions = np.zeros((len(terms), 2))
+        for index, position in self.frame.positions.items():
+            positions[index] = [guess(value) for value in position]
+        free = [all_move(terms, axis) or _is_searched(one) for axis, one in enumerate(given)]
+        offsets = np.tile([guess(one) for one in given], (len(wide), 1))
+        found = [offsets]
+        if sources and any(free):
+            segments = self.segments(
+                layout.models(layout.started(counts, 0 * offsets, positions)[0])
+            )
+            mirrors = [[one.mirror for one in segment.drawings[:-1]] for segment in segments]
+            found = find_offsets(mirrors, wide.counts, wide.exposure, self.frame.canvas)  # type: ignore[arg-type]
+        return [layout.started(counts, np.where(free, one, offsets), positions)[0] for one in found]
+
+    def centred(self, start: Start) -> "Setup":
+        """With the maps moved by the whole pixels of the offsets, if the sources anchor them."""
+        reach = self.frame.canvas.margin * self.frame.anchored
+        offsets = [model.offset for model in self.layout.models(start)]
+        steps = np.clip(np.round(np.divide(offsets, self.frame.sky.pixel)), -reach, reach)
+        return replace(self, shifts=[(int(west), int(north)) for west, north in steps])
+
+    def fit(self, start: Start, layout: Layout | None = None) -> MapFit:
+        """The maximum uphill from `start`, which need not hold every parameter."""
+        layout = layout or self.layout
+        start = {name: start.get(name, p.guess) for name, p in layout.parameters.items()}
+        layout = layout._replace(parameters=layout.parameters | self._held())
+        segments = self.segments(layout.models(start))
+        data = jax.device_put((layout.model, segments, self._data()))
+        problem = MapProblem(
+            layout._replace(model=data[0]), *data[1:], self.frame.canvas, self.measured
+        )
+        return problem.fit(start)
+
+    def _held(self) -> dict[str, Parameter]:
+        """What the data or the user leave no freedom. It stays a parameter, so all compile alike."""
+        maps, options = self.maps, self.options
+        held: dict[str, Numbers] = {}
+        for label, segment in zip(self.labels, maps.segments or [None] * len(maps), strict=True):
+            if options.blur is not None:
+                held[f"blur_variance[{label}]"] = options.blur**2
+            if not (segment and segment.effects.edge):
+                held[f"background.slope[{label}]"] = 0.0
+            if not options.polarized_background:
+                held |= {f"background.{name}[{label}]": 0.0 for name in "qu"}
+        if maps.bands is None:
+            held |= {name: np.zeros(2) for name in self.layout.parameters if "hardness" in name}
+        return {name: Parameter(v, np.min(v), np.max(v)) for name, v in held.items()}
+
+    def _data(self) -> list[BandedMaps]:
+        maps = self.maps
+        counts, groups = maps.counts[:, None], np.ones((1, len(maps.energy)))
+        if maps.bands is not None:
+            counts = (maps.bands[:, ::2] + maps.bands[:, 1::2]).astype(float)
+            groups = np.equal.outer(range(counts.shape[1]), maps.band_of_channel // 2)
+        scale = np.full(maps.counts.shape, float(maps.polarized))
+        if maps.weights != "none":
+            both = smooth(np.array([maps.counts, maps.w2]), _WEIGHTS_SCALE / maps.sky.pixel)
+            scale = ratio(*np.maximum(both, 0)) ** 0.5
+        rows, phases = np.array([0] * len(groups) + [1, 2]), np.ones((1, 1))
+        return [
+            BandedMaps(
+                own, sums[1:], factor, Binning(np.vstack([groups, w, w]), rows, phases, phases)
+            )
+            for own, sums, factor, w in zip(counts, maps.stokes, scale, maps.qu_weight, strict=True)
+        ]
+
+
+def _is_searched(value: Value) -> bool:
+    return isinstance(value, Parameter) and value.start is None
