@@ -8,6 +8,7 @@ segments in double precision.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -188,14 +189,12 @@ def _linearized(
 ) -> Linearized:
     optics = {name: value for name, value in model.more.items() if name in OPTICS}
     aspect = {name: value for name, value in model.more.items() if name not in OPTICS}
-    directions, derivatives = [], []
+    groups: list[tuple[np.ndarray, Callable[[Array], Array]]] = []
 
     def differentiated(function: Callable[[Array], tuple[Array, Any]], part: object) -> tuple:
-        """`function` at `theta`. Its derivatives in the parameters of `part` are noted."""
-        directions.append(np.eye(len(theta), dtype=theta.dtype)[slots_in(part)])
-        along = lambda step: jax.jvp(function, (theta,), (step,), has_aux=True)  # noqa: E731
-        value, own, rest = jax.vmap(along, out_axes=(None, 0, None))(directions[-1])
-        derivatives.append(own)
+        """`function` at `theta`. Its derivative in the parameters of `part` joins the groups."""
+        value, derivative, rest = jax.linearize(function, theta, has_aux=True)
+        groups.append((np.eye(len(theta), dtype=theta.dtype)[slots_in(part)], derivative))
         return value, rest
 
     def one_term(index: int, seen: SegmentModel, at: Array) -> tuple[Array, Array]:
@@ -210,7 +209,7 @@ def _linearized(
     seen = differentiated(redrawn, optics)[1] if optics else segment
     terms = [
         differentiated(
-            jax.tree_util.Partial(one_term, index, seen),
+            partial(one_term, index, seen),
             (term, model.offset, aspect) if term.shape.resolved else term,
         )
         for index, term in enumerate(model.terms)
@@ -221,7 +220,7 @@ def _linearized(
     def rates(total: Array) -> tuple[Array, Array]:
         """The expected counts in each band, and the mean Q and U of one event."""
         expected = floored(total[:-2], counts)
-        return expected, total[-2:] * (data.scale / expected.sum(0))
+        return expected, total[-2:] * (data.scale / sum(expected))
 
     def log_likelihood(total: Array) -> tuple[Array, Array]:
         expected, mean = rates(total)
@@ -232,21 +231,28 @@ def _linearized(
     def standardized(total: Array) -> Array:
         """Maps whose noise is 1, so that their Jacobian gives the Fisher matrix."""
         expected, mean = rates(total)
-        radial = jnp.sqrt(jnp.maximum(2 - (mean**2).sum(0), 1.0))
+        radial = jnp.sqrt(jnp.maximum(2 - sum(mean**2), 1.0))
         stokes = jnp.vstack([mean, radial[None]]) * jnp.sqrt(counts.sum(0) / 2)
         return jnp.vstack([stokes, 2 * jnp.sqrt(expected)])
 
-    jacobian, picks = jnp.concatenate(derivatives), np.concatenate(directions)
-    by_maps, value = jax.grad(log_likelihood, has_aux=True)(maps.sum(0))
-    whitened = jax.vmap(jax.linearize(standardized, maps.sum(0))[1])(jacobian)
-    contract = lambda spec, *arrays: jnp.einsum(spec, *arrays, precision="highest")  # noqa: E731
-    fisher = contract("amyx,bmyx->ab", whitened, whitened)
+    by_maps, value = jax.grad(log_likelihood, has_aux=True)(sum(maps))
+    whiten = jax.linearize(standardized, sum(maps))[1]
+    owners = np.concatenate([np.full(len(own), n) for n, (own, _) in enumerate(groups)])
+    picks = np.concatenate([own for own, _ in groups])
+
+    def along(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = jax.lax.switch(pair[0], [derivative for _, derivative in groups], pair[1])
+        return jnp.vdot(change, by_maps, precision="highest"), whiten(change)
+
+    # One direction at a time stays in a CPU's cache.
+    gradient, whitened = jax.lax.map(along, (owners, picks))
+    flat, dot = whitened.reshape(len(picks), -1), partial(jnp.dot, precision="highest")
     pull = whitened[:, :2] * data.scale / jnp.sqrt(2 * jnp.maximum(counts.sum(0), 1e-3))
     return Linearized(
         value,
-        contract("a,as->s", contract("amyx,myx->a", jacobian, by_maps), picks),
-        contract("as,ab,bt->st", picks, fisher, picks),
+        dot(gradient, picks),
+        dot(dot(picks.T, dot(flat, flat.T)), picks),
         maps,
         flux,
-        contract("amyx,as->smyx", pull, picks),
+        jnp.tensordot(picks.T, pull, 1, precision="highest"),
     )
