@@ -345,6 +345,3 @@ def _continued(
 
     (filled, _), _ = jax.lax.scan(if_needed, (seen, seen), jnp.arange(len(_BENDING)))
     return forward(filled, canvas)
-
-
-Sums = SliceSums

@@ -10,16 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
-from jaxleak.io.events.columns import CHANNELS, ENERGIES
+from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.fits_files import Table, native, open_fits
-from jaxleak.io.mission import warn
-from jaxleak.io.responses.unfolding import soft_index, true_spectrum
 from jaxleak.model.detector import Rmf, Vignetting, gray_transmission, neff_share
-from jaxleak.model.params import CHANNEL, effective_area, modulation_factor
+from jaxleak.model.params import effective_area, modulation_factor
 
 BUILT_IN = "built-in"
-# The gray filter lowers the photon index from 2 to 3 keV by 7.3. Without it, most have -1 to 5.
-_HARDEST, _SOFTEST = -2.0, 6.0
 
 
 class Curve(NamedTuple):
@@ -77,35 +73,6 @@ class Responses:
         if curve := self.weighted_mu_curve if weighted else self.mu_curve:
             return curve(energy)
         return modulation_factor(np.asarray(energy), self.recon, weighted=weighted)
-
-    def channel_mu(self, counts: ArrayLike, weighted: bool = False) -> np.ndarray:
-        """The mean μ of the photons in each channel, for a source with `counts` in the channels.
-
-        Photons of other energies are spread into a channel, so this depends a little on the
-        spectrum. `counts` is zero outside the band in use. Without an RMF it is just μ.
-        """
-        at_face_value = self.mu(ENERGIES, weighted)
-        if (rmf := self.rmf) is None:
-            return at_face_value
-        true = true_spectrum(np.asarray(counts, float), rmf, self.area(rmf.energy))
-        total, modulated = np.array([true, true * self.mu(rmf.energy, weighted)]) @ rmf.matrix
-        return np.divide(modulated, total, out=at_face_value, where=total > 1e-12 * total.max())
-
-    def check_filter(self, counts: ArrayLike, name: str) -> None:
-        """Warn if a source's `counts` in the channels of detector `name` do not suit the area."""
-        rmf = self.rmf or Rmf(ENERGIES, np.full(CHANNELS, CHANNEL), np.eye(CHANNELS))
-        index, error = soft_index(np.asarray(counts, float), rmf, self.area(rmf.energy))
-        found = f"the counts of {name} give a photon index of {index:.1f} from 2 to 3 keV"
-        if not self.gray_filter and index + 3 * error < _HARDEST:
-            warn(
-                f"{found}, as behind the gray filter: unless the source is heavily absorbed, give "
-                "--gray-filter, or the gray response files"
-            )
-        elif self.gray_filter and index - 3 * error > _SOFTEST:
-            warn(
-                f"{found} with the gray filter's area, so the filter seems to have been out: drop "
-                "--gray-filter, or mend FILTER, or give the open response files"
-            )
 
     def vignetting(self, theta: ArrayLike, energy: ArrayLike) -> np.ndarray:
         """Relative area at `theta` arcsec from the axis. The arguments broadcast."""
