@@ -19,7 +19,7 @@ from jaxleak.infer.map_likelihood import Binning, MapData
 from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import CHANNELS, Events
 from jaxleak.io.events.observation import Observation
-from jaxleak.io.maps.binning import Terms, pixel_index, sum_events
+from jaxleak.io.maps.binning import EventTerms, pixel_index, sum_events
 from jaxleak.io.maps.reading import as_events_or_maps
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import Center, as_center, to_offsets
@@ -208,7 +208,7 @@ def _observed(
         if phases > 1 and "phase" not in segment.columns:
             raise InputError(f"{segment.source.name} has no PHASE: add it, or fold the observation")
 
-        def terms(events: Events, shift: tuple[int, int] = shift) -> Iterator[Terms]:
+        def terms(events: Events, shift: tuple[int, int] = shift) -> Iterator[EventTerms]:
             pixel = pixel_index(events.x, events.y, grid, shift)
             turn = events.columns()["phase"] % 1 if phases > 1 else np.zeros(len(events))
             keep = (pixel >= 0) & np.isfinite(turn)

@@ -17,8 +17,11 @@ def warn_of_misfit(misfit: Misfit, sky: SkyGrid, cause: str) -> None:
     """Warn if the misfit of maps on `sky` is above 4σ. `cause` is a clause with its cure."""
     if misfit.sigma > CONTRADICTED:
         ra, dec = sky.to_sky(*place_of(misfit, sky))
+        what = (
+            "the model misses the observed I" if misfit.stokes == "I" else "Q and U miss the model"
+        )
         warn(
-            f"the data contradict the model at {misfit.sigma:.1f} sigma (misfit), most of all by "
+            f"{what} by {misfit.sigma:.1f} sigma (misfit), most of all by "
             f"{'an excess' if misfit.excess else 'a deficit'} of Stokes {misfit.stokes} at "
             f"({ra:.5f}, {dec:.5f}): {cause}"
         )
@@ -32,13 +35,12 @@ def place_of(misfit: Misfit, sky: SkyGrid) -> np.ndarray:
 def likely_cause(misfit: Misfit, sky: SkyGrid, points: Sequence[ArrayLike], extended: bool) -> str:
     """The cause of a misfit, in a model with points at these offsets and perhaps an image."""
     on_point = any(np.hypot(*(place_of(misfit, sky) - np.asarray(p))) < CORE for p in points)
-    if misfit.stokes != "I" and extended and not on_point:
-        return (
-            "the polarization probably varies across the source, so read its maps (extract) or fit "
-            "regions, and not one q and u"
-        )
     if misfit.stokes != "I":
-        return (
+        varies = (
+            "the polarization probably varies across the source, so read its maps (extract) or fit "
+            "regions, and not one q and u; otherwise "
+        )
+        return varies * extended + (
             "the leakage is probably not that of the model, so check the roll, the scales and "
             "--model, and that Q and U are in the sky's frame (not turned by xpstokesalign)"
         )

@@ -203,10 +203,8 @@ class Setup:
         if maps.bands is not None:
             counts = (maps.bands[:, ::2] + maps.bands[:, 1::2]).astype(float)
             groups = np.equal.outer(range(counts.shape[1]), maps.band_of_channel // 2)
-        scale = np.full(maps.counts.shape, float(maps.polarized))
-        if maps.weights != "none":
-            both = smooth(np.array([maps.counts, maps.w2]), _WEIGHTS_SCALE / maps.sky.pixel)
-            scale = ratio(*np.maximum(both, 0)) ** 0.5
+        both = smooth(np.array([maps.counts, maps.w2]), _WEIGHTS_SCALE / maps.sky.pixel)
+        scale = ratio(*np.maximum(np.asarray(both), 0)) ** 0.5
         rows, phases = np.array([0] * len(groups) + [1, 2]), np.ones((1, 1))
         return [
             BandedMaps(

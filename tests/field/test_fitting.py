@@ -55,11 +55,10 @@ def field(folder, sources):
 def test_large_offsets_are_found_and_the_maps_move_into_the_images_frame(field, nebula, pulsar):
     assert field.sky == nebula.own_grid()
     assert field.converged
-    for fit, truth, counts in zip(
-        field.alignments, OFFSETS.values(), field.maps.counts, strict=True
-    ):
-        assert fit.offset == pytest.approx(truth, abs=0.25)
-        assert fit.blur == pytest.approx(2.0, abs=0.5)
+    rows = zip(field.segments(), OFFSETS.values(), field.maps.counts, strict=True)
+    for fit, truth, counts in rows:
+        assert (fit["west"], fit["north"]) == pytest.approx(truth, abs=0.25)
+        assert fit["blur"] == pytest.approx(2.0, abs=0.5)
         row, column = np.unravel_index(counts.argmax(), counts.shape)
         assert np.hypot(*to_offsets(*nebula.to_sky(column, row), pulsar[0])) < 5
     np.testing.assert_allclose(field.fluxes, 100_000, rtol=0.04)
@@ -67,9 +66,17 @@ def test_large_offsets_are_found_and_the_maps_move_into_the_images_frame(field, 
 
 
 def test_the_fitted_instrument_and_sky_give_the_fitted_counts(field):
-    pairs = zip(field.instruments, field.skies, strict=True)
-    counts = [expected_maps(instrument, sky, field.sky.grid)[0] for instrument, sky in pairs]
-    np.testing.assert_allclose(counts, field.expected_counts, rtol=3e-3)
+    """The fit draws its sources once and moves them. `expected_maps` draws them in place."""
+    for s, counts in enumerate(field.expected_counts - field.background_counts):
+        image, point = (
+            replace(source, q=field.best.values[f"{n}.q"], u=field.best.values[f"{n}.u"])
+            for n, source in enumerate(field.sources)
+        )
+        each = [
+            flux * expected_maps(field.instrument_of(s, n), [source], field.sky.grid)[0]
+            for n, (source, flux) in enumerate(zip((image, point), field.fluxes[s], strict=True))
+        ]
+        np.testing.assert_allclose(sum(each), counts, rtol=3e-3)
 
 
 def test_a_second_call_compiles_nothing(field, folder, sources, caplog):
@@ -127,7 +134,8 @@ def test_a_fine_image_gets_a_pixel_centred_on_its_peak(pulsar):
 @pytest.mark.slow
 def test_a_pulsar_inside_a_fine_image_needs_no_care(folder, pulsar):
     field = prepare_field(folder, intensity=pulsar[1])
-    np.testing.assert_allclose([f.offset for f in field.alignments], [*OFFSETS.values()], atol=0.3)
+    offsets = [(row["west"], row["north"]) for row in field.segments()]
+    np.testing.assert_allclose(offsets, [*OFFSETS.values()], atol=0.3)
     assert field.mismatch.std() < 1.1
 
 

@@ -43,7 +43,8 @@ def with_model(
     summary = {"converged": field.converged, "misfit": misfit.sigma}
     summary |= _summary(field, extra, np.array([leakage, *slopes]), scale_err)
     for row in summary["detectors"]:  # type: ignore[attr-defined]
-        terms = fitted.expected_counts, model[:, 1:] - leakage + extra, 0.0, leakage, noise
+        removed = (0.0, leakage, noise) if use_counts else (modelled,)
+        terms = fitted.expected_counts, model[:, 1:] - modelled, *removed
         row |= {k: v for k, v in chi2_row(maps, row["du"], *terms).items() if k != "pixels"}
     return Correction.of_segments(
         maps,
