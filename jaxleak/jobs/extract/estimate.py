@@ -57,7 +57,7 @@ class Edges(NamedTuple):
     slope: float
 
 
-class Estimate(NamedTuple):
+class MapEstimate(NamedTuple):
     source: Unknowns
     solution: Solution
     weight: float
@@ -101,13 +101,13 @@ def lengthened(smoothing: Smoothing) -> Smoothing:
 
 def fit_gaussian(
     scene: Scene, smoothing: Smoothing, optimizer: optax.GradientTransformation | None
-) -> Estimate:
+) -> MapEstimate:
     """The mode of the Gaussian posterior."""
     posterior = smoothing.posterior
     source, solution = _descend(
         gaussian_loss, scene, posterior.data, posterior.conditioner, (), posterior.root, optimizer
     )
-    return Estimate(source, solution, smoothing.weight, smoothing.length)
+    return MapEstimate(source, solution, smoothing.weight, smoothing.length)
 
 
 def fit_with_edges(
@@ -116,7 +116,7 @@ def fit_with_edges(
     prior: str,
     weight: float | None,
     optimizer: optax.GradientTransformation | None,
-) -> Estimate:
+) -> MapEstimate:
     """A smooth map plus sharp steps. The fitted Gaussian process sets the scale of both."""
     data, information = smoothing.posterior.data, smoothing.posterior.information
     lattice = information.lattice
@@ -132,7 +132,7 @@ def fit_with_edges(
     edges = Edges(lattice.root(smooth), 1 / lattice.root(1 / (steps + 1 / smooth)), weight, slope)
     start = conditioner.origin().waves
     source, solution = _descend(edge_loss, scene, data, conditioner, start, edges, optimizer)
-    return Estimate(source, solution, weight, smoothing.length)
+    return MapEstimate(source, solution, weight, smoothing.length)
 
 
 def _descend(

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxleak.infer.driver import Solution, minimize
-from jaxleak.jobs.extract.estimate import Estimate
+from jaxleak.jobs.extract.estimate import MapEstimate
 from jaxleak.jobs.extract.linear import Unknowns
 from jaxleak.jobs.extract.priors import Lattice
 from jaxleak.jobs.extract.scene import Scene
@@ -86,7 +86,7 @@ def damped_objective(z: Unknowns, damping: Unknowns, data: PaperData, weight: fl
 
 def fit_paper(
     scene: Scene, weight: float | None, optimizer: optax.GradientTransformation | None
-) -> Estimate:
+) -> MapEstimate:
     """Descend from the first segment's own Q/I and U/I, divided by μ.
 
     The steps of pixels far brighter than the rest are damped, which moves no minimum.
@@ -107,7 +107,7 @@ def fit_paper(
     )
     field, points = jax.tree.map(np.multiply, solution.params, damping)
     source = Unknowns(Lattice.around(intensity.shape).embed(field), points)
-    return Estimate(source, solution, weight)
+    return MapEstimate(source, solution, weight)
 
 
 def _until_stationary(

@@ -12,7 +12,7 @@ from jaxleak.errors import JaxleakWarning
 from jaxleak.jobs.extract import knots
 from jaxleak.jobs.extract.cells import CellBasis
 from jaxleak.jobs.extract.estimate import (
-    Estimate,
+    MapEstimate,
     Smoothing,
     choose_smoothing,
     fit_gaussian,
@@ -40,7 +40,7 @@ class Solved(NamedTuple):
     """`weight` and `length` are for pixels. Each knot comes with the fall of χ² that it gave."""
 
     scene: Scene
-    estimate: Estimate
+    estimate: MapEstimate
     errors: Errors
     settled: bool
     weight: float
@@ -125,7 +125,7 @@ def _coarsest(scene: Scene, settings: ExtractSettings) -> tuple[Scene, Smoothing
 
 def _with_systematic(
     scene: Scene, smoothing: Smoothing, settings: ExtractSettings
-) -> tuple[Scene, Smoothing, Estimate]:
+) -> tuple[Scene, Smoothing, MapEstimate]:
     """The scene with its systematic error, the Gaussian prior, and the mode of their posterior."""
     optimizer = settings.optimizer if settings.is_mode else None
     mode = fit_gaussian(scene, smoothing, optimizer)
@@ -171,7 +171,7 @@ def _with_knots(
 
 
 def _finish(
-    scene: Scene, smoothing: Smoothing, mode: Estimate, settings: ExtractSettings
+    scene: Scene, smoothing: Smoothing, mode: MapEstimate, settings: ExtractSettings
 ) -> Solved:
     """A map's distance from the Gaussian posterior's `mode` counts as a further error.
 
