@@ -176,11 +176,11 @@ def crab():
 def from_counts():
     """Four off-centre circles on a 30% polarized point, with no PSF or roll."""
     keywords = {"aperture": circles(4, 18.0, 12.0), "model": "exact", "from_counts": True}
-    for counts in (20_000, 300_000):
+    for counts, band in ((20_000, None), (300_000, None), (150_000, EDGES)):
         found, raw = [], []
         for seed in range(TRIALS):
             events = observe(seed, np.zeros(counts), 0.18 + 0.24j, roll_off=None)
-            table = measure_aperture(events, **keywords)
+            table = measure_aperture(events, band=band, **keywords)
             found.append(pulls(table, 0.18, 0.24))
             raw.append(pulls(table, 0.18, 0.24, "_raw"))
         show_pulls(f"{counts} photons", found)
