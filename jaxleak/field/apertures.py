@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxleak.errors import InputError
-from jaxleak.field.fitting import Field
+from jaxleak.field.fitted import Field
+from jaxleak.field.fitting import fit_field
 from jaxleak.field.framing import Frame, frame_observation
 from jaxleak.field.grids import positive_number, sky_positions
-from jaxleak.field.intensity import fit_mended_field
+from jaxleak.field.intensity import fit_intensity
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.padding import padded_side
 from jaxleak.field.patterns import ROUND, Pattern, PatternLike, as_pattern, turned
@@ -150,16 +151,22 @@ class ApertureLayout:
 def fit_frame(
     frame: Frame,
     options: FieldOptions,
-    fit_intensity: bool | None,
+    mend: bool | None,
     from_counts: bool | None,
     needs_roll: bool,
 ) -> Field:
-    """The shared fit. Where the roll is unknown and not needed, the symmetric PSF stands in."""
+    """The shared fit, which the caller is to `check_field`.
+
+    Where the roll is unknown and not needed, the symmetric PSF stands in. `mend` and `from_counts`
+    are a job's `fit_intensity` and `from_counts`.
+    """
     default = isinstance(options.psf, str) and options.psf == "compact"
     if default and None in frame.wide.roll and not (needs_roll or options.fit_roll):
         options = replace(options, psf="symmetric")
-    trusted = fit_intensity is None and from_counts is False
-    return fit_mended_field(frame, options, False if trusted else fit_intensity)
+    field = fit_field(frame, options, checked=False)
+    if mend or (mend is None and from_counts is not False):
+        return fit_intensity(field, always=bool(mend))
+    return field
 
 
 class Probe(NamedTuple):

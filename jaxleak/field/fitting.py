@@ -130,6 +130,8 @@ def check_misfit(field: Field, misfit: Misfit) -> None:
     offset = np.mean([one.offset for one in field.instruments], 0)
     points = [one.position + offset for one in field.sources if isinstance(one, Point)]
     cause = likely_cause(misfit, field.sky, points, extended=field.intensity is not None)
+    if misfit.stokes != "I" and not field.setup.options.leakage:
+        cause = "the events probably hold leakage, which --no-leakage leaves in the result"
     warn_of_misfit(misfit, field.sky, cause)
 
 

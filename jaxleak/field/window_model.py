@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxleak.field.apertures import SegmentApertures
-from jaxleak.field.fitting import Field
+from jaxleak.field.fitted import Field
 from jaxleak.field.from_counts import CountsLeakage, leakage_from_counts
 from jaxleak.field.goodness import missed_by
 from jaxleak.field.options import FieldOptions

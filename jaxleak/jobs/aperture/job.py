@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError, LimitError
 from jaxleak.field.apertures import ApertureLayout, AperturesLike, ShapeLike, fit_frame
+from jaxleak.field.fitting import check_field
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
@@ -123,6 +124,7 @@ def measure_aperture(
         frame = layout.frame(options)
         if modelled or anchored:
             field = fit_frame(frame, options, fit_intensity, from_counts, needs_roll=modelled)
+            check_field(field, field.counts_misfit if from_counts else None)
     segments = layout.place(frame, field)
     if field and modelled:
         if unmix:

@@ -15,7 +15,7 @@ from scipy.ndimage import distance_transform_edt
 
 from jaxleak.errors import InputError
 from jaxleak.field.apertures import SegmentApertures
-from jaxleak.field.fitting import Field
+from jaxleak.field.fitted import Field
 from jaxleak.field.window_model import emission
 from jaxleak.field.windows import Box, Test, Window
 from jaxleak.infer.maps import brightest

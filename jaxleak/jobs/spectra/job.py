@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,10 @@ import numpy as np
 
 from jaxleak.errors import InputError
 from jaxleak.field.apertures import ApertureLayout, ShapeLike, WindowSums, as_shape, fit_frame
-from jaxleak.field.fitting import WIDE_BLUR, Field
+from jaxleak.field.fitted import Field
+from jaxleak.field.fitting import WIDE_BLUR, check_field
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
-from jaxleak.field.spectra import check_filter
 from jaxleak.field.window_model import CountedLeakage, WindowModel
 from jaxleak.io.events.observation import ObservationLike, Segment, as_observation
 from jaxleak.io.fits_files import keyword, read_headers
@@ -98,9 +97,7 @@ def measure_spectra(
         raise InputError("a circle has no shapes to take one by one: give a region file")
     layout = ApertureLayout.of(observation, aperture, background, center, each)
     names, frame = layout.names if each else ["source"], layout.frame(options)
-    with warnings.catch_warnings(record=True) as remarks:
-        warnings.simplefilter("always")
-        field = fit_frame(frame, options, fit_intensity, from_counts, leakage and not from_counts)
+    field = fit_frame(frame, options, fit_intensity, from_counts, leakage and not from_counts)
     doubt = None if frame.anchored else _not_a_point(field)
     fitted = WindowModel(field, layout.place(frame, None if doubt else field))
     sums = _summed(fitted, names, weighted)
@@ -110,10 +107,8 @@ def measure_spectra(
     alone = leakage and (from_counts or not modelled)
     if doubt:
         warn(_consequence(doubt, modelled, alone))
-    for remark in remarks if modelled else ():
-        warnings.warn(remark.message, stacklevel=2)
-    if not modelled:
-        check_filter(frame.wide)
+    if modelled:
+        check_field(field, field.counts_misfit if from_counts else None)
 
     counted, origin = None, "none"
     if alone:
@@ -202,7 +197,7 @@ def _not_a_point(field: Field) -> str | None:
     rows = field.segments()
     if field.fluxes.sum() < _DETECTED * np.linalg.norm([row["flux_err"] for row in rows]):
         return "no point source is detected"
-    if any(row["blur"] > max(WIDE_BLUR, 5 * row["blur_err"]) for row in rows):
+    if any(row["blur"] > max(WIDE_BLUR, 5 * (row["blur_err"] or 0)) for row in rows):
         return "the source is wider than a point"
     return None
 

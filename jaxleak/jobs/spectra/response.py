@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxleak.field.fitting import Field
+from jaxleak.field.fitted import Field
 from jaxleak.field.instruments import segment_instrument
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.window_model import WindowModel, emission

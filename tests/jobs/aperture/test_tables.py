@@ -1,7 +1,6 @@
 """Tables by region, band and bin, against sums by hand and against the photons' truth."""
 
 import json
-import warnings
 
 import astropy.units as units
 import numpy as np
@@ -319,11 +318,9 @@ def test_a_region_on_the_image_means_the_same_sky_though_the_events_are_offset(t
         for name, at in (("true", (0, 0)), ("offset", (7, -17)))
     )
     knot = {"aperture": Region.circle(*center, 20), "weights": "mu", "acceptance": False}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*misfit|.*contradict")  # q is not uniform
-        own = measure_aperture(offset, intensity=image, unmix=True, **knot)
-        mixed = measure_aperture(offset, intensity=image, leakage=False, **knot)
-        spectra = jaxleak.measure_spectra(offset, intensity=image, aperture=knot["aperture"])
+    own = measure_aperture(offset, intensity=image, unmix=True, **knot)
+    mixed = measure_aperture(offset, intensity=image, leakage=False, **knot)
+    spectra = jaxleak.measure_spectra(offset, intensity=image, aperture=knot["aperture"])
     assert np.abs(pulls(own, 0.9)).max() < 3
     # The same photons without the offset, in their own astrometry, need no fit.
     right, wrong = (measure_aperture(one, leakage=False, **knot) for one in (true, offset))

@@ -84,7 +84,9 @@ def test_the_leakage_beside_a_bright_source_is_removed(point, fit_files, tmp_pat
 
 def test_without_leakage_the_spectra_are_the_events_sums(point):
     observation = jaxleak.read_observation(point)
-    result = measure_spectra(observation, aperture=14, center=at(0, 18), leakage=False)
+    with pytest.warns(JaxleakWarning, match="hold leakage"):
+        result = measure_spectra(observation, aperture=14, center=at(0, 18), leakage=False)
+    assert result.misfit > 4
     events = observation.events(observation.segments[0], at(0, 18))
     events = events[np.hypot(events.x, events.y) < 14]
     (one,) = result.spectra
@@ -164,6 +166,7 @@ def test_mistakes_are_named(point, keywords, message):
         measure_spectra(point, **keywords)
 
 
+@pytest.mark.filterwarnings("ignore:.*misfit")  # events in memory lack the edge of the detector
 def test_weighted_spectra_count_effective_events_and_get_the_weighted_responses(point):
     observation = jaxleak.read_observation(point)
     events = observation.events(observation.segments[0]).columns()
@@ -245,6 +248,7 @@ def test_an_extended_source_without_an_image_is_not_taken_for_a_point(shell, fit
     assert result.summary()["regions"][0]["q_leak"] > 3 * error[2]
 
 
+@pytest.mark.filterwarnings("ignore:.*hold leakage")
 def test_neural_net_events_lend_the_mrf_their_own_modulation():
     rng = np.random.default_rng(6)
     energy = draw_energies(50_000, rng)
@@ -254,3 +258,24 @@ def test_neural_net_events_lend_the_mrf_their_own_modulation():
     observation = jaxleak.Observation.from_arrays({1: events}, center=CENTER, roll={1: 0.0})
     (one,) = measure_spectra(observation, leakage=False).spectra
     assert_allclose(one.mrf / one.arf, 1.2 * modulation_factor(one.rmf.energy, "nn"), rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_soft_star_beside_a_hard_one_keeps_its_own_spectrum_and_mu(fit_files, tmp_path):
+    rng, counts, indices = np.random.default_rng(7), 300_000, (3.5, 0.5)
+    psf, alone = jaxleak.load_psf(1), []
+    for index, north, q in zip(indices, (0.0, 30.0), (0.5, -0.5), strict=True):
+        energy = draw_energies(counts, rng, index)
+        alone.append(
+            jaxleak.draw_photons(psf, counts, rng, energy=energy, q=q, position=(0, north))
+        )
+    names = "x", "y", "energy", "q", "u"
+    events = {name: np.append(*(getattr(one, name) for one in alone)) for name in names}
+    both = jaxleak.Observation.from_arrays({1: events}, center=CENTER, roll={1: 0.0})
+    stars = {"point_sources": [at(0, 0), at(0, 30)], "model": "exact"}
+
+    found, error = fit_files(measure_spectra(both, aperture=14, **stars).save(tmp_path / "out"))
+    assert abs(found[0] - indices[0]) < max(3 * error[0], 0.1)
+    regions = [jaxleak.Region.circle(*place, 14) for place in stars["point_sources"]]
+    own = jaxleak.measure_aperture(both, aperture=regions, unmix=True, **stars)
+    assert_allclose((own.q - [0.5, -0.5]) / own.q_err, 0, atol=3)
