@@ -3,7 +3,7 @@
     python benchmarks/calibration.py [compact exact apertures holdout scales ratio faint]
 
 Three figures on a line are DU1, DU2 and DU3. All photons come from the published sky PSFs.
-JAXLEAK_TRIALS sets the number of simulations of `ratio`.
+JAXLEAK_TRIALS sets the number of simulations of `scales` and `ratio`.
 """
 
 import json
@@ -21,9 +21,8 @@ from report import reference, run, show, sky_psfs
 import jaxleak
 from jaxleak import Grid, LeakageParams, predict_point
 from jaxleak.infer.maps import brightest
-from jaxleak.jobs.calibrate.count_ratio import scales_from_counts, slice_source
-from jaxleak.jobs.calibrate.fitting import SourceMap, fit_calibration
-from jaxleak.jobs.calibrate.rounds import Settings
+from jaxleak.jobs.calibrate.cutouts import SCALE, Cutout, SourceMap
+from jaxleak.jobs.calibrate.settings import CalibrationSettings, calibrate_maps, scales_without_psf
 from jaxleak.jobs.calibrate.wings import encircled_energy
 from jaxleak.model.instrument import Instrument
 from jaxleak.model.psf import STENCIL
@@ -167,87 +166,74 @@ def read_by_leakagelib(folder, psfs):
     show("as LeakageLib loads them (% of peak)", errors, "<= 1", max(errors) <= 1)
 
 
-def noisy_maps(expected, rng):
-    """Poisson counts, and the Q and U that go with them."""
-    counts = rng.poisson(expected[0])
-    mean = expected[1:] / expected[0] * counts
-    return np.array([counts, *rng.normal(mean, np.sqrt(2 * counts))])
+def source_map(du, stokes, counts, roll, offset, model):
+    """Maps of a source with the index 2, whose position, flux and background are about known."""
+    grid, params = Grid.of(stokes, STENCIL), LeakageParams.from_power_law(2.0, scale=(1, 1))
+    flat = np.ones(grid.shape)
+    instrument = Instrument(None, params, roll, exposure=flat, pointing=np.zeros(2), model=model)
+    start = np.array([*offset, counts, 3e-7 * counts, 0.0, 0.0, 1.0, 1.0, 0.0])
+    sky, whole = jaxleak.SkyGrid(grid, 10.0, 20.0), Cutout(stokes, flat, instrument, grid)
+    return SourceMap("a source", du, "mom", sky, whole, start)
 
 
-def sources(du, psf, start, counts, scale, model):
-    """Four sources' maps, with the expected sums in place of observed ones."""
-    params, grid = LeakageParams.from_power_law(2.0, scale=(1, 1)), Grid((121, 121), STENCIL)
+def sources(du, psf, counts, scale, model, rolls=(0.3, 1.6, 2.2, 4.9)):
+    """A source's maps for each roll, with the expected sums in place of observed ones."""
+    params, grid = LeakageParams.from_power_law(2.0, scale=scale), Grid((121, 121), STENCIL)
     maps = []
-    for n, roll in enumerate((0.3, 1.6, 2.2, 4.9)):
-        place = {"roll": roll, "offset": (3.3 * n - 5, 1.7 * n), "model": model, "q": 0.02 * n}
-        expected = stokes(psf, params.scaled(*scale), counts, grid, **place)
+    for n, roll in enumerate(rolls):
+        place = {"roll": roll, "offset": (3.3 * n - 5, 1.7 * n), "model": model}
+        expected = stokes(psf, params, counts, grid, q=0.02 * n, **place)
         expected[0] += 3e-7 * counts
-        maps.append(SourceMap(expected, du, Instrument(start, params, roll, model=model)))
-    return maps, grid
+        maps.append(source_map(du, expected, counts, **place))
+    return maps
 
 
-def scales(cases=(("both", 1e6, 25), ("both", 1e5, 25), ("scale", 1e6, 100))):
+def with_noise(one, rng):
+    """Poisson counts, and the Q and U that go with them."""
+    expected = one.whole.stokes
+    counts = rng.poisson(expected[0])
+    sums = rng.normal(expected[1:] / expected[0] * counts, np.sqrt(2 * counts))
+    return one._replace(whole=one.whole._replace(stokes=np.array([counts, *sums])))
+
+
+def show_pulls(name, found, truth):
+    """`found` holds (a, b) and their covariance for each trial."""
+    errors = np.sqrt([np.diag(covariance) for _, covariance in found])
+    pulls = (np.array([scale for scale, _ in found]) - truth) / errors
+    mean, spread = pulls.mean(0), pulls.std(0, ddof=1)
+    met = np.all(np.abs(mean) < 0.5) and np.all(np.abs(spread - 1) < 0.3)
+    show(f"{len(found)} x {name}", np.ravel([mean, spread], "F"), "0 +- 0.5, 1 +- 0.3", met, 2)
+    show("  errors of a and b", errors.mean(0), digits=4)
+
+
+def scales(cases=(("both", 1e6, 4), ("both", 1e5, 4), ("both", 3e5, 1), ("scale", 1e6, 4))):
     """Pulls of injected (a, b) = (1.12, 0.95) in DU3: mean and spread of a, then of b"""
-    truth, sky, rng = np.array([1.12, 0.95]), sky_psfs()[2], np.random.default_rng(0)
-    for fit, counts, trials in cases:
+    truth, sky, rng = (1.12, 0.95), sky_psfs()[2], np.random.default_rng(0)
+    for fit, counts, number in cases:
         start = sky if fit == "scale" else jaxleak.load_psf(3, "symmetric")
-        maps, grid = sources(3, sky, start, counts, truth, "taylor")
-        pulls, weight = [], None
-        for _ in range(trials):
-            drawn = [one._replace(stokes=noisy_maps(one.stokes, rng)) for one in maps]
-            settings = Settings(fit=fit, prior_weight=weight, wing_radius=0)
-            found = fit_calibration(drawn, grid, {"mom": (1.0, 1.0)}, settings)
-            weight = found.weights.get(3)  # cross-validated in the first trial
-            errors = np.sqrt(np.diag(found.covariance["mom"]))
-            pulls.append(
-                (found.scales["mom"] - truth) / errors if found.converged else [np.nan] * 2
-            )
-        mean, spread = np.mean(pulls, 0), np.std(pulls, 0, ddof=1)
-        met = np.all(np.abs(mean) < 0.5) and np.all(np.abs(spread - 1) < 0.3)
-        show(
-            f"fit={fit}, {counts:.0e} counts",
-            np.ravel([mean, spread], "F"),
-            "0 +- 0.5, 1 +- 0.3",
-            met,
-            2,
-        )
-        show("  errors of a and b", errors, digits=4)
+        maps, found, alone = sources(3, sky, counts, truth, "taylor")[:number], [], []
+        for _ in range(int(os.environ.get("JAXLEAK_TRIALS", 50))):
+            drawn = [with_noise(one, rng) for one in maps]
+            psfs, end = calibrate_maps(drawn, {3: start}, CalibrationSettings(fit=fit))
+            scale = end.maps[0].source[SCALE] if end.status == "converged" else [np.nan] * 2
+            found.append((scale, end.covariance[0, :2, :2]))
+            alone.append(scales_without_psf(end, psfs, {"mom": (1, 1)}, fit == "both")["mom"][:2])
+        show_pulls(f"fit={fit}, {number} of {counts:.0e} counts", found, truth)
+        show_pulls("the same with no PSF", alone, truth)
 
 
 def ratio():
-    """(a, b) = (1.12, 0.95) with no PSF, on photons: mean and spread of a's pulls, then of b's"""
-    truth, trials = (1.12, 0.95), int(os.environ.get("JAXLEAK_TRIALS", 100))
-    rng, drawn = np.random.default_rng(0), []
-    for _ in range(trials):
+    """(a, b) = (1.12, 0.95) on photons, with a wrong PSF held: pulls of the scales with no PSF"""
+    truth, rng, found = (1.12, 0.95), np.random.default_rng(0), []
+    for _ in range(int(os.environ.get("JAXLEAK_TRIALS", 50))):
         energy, place = draw_energies(200_000, rng), rng.uniform(-1.5, 1.5, 2)
         params = LeakageParams.from_spectrum(energy, scale=truth)
         how = {"energy": energy, "params": params, "roll": 0.7, "q": 0.3, "position": place}
-        photons = jaxleak.draw_photons(sky_psfs()[1], len(energy), rng, **how)
-        events = {key: getattr(photons, key) for key in ("x", "y", "q", "u", "energy")}
-        observation = jaxleak.Observation.from_arrays({2: events}, center=(10.0, 20.0))
-        maps = jaxleak.bin_events(observation, jaxleak.SkyGrid(GRID, 10.0, 20.0), band=(2, 8))
-        bare = Instrument(None, maps.params(0, (1, 1)), exposure=maps.exposure[0], model="exact")
-        planes = maps.bands[0], maps.stokes[0, 1:], maps.band_of_channel
-        drawn.append(slice_source(*planes, bare, np.zeros(2), GRID.pixel))
-
-    def added(group):
-        return group[0]._replace(planes=sum(one.planes for one in group))
-
-    for together in (1, 5):
-        groups = [drawn[n : n + together] for n in range(0, trials - together + 1, together)]
-        fits = [scales_from_counts([added(group)], (1.0, 1.0), (1.0, 1.0)) for group in groups]
-        errors = np.array([np.sqrt(np.diag(fit.covariance)) for fit in fits])
-        pulls = (np.array([fit.scale for fit in fits]) - truth) / errors
-        mean, spread = pulls.mean(0), pulls.std(0, ddof=1)
-        met = np.all(np.abs(mean) < 0.5) and np.all(np.abs(spread - 1) < 0.3)
-        name = f"{len(fits)} trials of {2e5 * together:.0e} photons"
-        show(name, np.ravel([mean, spread], "F"), "0 +- 0.5, 1 +- 0.3", met, 2)
-        show("  errors of a and b", errors.mean(0), digits=4)
-    for name, sources in (("as one source", [added(drawn)]), ("as many sources", drawn)):
-        fit = scales_from_counts(sources, (1.0, 1.0), (1.0, 1.0))
-        errors = np.sqrt(np.diag(fit.covariance))
-        met = np.all(np.abs(fit.scale - truth) < 3 * errors)
-        show(f"all {name}: a, error, b, error", np.ravel([fit.scale, errors], "F"), "3 sigma", met)
+        photons = jaxleak.draw_photons(sky_psfs()[1], len(energy), rng, blur=2.0, **how)
+        maps = [source_map(2, np.asarray(photons.stokes(GRID)), 2e5, 0.7, place, "exact")]
+        psfs, end = calibrate_maps(maps, {2: jaxleak.load_psf(2)}, CalibrationSettings(fit="scale"))
+        found.append(scales_without_psf(end, psfs, {"mom": (1, 1)}, False)["mom"][:2])
+    show_pulls("2e+05 photons", found, truth)
 
 
 def faint():
@@ -264,11 +250,10 @@ def faint():
 
     found = {"pixels": [], "compact": []}
     for counts in (2e3, 3e4):
-        maps, grid = sources(2, sky, start, counts, (1, 1), "taylor")
-        drawn = [one._replace(stokes=noisy_maps(one.stokes, rng)) for one in maps]
+        drawn = [with_noise(one, rng) for one in sources(2, sky, counts, (1, 1), "taylor")]
         for family, values in found.items():
-            settings = Settings(fit="psf", family=family)
-            values.append(excess(fit_calibration(drawn, grid, {"mom": (1, 1)}, settings).psfs[2]))
+            settings = CalibrationSettings(fit="psf", family=family)
+            values.append(excess(calibrate_maps(drawn, {2: start}, settings)[0][2]))
     show("symmetric start", excess(start), digits=1)
     for family, values in found.items():
         show(f"family={family}", values, digits=1)

@@ -7,10 +7,10 @@ import argparse
 
 import jax
 import numpy as np
+from compact_fit import fit_compact
 
 from jaxleak import load_psf
 from jaxleak.io.psfs.compact import GAUSSIAN_TABLE, WING_TABLE
-from jaxleak.jobs.calibrate.compact import fit_compact
 from jaxleak.tables import data_path
 
 HEADERS = {

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import speed_events
+from calibration import source_map
 from report import reference, sky_psfs
 from speed_baselines import (
     HAS_LEAKAGELIB,
@@ -21,10 +22,8 @@ from speed_baselines import (
 from speed_events import race, seconds
 
 import jaxleak
-from jaxleak.jobs.calibrate.fitting import SourceMap, fit_calibration
-from jaxleak.jobs.calibrate.rounds import Settings
+from jaxleak.jobs.calibrate.settings import CalibrationSettings, calibrate_maps
 from jaxleak.model.fourier import fft_shape
-from jaxleak.model.instrument import Instrument
 from jaxleak.photons.nebulae import draw_maps
 
 ROLLS = (2.7, 0.65, 4.8)
@@ -174,11 +173,11 @@ def calibration(sources):
     true, start, maps = jaxleak.load_psf(1), jaxleak.load_psf(1, "symmetric"), []
     for seed, roll in enumerate(np.linspace(0.2, 5.0, sources)):
         stokes = draw_maps(1e6 * jaxleak.predict_point(true, params, grid, roll=roll), seed)
-        maps.append(SourceMap(stokes, 1, Instrument(start, params, roll)))
-    settings = Settings(core_radius=40, prior_weight=20, fit="psf")
+        maps.append(source_map(1, np.asarray(stokes), 1e6, roll, (0.0, 0.0), "taylor"))
+    settings = CalibrationSettings(prior_weight=20, fit="psf")
 
     def fit():
-        assert fit_calibration(maps, grid, {"mom": (1.0, 1.0)}, settings).converged
+        assert calibrate_maps(maps, {1: start}, settings)[1].status == "converged"
 
     return _first_and_best(fit, 1)
 

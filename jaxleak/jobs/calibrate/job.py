@@ -7,36 +7,30 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from jaxleak.errors import InputError
+from jaxleak.field.fitting import fit_field
 from jaxleak.field.framing import frame_observation
 from jaxleak.field.from_counts import SCALE_ERR
 from jaxleak.field.grids import positive_number
-from jaxleak.field.instruments import check_leakage, segment_instrument, stated_stretch
+from jaxleak.field.instruments import stated_stretch
 from jaxleak.field.options import FieldOptions, StretchLike
 from jaxleak.field.provenance import model_settings, psf_name
-from jaxleak.field.stretch import could_matter
-from jaxleak.infer.maps import ratio
 from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.fits_files import keyword
-from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
-from jaxleak.io.sky import Center, SkyGrid, as_arcsec
-from jaxleak.jobs.calibrate import stretch
-from jaxleak.jobs.calibrate.count_ratio import Sliced, scales_from_counts, slice_source
-from jaxleak.jobs.calibrate.cutouts import locate
-from jaxleak.jobs.calibrate.fitting import SourceMap, fit_calibration
+from jaxleak.io.sky import Center, as_arcsec
+from jaxleak.jobs.calibrate.cutouts import SCALE, STRETCH, source_maps
+from jaxleak.jobs.calibrate.fitting import SCALE_PRIOR, STRETCH_PRIOR
 from jaxleak.jobs.calibrate.report import make_report
 from jaxleak.jobs.calibrate.result import Calibration, Row
-from jaxleak.jobs.calibrate.rounds import Settings
-from jaxleak.jobs.calibrate.scales import PRIOR, RADIUS
+from jaxleak.jobs.calibrate.settings import CalibrationSettings, calibrate_maps, scales_without_psf
 from jaxleak.model.params import LeakageParams, Scale, reconstruction_errors
-from jaxleak.model.psf import PSF
 from jaxleak.progress import stage
 from jaxleak.summary import plain
 
-_SIZE = 400.0  # arcsec; with its margin, the map holds the report's last radius
+_SIZE = 490.0  # arcsec: the map holds the report's last radius
 _POOR_FIT = 3.0  # χ² per pixel
 
 
@@ -92,7 +86,7 @@ def calibrate_psfs(
     options = FieldOptions(
         band=band, size=_SIZE, model=model, psf_stretch=psf_stretch, leakage=leakage
     )
-    settings = Settings(
+    settings = CalibrationSettings(
         fit=fit,
         family=family,
         statistic=statistic,
@@ -107,7 +101,6 @@ def calibrate_psfs(
         psf = "compact" if fit == "scale" else "symmetric"
     observations = [part for whole in _observations(observation) for part in _pointings(whole)]
     segments = [segment for part in observations for segment in part.segments]
-    check_leakage(segments, leakage)
     if fit == "both" and not (leakage and any(s.effects.leakage for s in segments)):
         settings = replace(settings, fit="psf")
     detectors = sorted({segment.du for segment in segments})
@@ -120,34 +113,28 @@ def calibrate_psfs(
         for s in segments
     }
 
-    binned = [frame_observation(part, options).wide for part in observations]
-    sources: list[SourceMap] = []
-    skies: list[SkyGrid] = []
-    sliced: dict[str, list[Sliced]] = {}
-    for part, maps in zip(observations, binned, strict=True):
-        for source, by_energy in _source_maps(maps, part.object, starts, options):
-            sources.append(source)
-            skies.append(maps.sky)
-            if source.instrument.leakage:
-                sliced.setdefault(source.recon, []).append(by_energy)
-    if psf_stretch is None and not any(map(_could_show_stretch, sources)):
-        sources = [one._replace(stretch=one.stretch or 0.0) for one in sources]
-    found = fit_calibration(sources, skies[0].grid, scales, settings, profiles)
-    with stage("Checking the scales without a PSF"):
-        checks = {
-            recon: scales_from_counts(own, scales[recon], found.scales[recon])
-            for recon, own in sliced.items()
-        }
+    # The fit that every job shares gives the start values. It holds what is calibrated here.
+    options = replace(options, psf=starts, scale=(1.0, 1.0), psf_stretch=0.0)
+    maps, binned = [], []
+    for part in observations:
+        field = fit_field(frame_observation(part, options), options, checked=False)
+        binned.append(field.maps.provenance)
+        for one, segment in zip(source_maps(field, part.object), field.maps.segments, strict=True):
+            one.source[SCALE] = scales[one.recon]
+            one.source[STRETCH] = stated_stretch(segment, psf_stretch)  # NaN for None
+            maps.append(one)
+    psfs, found = calibrate_maps(maps, starts, settings, profiles)
+    checks = scales_without_psf(found, psfs, scales, fit != "scale" and family == "pixels")
 
     provenance = {
-        "observations": [maps.provenance for maps in binned],
+        "observations": binned,
         **asdict(settings),
         **model_settings(psf, starts, model, scale),
         "leakage": bool(leakage),
         "wings": psf_name(psf if wings is None else wings),
     }
     with stage("Writing the report"):
-        result = make_report(found, checks, sources, skies, plain(provenance))
+        result = make_report(psfs, found, checks, plain(provenance))
     _check(result)
     return result
 
@@ -188,50 +175,6 @@ def _factors(scale: Scale, recon: str, model: str) -> tuple[float, float]:
     return float(np.sum(named.sigma_par / sigma)), float(np.sum(named.k_par / k))
 
 
-def _source_maps(
-    maps: StokesMaps, target: str, psfs: dict[int, PSF], options: FieldOptions
-) -> Iterator[tuple[SourceMap, Sliced]]:
-    """Each segment, with the spectrum near its source, where the background is least.
-
-    That spectrum was recorded at the source's own angle, so the vignetting is already in it.
-    """
-    assert maps.bands is not None
-    grid, spectra = maps.sky.grid, maps.spectrum.astype(float)
-    for index, segment in enumerate(maps.segments):
-        west, north = locate(maps.counts[index], maps.exposure[index], grid)
-        near = np.hypot(grid.x - west, grid.y[:, None] - north) < RADIUS
-        share = ratio(maps.bands[index][:, near].sum(1), maps.bands[index].sum((1, 2)))
-        spectra[index] *= share[maps.band_of_channel]
-        instrument = segment_instrument(
-            segment,
-            psfs[segment.du],
-            replace(maps, spectrum=spectra).params(index, (1.0, 1.0)),
-            maps.energy,
-            maps.sky.center,
-            model=options.model,
-            leakage=options.leakage,
-        )
-        instrument = replace(instrument, exposure=maps.exposure[index], vignetting=None)
-        source = SourceMap(
-            stokes=maps.stokes[index],
-            du=segment.du,
-            instrument=instrument,
-            recon=segment.recon,
-            name=" ".join(filter(None, [target, maps.obs_id[index]])) or "source",
-            stretch=stated_stretch(segment, options.psf_stretch),
-        )
-        planes, place = (maps.bands[index], source.stokes[1:]), np.array([west, north])
-        yield source, slice_source(*planes, maps.band_of_channel, instrument, place, grid.pixel)
-
-
-def _could_show_stretch(source: SourceMap) -> bool:
-    """The source lies at the centre of its map."""
-    instrument = source.instrument
-    energy = np.dot(np.asarray(instrument.energy), np.asarray(instrument.params.weight))
-    distance = np.linalg.norm(np.asarray(instrument.pointing))
-    return could_matter(source.stokes[0].sum(), float(distance), float(energy))
-
-
 def _check(result: Calibration) -> None:
     if not result.converged:
         warn(f"the calibration did not converge ({result.status}): do not use its PSFs")
@@ -241,13 +184,13 @@ def _check(result: Calibration) -> None:
             f"{worst['source']} fits DU{worst['du']}'s PSF with chi2 = {worst['chi2_i']:.1f} per "
             "pixel: check its roll and aspect, and that it is a lone point source"
         )
-    if (result.psf_stretch_err or 0.0) > stretch.PRIOR / 2:
+    if (result.psf_stretch_err or 0.0) > STRETCH_PRIOR / 2:
         warn(
             "these sources do not fix the PSF's stretch: give bright ones at different angles "
             "from the axis, hold the PSFs (--fit scale), or give --psf-stretch a number"
         )
     for row in result.scales:
-        if (row["b_err"] or 0.0) > PRIOR / 2:
+        if (row["b_err"] or 0.0) > SCALE_PRIOR / 2:
             warn(
                 f"the counts are too few to fix the scales for {row['recon']}, so their start "
                 "matters: add sources, or fit only the PSFs (--fit psf)"

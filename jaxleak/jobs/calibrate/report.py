@@ -1,130 +1,159 @@
-"""The finished PSFs against the maps: χ², residuals and encircled energy."""
+"""The finished PSFs against the maps: χ², misfit, residuals and encircled energy."""
 
 import math
 from collections import Counter
 
 import numpy as np
 
+from jaxleak.field.misfit import warn_of_misfit
 from jaxleak.infer.maps import brightest, deviance, ratio, stokes_chi2
-from jaxleak.io.sky import SkyGrid
-from jaxleak.jobs.calibrate.count_ratio import RatioFit
-from jaxleak.jobs.calibrate.cutouts import BACKGROUND, FLUX, POSITION, source_maps
-from jaxleak.jobs.calibrate.fitting import CalibrationFit, SourceMap
+from jaxleak.infer.misfit import measure_misfit
+from jaxleak.jobs.calibrate.cutouts import (
+    BACKGROUND,
+    FLUX,
+    POSITION,
+    SCALE,
+    STRETCH,
+    SourceMap,
+)
+from jaxleak.jobs.calibrate.fitting import CalibrationFit
 from jaxleak.jobs.calibrate.result import Calibration, Row
+from jaxleak.jobs.calibrate.settings import ScalesAlone
 from jaxleak.jobs.calibrate.wings import encircled_energy, encircled_sum
 from jaxleak.model.fourier import window
 from jaxleak.model.psf import PSF
 from jaxleak.summary import plain
 
 _RADII = np.concatenate([np.arange(2.5, 60, 2.5), np.arange(60.0, 241, 10)])
-_SHOWN = (61, 61)  # pixels of the residual images, and of the map whose χ² is reported
+_SHOWN = 61  # pixels on a side of the residual images, and of the map whose χ² is reported
+_UNKNOWN = np.full((2, 2), np.nan)
+_TILE = 64  # the same in the mosaic that is tested for misfit, whose scales are powers of two
 
 
 def make_report(
-    found: CalibrationFit,
-    checks: dict[str, RatioFit | None],
-    maps: list[SourceMap],
-    skies: list[SkyGrid],
-    provenance: Row,
+    psfs: dict[int, PSF], found: CalibrationFit, checks: dict[str, ScalesAlone], provenance: Row
 ) -> Calibration:
-    rows, residuals = [], []
-    growth = {du: np.zeros((4, len(_RADII))) for du in found.psfs}
-    counts: Counter[str] = Counter()
-    for index, one in enumerate(maps):
-        one = one._replace(instrument=found.instruments[index])
-        row, residual, curves = _assess(one, skies[index], found.sources[index], found.psfs[one.du])
-        rows.append(row | {"psf_stretch": found.stretch[index].value})
-        residuals.append(residual)
-        growth[one.du] += curves
-        counts[one.recon] += row["counts"]
+    """The result of `found`, with the scales that `checks` gave. It warns of a misfit."""
+    rows, planes, curves = zip(*(_assess(one, psfs[one.du]) for one in found.maps), strict=True)
+    counts, expected, *excess = np.swapaxes(planes, 0, 1)
+    residuals = [deviance(counts, expected), *ratio(np.array(excess), np.sqrt(2 * counts))]
+    by_recon: Counter[str] = Counter()
+    for row in rows:
+        by_recon[row["recon"]] += row["counts"]
 
     # Observed over predicted is taken in the exposed pixels alone, and then applied to all.
-    observed, exposed, whole, flux = np.concatenate(list(growth.values()), axis=1)
-    mirror = {du: encircled_energy(psf, _RADII) for du, psf in found.psfs.items()}
+    growth = [sum(c for c, row in zip(curves, rows, strict=True) if row["du"] == du) for du in psfs]
+    observed, exposed, whole, flux = np.concatenate(growth, axis=1)
+    mirror = [encircled_energy(psf, _RADII) for psf in psfs.values()]
     encircled = {
-        "du": np.repeat(list(growth), len(_RADII)),
-        "radius": np.tile(_RADII, len(growth)),
+        "du": np.repeat(list(psfs), len(_RADII)),
+        "radius": np.tile(_RADII, len(psfs)),
         "observed": ratio(observed, exposed) * whole / flux,
         "predicted": whole / flux,
-        "mirror": np.concatenate(list(mirror.values())),
+        "mirror": np.concatenate(mirror),
     }
+    weights = {} if found.weights is None else dict(zip(psfs, found.weights, strict=True))
     detectors = [
-        {"du": du, "prior_weight": found.weights.get(du), "hpd": 2 * np.interp(0.5, ee, _RADII)}
-        for du, ee in mirror.items()
+        {"du": du, "prior_weight": weights.get(du), "hpd": 2 * np.interp(0.5, inside, _RADII)}
+        for du, inside in zip(psfs, mirror, strict=True)
     ]
     trials = [
         {"du": du, "prior_weight": weight, "cash": value}
-        for du, curve in found.curves.items()
+        for du, curve in zip(psfs, found.curves, strict=True)
         for weight, value in curve.items()
     ]
-    recons = [recon for recon, _ in counts.most_common()]
-    scales = [_scale_row(found, recon) | _check_row(checks.get(recon)) for recon in recons]
-    stretch = max(found.stretch, key=lambda strength: strength.error is not None)
+    scales = [_scale_row(found, checks.get(recon), recon) for recon, _ in by_recon.most_common()]
+    stretched = np.argmax(found.covariance[:, -1, -1])
     return Calibration(
-        psfs=found.psfs,
+        psfs=psfs,
         scales=plain(scales),
         detectors=plain(detectors),
-        sources=plain(rows),
-        residuals=np.array(residuals, np.float32),
-        pixel=skies[0].pixel,
+        sources=plain(list(rows)),
+        residuals=np.stack(residuals, 1, dtype=np.float32),
+        pixel=found.maps[0].sky.pixel,
         encircled=encircled,
         cross_validation=plain(trials),
-        history=found.history,
+        history=dict.fromkeys(weights, found.history),
         status=found.status,
         provenance=provenance,
-        psf_stretch=stretch.value,
-        psf_stretch_err=stretch.error,
+        psf_stretch=float(found.maps[stretched].source[STRETCH]),
+        psf_stretch_err=math.sqrt(found.covariance[stretched, -1, -1]) or None,
+        misfit=_misfit(found.maps, np.array(planes)),
     )
 
 
-def _scale_row(found: CalibrationFit, recon: str) -> Row:
-    (a, b), covariance = found.scales[recon], found.covariance[recon]
-    a_err, b_err = np.sqrt(np.diag(covariance))
-    row = {"recon": recon, "a": a, "a_err": a_err, "b": b, "b_err": b_err}
-    return row | {"correlation": covariance[0, 1] / (a_err * b_err)}
+def _scale_row(found: CalibrationFit, check: ScalesAlone | None, recon: str) -> Row:
+    """Where the model does not fit, the scatter of the residuals sets the errors."""
+    index = [one.recon for one in found.maps].index(recon)
+    covariance = found.covariance[index, :2, :2] if found.covariance[index, 0, 0] else _UNKNOWN
+    in_counts, in_stokes, _ = found.information.chi2.mean(0)
+    chi2 = (in_counts + 2 * in_stokes) / 3 if found.weights is None else in_stokes
+    check = check or (_UNKNOWN[0], _UNKNOWN, np.nan)
+    return {
+        "recon": recon,
+        **_with_errors(("a", "b"), found.maps[index].source[SCALE], covariance, chi2),
+        "correlation": covariance[0, 1] / np.diag(covariance).prod() ** 0.5,
+        **_with_errors(("a_counts", "b_counts"), *check),
+        "chi2_counts": check[2],
+    }
 
 
-def _check_row(check: RatioFit | None) -> Row:
-    names = "a_counts", "a_counts_err", "b_counts", "b_counts_err", "chi2_counts"
-    if check is None:
-        return dict.fromkeys(names)
-    (a, b), (a_err, b_err) = check.scale, np.sqrt(np.diag(check.covariance))
-    return dict(zip(names, (a, a_err, b, b_err, check.chi2), strict=True))
+def _with_errors(
+    names: tuple[str, str], values: np.ndarray, covariance: np.ndarray, chi2: float
+) -> Row:
+    (a, b), errors = names, np.sqrt(np.diag(covariance) * max(chi2, 1.0))
+    return {a: values[0], f"{a}_err": errors[0], b: values[1], f"{b}_err": errors[1]}
 
 
-def _assess(
-    one: SourceMap, sky: SkyGrid, source: np.ndarray, psf: PSF
-) -> tuple[Row, np.ndarray, np.ndarray]:
-    """One map against the finished PSF: its row of the table, residuals and curves of growth."""
-    grid, offset, flux, instrument = sky.grid, source[POSITION], source[FLUX], one.instrument
-    exposure = np.asarray(instrument.exposure)
-    stokes = np.asarray(source_maps(source, psf, instrument, grid), float)
-    level = max(source[BACKGROUND], 0.0) * exposure
-    images = np.array([one.stokes[0] - level, stokes[0] * exposure, stokes[0]])
-    curves = encircled_sum(images, grid, _RADII, offset)
+def _assess(one: SourceMap, psf: PSF) -> tuple[Row, np.ndarray, np.ndarray]:
+    """One map against the finished PSF: its row of the table, planes, and curves of growth.
 
-    reach = (grid.shape[0] - _SHOWN[0]) // 2
-    west, north = np.clip(np.round(offset / grid.pixel), -reach, reach).astype(int)
-    shown = np.concatenate([one.stokes, stokes * exposure, [level + 0 * stokes[0]]])
-    shown = window(shown, _SHOWN, (west, north))
+    The planes are the counts, their expected value, and the residuals of Q and U given the counts.
+    """
+    source, whole = one.source, one.whole
+    instrument, exposure = whole.instrument, whole.instrument.exposure
+    stokes = one.unexposed(psf)
+    level = max(source[BACKGROUND], 0.0) * whole.background
+    images = np.array([whole.stokes[0] - level, stokes[0] * exposure, stokes[0]])
+    curves = encircled_sum(images, whole.grid, _RADII, source[POSITION])
+
+    shown = np.array([*whole.stokes, *(stokes * exposure), level])
+    shown = window(shown, (_SHOWN, _SHOWN), one.shift(_SHOWN * one.sky.pixel / 2))
     counts, predicted = shown[0], np.maximum(shown[3], 0.0)
     expected = predicted + shown[6]
     mean = ratio(shown[4:6], expected)
     excess, bright = shown[1:3] - mean * counts, np.asarray(brightest(predicted))
-    ra, dec = sky.to_sky(*offset)
+    ra, dec = one.sky.to_sky(*source[POSITION])
     row = {
         "source": one.name,
         "du": one.du,
         "recon": one.recon,
         "counts": round(counts.sum()),
         "roll": math.degrees(np.asarray(instrument.roll)),
-        "off_axis": np.linalg.norm(offset - instrument.pointing),
+        "off_axis": one.off_axis,
         "ra": ra,
         "dec": dec,
         "background": source[BACKGROUND],
         "chi2_i": ratio((counts - expected) ** 2, expected)[bright].mean(),
         "chi2_qu": np.asarray(stokes_chi2(excess, mean, counts, counts))[bright].sum()
         / max(2 * np.count_nonzero(counts[bright]), 1),
+        "psf_stretch": source[STRETCH],
     }
-    residual = np.array([deviance(counts, expected), *ratio(excess, np.sqrt(2 * counts))])
-    return row, residual, np.array([*curves, np.full(len(_RADII), flux)])
+    flux = source[FLUX] * np.average(instrument.params.i_weight, weights=instrument.params.weight)
+    return row, np.array([counts, expected, *excess]), np.array([*curves, flux + 0 * _RADII])
+
+
+def _misfit(maps: list[SourceMap], planes: np.ndarray) -> float:
+    """The misfit of all the maps side by side, in σ. A warning names the one where it is worst."""
+    mosaic = np.concatenate(np.pad(planes, [(0, 0)] * 2 + [(0, _TILE - _SHOWN)] * 2), axis=-1)
+    misfit = measure_misfit(mosaic[0], mosaic[1], mosaic[2:], 2 * mosaic[[0, 0]])
+    index, column = divmod(misfit.pixel[1], _TILE)
+    one = maps[index]
+    corner = np.subtract(one.sky.shape, _SHOWN) // 2 + one.shift(_SHOWN * one.sky.pixel / 2)[::-1]
+    warn_of_misfit(
+        misfit._replace(pixel=tuple(corner + (misfit.pixel[0], min(column, _SHOWN - 1)))),
+        one.sky,
+        f"that is {one.name} in DU{one.du}, so check its roll and aspect and that it is a lone "
+        "point source, and try --model exact",
+    )
+    return misfit.sigma

@@ -15,11 +15,11 @@ from jaxleak.model.psf import PSF, CompactPSF, ImagePSF
 from jaxleak.output import PathLike, atomic_folder
 from jaxleak.summary import format_summary, plain
 
-VERSION = 2
+VERSION = 3
 PRODUCT, REPORT = "calibration.fits", "report.txt"
 Row = dict[str, Any]
 
-_STRETCH = ("psf_stretch", "psf_stretch_err")  # since format 2
+_NUMBERS = ("psf_stretch", "psf_stretch_err", "misfit")  # since format 2, and the last since 3
 _LISTS = ("scales", "detectors", "sources", "cross_validation")
 _REPORTED_RADII = (10, 15, 20, 30, 40, 60, 120, 240)
 
@@ -40,11 +40,13 @@ class Calibration:
             radius: `observed`, `predicted`, and for the `mirror` alone.
         cross_validation: Each weight that was tried, and how much worse than the best it
             predicted held-out events, in Cash statistic.
-        history: The loss at each step of each detector's last fit.
+        history: For each detector whose PSF was fitted, the loss at each step of the last round.
         status: ``"converged"``, or what went wrong.
         provenance: Files, cuts and settings.
         psf_stretch: The strength of the PSF's change with energy and angle that goes with the
             PSFs, and `psf_stretch_err` its error if it was fitted.
+        misfit: How far the maps of `residuals` contradict the model, in Gaussian σ. It is None in
+            files of release 0.2.0 and earlier.
     """
 
     psfs: dict[int, PSF]
@@ -60,6 +62,7 @@ class Calibration:
     provenance: dict[str, Any]
     psf_stretch: float = 0.0
     psf_stretch_err: float | None = None
+    misfit: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -73,7 +76,7 @@ class Calibration:
     def summary(self) -> dict[str, Any]:
         first = {key: self.scales[0][key] for key in ("a", "b", "a_err", "b_err")}
         head = {"converged": self.converged, **first, "model": self.provenance["model"]}
-        return plain(head | {name: getattr(self, name) for name in (*_STRETCH, *_LISTS[:3])})
+        return plain(head | {name: getattr(self, name) for name in (*_NUMBERS, *_LISTS[:3])})
 
     def report(self) -> str:
         """The summary, the encircled energy and the cross-validation, as text."""
@@ -113,7 +116,7 @@ class Calibration:
             arrays |= {f"{name.upper()}{du}": getattr(psf, name) for name in names}
             arrays[f"LOSS{du}"] = self.history.get(du)
             layouts[du] = psf.pixel, psf.includes_blur, psf_checksum(psf)
-        fields = ("provenance", "status", "pixel", *_STRETCH, *_LISTS)
+        fields = ("provenance", "status", "pixel", *_NUMBERS, *_LISTS)
         meta = {name: getattr(self, name) for name in fields}
         write_product(
             path,

@@ -1,4 +1,4 @@
-"""Radial profiles of PSFs, and the wings that extend a calibrated core."""
+"""Images of PSFs: their encircled energy, their radial profile, and wings for a core."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,6 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy import ndimage
 
 from jaxleak.errors import InputError
-from jaxleak.model.filters import smooth, smoothing_matrix
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Offset
 from jaxleak.model.psf import PSF, ImagePSF
@@ -16,9 +15,7 @@ from jaxleak.model.psf import PSF, ImagePSF
 Profile = Callable[[np.ndarray], np.ndarray]
 
 REACH = 614.0  # arcsec from the centre to the edge of a published PSF image
-JOINT = 5.0  # arcsec: width of the annulus in which the wings are scaled to the core
 GAUSS_NODES = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]]) / np.sqrt(12)
-_SECTOR = 4.0  # degrees: σ of the soft-edged sectors
 
 
 def square_grid(reach: float, pixel: float) -> Grid:
@@ -27,12 +24,10 @@ def square_grid(reach: float, pixel: float) -> Grid:
     return Grid((side, side), pixel)
 
 
-def image_grid(psf: ImagePSF) -> Grid:
-    return Grid((psf.image.shape[-2], psf.image.shape[-1]), psf.pixel)
-
-
-def radii(grid: Grid) -> Float[np.ndarray, "ny nx"]:
-    return np.sqrt(grid.x**2 + grid.y[:, None] ** 2)
+def radii(grid: Grid, offset: Offset = (0.0, 0.0)) -> Float[np.ndarray, "ny nx"]:
+    """Each pixel's distance from `offset` (west, north), in arcsec."""
+    west, north = np.asarray(offset)
+    return np.hypot(grid.x - west, grid.y[:, None] - north)
 
 
 @jax.jit
@@ -58,15 +53,14 @@ def as_image(psf: PSF) -> ImagePSF:
 def encircled_energy(psf: PSF, radius: ArrayLike) -> np.ndarray:
     """The share of all photons within each `radius` of the centre, before reconstruction."""
     image = as_image(psf)
-    return encircled_sum(np.asarray(image.image), image_grid(image), radius)
+    return encircled_sum(np.asarray(image.image), Grid.of(image.image, image.pixel), radius)
 
 
 def encircled_sum(
     image: np.ndarray, grid: Grid, radius: ArrayLike, offset: Offset = (0.0, 0.0)
 ) -> np.ndarray:
     """The sums of maps within each `radius` of `offset`; pixels on the edge count in part."""
-    west, north = np.asarray(offset)
-    distance = np.sqrt((grid.x - west) ** 2 + (grid.y[:, None] - north) ** 2)
+    distance = radii(grid, offset)
     near = distance < np.max(radius) + grid.pixel
     inside = np.clip(np.subtract.outer(radius, distance[near]) / grid.pixel + 0.5, 0, 1)
     return np.inner(image[..., near], inside)
@@ -75,7 +69,7 @@ def encircled_sum(
 def radial_profile(psf: PSF) -> Profile:
     """The azimuthal mean per arcsec², by radius. Beyond the image's edge it is a power law."""
     image = as_image(psf)
-    grid = image_grid(image)
+    grid = Grid.of(image.image, image.pixel)
     distance = radii(grid)
     inside = distance < min(grid.shape) * grid.pixel / 2
     distance, values = distance[inside], np.asarray(image.image)[inside]
@@ -96,33 +90,15 @@ def radial_profile(psf: PSF) -> Profile:
     return profile
 
 
-def joint_blend(distance: np.ndarray, radius: float) -> np.ndarray:
-    """The wings' share: it rises smoothly from zero to one across the joint."""
-    return np.sin(np.pi / 2 * np.clip((distance - radius) / JOINT + 1, 0, 1)) ** 2
+def with_wings(core: PSF, wings: PSF, radius: float, grid: Grid) -> Float[np.ndarray, "ny nx"]:
+    """A positive image of `core` within `radius` arcsec, and of the profile of `wings` beyond.
 
-
-def extend_wings(core: ImagePSF, wings: Profile, radius: float = 40.0) -> tuple[ImagePSF, float]:
-    """A whole PSF of unit flux, and the factor by which that multiplied `core`.
-
-    The radial profile `wings` is scaled, sector by sector, to the core in the last 5″ inside
-    `radius`. Across that annulus the core gives way to it, so there is no step.
+    In each direction the profile is scaled to meet the core, so there is no step.
     """
-    grid = square_grid(REACH, core.pixel)
-    distance = radii(grid)
-    profile = wings(distance)
-    margin = (grid.shape[0] - core.image.shape[0]) // 2
-    ratio = np.pad(np.asarray(core.image, float), margin, "edge") / profile
-
-    angle = np.radians(np.arange(360.0))
-    ring = np.linspace(radius - JOINT, radius, 6)[:, None] * np.exp(1j * angle) / grid.pixel
-    index = np.array([ring.imag, ring.real]) + grid.shape[0] // 2
-    sectors = ndimage.map_coordinates(ratio, index, order=1).mean(0)
-    sectors = smoothing_matrix(len(sectors), _SECTOR, "wrap") @ sectors
-    outer = np.interp(np.arctan2(grid.y[:, None], grid.x), angle, sectors, period=2 * np.pi)
-
-    blend = joint_blend(distance, radius)
-    ratio += blend * (outer - ratio)
-    # Smoothing the image itself would raise its steep slope; the ratio is nearly level.
-    ratio += blend * (np.asarray(smooth(ratio, 0.7, "symmetric")) - ratio)
-    image = ratio * profile
-    return ImagePSF(image / image.sum(), grid.pixel), float(1 / image.sum())
+    image, profile, distance = as_image(core), radial_profile(wings), radii(grid)
+    shrink = radius / np.maximum(distance, radius)
+    index = np.array(grid.coordinates()[::-1]) * shrink / image.pixel
+    index += (np.array(image.image.shape)[:, None, None] - 1) / 2
+    inner = ndimage.map_coordinates(np.asarray(image.image, float), index, order=1, mode="nearest")
+    inner = np.maximum(inner, 1e-5 * inner.max()) * (grid.pixel / image.pixel) ** 2
+    return inner * profile(distance) / profile(distance * shrink)

@@ -16,7 +16,7 @@ from jaxleak.cli.main import main
 from jaxleak.io.events.writing import write_observation
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.sky import to_offsets
-from jaxleak.jobs.calibrate.wings import encircled_energy
+from jaxleak.jobs.calibrate.wings import as_image, encircled_energy
 
 slow = pytest.mark.slow
 
@@ -58,6 +58,10 @@ def test_the_scales_without_a_psf_agree_with_those_that_go_with_it(calibration):
         assert row[f"{name}_counts"] == pytest.approx(row[name], abs=1.5 * row[f"{name}_err"])
         assert row[f"{name}_counts_err"] == pytest.approx(row[f"{name}_err"], rel=0.4)
     assert row["chi2_counts"] == pytest.approx(1, abs=0.15)
+
+
+def test_a_good_fit_has_no_misfit(calibration):
+    assert 0 <= calibration.summary()["misfit"] == calibration.misfit < 4
 
 
 def test_cross_validation_brackets_its_choice(calibration):
@@ -202,10 +206,52 @@ def test_the_compact_family_fits_few_counts(source, excess_chi2, tmp_path):
 
 
 @slow
+@pytest.mark.parametrize("family", ["pixels", "compact"])
+def test_the_counts_correct_wrong_wings_as_far_as_they_are_asked_to(sources, family):
+    steep = jaxleak.CompactPSF(np.zeros((0, 6)), np.array([[1.0, 15.0, 2.1]]))
+
+    def in_wings(psf):
+        inside = encircled_energy(psf, [30, 60, 120])
+        return (inside[2] - inside[1]) / inside[0]
+
+    how = {"fit": "psf", "family": family, "wings": steep}
+    corrected, extended = (jaxleak.calibrate_psfs(sources, wing_radius=r, **how) for r in (140, 0))
+    truth = in_wings(jaxleak.load_psf(2))
+    assert corrected.converged and extended.converged
+    assert in_wings(corrected.psfs[2]) == pytest.approx(truth, rel=0.1)
+    assert in_wings(extended.psfs[2]) < 0.8 * truth
+
+
+@slow
+def test_a_psf_from_one_roll_predicts_another_as_well_as_its_own(source):
+    """The Taylor model's stencil would otherwise double its error after an eighth of a turn."""
+    first = source(4_000_000, 1, roll=0.0)
+    found = jaxleak.calibrate_psfs(first)
+    own, turned = (
+        jaxleak.compare_psfs(one, [found.psfs[2]], scale=found.scale).summary()["rows"][0]["chi2_i"]
+        for one in (source(4_000_000, 2, roll=0.0), source(4_000_000, 3, roll=np.pi / 4))
+    )
+    assert turned < 1.6 * own
+
+
+@slow
+def test_held_psfs_may_be_of_different_kinds(source):
+    observation = source(200_000, 1, du=(1, 2))
+    mixed = {1: jaxleak.load_psf(1), 2: as_image(jaxleak.load_psf(2))}
+    found = jaxleak.calibrate_psfs(observation, fit="scale", model="exact", psf=mixed).summary()
+    assert all(abs(found[name] - 1) < 3 * found[f"{name}_err"] for name in "ab")
+    with pytest.raises(InputError, match="one kind"):
+        blurred = mixed | {1: jaxleak.load_psf(1, "symmetric")}
+        jaxleak.calibrate_psfs(observation, fit="scale", psf=blurred)
+
+
+@slow
 def test_a_wrong_roll_and_too_few_counts_are_reported(source, sources):
     turned = replace(sources[1], segments=(replace(sources[1].segments[0], roll=3.3),))
-    with pytest.warns(JaxleakWarning, match="check its roll"):
-        jaxleak.calibrate_psfs([sources[0], turned])
+    with pytest.warns(JaxleakWarning) as caught:
+        assert jaxleak.calibrate_psfs([sources[0], turned]).misfit > 10
+    for text in ("per pixel: check its roll", "contradict the model"):
+        assert any(text in str(warning.message) for warning in caught)
     with pytest.warns(JaxleakWarning, match="too few"):
         assert jaxleak.calibrate_psfs([source(600, seed) for seed in (7, 8)]).converged
 

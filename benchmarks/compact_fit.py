@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy import linalg, ndimage
 
 from jaxleak.errors import InputError
+from jaxleak.jobs.calibrate.families import normalized
 from jaxleak.jobs.calibrate.wings import GAUSS_NODES
 from jaxleak.model.psf import CompactPSF, ImagePSF
 
@@ -185,13 +186,4 @@ def fit_compact(
         trial = _descend(_reseed(vector, wings, cells, moved), wings, cells, 2 * steps)
         if np.sum(_linearise(trial, wings, cells)[0] ** 2) < residual @ residual:
             vector = trial
-    return normalise_compact(decode_compact(vector, wings))
-
-
-def normalise_compact(psf: CompactPSF) -> CompactPSF:
-    """The same shape with unit flux, on the host."""
-    gaussians, wings = np.array(psf.gaussians, float), np.array(psf.wings, float)
-    total = gaussians[:, 0].sum() + wings[:, 0].sum()
-    gaussians[:, 0] /= total
-    wings[:, 0] /= total
-    return CompactPSF(gaussians, wings)
+    return normalized(decode_compact(vector, wings))[0]
