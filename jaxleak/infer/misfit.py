@@ -3,14 +3,16 @@
 Neighbouring pixels are paired, then neighbouring pairs, and so on up to the whole map, as in a Haar
 transform. Given a pair's total, the model says how it divides. For counts that division is
 binomial, and its randomized quantile (Dunn & Smyth 1996) is a standard normal number however few
-the counts are. For Q and U it is Gaussian. These numbers are independent, so their χ² on each
-scale, and the largest of them, have known distributions. The most significant of these tests is
-corrected for their number (Šidák 1967).
+the counts are. For Q and U it is Gaussian. These numbers are independent, so their χ² on each scale
+has a known distribution. To find a compact residual, overlapping squares of each size are also held
+against the rest of the map, which counts as one more test. The most significant test is corrected
+for their number (Šidák 1967).
 
 Tail probabilities need double precision, so this is computed on the host.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +25,8 @@ CONTRADICTED = 4.0
 """The misfit, in σ, above which the data are said to contradict a model."""
 
 _FEWEST = 4  # events in each half of a pair, from which their Q and U are near enough to Gaussian
-_FAR = 6.0  # σ, beyond which the root of the deviance stands for a quantile that would underflow
+# Beyond so many σ, or so many events, the root of the deviance stands for the quantile.
+_FAR, _MANY = 6.0, 200
 _WIDTHS = (1.0, 2.5, 6.0)  # pixels: σ of the filters that locate a misfit
 
 
@@ -60,63 +63,69 @@ def measure_misfit(
     """
     shape = np.shape(counts)[-2:]
     counts, expected = (np.reshape(a, (-1, *shape)).sum(0, dtype=float) for a in (counts, expected))
-    maps = {"I": (counts - expected, expected + 0.1)}
-    scores = {"I": list(_by_scale(np.array([counts, np.maximum(expected, 0)]), _binomial_scores))}
+    maps = {"I": (counts - expected, np.maximum(counts, expected) + 0.1)}
+    found = {"I": list(_tests(np.array([counts, expected]), _binomial_scores))}
     if residuals is not None and variance is not None:
         sums = (np.reshape(a, (-1, 2, *shape)).sum(0, dtype=float) for a in (residuals, variance))
         for name, *own in zip("QU", *sums, strict=True):
             maps[name] = (own[0], own[1])
-            scores[name] = list(_by_scale(np.array([counts, *own]), _gaussian_scores))
-    tests = [(log_p, name) for name, own in scores.items() for log_p in _log_p_values(own)]
-    log_p, stokes = min(tests, default=(0.0, "I"))
+            found[name] = list(_tests(np.array([counts, *own]), _gaussian_scores))
+    tests, squares = (
+        [(pair[kind], name) for name, own in found.items() for pair in own if pair[kind] < 0]
+        for kind in (0, 1)
+    )
+    log_p, stokes = min(squares, default=(0.0, "I"))
+    log_p, stokes = min(tests := [*tests, (_any_of(len(squares), log_p), stokes)])
     sigma = abs(special.ndtri_exp(_any_of(len(tests), log_p) - np.log(2)))
     return Misfit(float(sigma), stokes, *_locate(*maps[stokes]))
 
 
-def _by_scale(
+def _tests(
     maps: Float[np.ndarray, "k ny nx"], score: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> Iterator[np.ndarray]:
-    """The standard normal scores of the pairs on each scale, from the finest."""
+) -> Iterator[tuple[float, float]]:
+    """On each scale, the log p-values of the pairs and of the squares; zero if there are none.
+
+    `score` compares two parts of `maps`, in σ.
+    """
+    whole = maps.sum((1, 2), keepdims=True)
     while max(maps.shape[1:]) > 1:
-        found = []
+        squares, pairs = maps, []
         for _ in "yx":
             maps = np.pad(maps, ((0, 0), (0, maps.shape[1] % 2), (0, 0)))
-            found.append(score(maps[:, ::2], maps[:, 1::2]))
+            pairs.append(score(maps[:, ::2], maps[:, 1::2]))
             maps = (maps[:, ::2] + maps[:, 1::2]).swapaxes(1, 2)
-        if (scores := np.concatenate(found)).size:
-            yield scores
+            squares = (squares[:, 1:] + squares[:, :-1]).swapaxes(1, 2)
+        scores, scanned = np.concatenate(pairs), np.abs(score(squares, whole - squares))
+        largest = np.log(2) + special.log_ndtr(-scanned.max(initial=0))
+        yield _log_chi2_tail(scores @ scores, len(scores)), _any_of(len(scanned), largest)
+
+
+def _log_chi2_tail(chi2: float, n: int) -> float:
+    p = special.chdtrc(n, chi2) if n else 1.0
+    # Where it underflows, the leading term of the tail serves.
+    return np.log(p) if p > 1e-300 else -(chi2 - n - n * np.log(chi2 / n)) / 2
 
 
 def _binomial_scores(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    used = (first[0] + second[0] > 0) & (first[1] > 0) & (second[1] > 0)
+    used = (first[0] + second[0] > 0) & (first[1] > 0) & (second[1] > 1e-9) & (second[0] >= 0)
     (k, a), (rest, b) = first[:, used], second[:, used]
     n, share = k + rest, np.clip(a / (a + b), 1e-9, 1 - 1e-9)
-    # The chances of fewer than k events in the first half, and of at most k.
-    fewer = np.where(k > 0, special.betainc(rest + 1, np.maximum(k, 1e-9), 1 - share), 0.0)
-    at_most = np.where(rest > 0, special.betainc(np.maximum(rest, 1e-9), k + 1, 1 - share), 1.0)
-    quantile = np.random.default_rng(len(k)).random(len(k)) * (at_most - fewer) + fewer
     deviance = 2 * (special.rel_entr(k, n * share) + special.rel_entr(rest, n * (1 - share)))
-    normal = special.ndtri(np.clip(quantile, 1e-15, 1 - 1e-15))
-    return np.where(deviance > _FAR**2, np.sqrt(np.abs(deviance)), normal)
+    scores = np.sqrt(np.abs(deviance))
+    few = (scores < _FAR) & (n * share * (1 - share) < _MANY)
+    k, rest, other = k[few], rest[few], 1 - share[few]
+    # The chances of fewer than k events in the first part, and of at most k.
+    fewer = np.where(k > 0, special.betainc(rest + 1, np.maximum(k, 1e-9), other), 0.0)
+    at_most = np.where(rest > 0, special.betainc(np.maximum(rest, 1e-9), k + 1, other), 1.0)
+    quantile = np.random.default_rng(len(k)).random(len(k)) * (at_most - fewer) + fewer
+    scores[few] = special.ndtri(np.clip(quantile, 1e-15, 1 - 1e-15))
+    return scores
 
 
 def _gaussian_scores(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     used = (np.minimum(first[0], second[0]) >= _FEWEST) & (first[2] > 0) & (second[2] > 0)
     (a, var_a), (b, var_b) = first[1:, used], second[1:, used]
     return (a / var_a - b / var_b) / np.sqrt(1 / var_a + 1 / var_b)
-
-
-def _log_p_values(scores: list[np.ndarray]) -> Iterator[float]:
-    """Of the χ² on each scale, and of the largest score."""
-    for own in scores:
-        chi2, n = own @ own, len(own)
-        if (p := special.chdtrc(n, chi2)) > 1e-300:
-            yield np.log(p)
-        else:  # the leading term of the tail
-            yield -(chi2 - n - n * np.log(chi2 / n)) / 2
-    if scores:
-        largest = np.abs(np.concatenate(scores))
-        yield _any_of(len(largest), np.log(2) + special.log_ndtr(-largest.max()))
 
 
 def _any_of(trials: int, log_p: float) -> float:
@@ -130,8 +139,9 @@ def _locate(residual: np.ndarray, variance: np.ndarray) -> tuple[tuple[int, int]
     """Where the smoothed residual is most significant, and whether it is positive there."""
     from scipy.ndimage import gaussian_filter
 
+    smoothed = partial(gaussian_filter, mode="constant")
     pulls = np.array([
-        ratio(gaussian_filter(residual, s), gaussian_filter(variance, s / 2**0.5) ** 0.5) * s
+        ratio(smoothed(residual, s), smoothed(variance, s / 2**0.5) ** 0.5) * s
         for s in _WIDTHS
     ])  # fmt: skip
     width, row, column = np.unravel_index(np.abs(pulls).argmax(), pulls.shape)

@@ -25,8 +25,9 @@ KIND, VERSION = "event-fit", 3
 
 _OPEN = 1000.0  # the error of a q or u that the data leave open
 _SYSTEMATICS = ("q_leak", "u_leak", "q_sys", "u_sys")
-_STATISTICS = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "significance", "mdp99")
-_HEADLINE = _STATISTICS + _SYSTEMATICS
+_STATISTICS = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "mdp99")
+_SIGNIFICANCES = ("significance", "significance_stat")
+_HEADLINE = _STATISTICS + _SIGNIFICANCES + _SYSTEMATICS
 _ARRAYS = {"COVARIANCE": "covariance", "LOSS": "history"}
 
 
@@ -109,26 +110,27 @@ class EventFit(LikelihoodFit):
 
     def polarization(self, name: str | None = None) -> Polarization:
         """The polarization of a component, or a region ``"component.region"``; else the first."""
-        ellipse = self._ellipse(name)
-        values = {key: float(getattr(ellipse, key)) for key in Polarization._fields[:-1]}
-        variance = ellipse.q_err**2 + ellipse.u_err**2
-        return Polarization(**values, mdp99=math.sqrt(math.log(100) * variance))
+        return Polarization.of(self._ellipse(name), self._leakage(name))
+
+    def _leakage(self, name: str | None) -> Leakage | None:
+        """What `significance` includes. Files before 0.3.0 keep their statistical one."""
+        return None if self.misfit is None else self.systematics.get(name or next(iter(self.stokes)))
 
     @property
     def q(self) -> float:
-        return self.polarization().q
+        return float(self._ellipse(None).q)
 
     @property
     def u(self) -> float:
-        return self.polarization().u
+        return float(self._ellipse(None).u)
 
     @property
     def q_err(self) -> float:
-        return self.polarization().q_err
+        return float(self._ellipse(None).q_err)
 
     @property
     def u_err(self) -> float:
-        return self.polarization().u_err
+        return float(self._ellipse(None).u_err)
 
     def contour(
         self, confidence: float = 0.6827, name: str | None = None
@@ -172,8 +174,8 @@ class EventFit(LikelihoodFit):
     def _polarization_rows(self) -> list[dict[str, Any]]:
         return [
             {"name": name}
-            | self._ellipse(name).row()
-            | {"mdp99": self.polarization(name).mdp99}
+            | self._ellipse(name).row(self._leakage(name))
+            | {"mdp99": float(self._ellipse(name).mdp99)}
             | self.systematics.get(name, {})
             for name in self.stokes
         ]
