@@ -1,8 +1,8 @@
 """Jobs beside an earlier release, in one run: results, and first and second calls.
 
-    JAXLEAK_EARLIER=FOLDER python benchmarks/release.py [correct aperture fit calibrate]
+    JAXLEAK_EARLIER=FOLDER python benchmarks/release.py [correct aperture spectra fit calibrate]
 
-FOLDER holds that release's package, as ``git archive`` gives it. Effects that it lacks are off.
+FOLDER holds that release's package, as ``git archive`` gives it.
 Times are CPU seconds, with no compilation cache.
 """
 
@@ -23,7 +23,7 @@ import jaxleak
 
 
 def simulate(folder):
-    """Five observations, and what each job is told of them."""
+    """Six observations, and what each job is told of them."""
     crab = str(files("ixpeobssim") / "config/fits/crab_0p3_10p0_keV.fits")
     sky = jaxleak.SkyGrid(jaxleak.Grid((45, 45), 3.0), 10.0, -30.0)
     jaxleak.write_image(
@@ -35,6 +35,7 @@ def simulate(folder):
         "neural net": ({"counts": 5e4, "recon": "nn", "background": 300}, {"model": "exact"}),
         "nebula": ({"counts": 2e5, "intensity": nebula, "q": -0.2}, {"intensity": nebula}),
         "Crab": ({"counts": 3e5, "intensity": crab, "u": 0.2}, {"intensity": crab}),
+        "as flown": ({"counts": 1e5, "q": 0.2, "as_flown": True, "offset": (100, 60)}, {}),
     }
     found = {
         name: (
@@ -53,40 +54,38 @@ def simulate(folder):
 
 def measure(cases, names):
     """For each case and job: values, their errors, and the times of two calls."""
-    earlier = os.environ["PYTHONPATH"] == os.environ["JAXLEAK_EARLIER"]
-    reader = {} if earlier else dict.fromkeys(("edge", "vignetting", "rmf"), False)
-    plain = {} if earlier else {"psf_stretch": 0}
 
     def correct(observation, keywords):
-        more = {} if earlier else {"background": "unpolarized", "from_counts": False}
-        summary = jaxleak.correct_leakage(observation, **keywords, **plain, **more).summary()
+        summary = jaxleak.correct_leakage(observation, **keywords).summary()
         pairs = [(summary, "q"), (summary, "u")]
-        names = ("west", "north", "flux", "background")
+        names = ("west", "north", "blur", "flux", "background")
         pairs += [(row, name) for row in summary["segments"] for name in names]
         return [[row[name], row[f"{name}_err"]] for row, name in pairs]
 
     def aperture(observation, keywords):
-        more = {} if earlier else {"from_counts": False}
-        found = jaxleak.measure_aperture(observation, aperture=12.0, **keywords, **plain, **more)
+        found = jaxleak.measure_aperture(observation, aperture=12.0, **keywords)
         return [[found.q[0], found.q_err[0]], [found.u[0], found.u_err[0]]]
+
+    def spectra(observation, keywords):
+        chosen = {key: value for key, value in keywords.items() if key != "weights"}
+        (row,) = jaxleak.measure_spectra(observation, aperture=30.0, **chosen).summary()["regions"]
+        return [[row[name], row[f"{name}_err"]] for name in "qu"]
 
     def fit(observation, keywords):
         image, model = keywords.get("intensity"), keywords.get("model", "taylor")
-        source = jaxleak.ImageSource(intensity=image) if image else jaxleak.PointSource()
-        found = jaxleak.fit_events(
-            observation, [source, jaxleak.Background()], model=model, **plain
-        )
-        # A found source's offsets now count from the header's position.
-        same = [name for name in found.values if image or not name.startswith("offset")]
-        return [[found.values[name], found.errors[name]] for name in same]
+        found = jaxleak.fit_events(observation, intensity=image, model=model)
+        names = [name for name in found.values if name.startswith(("source", "offset"))]
+        return [[found.values[name], found.errors[name]] for name in names]
 
     def calibrate(observation, keywords):
         model = keywords.get("model", "taylor")
-        found = jaxleak.calibrate_psfs(observation, model=model, prior_weight=30, **plain).summary()
+        found = jaxleak.calibrate_psfs(observation, model=model, prior_weight=30).summary()
         return [[found[name], found[f"{name}_err"]] for name in "ab"]
 
     jobs = [
-        job for job in (correct, aperture, fit, calibrate) if job.__name__ in names or not names
+        job
+        for job in (correct, aperture, spectra, fit, calibrate)
+        if job.__name__ in names or not names
     ]
     for name, (path, keywords) in cases.items():
         for job in jobs:
@@ -95,7 +94,7 @@ def measure(cases, names):
             times = []
             for _ in range(2):
                 start = time.process_time()
-                values = job(jaxleak.read_observation(path, **reader), keywords)
+                values = job(jaxleak.read_observation(path), keywords)
                 times.append(time.process_time() - start)
             yield f"{job.__name__}, {name}", (values, times)
 
@@ -108,12 +107,13 @@ def main():
             settings = os.environ | {"PYTHONPATH": source, "JAX_ENABLE_COMPILATION_CACHE": "false"}
             output = subprocess.check_output([sys.executable, __file__, *words], env=settings)
             results.append(json.loads(output))
-    print("Largest difference in sigma; times of the first and second call over the earlier ones")
+    print("Largest difference in sigma: of q and u, and of all; then two calls' times, as ratios")
     for name, (old, old_times) in results[0].items():
         new, new_times = results[1][name]
         (before, error), (after, _) = np.transpose(old), np.transpose(new)
-        worst = np.max(np.abs(after - before) / error)
-        show(name, [worst, *np.divide(new_times, old_times)], "0.05, 1.5, 1", worst <= 0.05)
+        apart, slower = np.abs(after - before) / error, np.divide(new_times, old_times)
+        figures = [apart[:2].max(), apart.max(), *slower]
+        show(name, figures, "0.3, 0.3, 1.2, 1.2", apart.max() <= 0.3 and slower.max() <= 1.2)
 
 
 if __name__ == "__main__":

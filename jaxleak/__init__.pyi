@@ -11,6 +11,7 @@ from jaxleak.field.map_data import prepare_maps as prepare_maps
 from jaxleak.infer.binned import binned_log_likelihood as binned_log_likelihood
 from jaxleak.infer.checkpoint import checkpointing as checkpointing
 from jaxleak.infer.components import Background as Background
+from jaxleak.infer.components import Component as Component
 from jaxleak.infer.components import DetectorBackground as DetectorBackground
 from jaxleak.infer.components import ImageSource as ImageSource
 from jaxleak.infer.components import ParticleBackground as ParticleBackground

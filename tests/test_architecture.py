@@ -1,4 +1,4 @@
-"""Imports point one way, and importing is cheap and changes nothing."""
+"""Imports point one way, jobs share one model and one fit, and importing changes nothing."""
 
 import ast
 import subprocess
@@ -72,6 +72,72 @@ def test_no_files_import_each_other_in_a_circle():
         for module, tree in trees.items()
     }
     assert len(list(TopologicalSorter(graph).static_order())) == len(trees)
+
+
+def users_of(*names, within=("field", "jobs")):
+    """The modules that import or call anything whose dotted name ends in one of `names`."""
+    return {
+        module.removeprefix("jaxleak.")
+        for folder in within
+        for module, tree in sources(folder).items()
+        for used in (
+            *imported(tree),
+            *(ast.unparse(n) for n in ast.walk(tree) if isinstance(n, ast.Attribute)),
+        )
+        if f".{used}".endswith(tuple(f".{name}" for name in names))
+    }
+
+
+def outside_extract(modules):
+    return {module for module in modules if not module.startswith("jobs.extract.")}
+
+
+def test_only_the_model_renders():
+    everywhere = set(MAY_IMPORT) - {"model"}
+    physics = (
+        "transfer_functions",
+        "mueller_matrix",
+        "mueller_kernel",
+        "point_counts",
+        "point_maps",
+    )
+    assert not users_of(*physics, "_render", within=everywhere)
+    drawing = users_of("point_mirror", "image_mirror", "image_optics", within=everywhere)
+    assert drawing == {"infer.shapes"}
+    assert users_of("term_maps", within=["jobs"]) == set()
+    # A family of PSFs and their encircled energy sample a PSF, but make no maps of a source.
+    assert users_of("psf.density") <= {"jobs.calibrate.families", "jobs.calibrate.wings"}
+    # One is a cross-correlation for a start; the other mends an image, as `extract` does.
+    transforms = users_of("fft", "fourier.forward", "fourier.inverse", "convolve", "fftconvolve")
+    assert outside_extract(transforms) == {"field.search", "field.intensity"}
+
+
+def test_only_the_one_binner_sums_events():
+    assert users_of("chunks", "histogram2d", "histogramdd", "segment_sum") <= {"jobs.info.job"}
+    # These keep the events themselves, or ask how far they reach.
+    assert users_of("own.events", "observation.events") <= {"jobs.fit.selection", "jobs.info.job"}
+
+
+def test_only_the_shared_fitters_optimize():
+    everywhere = set(MAY_IMPORT)
+    assert not [
+        m
+        for m, tree in sources().items()
+        if any("optimize" in n.split(".") for n in imported(tree))
+    ]
+    assert users_of("newton.newton", within=everywhere) == {"infer.maximize", "infer.many"}
+    assert not outside_extract(users_of("optax", "apply_updates", "while_loop"))
+    assert outside_extract(users_of("driver.minimize")) <= {
+        "jobs.calibrate.fitting",
+        "jobs.calibrate.families",
+    }
+
+
+def test_no_class_name_stands_twice_and_no_compiler_option_is_set():
+    nodes = [node for tree in sources().values() for node in ast.walk(tree)]
+    names = [node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef)]
+    assert sorted(name for name in set(names) if names.count(name) > 1) == []
+    assert "compiler_options" not in {node.arg for node in nodes if isinstance(node, ast.keyword)}
 
 
 def python(code):

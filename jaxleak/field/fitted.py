@@ -139,7 +139,7 @@ class Field:
 
     @cached_property
     def instruments(self) -> list[Instrument]:
-        """With the fitted offset, blur and stretch, the exposure, and the sources' spectrum on axis."""
+        """With the fitted values, the exposure, and the spectrum of all sources on axis."""
         instruments = []
         for s, (model, one) in enumerate(zip(self.models, self.setup.instruments, strict=True)):
             shift = np.multiply(self.shifts[s], self.sky.pixel)

@@ -99,7 +99,7 @@ def with_zones(sources: Sequence[Source], pixel: float) -> list[Source]:
 def stretch_could_matter(
     instrument: Instrument, source: Source, counts: float, pixel: float
 ) -> bool:
-    """Whether a source with so many counts could show the stretch, by its place, spectrum and size."""
+    """Whether a source could show the stretch, by its counts, place, spectrum and size."""
     place, radius = _extent(source, pixel)
     distance = np.hypot(*(place + instrument.offset - instrument.pointing))
     energy = np.average(instrument.energy, weights=instrument.params.weight)  # type: ignore[arg-type]

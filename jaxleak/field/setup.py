@@ -183,7 +183,7 @@ class Setup:
         return problem.fit(start)
 
     def _held(self) -> dict[str, Parameter]:
-        """What the data or the user leave no freedom. It stays a parameter, so all compile alike."""
+        """The parameters that are held. They stay in the model, so that all fits compile alike."""
         maps, options = self.maps, self.options
         held: dict[str, Numbers] = {}
         for label, segment in zip(self.labels, maps.segments or [None] * len(maps), strict=True):

@@ -143,7 +143,7 @@ class MapFit:
 
     def estimate(
         self, used: Bool[np.ndarray, " n"], less: Float[ArrayLike, "n 2 ny nx"] = 0.0
-    ) -> "Estimate":
+    ) -> "LinearEstimate":
         """What the segments `used` give, with the maps `less` taken off their Q and U.
 
         The likelihood is taken as Gaussian about the maximum, as it is in q and u.
@@ -164,7 +164,7 @@ class MapFit:
         inverse = np.where(np.isfinite(best.covariance), best.covariance, 0.0) * ~held
         carried = (inverse @ hessian + np.eye(len(held)))[:, held] * errors[held]
         covariance = np.where(np.outer(held, held), 0.0, best.covariance) + carried @ carried.T
-        return Estimate(replace(best, covariance=covariance), inverse)
+        return LinearEstimate(replace(best, covariance=covariance), inverse)
 
     def pulls(
         self, maps: Float[np.ndarray, "k n 2 ny nx"], used: Bool[np.ndarray, " n"]
@@ -176,7 +176,7 @@ class MapFit:
         )
 
 
-class Estimate(NamedTuple):
+class LinearEstimate(NamedTuple):
     """A fit with all its errors, and the matrix that takes a change of gradient to its values."""
 
     fit: LikelihoodFit

@@ -1,4 +1,4 @@
-"""From terms that hold `Parameter` objects to a model whose free parameters have names and places."""
+"""From terms that hold `Parameter` objects to a model whose parameters have names and places."""
 
 import math
 from collections import Counter, defaultdict

@@ -143,3 +143,28 @@ def test_a_point_with_a_free_position_is_found_beside_one_that_is_held():
     fit = jaxleak.fit_events(observation, field, center=CENTER, radius=150, model="exact")
     for name, truth in {"free.west": 30, "free.north": 24, "offset.west[du1]": 3}.items():
         assert abs(fit.values[name] - truth) < 3.5 * fit.errors[name] < 0.6
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        jaxleak.correct_leakage,
+        jaxleak.compare_psfs,
+        jaxleak.fit_events,
+        jaxleak.prepare_maps,
+        jaxleak.calibrate_psfs,
+        lambda observation: jaxleak.extract_polarization(observation, size=120),
+        lambda observation: jaxleak.measure_aperture(observation, aperture=20),
+        lambda observation: jaxleak.measure_spectra(observation, aperture=20),
+    ],
+)
+def test_no_job_gets_past_the_shared_fit(job, monkeypatch):
+    class Reached(Exception):
+        pass
+
+    def stop(*_):
+        raise Reached
+
+    monkeypatch.setattr("jaxleak.field.setup.Setup.starts", stop)
+    with pytest.raises(Reached):
+        job(stars((30_000, (0, 0), 0.0, 2.0)))

@@ -5,6 +5,7 @@ belongs to one segment. So one compiled loop serves any number of detectors and 
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,11 @@ from jaxtyping import Array, Float, Int
 from jaxleak.infer.channels import Channels
 from jaxleak.infer.events.kernels import Kernels, tabulate
 from jaxleak.infer.shapes import STATIC
-from jaxleak.infer.terms import Drawing, Model, Nodes, SegmentModel
+from jaxleak.infer.terms import Drawing, Model, Nodes, SegmentModel, map_segments
 from jaxleak.model.canvas import Canvas
+from jaxleak.model.expected import background_rise
+from jaxleak.model.fourier import inverse
+from jaxleak.model.instrument import DISTANCES, at_distance, distance_from
 
 
 class Block(NamedTuple):
@@ -107,3 +111,48 @@ class Problem:
     used: Int[Array, ""]
     segments: SegmentTables
     waves: tuple[int, ...] = field(metadata=STATIC)
+
+
+@partial(jax.jit, static_argnames="sloped")
+def tables_and_columns(
+    segments: list[SegmentModel],
+    events: Block,
+    owner: Int[Array, " blocks"],
+    canvas: Canvas,
+    sloped: bool,
+) -> tuple[SegmentTables, Block]:
+    """The stacked tables, and the events with the columns that the model gives them."""
+    pixels, own = canvas.pixels, owner[:, None]
+    row, column = (
+        jnp.clip(offset / pixels.pixel + side / 2, 0, side - 1).astype(jnp.int32)
+        for offset, side in zip((events.y, events.x), pixels.shape, strict=True)
+    )
+
+    def one(segment: SegmentModel) -> tuple[SegmentTables, list[Array | None], Array]:
+        floors = [None if d.mirror is None else _floor(d.mirror, canvas) for d in segment.drawings]
+        instrument = segment.instrument
+        # The slope adds no counts to the selection.
+        rise = background_rise(instrument.pointing, pixels)
+        rise -= jnp.average(rise, weights=jnp.pad(instrument.exposure, canvas.margin))
+        return tabulated(segment, canvas), floors, rise
+
+    tables, floors, rise = map_segments(one, segments)
+    pointing = jnp.array([segment.instrument.pointing for segment in segments])
+    distance, gains = distance_from(pointing.T[:, own], events.x, events.y), list(events.gains)
+    for c, drawings in enumerate(zip(*(segment.drawings for segment in segments), strict=True)):
+        if any(drawing.gain is not None for drawing in drawings):
+            none = jnp.ones((len(DISTANCES), jnp.size(drawings[0].mu)))
+            table = jnp.stack([none if d.gain is None else d.gain for d in drawings], 1)
+            gain = at_distance(table, distance, own, events.channel)
+            gains[c] = gain if gains[c] is None else gain * gains[c]
+    return tables, events._replace(
+        floors=jax.tree.map(lambda image: image[own, row, column], tuple(floors)),
+        gains=tuple(gains),
+        rise=rise[own, row, column] if sloped else None,
+    )
+
+
+def _floor(mirror: Array, canvas: Canvas) -> Float[Array, "n n"]:
+    """A twentieth of a source's density behind the mirror alone, per arcsec²."""
+    image = jnp.abs(inverse(mirror.mean(1), canvas.shape)).max(0)
+    return 0.05 / canvas.pixels.pixel**2 * jnp.maximum(image, 1e-7 * image.max())

@@ -15,10 +15,12 @@ from jaxleak.field.framing import Frame, MapsLike, frame_observation
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
 from jaxleak.field.intensity import fit_mended_field
+from jaxleak.field.misfit import warn_of_misfit
 from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
 from jaxleak.field.padding import SIDES, crop, padded_side
 from jaxleak.infer.devices import total
 from jaxleak.infer.ellipses import Ellipse
+from jaxleak.infer.misfit import measure_misfit
 from jaxleak.io.events.observation import Observation, as_observation
 from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.maps.binning import StokesMaps
@@ -45,7 +47,6 @@ from jaxleak.model.params import Scale
 from jaxleak.model.sky import Image
 from jaxleak.summary import plain
 
-_MISSED = 1.5  # σ rms by which the counts may miss the model, where the source is bright
 _MOST_PADDED, _MOST_GROWTH = 125, 1.5  # pixels along a side, and the factor on their number
 
 
@@ -219,11 +220,18 @@ def _on_the_sky(
     detectors = [_detector(segments, du) for du in sorted(set(field.maps.du))]
     for detector, background in zip(detectors, backgrounds, strict=False):
         detector |= plain(background)
+    counts = field.maps.counts
+    noise = np.repeat(2 * counts[:, None], 2, 1)
+    misfit = measure_misfit(counts, field.expected_counts, result.residuals * noise**0.5, noise)
+    if misfit.stokes != "I":  # the fit of the counts has spoken for itself
+        cause = "the prior may be too smooth there, or the roll, the scales or --model may be wrong"
+        warn_of_misfit(misfit, field.sky, cause)
     failed = result.converged and not field.converged
     return replace(
         result,
         converged=result.converged and field.converged,
         status="the fit to the counts did not converge" if failed else result.status,
+        misfit=misfit.sigma,
         detectors=detectors,
         segments=segments,
         _net=dict(result.mean_polarization()) if result.provenance["samples"] else {},

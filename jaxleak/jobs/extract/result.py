@@ -25,10 +25,10 @@ if TYPE_CHECKING:
     from jaxleak.io.regions.region import RegionLike
     from jaxleak.io.sky import CenterLike, SkyGrid
 
-VERSION = 2
+VERSION = 3
 
 _TABLES = ("detectors", "segments", "point_sources", "knots", "pulse")
-_FIT = ("converged", "status", "chi2", "prior", "prior_weight", "length", "systematic")
+_FIT = ("converged", "status", "misfit", "chi2", "prior", "prior_weight", "length", "systematic")
 _FACTS = (*_FIT, "pixel", "intensity_fitted", *_TABLES)
 _MAPS = {
     "QN": "q",
@@ -69,6 +69,8 @@ class Extraction:
         resolution: The FWHM, in arcsec, of the finest structure that is recovered there.
         residuals: Observed less predicted Q and U of each segment, in σ.
         mismatch: Observed less predicted counts of all segments together, in σ.
+        misfit: How far those two contradict the model, in Gaussian σ. None for an extraction of
+            arrays, and in a file before 0.3.0.
         chi2: Per pixel and Stokes parameter, over the pixels that hold 80% of the flux.
         converged: Whether the fit and the choice of weight both did.
         status: How the fit ended, in words.
@@ -115,6 +117,7 @@ class Extraction:
     intensity_fitted: bool = False
     knots: list[dict[str, Any]] = field(default_factory=list)
     pulse: list[dict[str, Any]] = field(default_factory=list)
+    misfit: float | None = None
     _net: dict[str, float] = field(default_factory=dict)
     _free: bool = False
 

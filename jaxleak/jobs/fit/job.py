@@ -218,9 +218,9 @@ def _doubts(fit: EventFit, layout: Layout) -> list[str]:
     ]
     if wide:
         notes.append(
-            f"the counts need a blur of {max(wide):.0f} arcsec, so the source is wider than its model, "
-            "which biases q and u: give a sharp image of it (--intensity), or take the leakage "
-            "from the counts alone (aperture --from-counts)"
+            f"the counts need a blur of {max(wide):.0f} arcsec, so the source is wider than its "
+            "model, which biases q and u: give a sharp image of it (--intensity), or take the "
+            "leakage from the counts alone (aperture --from-counts)"
         )
     for term in layout.model.terms:
         if term.shape.resolved and (names := layout.names(term.counts)):

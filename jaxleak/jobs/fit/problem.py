@@ -1,29 +1,21 @@
 """The arrays of an unbinned likelihood, put on the devices."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
 from jaxleak.errors import InputError
 from jaxleak.field.composing import Composed, coordinates_of, in_sunlight
 from jaxleak.infer.devices import replicate, total
 from jaxleak.infer.events.likelihood import EventData
-from jaxleak.infer.events.tables import Block, Problem, SegmentTables, tabulated
+from jaxleak.infer.events.tables import Block, Problem, tables_and_columns
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.shapes import Shape
-from jaxleak.infer.terms import SegmentModel, map_segments
 from jaxleak.io.events.columns import Events
 from jaxleak.io.events.observation import Segment
 from jaxleak.jobs.fit.blocks import pack
-from jaxleak.model.canvas import Canvas
-from jaxleak.model.expected import background_rise
-from jaxleak.model.fourier import inverse
-from jaxleak.model.instrument import DISTANCES, at_distance, distance_from
 from jaxleak.model.params import CHANNEL
 
 _SUREST = 1e-5  # no particle probability is taken nearer than this to 0 or 1
@@ -56,7 +48,7 @@ def event_data(composed: Composed, lists: Sequence[Events]) -> EventData:
         )
     )
     shapes = tuple(term.shape.slope is not None for term in layout.model.terms)
-    tables, events = _tabulated(data["_segments"], events, owner, canvas, any(shapes))
+    tables, events = tables_and_columns(data["_segments"], events, owner, canvas, any(shapes))
     tables = tables._replace(events=counts, scale=scale)
     problem = Problem(model, places, events, owner, used, tables, composed.segments[0].basis.waves)  # type: ignore[arg-type]
     return EventData(**data, constant=constant, _problem=problem)
@@ -112,48 +104,3 @@ def _odds(shape: Shape, segment: Segment, events: Events) -> np.ndarray | None:
         return None
     chance = np.clip(events.particle, _SUREST, 1 - _SUREST)
     return chance / (1 - chance)
-
-
-@partial(jax.jit, static_argnames="sloped")
-def _tabulated(
-    segments: list[SegmentModel],
-    events: Block,
-    owner: Int[Array, " blocks"],
-    canvas: Canvas,
-    sloped: bool,
-) -> tuple[SegmentTables, Block]:
-    """The stacked tables, and the events with the columns that the model gives them."""
-    pixels, own = canvas.pixels, owner[:, None]
-    row, column = (
-        jnp.clip(offset / pixels.pixel + side / 2, 0, side - 1).astype(jnp.int32)
-        for offset, side in zip((events.y, events.x), pixels.shape, strict=True)
-    )
-
-    def one(segment: SegmentModel) -> tuple[SegmentTables, list[Array | None], Array]:
-        floors = [None if d.mirror is None else _floor(d.mirror, canvas) for d in segment.drawings]
-        instrument = segment.instrument
-        # The slope adds no counts to the selection.
-        rise = background_rise(instrument.pointing, pixels)
-        rise -= jnp.average(rise, weights=jnp.pad(instrument.exposure, canvas.margin))
-        return tabulated(segment, canvas), floors, rise
-
-    tables, floors, rise = map_segments(one, segments)
-    pointing = jnp.array([segment.instrument.pointing for segment in segments])
-    distance, gains = distance_from(pointing.T[:, own], events.x, events.y), list(events.gains)
-    for c, drawings in enumerate(zip(*(segment.drawings for segment in segments), strict=True)):
-        if any(drawing.gain is not None for drawing in drawings):
-            none = jnp.ones((len(DISTANCES), jnp.size(drawings[0].mu)))
-            table = jnp.stack([none if d.gain is None else d.gain for d in drawings], 1)
-            gain = at_distance(table, distance, own, events.channel)
-            gains[c] = gain if gains[c] is None else gain * gains[c]
-    return tables, events._replace(
-        floors=jax.tree.map(lambda image: image[own, row, column], tuple(floors)),
-        gains=tuple(gains),
-        rise=rise[own, row, column] if sloped else None,
-    )
-
-
-def _floor(mirror: Array, canvas: Canvas) -> Float[Array, "n n"]:
-    """A twentieth of a source's density behind the mirror alone, per arcsec²."""
-    image = jnp.abs(inverse(mirror.mean(1), canvas.shape)).max(0)
-    return 0.05 / canvas.pixels.pixel**2 * jnp.maximum(image, 1e-7 * image.max())

@@ -114,7 +114,9 @@ class EventFit(LikelihoodFit):
 
     def _leakage(self, name: str | None) -> Leakage | None:
         """What `significance` includes. Files before 0.3.0 keep their statistical one."""
-        return None if self.misfit is None else self.systematics.get(name or next(iter(self.stokes)))
+        return (
+            None if self.misfit is None else self.systematics.get(name or next(iter(self.stokes)))
+        )
 
     @property
     def q(self) -> float:
