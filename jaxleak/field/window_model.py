@@ -182,8 +182,9 @@ class WindowLeakage(NamedTuple):
             `spectrum` says. With none, each slice of energy has its own.
         slopes: Of all the leakage in the band, the model's too, in the scales a and b.
         spectrum: Each channel's share of the leakage, to first order.
-        variance: What the counts' noise adds to that of Q and U, when `mean` is subtracted.
-        per_event: What an event of each slice of energy adds to the leakage, by its pixel.
+        variance: What the counts' noise adds to that of Q and U, when `mean` is subtracted. With
+            a model it is left out, as it is a few percent at most.
+        per_event: With no model, what an event of each slice adds to the leakage, by its pixel.
     """
 
     mean: Float[np.ndarray, "windows 2 channels"]
@@ -210,8 +211,8 @@ class CountedLeakage(NamedTuple):
         """What the model of `field` misses. Without `use_counts` it is zero, but has its slopes."""
         return cls(missed_by(field, use_counts), field.maps, field.shifts)
 
-    def in_windows(self, index: int, own: SegmentApertures, noisy: bool = True) -> WindowLeakage:
-        """That of segment `index`. Only if it is `noisy` are `variance` and `per_event` found."""
+    def in_windows(self, index: int, own: SegmentApertures) -> WindowLeakage:
+        """That of segment `index`."""
         found, maps, operator = self.found, self.maps, self.found.ratios[index]
         # The maps of the leakage hold the exposure already.
         weights = own.net_weights(maps.sky.grid, self.shifts[index])
@@ -225,18 +226,14 @@ class CountedLeakage(NamedTuple):
         spectrum = np.bincount(nodes, p.weight * p.qu_weight * (p.sigma_par**2 - p.sigma_perp**2))
         spectrum = np.pad(ratio(spectrum, spectrum.sum()), (0, CHANNELS - len(spectrum)))
         whole = np.asarray(found.leakage)[index]
-        mean, variance, per_event = (
-            summed(whole[None]) * spectrum,
-            np.zeros((len(weights), 2)),
-            None,
-        )
+        mean = summed(whole[None]) * spectrum
+        variance, per_event = np.zeros((len(weights), 2)), None
         if whole.any() and len(found.counts[index]) > 1:
             slices, within = np.eye(BANDS)[:, maps.band_of_channel], np.zeros((BANDS, CHANNELS))
             within[:, nodes] = ratio(slices, (slices @ spectrum[nodes])[:, None]) * spectrum[nodes]
             # The term of second order belongs to no slice, and stays shared by all.
             by_slice = np.asarray(_by_slice(operator, found.sums[index], slices))
             mean += summed(by_slice) @ (within - spectrum)
-        if whole.any() and noisy:
             each = [event_weights(operator, one).counts for own in weights for one in own]
             per_event = np.array(each) * (maps.exposure[index] > 0)
             variance = np.tensordot(per_event**2, found.counts[index], 3).reshape(-1, 2)

@@ -26,7 +26,6 @@ from jaxleak.jobs.aperture.sums import BandSums, Weighting, as_own, band_sums
 from jaxleak.jobs.aperture.unmixing import Owners
 
 _FAINTEST = 0.01  # share of its mean flux, below which a part does not fall in any bin
-_FEW_CELLS = 4  # bands times bins: shared among more, the noise of the missed leakage is nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +49,7 @@ class BandModel:
         by_channel = self.weighting.by_channel(apertures.view.segment, mu)[0]
         weights = by_channel[:2, None] * bins.channels
         in_i, in_qu = at_nodes = weights[..., nodes] * maps.i_weight[index]
-        noisy = not fitted or size * len(bins.channels) * bins.count <= _FEW_CELLS
-        leaked, probe = self.counted.in_windows(index, apertures, noisy), None
+        leaked, probe = self.counted.in_windows(index, apertures), None
         if fitted:
             bands = self._received(fitted, index, at_nodes)
             shares = np.stack([band.shares for band in bands], axis=1)
