@@ -218,7 +218,7 @@ def _information(
         if far.any():
             image = family.psf(vector, edge).image  # type: ignore[union-attr]
             level = source[FLUX] * image + jnp.abs(source[BACKGROUND])
-            level *= jnp.mean(cutout.instrument.exposure, where=far)
+            level *= jnp.mean(cutout.instrument.exposure, where=far) + 1e-6
             terms = jnp.append(terms, 4 * jnp.sqrt(level[::2, ::2][far[::2, ::2]]))
         return jnp.append(terms, (source / errors)[:OWN]), residuals[:, near]
 

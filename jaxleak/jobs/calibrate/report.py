@@ -26,8 +26,8 @@ from jaxleak.summary import plain
 
 _RADII = np.concatenate([np.arange(2.5, 60, 2.5), np.arange(60.0, 241, 10)])
 _SHOWN = 61  # pixels on a side of the residual images, and of the map whose χ² is reported
-_UNKNOWN = np.full((2, 2), np.nan)
 _TILE = 64  # the same in the mosaic that is tested for misfit, whose scales are powers of two
+_UNKNOWN = np.full((2, 2), np.nan)
 
 
 def make_report(
@@ -82,7 +82,7 @@ def make_report(
     )
 
 
-def _scale_row(found: CalibrationFit, check: ScalesAlone | None, recon: str) -> Row:
+def _scale_row(found: CalibrationFit, check: ScalesAlone, recon: str) -> Row:
     """Where the model does not fit, the scatter of the residuals sets the errors."""
     index = [one.recon for one in found.maps].index(recon)
     covariance = found.covariance[index, :2, :2] if found.covariance[index, 0, 0] else _UNKNOWN

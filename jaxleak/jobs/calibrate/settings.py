@@ -43,10 +43,10 @@ _OVERLAP = 7.0  # arcsec of data beyond the core's radius, so that its edge is w
 _FURTHEST = 180.0  # arcsec: the rest of a map gives its background
 _LEVER = 60.0  # arcsec off axis: the angle of no stretch, and a difference that can show one
 _FIRST_STRETCH, _BELIEVABLE = 0.5, (0.0, 1.5)  # its start, and its bounds unless it is asked for
-_PASSES = 3
+_PASSES = 3  # of the scales with no PSF
 _STENCIL_SHAPE, _STENCIL_RADIUS = (41, 41), 50.0  # pixels and arcsec: where its pattern matters
 
-ScalesAlone = tuple[np.ndarray, np.ndarray, float]
+ScalesAlone = tuple[np.ndarray, np.ndarray, float] | None
 
 
 @dataclass(frozen=True)
@@ -207,6 +207,7 @@ def scales_without_psf(
 
     Each map has a free PSF of its own, so only the ratio of its leakage to its counts tells. The
     model is taken as linear about `found`, whose information serves if it fitted `pixels`.
+    Otherwise it is linearized a few times, and the result is None if the last step exceeds 1σ.
     `scales` are the centres of the prior.
     """
     maps, told, sources = found.maps, found.information, found.origin.copy()
@@ -217,7 +218,8 @@ def scales_without_psf(
         psf_of, held = [list(psfs).index(one.du) for one in maps], np.zeros((len(maps), 3), bool)
         problem, at = make_problem(maps, families, psf_of, held, (_NEAR, _NEAR))
         sources = at.sources
-    checks, prior = {}, np.eye(2) / SCALE_PRIOR**2
+    checks: dict[str, ScalesAlone] = {}
+    prior = np.eye(2) / SCALE_PRIOR**2
     for _ in range(1 if pixels else _PASSES):
         told = told if pixels else information(problem, at)
         for recon, centre in scales.items():
@@ -226,6 +228,8 @@ def scales_without_psf(
             ]:
                 total, now = told.alone[own].sum(0), sources[own[0], SCALE]
                 covariance = np.linalg.inv(total[:, :2] + prior)
-                sources[own, SCALE] = now + covariance @ (total[:, 2] + prior @ (centre - now))
-                checks[recon] = sources[own[0], SCALE], covariance, told.chi2[own, 2].mean()
+                gradient = total[:, 2] + prior @ (centre - now)
+                sources[own, SCALE] = now + covariance @ gradient
+                check = sources[own[0], SCALE], covariance, told.chi2[own, 2].mean()
+                checks[recon] = check if pixels or gradient @ covariance @ gradient < 1 else None
     return checks

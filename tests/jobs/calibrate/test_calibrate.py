@@ -227,11 +227,12 @@ def test_a_psf_from_one_roll_predicts_another_as_well_as_its_own(source):
     """The Taylor model's stencil would otherwise double its error after an eighth of a turn."""
     first = source(4_000_000, 1, roll=0.0)
     found = jaxleak.calibrate_psfs(first)
+    how = {"psf": [found.psfs[2]], "scale": found.scale}
     own, turned = (
-        jaxleak.compare_psfs(one, [found.psfs[2]], scale=found.scale).summary()["rows"][0]["chi2_i"]
-        for one in (source(4_000_000, 2, roll=0.0), source(4_000_000, 3, roll=np.pi / 4))
+        jaxleak.compare_psfs(source(4_000_000, 2, roll=roll), **how).summary()["rows"][0]["chi2_i"]
+        for roll in (0.0, np.pi / 4)
     )
-    assert turned < 1.6 * own
+    assert 1 / 1.6 < turned / own < 1.6
 
 
 @slow
@@ -250,7 +251,7 @@ def test_a_wrong_roll_and_too_few_counts_are_reported(source, sources):
     turned = replace(sources[1], segments=(replace(sources[1].segments[0], roll=3.3),))
     with pytest.warns(JaxleakWarning) as caught:
         assert jaxleak.calibrate_psfs([sources[0], turned]).misfit > 10
-    for text in ("per pixel: check its roll", "contradict the model"):
+    for text in ("per pixel: check its roll", "sigma (misfit)"):
         assert any(text in str(warning.message) for warning in caught)
     with pytest.warns(JaxleakWarning, match="too few"):
         assert jaxleak.calibrate_psfs([source(600, seed) for seed in (7, 8)]).converged
