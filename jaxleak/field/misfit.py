@@ -46,8 +46,9 @@ def likely_cause(misfit: Misfit, sky: SkyGrid, points: Sequence[ArrayLike], exte
         )
     if on_point:
         return (
-            "the source is probably extended or double, or the PSF or the roll is wrong, so give "
-            "a sharp image (--intensity) or each point (--point-source), or use --from-counts"
+            "the source is probably extended or double, or the PSF, the roll or the taylor series "
+            "is not exact enough, so give a sharp image (--intensity) or each point "
+            "(--point-source), or use --model exact or --from-counts"
         )
     if extended:
         return (

@@ -14,7 +14,7 @@ from jaxleak import Component, DetectorBackground, Formula, ImageSource, Paramet
 from jaxleak.photons.draw import draw_energies
 
 CENTER = (83.633, 22.0145)
-TRUTH = {"radius": 30.0, "width": 6.0, "degree": 0.4, "slope": 0.08, "depth": 0.5}
+TRUTH = {"radius": 30.0, "width": 6.0, "degree": 0.35, "slope": 0.06, "depth": 0.5}
 BOTH = ["maps", "events"]
 
 
@@ -48,9 +48,8 @@ def photons(law, counts=150_000):
     kept = rng.random(len(x)) < np.asarray(ring(x, y, TRUTH["radius"], TRUTH["width"]))
     x, y, energy = x[kept][:counts], y[kept][:counts], draw_energies(counts, rng, 1.0)
     time, phase = np.sort(rng.uniform(0, 1e4, counts)), rng.random(counts)
-    q, u = (np.clip(np.asarray(one), -1, 1) for one in law(x, y, energy, time, phase))
-    length = np.maximum(np.hypot(q, u), 1)
-    more = {"q": q / length, "u": u / length, "position": (x + 2, y - 1), "energy": energy}
+    q, u = map(np.asarray, law(x, y, energy, time, phase))
+    more = {"q": q, "u": u, "position": (x + 2, y - 1), "energy": energy}
     drawn = jaxleak.draw_photons(jaxleak.load_psf(1), counts, rng, roll=0.7, **more)
     events = {name: getattr(drawn, name) for name in ("x", "y", "energy", "q", "u")}
     events |= {"time": time, "phase": phase}
@@ -180,7 +179,7 @@ def test_gradients_are_right_in_every_kind_of_parameter(kind, tmp_path, x64):
         DetectorBackground(slope=Parameter(0.1, -0.5, 0.5)),
     ]
     cells = {"band": (2, 4, 8), "phase_bins": 2}
-    log_likelihood, data = prepared(kind, tmp_path, field, cells, model="taylor")
+    log_likelihood, data = prepared(kind, tmp_path, field, cells, model="taylor", psf_stretch=1)
     held = {name: value for name, value in data.held.items() if name != "ring.intensity"}
     values = data.start | held | {"ring.counts[du1]": 300.0, "blur[du1]": 2.0, "pulsar.q": 0.2}
     assert {name.partition("[")[0] for name in values} >= {
