@@ -158,7 +158,7 @@ def _with_neighbour(field: Field, shifts: Sequence[Shift] | None) -> Field:
     as an excess. Either is added if that removes most of the misfit.
     """
     frame = field.setup.frame
-    if not frame.named or field.intensity is not None:
+    if not (frame.named and frame.sources) or field.intensity is not None:
         return field
     points = np.array([one.position for one in field.sources])
     offset, misfit = np.mean([model.offset for model in field.models], 0), field.counts_misfit

@@ -12,7 +12,7 @@ from jaxleak.field.components import FREE_OFFSET, response_channels
 from jaxleak.field.framing import Frame, Shift
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.search import OFFSET_SPREAD, find_offsets
-from jaxleak.infer.components import BACKGROUND_SPREAD, DetectorBackground
+from jaxleak.infer.components import DetectorBackground
 from jaxleak.infer.formula import Normal, Numbers, Parameter, Value, guess
 from jaxleak.infer.laws import constant_polarization
 from jaxleak.infer.map_fit import BandedMaps, MapFit, MapProblem
@@ -32,7 +32,7 @@ from jaxleak.model.sky import Image
 MAX_BLUR = 15.0
 """The widest aspect blur that is fitted, in arcsec."""
 
-SLOPE = Parameter(0.0, -0.8, 0.8, per_segment=True, prior=Normal(0.0, BACKGROUND_SPREAD))
+SLOPE = Parameter(0.0, -0.8, 0.8, per_segment=True, prior=Normal(0.0, 0.2))
 """The default background's rise away from the pointing."""
 
 HARDNESS = Parameter(np.zeros(2), per_segment=True, prior=Normal(0.0, 3.0))

@@ -19,8 +19,8 @@ Law = Formula | Callable[..., Any] | None
 
 _EVENT_COORDINATES = ("energy", "time", "phase")
 
-BACKGROUND_SPREAD = 0.2
-"""σ of the priors on a background's Q/I, U/I and slope. They count where sources fill the map."""
+BACKGROUND_SPREAD = 0.5
+"""σ of the prior on a background's Q/I and U/I. It counts only where few events measure them."""
 
 _MODULATION = Parameter(0.0, -1.0, 1.0, per_segment=True, prior=Normal(0.0, BACKGROUND_SPREAD))
 
@@ -217,7 +217,7 @@ class DetectorBackground(Component):
 
     Its `spectrum` is one of counts, and its `polarization` has no modulation factor: it is the
     mean of the events' Q and U. By default that is free in each segment, with a Gaussian prior of
-    σ = 0.2.
+    σ = 0.5.
 
     Attributes:
         slope: Its relative rise over 300 arcsec away from the pointing.

@@ -194,6 +194,8 @@ def test_gradients_are_right_in_every_kind_of_parameter(kind, tmp_path, x64):
         assert np.any(gradient[name] != 0), name
         along = partial(lambda name, value: function(values | {name: value}), name)
         step = np.random.default_rng(0).standard_normal(values[name].shape) * 1e-6
-        difference = (along(values[name] + step) - along(values[name] - step)) / 2
-        assert np.sum(gradient[name] * step) == pytest.approx(difference, rel=2e-3, abs=1e-10), name
+        difference = float(along(values[name] + step) - along(values[name] - step)) / 2
+        assert float(np.sum(gradient[name] * step)) == pytest.approx(
+            difference, rel=2e-3, abs=1e-10
+        ), name
     check_grads(function, (values,), order=1, modes=["fwd"], eps=1e-7, rtol=1e-3)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from jaxleak.field.fitting import Field
 from jaxleak.field.from_counts import missed_leakage
 from jaxleak.field.padding import padded
-from jaxleak.infer.components import BACKGROUND_SPREAD
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
 from jaxleak.jobs.extract.cells import CellBasis
@@ -24,6 +23,8 @@ from jaxleak.model.grid import Grid
 from jaxleak.model.sky import Image, Point
 
 _WEIGHT_SCALE = 15.0  # arcsec over which the events' mean squared weight is taken
+
+_BACKGROUND_SPREAD = 0.2  # σ of the prior on a background's Q/I and U/I, beside a free map
 
 
 def total_fluxes(field: Field) -> Float[np.ndarray, " segments"]:
@@ -105,7 +106,7 @@ def background_priors(field: Field) -> Float[np.ndarray, "detectors 3"]:
     """The Q/I and U/I of each detector's background before the map is fitted, and their σ."""
     detectors = sorted(set(field.maps.du)) if field.polarized_background else []
     if not field.background_is_measured:
-        return np.tile([0.0, 0.0, BACKGROUND_SPREAD], (len(detectors), 1))
+        return np.tile([0.0, 0.0, _BACKGROUND_SPREAD], (len(detectors), 1))
     found = map(field.background_polarization, detectors)
     return np.array([[one.q, one.u, np.hypot(one.q_err, one.u_err) / np.sqrt(2)] for one in found])
 
