@@ -1,6 +1,7 @@
 """Tables by region, band and bin, against sums by hand and against the photons' truth."""
 
 import json
+import warnings
 
 import astropy.units as units
 import numpy as np
@@ -303,7 +304,9 @@ def test_a_knot_is_unmixed_from_its_neighbours_though_the_image_lacks_it(photons
 
 def test_leakage_that_is_left_within_its_systematic_error_is_not_significant(photons):
     star = photons(np.zeros(1_000_000, complex), 0.0)
-    (row,) = measure_aperture(star, aperture=(10, 25), align="radial").summary()["rows"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*misfit")  # the Taylor model is not that of the photons
+        (row,) = measure_aperture(star, aperture=(10, 25), align="radial").summary()["rows"]
     assert row["significance_stat"] > 4 and row["significance"] < 3
     assert row["pd_upper99"] > row["pd_upper99_stat"] + row["q_sys"]
 
