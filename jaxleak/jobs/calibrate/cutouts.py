@@ -44,6 +44,10 @@ class Cutout(NamedTuple):
     instrument: Instrument
     grid: Grid
 
+    @property
+    def exposure(self) -> Float[np.ndarray, "ny nx"]:
+        return self.instrument.exposure  # type: ignore[return-value]
+
     def expected(self, source: Array, psf: PSF) -> Float[Array, "3 ny nx"]:
         """The I, Q and U that these parameters and this PSF give."""
         one = self.instrument
@@ -57,8 +61,8 @@ class Cutout(NamedTuple):
         """The pixels within `radius` arcsec of the one that is `shift` pixels from the centre."""
         grid = square_grid(radius + self.grid.pixel / 2, self.grid.pixel)
         stokes, background, exposure = (
-            window(maps, grid.shape, shift) * (radii(grid) < radius)  # type: ignore[type-var]
-            for maps in (self.stokes, self.background, self.instrument.exposure)
+            window(maps, grid.shape, shift) * (radii(grid) < radius)
+            for maps in (self.stokes, self.background, self.exposure)
         )
         pointing = self.instrument.pointing - np.multiply(shift, grid.pixel)
         instrument = replace(self.instrument, exposure=exposure, pointing=pointing)
@@ -97,7 +101,7 @@ class SourceMap(NamedTuple):
     def background(self, psf: PSF) -> tuple[float, float]:
         """The background's level and its error, from the outskirts less the wings of `psf`."""
         exposure, distance = (
-            self.whole.instrument.exposure,
+            self.whole.exposure,
             radii(self.sky.grid, self.source[POSITION]),
         )
         outer = distance >= np.quantile(distance[exposure > 0], _OUTSKIRTS)
@@ -137,7 +141,7 @@ def source_maps(field: Field, target: str) -> Iterator[SourceMap]:
         position = np.add(field.sources[0].position, one.offset)  # type: ignore[union-attr, arg-type]
         params = jax.device_get(_params_at(one, np.linalg.norm(position - one.pointing)))
         one = replace(one, psf=None, params=params, offset=np.zeros(2), blur=0.0, vignetting=None)  # type: ignore[arg-type]
-        background = field.background_counts[index] / level if level else one.exposure
+        background = field.background_counts[index] / level if level else maps.exposure[index]
         whole = Cutout(maps.stokes[index], background, one, field.sky.grid)
         source = np.array([*position, field.fluxes[index, 0], level, 0, 0, 1, 1, 0])
         yield SourceMap(name, row["du"], maps.recon[index], field.sky, whole, source)

@@ -120,7 +120,8 @@ def fit_calibration(
     problem, at = make_problem(maps, families, psf_of, free, radii, bounds)
     # The start is taken off in the fit's own precision, so that what is held stays as it is.
     origin = [one.source for one in maps] - at.sources.astype(jnp.result_type(float))
-    weights, curves = np.full(len(families), weight or FIRST_WEIGHT), [{}] * len(families)
+    weights = np.full(len(families), weight or FIRST_WEIGHT)
+    curves: list[dict[float, float]] = [{}] * len(families)
     psfs, status, weight_is_open = list(map(_whole, families, at.vectors)), "", weight is None
     for count in range(_ROUNDS):
         with stage("Fitting the calibration"):
@@ -133,12 +134,15 @@ def fit_calibration(
                 weights = np.array([min(curve, key=curve.__getitem__) for curve in curves])
                 weight_is_open = False
             shared, roots, trade = _marginalize(parts, weights)
-            axes = replicate(Coordinates(at, weights, shared, roots, trade, *told[1:3]))
+            axes = replicate(
+                Coordinates(at, weights, shared, roots, trade, told.own, told.own_trade)
+            )
             # The observed counts as variances would bias faint pixels low.
             variance = None if statistic == "poisson" else predict(problem, at)[:, 0]
             zero = np.zeros(len(shared) + at.vectors.size + OWN * len(maps))
-            limits = {"tolerance": _TOLERANCE, "max_steps": _STEPS}
-            found = minimize(loss, zero, problem, axes, variance, **limits)  # type: ignore[arg-type]
+            found = minimize(
+                loss, zero, problem, axes, variance, tolerance=_TOLERANCE, max_steps=_STEPS
+            )
             at = jax.device_get(estimate_at(found.params, problem, axes))
             psfs, status = list(map(_whole, families, at.vectors)), found.status
             maps = [m._replace(source=s) for m, s in zip(maps, origin + at.sources, strict=True)]

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxleak.infer.binned import binned_log_likelihood
 from jaxleak.infer.devices import spread_vmap
 from jaxleak.infer.noise import divide
-from jaxleak.jobs.calibrate.cutouts import BACKGROUND, FLUX, OWN, STRETCH, Cutout, Sources
+from jaxleak.jobs.calibrate.cutouts import BACKGROUND, FLUX, OWN, STRETCH, Cutout, Sources, T
 from jaxleak.jobs.calibrate.families import CENTRE, CENTRE_RADIUS, Family
 from jaxleak.jobs.calibrate.wings import radii
 from jaxleak.model.psf import STENCIL
@@ -86,8 +86,8 @@ class Coordinates(NamedTuple):
     shared: Float[np.ndarray, "shared shared"]
     psfs: Float[np.ndarray, "psf n n"]
     trade: Float[np.ndarray, "psf n shared"]
-    own: Float[np.ndarray, "map 6 6"]
-    own_trade: Float[np.ndarray, "map 6 n+3"]
+    own: Float[Array, "map 6 6"]
+    own_trade: Float[Array, "map 6 n+3"]
 
 
 @jax.jit
@@ -113,15 +113,15 @@ def estimate_at(steps: Array, problem: SkyCalibration, axes: Coordinates) -> Est
 def loss(steps: Array, problem: SkyCalibration, axes: Coordinates, variance: Array | None) -> Array:
     """Minus the log-posterior. Given the `variance` of the counts, χ² takes the place of Cash."""
     at, cutouts = estimate_at(steps, problem, axes), problem.cutouts
-    expected, used = predict(problem, at), cutouts.instrument.exposure > 0
-    counts, squares = cutouts.stokes[:, 0], 0.0
+    expected, used = predict(problem, at), cutouts.exposure > 0
+    counts, squares = cutouts.stokes[:, 0], jnp.zeros(())
     if variance is not None:
         squares = jnp.sum((counts - expected[:, 0]) ** 2 / jnp.maximum(variance, 1.0))
         expected *= divide(counts, expected[:, 0])[:, None]  # which leaves Cash at zero
     w2 = counts * (radii(cutouts.grid) < problem.core)
     likelihood = binned_log_likelihood(expected, cutouts.stokes, w2=w2, mask=used)
 
-    roughness = jax.vmap(type(problem.families).roughness)(problem.families, at.penalized)
+    roughness = jax.vmap(lambda family, v: family.roughness(v))(problem.families, at.penalized)
     stretch = at.sources[:, STRETCH]
     beyond = (stretch - jnp.clip(stretch, *problem.bounds)) * problem.ties[:, -1].sum(1)
     for terms in (
@@ -143,7 +143,7 @@ def predict(problem: SkyCalibration, at: Estimate) -> Float[Array, "map 3 ny nx"
     return spread_vmap(Cutout.expected, problem.cutouts, at.sources, _take(psfs, problem.psf_of))
 
 
-def _take(tree: object, rows: Array) -> object:
+def _take(tree: T, rows: Array | np.ndarray) -> T:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
@@ -190,7 +190,7 @@ def map_information(problem: SkyCalibration, at: Estimate, rows: Array) -> MapIn
     """The information of the maps `rows`, one for each device."""
     psfs = _take((problem.families, at.vectors), problem.psf_of[rows])
     maps = _take((problem.cutouts, at.sources, problem.errors), rows)
-    return spread_vmap(partial(_information, problem.core), *psfs, *maps)  # type: ignore[misc]
+    return spread_vmap(partial(_information, problem.core), *psfs, *maps)
 
 
 @_precise
@@ -205,7 +205,7 @@ def _information(
     inner, distance = cutout.within(core), radii(cutout.grid)
     edge = cutout.grid.x[-1] + STENCIL / 2
     near, far = radii(inner.grid) < core, (core <= distance) & (distance < edge - STENCIL)
-    counts, lit = inner.stokes[0], inner.instrument.exposure > 0
+    counts, lit = inner.stokes[0], inner.exposure > 0
 
     def standardized(vector: Array, source: Array) -> tuple[Array, Array]:
         stokes = inner.expected(source, family.psf(vector, core + APRON))
@@ -218,7 +218,7 @@ def _information(
         if far.any():
             image = family.psf(vector, edge).image  # type: ignore[union-attr]
             level = source[FLUX] * image + jnp.abs(source[BACKGROUND])
-            level *= jnp.mean(cutout.instrument.exposure, where=far) + 1e-6
+            level *= jnp.mean(cutout.exposure, where=far) + 1e-6
             terms = jnp.append(terms, 4 * jnp.sqrt(level[::2, ::2][far[::2, ::2]]))
         return jnp.append(terms, (source / errors)[:OWN]), residuals[:, near]
 

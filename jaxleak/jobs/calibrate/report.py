@@ -111,7 +111,7 @@ def _assess(one: SourceMap, psf: PSF) -> tuple[Row, np.ndarray, np.ndarray]:
     The planes are the counts, their expected value, and the residuals of Q and U given the counts.
     """
     source, whole = one.source, one.whole
-    instrument, exposure = whole.instrument, whole.instrument.exposure
+    instrument, exposure = whole.instrument, whole.exposure
     stokes = one.unexposed(psf)
     level = max(source[BACKGROUND], 0.0) * whole.background
     images = np.array([whole.stokes[0] - level, stokes[0] * exposure, stokes[0]])

@@ -141,7 +141,7 @@ def calibrate_maps(
         psfs, found = fit(maps, pixel_families(0.0), max(reach, inner), free)
         if maps[0].whole.instrument.model == "taylor":
             psfs = [
-                _for_any_roll(psf, [m for m in found.maps if m.du == du])
+                _for_any_roll(psf, [m for m in found.maps if m.du == du])  # type: ignore[arg-type]
                 for du, psf in zip(detectors, psfs, strict=True)
             ]
     else:
@@ -167,7 +167,7 @@ def _for_any_roll(psf: ImagePSF, maps: Sequence[SourceMap]) -> PSF:
         angle = np.degrees(one.whole.instrument.roll + turn)
         change += sign * ndimage.rotate(counts, angle, reshape=False, order=5)
     image, change = (
-        psf.image.copy(),
+        np.array(psf.image),
         change * (radii(Grid(_STENCIL_SHAPE, STENCIL)) < _STENCIL_RADIUS),
     )
     core = window(image, _STENCIL_SHAPE)
@@ -191,7 +191,7 @@ def _with_stretch(
     changed = []
     for one, value in zip(maps, strength, strict=True):
         whole = one.whole._replace(
-            instrument=with_stretch(one.whole.instrument, one.du, strength.any())
+            instrument=with_stretch(one.whole.instrument, one.du, max(abs(strength)))
         )
         changed.append(one._replace(whole=whole, source=np.append(one.source[:STRETCH], value)))
     return changed, unknown
@@ -230,6 +230,6 @@ def scales_without_psf(
                 covariance = np.linalg.inv(total[:, :2] + prior)
                 gradient = total[:, 2] + prior @ (centre - now)
                 sources[own, SCALE] = now + covariance @ gradient
-                check = sources[own[0], SCALE], covariance, told.chi2[own, 2].mean()
+                check = sources[own[0], SCALE], covariance, float(told.chi2[own, 2].mean())
                 checks[recon] = check if pixels or gradient @ covariance @ gradient < 1 else None
     return checks
