@@ -102,7 +102,9 @@ def compose(
         free_spectra: Whether the data can tell the spectra of several backgrounds apart.
     """
     components, origin = list(components), np.zeros(2) if origin is None else origin
-    times = np.concatenate([segment.gti.ravel() for segment in frame.wide.segments] or [[0.0]])
+    times = np.concatenate(
+        [segment.gti.ravel() for segment in frame.wide.segments] or [np.zeros(1)]
+    )
     zero = float(times.min(initial=np.inf)) if epoch is None else epoch
     place = _placement(frame, components, options.point_radius, times - zero)
     terms = [component._term(place) for component in components]
@@ -115,7 +117,7 @@ def compose(
     positions = {n: (shape.west, shape.north) for n, shape in enumerate(shapes)}
     field = fit_field(replace(frame, sources=sources, positions=positions), options, checked=False)
     if field.setup.frame.added:
-        ra, dec = field.sky.to_sky(*field.setup.frame.sources[-1].position)  # type: ignore[union-attr,misc]
+        ra, dec = map(float, field.sky.to_sky(*field.setup.frame.sources[-1].position))  # type: ignore[union-attr,misc]
         components.append(
             PointSource("neighbour", ra=ra, dec=dec, position=(NEIGHBOUR_POSITION,) * 2)
         )
@@ -130,7 +132,9 @@ def compose(
         elif twin < 0 and free_spectra and backgrounds > 1 and term.spectrum is None:
             terms[n] = replace(term, hardness=HARDNESS)
     west, north = (
-        replace(one, lower=one.lower + step, upper=one.upper + step) if step else one
+        replace(one, lower=one.lower + step, upper=one.upper + step)
+        if isinstance(one, Parameter)
+        else one
         for one, step in zip(options.offset or FREE_OFFSET, origin.tolist(), strict=True)
     )
     layout = lay_out(terms, (west, north), field.setup.labels, label, shared)
@@ -212,30 +216,30 @@ def _smoothed(histogram: np.ndarray, responses: Any, energy: np.ndarray) -> np.n
 
 def _nodes(frame: Frame, index: int, terms: Sequence[Term], epoch: float) -> Nodes:
     """The times and phases over which the laws of `terms` are averaged in one segment."""
-    used, nodes = coordinates_of(terms), Nodes()
+    used, nodes = coordinates_of(terms), dict[str, Any]()
     sunlit = any(term.shape.sunlit for term in terms)
     if frame.observation is None:
         if "time" in used:
             raise InputError(
                 "a law depends on time, and binned maps have none: give the event files"
             )
-        return nodes
+        return Nodes()
     segment, both = frame.wide.segments[index], {"time", "phase"} <= used
     if "phase" in used:
         spans = np.array(frame.observation.cuts.phase or [(0.0, 1.0)])
-        nodes = nodes._replace(phase=_middles(spans, 128 if both else 512))
+        nodes["phase"] = _middles(spans, 128 if both else 512)
     if "time" in used:
-        nodes = nodes._replace(time=_middles(segment.gti, 512 if both else 4096) - epoch)
+        nodes["time"] = _middles(segment.gti, 512 if both else 4096) - epoch
     if sunlit:
-        time = _middles(segment.gti, 2**14) if nodes.time is None else nodes.time + epoch
+        time = nodes["time"] + epoch if "time" in used else _middles(segment.gti, 2**14)
         lit = in_sunlight(segment, time).astype(float)
         if lit.all() or not lit.any():
             raise InputError(
                 f"the selected times of DU{segment.du} all lie in "
                 f"{'sunlight' if lit.any() else 'eclipse'}: leave out the sunlit background"
             )
-        nodes = nodes._replace(sunlit=np.array(lit.mean()) if nodes.time is None else lit)
-    return nodes
+        nodes["sunlit"] = lit if "time" in used else np.array(lit.mean())
+    return Nodes(**nodes)
 
 
 def in_sunlight(segment: Segment, time: np.ndarray) -> np.ndarray:

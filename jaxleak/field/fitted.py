@@ -78,7 +78,7 @@ class Field:
         return [
             one
             if isinstance(one, Image)
-            else Point(np.add(one.position, (shape.west, shape.north)))
+            else Point(np.asarray(one.position) + (shape.west, shape.north))
             for one, shape in zip(
                 self.setup.frame.sources, (t.shape for t in self.models[0].terms), strict=False
             )

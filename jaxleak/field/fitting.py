@@ -127,7 +127,7 @@ def check_field(field: Field, misfit: Misfit | None = None) -> None:
 
 def check_misfit(field: Field, misfit: Misfit) -> None:
     """Warn if `misfit`, which is that of maps on the pixels of `field`, is above 4σ."""
-    offset = np.mean([one.offset for one in field.instruments], 0)
+    offset = np.array([one.offset for one in field.instruments]).mean(0)
     points = [one.position + offset for one in field.sources if isinstance(one, Point)]
     cause = likely_cause(misfit, field.sky, points, extended=field.intensity is not None)
     if misfit.stokes != "I" and not field.setup.options.leakage:
@@ -137,17 +137,10 @@ def check_misfit(field: Field, misfit: Misfit) -> None:
 
 def _from_scratch(setup: Setup, shifts: Sequence[Shift] | None, roll_err: tuple) -> Field:
     """The best of the fits from each start."""
-    fields = []
-    for start in setup.starts():
-        # The starts are compared on the same pixels.
-        own = (
-            fields[0].setup
-            if fields
-            else replace(setup, shifts=shifts)
-            if shifts
-            else setup.centred(start)
-        )
-        fields.append(Field(own, own.fit(start), {}, roll_err))
+    starts = setup.starts()
+    # The starts are compared on the same pixels.
+    setup = replace(setup, shifts=shifts) if shifts else setup.centred(starts[0])
+    fields = [Field(setup, setup.fit(start), {}, roll_err) for start in starts]
     return max(fields, key=lambda field: field.fit.best.log_posterior)
 
 
@@ -160,7 +153,7 @@ def _with_neighbour(field: Field, shifts: Sequence[Shift] | None) -> Field:
     frame = field.setup.frame
     if not (frame.named and frame.sources) or field.intensity is not None:
         return field
-    points = np.array([one.position for one in field.sources])
+    points = np.array([one.position for one in field.sources if isinstance(one, Point)])
     offset, misfit = np.mean([model.offset for model in field.models], 0), field.counts_misfit
     moved = np.mean(field.shifts, 0) * field.sky.pixel
     places = [points[field.counts[:, :-1].sum(0).argmax()] + offset]

@@ -206,7 +206,8 @@ def _brightest(data: Observation | StokesMaps) -> Center:
         counts = np.sum([overview(data, segment, data.center) for segment in data.segments], 0)
     if not counts.any():
         raise data.no_events()
-    return _position(*to_sky(*find_source(counts, OVERVIEW), data.center))
+    west, north = find_source(counts, OVERVIEW)
+    return _position(*to_sky(west, north, data.center))
 
 
 def _check_overlap(observation: Observation, sky: SkyGrid, image: SkyImage | None) -> None:

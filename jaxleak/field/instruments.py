@@ -102,7 +102,7 @@ def stretch_could_matter(
     """Whether a source could show the stretch, by its counts, place, spectrum and size."""
     place, radius = _extent(source, pixel)
     distance = np.hypot(*(place + instrument.offset - instrument.pointing))
-    energy = np.average(instrument.energy, weights=instrument.params.weight)  # type: ignore[arg-type]
+    energy = np.average(np.asarray(instrument.energy), weights=np.asarray(instrument.params.weight))
     usual = distance < _NEAR_AXIS and _USUAL_ENERGY[0] < energy < _USUAL_ENERGY[1]
     return counts > _FEWEST and radius < _COMPACT and not usual
 

@@ -7,7 +7,6 @@ freedom. The number of free parameters is measured on a twin, which is fitted to
 with a little more noise. How far the twin ends from the fit is also a draw of the fit's error.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -120,10 +119,10 @@ def _problem(
     assert isinstance(source, Image)
     # Only a point tells a blur from an image that is too sharp. Without one, the blur that all
     # segments share may be the image's fault, and is left to the intensity.
-    shared = 0.0 if points or spikes.any() else min(one.blur for one in field.instruments)
+    blurs = np.array([one.blur for one in field.instruments], float)
+    blurs = blurs if points or spikes.any() else np.sqrt(blurs**2 - blurs.min() ** 2)
     kernels, gains, point_counts = [], [], []
-    for one in field.instruments:
-        blur = math.sqrt(one.blur**2 - shared**2)
+    for one, blur in zip(field.instruments, blurs.tolist(), strict=True):
         ones = np.ones_like(one.params.i_weight), np.ones_like(one.params.qu_weight)
         counting = replace(one, params=one.params.weighted(*ones), blur=blur)
         own = image_kernels(counting, source, padded(grid))

@@ -21,7 +21,7 @@ BackgroundLike = RegionLike | tuple[float, float] | Literal["unpolarized"] | Non
 Positions = Center | Sequence[Center]
 """One (ra, dec) in degrees, or several."""
 
-STRETCH_RANGE = (-1.0, 3.0)
+STRETCH_RANGE: tuple[float, float] = (-1.0, 3.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -176,11 +176,9 @@ class Setup:
         start = {name: start.get(name, p.guess) for name, p in layout.parameters.items()}
         layout = layout._replace(parameters=layout.parameters | self._held())
         segments = self.segments(layout.models(start))
-        data = jax.device_put((layout.model, segments, self._data()))
-        problem = MapProblem(
-            layout._replace(model=data[0]), *data[1:], self.frame.canvas, self.measured
-        )
-        return problem.fit(start)
+        model, segments, data = jax.device_put((layout.model, segments, self._data()))
+        layout = layout._replace(model=model)
+        return MapProblem(layout, segments, data, self.frame.canvas, self.measured).fit(start)
 
     def _held(self) -> dict[str, Parameter]:
         """The parameters that are held. They stay in the model, so that all fits compile alike."""

@@ -46,4 +46,5 @@ def hardened(
         return counts
     x = jnp.log(channels.energy)
     x = (2 * x - x[0] - x[-1]) / (x[-1] - x[0] + 1e-6)
-    return counts * jnp.exp(hardness[0] * x + hardness[1] * x**2)  # type: ignore[index]
+    tilt, bend = jnp.asarray(hardness)
+    return counts * jnp.exp(tilt * x + bend * x**2)

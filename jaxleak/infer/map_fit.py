@@ -9,6 +9,7 @@ segments in double precision.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -56,12 +57,12 @@ class Linearized(NamedTuple):
         pull: What a unit of Q or U in each pixel adds to the gradient.
     """
 
-    value: Float[np.ndarray, " ny"]
-    gradient: Float[np.ndarray, " slots"]
-    fisher: Float[np.ndarray, "slots slots"]
-    maps: Float[np.ndarray, "terms maps ny nx"]
-    flux: Float[np.ndarray, "terms channels"]
-    pull: Float[np.ndarray, "slots 2 ny nx"]
+    value: Float[Array, " ny"]
+    gradient: Float[Array, " slots"]
+    fisher: Float[Array, "slots slots"]
+    maps: Float[Array, "terms maps ny nx"]
+    flux: Float[Array, "terms channels"]
+    pull: Float[Array, "slots 2 ny nx"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +120,10 @@ class MapProblem:
         self, local: Sequence[Linearized], used: Bool[np.ndarray, " n"]
     ) -> tuple[float, Vector, Matrix]:
         """The log-likelihood of the segments `used`, its gradient, and minus its Fisher matrix."""
-        own = [local[s] for s in np.flatnonzero(used)]
+        own = list(compress(local, used))
         picks = self.picks[used]
         return (
-            sum(one.value.sum(dtype=float) for one in own),
+            np.sum([one.value for one in own], dtype=float),
             np.einsum("ns,nsp->p", [one.gradient for one in own], picks),
             -np.sum(picks.swapaxes(1, 2) @ [one.fisher for one in own] @ picks, 0),
         )
@@ -159,8 +160,8 @@ class MapFit:
                 return (theta - centre) @ (gradient + change / 2), gradient + change, hessian
 
             best = problem.maximum(quadratic, best.values)
-        errors = {name: problem.measured.get(name, (0, np.nan))[1] for name in best.values}
-        held = np.isfinite(errors := problem.packing.spread(errors))
+        given = {name: problem.measured.get(name, (0, np.nan))[1] for name in best.values}
+        held = np.isfinite(errors := problem.packing.spread(given))
         inverse = np.where(np.isfinite(best.covariance), best.covariance, 0.0) * ~held
         carried = (inverse @ hessian + np.eye(len(held)))[:, held] * errors[held]
         covariance = np.where(np.outer(held, held), 0.0, best.covariance) + carried @ carried.T
@@ -215,7 +216,7 @@ def _linearized(
         for index, term in enumerate(model.terms)
     ]
     maps, flux = (jnp.stack(each) for each in zip(*terms, strict=True))
-    counts, exposed = jnp.asarray(data.counts), segment.instrument.exposure > 0
+    counts, exposed = jnp.asarray(data.counts), jnp.asarray(segment.instrument.exposure) > 0
 
     def rates(total: Array) -> tuple[Array, Array]:
         """The expected counts in each band, and the mean Q and U of one event."""
@@ -224,7 +225,7 @@ def _linearized(
 
     def log_likelihood(total: Array) -> tuple[Array, Array]:
         expected, mean = rates(total)
-        chi2 = given_counts(counts.sum(0), data.stokes * data.scale, mean)
+        chi2 = given_counts(counts.sum(0), jnp.multiply(data.stokes, data.scale), mean)
         rows = -jnp.sum(cash(counts, expected).sum(0) + chi2, 1, where=exposed) / 2
         return rows.sum(), rows
 

@@ -6,7 +6,7 @@ Each term's maps are scaled to its counts, which so mean what they do in the unb
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def term_maps(
     modulated = spectrum * jnp.stack([jnp.ones_like(mu), mu, mu])
     weights, rows, grid = jnp.asarray(binning.weights), jnp.asarray(binning.stokes), canvas.grid
 
-    def in_bin(phase: Array, live: Array) -> Float[Array, "layers 3 channels"]:
+    def in_bin(phase: Any, live: ArrayLike) -> Float[Array, "layers 3 channels"]:
         layers = mean_stokes(term, energy, segment.nodes._replace(phase=phase), live)
         return jnp.array([list(map(jnp.multiply, layer, modulated)) for layer in layers])
 

@@ -53,4 +53,5 @@ class JointPrior:
         if others:
             rest = Differentiated(replace(self, parameters=tuple(others)), None)
             terms.append(rest.with_hessian(theta, True))
-        return tuple(map(sum, zip(*terms, strict=True)))
+        value, gradient, hessian = (sum(each[1:], each[0]) for each in zip(*terms, strict=True))
+        return value, gradient, hessian

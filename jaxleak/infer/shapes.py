@@ -158,12 +158,11 @@ class Extended(Shape):
     def images(self, laws: Laws) -> tuple[Float[Array, "sy sx"], Float[Array, "layers sy sx"]]:
         """Its intensity, and that of each layer, in the order of `stokes`."""
         layers = []
-        for (share, nodes, weights), law in zip(self.parts, laws, strict=True):
+        for (share, _, weights), law in zip(self.parts, laws, strict=True):
             layers.append(share)
             if law is not None and uses_position(law):
-                layers += [
-                    share * one for one in (self._on_grid(law) if nodes is None else weights)
-                ]  # type: ignore[union-attr]
+                patterns = self._on_grid(law) if weights is None else weights
+                layers += [share * one for one in patterns]
         layers += [own for own in (self.q_map, self.u_map) if own is not None]
         intensity = self.flux()[2]
         return intensity, jnp.stack([intensity * layer for layer in layers])
@@ -190,4 +189,5 @@ class Extended(Shape):
 
 
 def _stokes(law: Formula | None, at: Coordinates) -> Stokes:
-    return (1.0, 0.0, 0.0) if law is None else (1.0, *law(**at))
+    q, u = (0.0, 0.0) if law is None else law(**at)
+    return 1.0, q, u

@@ -144,7 +144,7 @@ def tables_and_columns(
             none = jnp.ones((len(DISTANCES), jnp.size(drawings[0].mu)))
             table = jnp.stack([none if d.gain is None else d.gain for d in drawings], 1)
             gain = at_distance(table, distance, own, events.channel)
-            gains[c] = gain if gains[c] is None else gain * gains[c]
+            gains[c] = gain if (before := gains[c]) is None else gain * before
     return tables, events._replace(
         floors=jax.tree.map(lambda image: image[own, row, column], tuple(floors)),
         gains=tuple(gains),

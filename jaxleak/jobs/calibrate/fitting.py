@@ -45,7 +45,7 @@ FOLDS = 4
 _WEIGHTS = FIRST_WEIGHT * 2.0 ** np.arange(-8, 17)  # those that the cross-validation may try
 _ROUNDS, _STEPS = 20, 100
 _TOLERANCE = 0.03  # standard deviations
-_SETTLED = 2.0  # standard deviations of a round's move: the next would be about a tenth of that
+_SETTLED = 0.7  # standard deviations of a round's move: the next would be a fraction of that
 _LINEAR = 0.03  # a move of a, b or the stretch over which their errors stay as they are
 
 

@@ -129,9 +129,9 @@ def from_counts_alone(
 
     model = str(options.model)
     tried = attempt(model)
-    if options.model is UNSTATED and options.scale is None and (excess := _excess(tried[-1])):
+    if options.model is UNSTATED and options.scale is None and (missed := _excess(tried[-1])):
         other = attempt("exact")
-        if _excess(other[-1]) < excess / 2:
+        if _excess(other[-1]) < missed / 2:
             model, tried = "exact", other
     found, leaked, stokes, leakage, variance, chi2 = tried
     # With no model of the counts, only Q and U can contradict anything.

@@ -40,9 +40,9 @@ def with_model(
     check_field(field, misfit)
 
     detectors, leakage = sorted(set(maps.du)), modelled + extra
-    summary = {"converged": field.converged, "misfit": misfit.sigma}
+    summary: dict[str, Any] = {"converged": field.converged, "misfit": misfit.sigma}
     summary |= _summary(field, extra, np.array([leakage, *slopes]), scale_err)
-    for row in summary["detectors"]:  # type: ignore[attr-defined]
+    for row in summary["detectors"]:
         removed = (0.0, leakage, noise) if use_counts else (modelled,)
         terms = fitted.expected_counts, model[:, 1:] - modelled, *removed
         row |= {k: v for k, v in chi2_row(maps, row["du"], *terms).items() if k != "pixels"}
@@ -78,7 +78,7 @@ def _summary(
     fluxes = field.fluxes + 1e-9
     named = np.arange(sources) < sources - field.setup.frame.added
 
-    def measured(used: np.ndarray, each: np.ndarray) -> list[dict[str, float]]:
+    def measured(used: np.ndarray, each: np.ndarray) -> list[dict[str, Any]]:
         """The polarization of each weighted mean of the sources, from the segments `used`."""
         own, inverse = fit.estimate(used, missed)
         moves = (fit.pulls(leakage, used) @ inverse)[:, places]
@@ -97,7 +97,6 @@ def _summary(
         (alone,) = measured(own, named * fluxes[own].sum(0)[None])
         rows.append(detector_row(du, segments, position, alone, {}))
     shares = np.vstack([named * fluxes.sum(0), np.eye(sources)])
-    summary: dict[str, Any]
     summary, *each = measured(np.ones(len(segments), bool), shares)
     if field.intensity is not None:
         summary["intensity_fitted"] = bool(field.provenance.get("intensity_fitted"))

@@ -28,7 +28,7 @@ from jaxleak.io.events.observation import ObservationLike, as_observation
 from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike
-from jaxleak.io.sky import AngleLike, CenterLike, to_sky
+from jaxleak.io.sky import AngleLike, CenterLike, as_arcsec, as_center, to_sky
 from jaxleak.jobs.fit.defaults import PolarizationLike, default_sources
 from jaxleak.jobs.fit.maximum import fit_event_data
 from jaxleak.jobs.fit.options import EventOptions
@@ -76,20 +76,20 @@ def fit_events(
         scale_err: The uncertainty of the scales (a, b), for the systematic error.
     """
     options = EventOptions(
-        center=center,
-        radius=radius,
+        center=None if center is None else as_center(center),
+        radius=as_arcsec(radius, "radius"),
         band=band,
         psf=psf,
         model=model,
         scale=scale,
         offset=offset,
-        blur=blur,
-        point_radius=point_radius,
+        blur=as_arcsec(blur, "blur"),
+        point_radius=as_arcsec(point_radius, "point_radius"),
         epoch=epoch,
         leakage=leakage,
         psf_stretch=psf_stretch,
         complete=components is None,
-    )  # type: ignore[arg-type]
+    )
     if components is None:
         components = [
             *default_sources(intensity, point_sources, polarization),
@@ -198,8 +198,8 @@ def _segments(prepared: Prepared, best: LikelihoodFit) -> list[dict[str, Any]]:
     for label, row, model in zip(field.setup.labels, field.segments(), models, strict=True):
         rows.append({"label": label} | {key: row[key] for key in _OF_SEGMENT})
         for term in [term for term in model.terms if term.shape.resolved][:1]:
-            place = np.add(model.place(term), getattr(term.shape, "origin", 0.0))
-            rows[-1]["ra"], rows[-1]["dec"] = map(float, to_sky(*place, prepared.origin))
+            west, north = np.add(model.place(term), getattr(term.shape, "origin", 0.0))
+            rows[-1]["ra"], rows[-1]["dec"] = map(float, to_sky(west, north, prepared.origin))
     return rows
 
 

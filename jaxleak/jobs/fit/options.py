@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
+import numpy as np
+
 from jaxleak.errors import InputError
 from jaxleak.field.components import FREE_OFFSET
 from jaxleak.field.options import FieldOptions
@@ -12,7 +14,6 @@ from jaxleak.field.setup import MAX_BLUR
 from jaxleak.infer.components import check_pair
 from jaxleak.infer.events.kernels import REACH
 from jaxleak.infer.formula import guess
-from jaxleak.io.sky import as_arcsec, as_center
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +32,11 @@ class EventOptions(FieldOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checked = self.__dict__
-        checked.update({n: as_arcsec(checked[n], n) for n in ("radius", "blur", "point_radius")})
-        checked["offset"] = check_pair(
-            "offset", FREE_OFFSET if self.offset is None else self.offset
-        )
-        checked["center"] = None if self.center is None else as_center(self.center)
+        offset = check_pair("offset", FREE_OFFSET if self.offset is None else self.offset)
+        object.__setattr__(self, "offset", offset)
         if self.blur is not None and not 0 <= self.blur <= MAX_BLUR:
             raise InputError(
                 f"the blur is {self.blur} arcsec: give one from 0 to 15, or None to measure it"
             )
-        if max(abs(guess(value)) for value in checked["offset"]) > REACH:
+        if np.abs([guess(value) for value in offset]).max() > REACH:
             raise InputError(f"an offset is at most {REACH:.0f} arcsec: move the sources instead")

@@ -20,7 +20,7 @@ from jaxleak.infer.events.likelihood import EventData
 from jaxleak.infer.formula import Parameter, Value
 from jaxleak.io.events.observation import ObservationLike, as_observation
 from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
-from jaxleak.io.sky import AngleLike, Center, CenterLike, as_center, to_offsets
+from jaxleak.io.sky import AngleLike, Center, CenterLike, as_arcsec, as_center, to_offsets
 from jaxleak.jobs.fit.defaults import default_particles
 from jaxleak.jobs.fit.options import EventOptions
 from jaxleak.jobs.fit.problem import event_data
@@ -88,22 +88,22 @@ def prepare_events(
             names, or patterns with ``*``. By default, all that are not per segment.
     """
     options = EventOptions(
-        center=center,
-        radius=radius,
+        center=None if center is None else as_center(center),
+        radius=as_arcsec(radius, "radius"),
         band=band,
         psf=psf,
         model=model,
         scale=scale,
         offset=offset,
-        blur=blur,
-        point_radius=point_radius,
+        blur=as_arcsec(blur, "blur"),
+        point_radius=as_arcsec(point_radius, "point_radius"),
         epoch=epoch,
         leakage=leakage,
         psf_stretch=psf_stretch,
         label=label,
         shared=shared,
         complete=components is None,
-    )  # type: ignore[arg-type]
+    )
     default = [PointSource(), DetectorBackground()]
     return prepare(observation, default if components is None else components, options).data
 

@@ -55,7 +55,7 @@ def select_events(
     lists = {segment: own.events(segment, origin) for segment in observation.segments}
     if not total(sum(map(len, lists.values()))):
         raise observation.no_events()
-    loaded = LoadedObservation(**vars(own) | {"total": total, "lists": lists})
+    loaded = replace(LoadedObservation(**vars(own), lists=lists), total=total)
     counts = [overview(loaded, segment, origin) for segment in lists]
     place = (0.0, 0.0) if center is not None else _source(np.sum(counts, 0), observation)
     ra, dec = to_sky(*place, origin)
