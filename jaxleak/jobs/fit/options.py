@@ -38,5 +38,5 @@ class EventOptions(FieldOptions):
             raise InputError(
                 f"the blur is {self.blur} arcsec: give one from 0 to 15, or None to measure it"
             )
-        if np.abs([guess(value) for value in offset]).max() > REACH:
+        if any(np.abs(guess(value)) > REACH for value in offset):
             raise InputError(f"an offset is at most {REACH:.0f} arcsec: move the sources instead")
