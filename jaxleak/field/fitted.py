@@ -266,15 +266,14 @@ class Field:
             sources = self.best.covariance_of(
                 *(f"{n}.counts[{label}]" for n in range(len(self.sources)))
             )
-            variance = model.more["blur_variance"] + errors[f"blur_variance[{label}]"]
+            # The blur is fitted as a variance. Its error is the longer side of that interval.
+            ends = one.blur**2 + errors[f"blur_variance[{label}]"] * np.array([-1, 1])
+            blur_err = np.abs(np.maximum(ends, 0) ** 0.5 - one.blur).max()
             level = self.counts[s, -1], errors[f"background.counts[{label}]"]
             measured = {
                 "west": (model.offset[0], errors.get(f"offset.west[{label}]")),
                 "north": (model.offset[1], errors.get(f"offset.north[{label}]")),
-                "blur": (
-                    one.blur,
-                    math.sqrt(variance) - one.blur if self.setup.options.blur is None else None,
-                ),
+                "blur": (one.blur, blur_err if self.setup.options.blur is None else None),
                 "flux": (self.fluxes[s].sum(), math.sqrt(each[s, :-1] @ sources @ each[s, :-1])),
                 "background": np.multiply(level, each[s, -1]),
                 "roll": [None if angle is None else math.degrees(angle) for angle in roll],

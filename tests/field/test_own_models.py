@@ -188,8 +188,8 @@ def test_gradients_are_right_in_every_kind_of_parameter(kind, tmp_path, x64):
         *("ring.radius", "ring.tilt", "ring.q_map", "ring.hardness", "background.slope"),
     }
     values = jax.tree.map(jnp.asarray, values)
-    function = jax.jit(lambda values: log_likelihood(values, data))
-    gradient = jax.jit(jax.grad(function))(values)
+    function = partial(jax.jit(log_likelihood), data=data)
+    gradient = jax.jit(jax.grad(log_likelihood))(values, data)
     for name in values:
         assert np.any(gradient[name] != 0), name
         along = partial(lambda name, value: function(values | {name: value}), name)

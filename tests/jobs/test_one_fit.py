@@ -90,7 +90,8 @@ def test_two_stars_that_are_taken_for_one_are_reported_with_their_place(job):
     with pytest.warns(jaxleak.JaxleakWarning, match="excess of Stokes I.*--point-source") as heard:
         result = job(observation, model="exact")
     assert result.summary()["misfit"] == result.misfit > 20
-    assert named_place(heard[-1]) == pytest.approx((30, 0), abs=6)
+    # The one fitted source takes up the near side of the other, so the excess lies beyond it.
+    assert named_place(heard[-1]) == pytest.approx((35, 0), abs=5)
 
 
 @pytest.mark.slow

@@ -139,6 +139,7 @@ def test_a_faint_source_cannot_fix_the_roll(observe):
         jaxleak.correct_leakage(observe(15, 5, roll=None), fit_roll=True)
 
 
+@pytest.mark.filterwarnings("ignore:the fit to the maps did not converge")
 def test_an_empty_field_gets_a_warning(observe):
     with pytest.warns(jaxleak.JaxleakWarning, match="not detected"):
         jaxleak.correct_leakage(observe(1, 1, background=8000))

@@ -103,7 +103,8 @@ def test_the_systematic_error_is_the_change_with_the_scales(correct, unpolarized
 
 def test_the_counts_mend_a_model_whose_roll_is_wrong(correct, unpolarized, true):
     turned = with_events(unpolarized, roll=0.7 + np.pi / 2)
-    alone, both = (correct(turned, from_counts=use) for use in (False, None))
+    with pytest.warns(jaxleak.JaxleakWarning, match="misfit.*roll"):
+        alone, both = (correct(turned, from_counts=use) for use in (False, None))
     assert missed(both, PHOTONS * true) < 0.5 * missed(alone, PHOTONS * true)
     assert both.summary()["detectors"][0]["chi2_qu"] < 1.2
 

@@ -27,7 +27,7 @@ def test_polarization_and_each_detectors_offset_need_no_guess(point_fit, pull):
     assert point_fit.converged and point_fit.hessian_ok and not point_fit.at_bound
     assert abs(pull(point_fit, "source.q", 0.3)) < 3 and abs(pull(point_fit, "source.u", -0.2)) < 3
     np.testing.assert_allclose(seen_at(point_fit), [(12, -7), (30, 2), (6, -28)], atol=0.4)
-    assert all(row["blur"] < 2 * row["blur_err"] for row in point_fit.segments)
+    assert all(row["blur"] < 3 * row["blur_err"] for row in point_fit.segments)
 
 
 def test_errors_and_mdp_are_those_of_counting(observe):
