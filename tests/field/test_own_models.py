@@ -187,7 +187,7 @@ def test_gradients_are_right_in_every_kind_of_parameter(kind, tmp_path, x64):
         *("offset.west", "pulsar.west", "pulsar.index", "pulsar.depth", "pulsar.q_slope"),
         *("ring.radius", "ring.tilt", "ring.q_map", "ring.hardness", "background.slope"),
     }
-    values = jax.tree.map(jnp.asarray, values)
+    values = {name: np.asarray(value, float) for name, value in values.items()}
     function = partial(jax.jit(log_likelihood), data=data)
     gradient = jax.jit(jax.grad(log_likelihood))(values, data)
     for name in values:

@@ -8,7 +8,7 @@ Z_c is the integral of the rest over the selected region, band and time. Leakage
 on the polarization: ``∫ P (1 + …) dψ = I0 + μ (q Q0 + u U0)/2``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -54,9 +54,16 @@ def by_channel(
 
 
 def patches(
-    kernels: Kernels, shift: Array, s: Array, block: Block, problem: Problem
-) -> list[Patch]:
-    """Each layer's P(r | ψ, E) round the events of a block of segment `s`."""
+    read: Callable[[Patch], Array],
+    kernels: Kernels | None,
+    shift: Array,
+    s: Array,
+    block: Block,
+    problem: Problem,
+) -> list[Array]:
+    """What `read` gives of each layer's P(r | ψ, E) round the events of a block of segment `s`."""
+    if kernels is None:
+        return []
     cos, sin = block.cos, block.sin
     values = (1.0, cos, sin, cos**2 - sin**2, 2 * cos * sin)
     weights, band = (
@@ -64,8 +71,8 @@ def patches(
     )
     mixed = [weights[:, b] * values[wave] for b, wave in enumerate(problem.waves)]
     x, y = block.x - shift[0], block.y - shift[1]
-    layers = range(kernels.density.shape[1])
-    return [look_up(kernels.density, s, layer, band, mixed, x, y) for layer in layers]
+    found = read(look_up(kernels.density, s, band, mixed, x, y))
+    return jnp.split(found, kernels.density.shape[1], -1)
 
 
 def normalize(

@@ -24,7 +24,7 @@ from jaxleak.infer.events.densities import (
     row,
     total_density,
 )
-from jaxleak.infer.events.kernels import inside_at, series_value
+from jaxleak.infer.events.kernels import Patch, inside_at, series_value
 from jaxleak.infer.events.likelihood import source_shift
 from jaxleak.infer.events.tables import Block, Problem, SegmentTables
 from jaxleak.infer.terms import Model, bind, slots_in
@@ -85,9 +85,7 @@ def expand(theta: Theta, problem: Problem) -> Expansion:
 
     def series(s: Array, block: Block) -> Series:
         return [
-            []
-            if kernels is None
-            else [p.series() for p in patches(kernels, row(shift, s), s, block, problem)]
+            patches(Patch.series, kernels, row(shift, s), s, block, problem)
             for shift, kernels in zip(shifts, problem.segments.kernels, strict=True)
         ]
 

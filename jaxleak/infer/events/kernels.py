@@ -85,26 +85,29 @@ class Patch(NamedTuple):
 def look_up(
     density: Float[Array, "segments layers bands n n kernels"],
     segment: Array,
-    layer: int,
     band: Int[Array, " events"],
     weights: list[Float[Array, " events"]],
     x: Float[Array, " events"],
     y: Float[Array, " events"],
 ) -> Patch:
-    """``Σ_b weights_b · kernel_b`` at (x, y), in arcsec from the centre of the tables."""
-    middle = (density.shape[3] - 1) / 2
+    """``Σ_b weights_b · kernel_b`` at (x, y), in arcsec from the centre of the tables.
+
+    The patches of all events in one layer come before those of the next.
+    """
+    layers, middle = density.shape[1], (density.shape[3] - 1) / 2
     column, row = x / STENCIL + middle, y / STENCIL + middle
     left, low = jnp.floor(column), jnp.floor(row)
 
     def knots(band: Array, j: Array, i: Array) -> Array:
-        start = (segment, jnp.int32(layer), band, j - 1, i - 1, jnp.int32(0))
-        size = (1, 1, 1, 4, 4, len(weights))
+        start = (segment, jnp.int32(0), band, j - 1, i - 1, jnp.int32(0))
+        size = (1, layers, 1, 4, 4, len(weights))
         return lax.dynamic_slice(density, start, size, allow_negative_indices=False)
 
     patches = jax.vmap(knots)(band, low.astype(jnp.int32), left.astype(jnp.int32))
-    patches = patches.reshape(len(x), 16, len(weights))
+    patches = patches.reshape(len(x), layers, 16, len(weights)).swapaxes(0, 1)
     patch = sum(patches[..., b] * weight[:, None] for b, weight in enumerate(weights))
-    return Patch(_to_powers(jnp.asarray(patch)), column - left, row - low)
+    places = jnp.tile(column - left, layers), jnp.tile(row - low, layers)
+    return Patch(_to_powers(jnp.reshape(patch, (-1, 16))), *places)
 
 
 def inside_at(kernels: Kernels, shift: Float[Array, " 2"]) -> Patch:

@@ -24,7 +24,7 @@ from jaxleak.infer.events.densities import (
     row,
     total_density,
 )
-from jaxleak.infer.events.kernels import REACH, inside_at
+from jaxleak.infer.events.kernels import REACH, Patch, inside_at
 from jaxleak.infer.events.tables import Block, Problem, SegmentTables, tabulated
 from jaxleak.infer.terms import (
     Drawing,
@@ -102,8 +102,8 @@ def _likelihood(
         s, block = item
         model, parts = bind(problem.model, row(theta, s)), []
         for c, (term, kernels) in enumerate(zip(model.terms, segments.kernels, strict=True)):
-            near = patches(kernels, row(shifts[c], s), s, block, problem) if kernels else []
-            parts.append(density(c, term, row(rates[c], s), [one.value() for one in near], block))
+            near = patches(Patch.value, kernels, row(shifts[c], s), s, block, problem)
+            parts.append(density(c, term, row(rates[c], s), near, block))
         logs = jnp.log(total_density(parts))
         if per_event:
             return block.live * (logs - jnp.log(segments.scale[s]))
