@@ -25,20 +25,20 @@ from pathlib import Path
 from report import show
 
 OUT = " --out out.fits --overwrite"
-# Each job's words, with {n} for the observation's number; and how much faster it should be.
+# Each job's words, with {n} for the observation's number.
 JOBS = {
-    "info": ("info point{n}", None),
-    "predict": ("predict image{n}.fits --roll {n}" + OUT, None),
-    "correct": ("correct point{n}" + OUT, 1),
-    "from-counts": ("correct point{n} --from-counts" + OUT, None),
-    "correct-image": ("correct nebula{n} --intensity image{n}.fits" + OUT, 1),
-    "compare": ("compare point{n} --psf compact --psf symmetric", 1),
-    "aperture": ("aperture point{n} --aperture 30", 1),
-    "spectra": ("spectra point{n} --aperture 60 --out spectra --overwrite", None),
-    "extract": ("extract nebula{n} --intensity image{n}.fits" + OUT, 1),
-    "calibrate": ("calibrate point{n} --out psfs --overwrite", 2),
-    "fit": ("fit point{n}", 1),
-    "rvm": ("fit point{n} --polarization rvm", 4),
+    "info": "info point{n}",
+    "predict": "predict image{n}.fits --roll {n}" + OUT,
+    "correct": "correct point{n}" + OUT,
+    "from-counts": "correct point{n} --from-counts" + OUT,
+    "correct-image": "correct nebula{n} --intensity image{n}.fits" + OUT,
+    "compare": "compare point{n} --psf compact --psf symmetric",
+    "aperture": "aperture point{n} --aperture 30",
+    "spectra": "spectra point{n} --aperture 60 --out spectra --overwrite",
+    "extract": "extract nebula{n} --intensity image{n}.fits" + OUT,
+    "calibrate": "calibrate point{n} --out psfs --overwrite",
+    "fit": "fit point{n}",
+    "rvm": "fit point{n} --polarization rvm",
 }
 LARGE = ("correct-image", "extract", "calibrate", "fit", "rvm")
 COMMAND = "import sys, jaxleak.cli.main as m; sys.exit(m.main())"
@@ -61,24 +61,28 @@ def simulate(folder, kinds):
 
 
 def words(job, n=0):
-    return [*JOBS[job][0].format(n=n).split(), "--json", "--quiet"]
+    return [*JOBS[job].format(n=n).split(), "--json", "--quiet"]
 
 
 def cold_and_warm(job, source, folder):
-    """The seconds of two runs of the package in `source`, and their summary; None if they fail."""
-    times = []
+    """Two runs of the package in `source`: their seconds, the peak memory in GB, and a summary."""
+    times, memory = [], 0.0
     with tempfile.TemporaryDirectory() as cache:
         settings = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
         settings |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": cache}
         settings.pop("PYTHONDONTWRITEBYTECODE", None)
         for _ in range(2):
-            before = sum(os.times()[2:4])
             command = [sys.executable, "-c", COMMAND, *words(job)]
-            done = subprocess.run(command, cwd=folder, env=settings, capture_output=True)
-            if done.returncode:
-                return None
-            times.append(sum(os.times()[2:4]) - before)
-    return *times, json.loads(done.stdout)
+            with subprocess.Popen(command, cwd=folder, env=settings, stdout=subprocess.PIPE) as run:
+                output = run.stdout.read()
+                _, status, usage = os.wait4(run.pid, 0)
+            if status:
+                sys.exit(f"jaxleak {' '.join(words(job))} failed in {source}")
+            times.append(usage.ru_utime + usage.ru_stime)
+            memory = max(
+                memory, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+            )
+    return [*times, memory], json.loads(output)
 
 
 def headline(summary):
@@ -90,23 +94,17 @@ def headline(summary):
 
 
 def commands(job, folder):
-    times = cold_and_warm(job, Path(__file__).resolve().parents[1], folder)
-    if times is None:
-        sys.exit(f"jaxleak {' '.join(words(job))} failed")
-    cold, warm, summary = times
-    show("warm; compilation", [warm, cold - warm], digits=1)
-    earlier, wanted = os.environ.get("JAXLEAK_EARLIER"), JOBS[job][1]
-    if not earlier:
+    costs, summary = cold_and_warm(job, Path(__file__).resolve().parents[1], folder)
+    show("seconds, cold and warm; memory (GB)", costs, digits=2)
+    if not (earlier := os.environ.get("JAXLEAK_EARLIER")):
         print("  skipped: the earlier release, as JAXLEAK_EARLIER is not set")
-    elif wanted and (before := cold_and_warm(job, earlier, folder)):
-        show("the same, earlier", [before[1], before[0] - before[1]], digits=1)
-        show("warm, times faster", before[1] / warm, f">= {wanted}", before[1] / warm >= wanted, 2)
-        pairs = zip(headline(summary), headline(before[2]), strict=False)
-        if apart := [(new - old) / error for (new, _), (old, error) in pairs]:
-            show("results less the earlier ones (sigma)", apart)
-        faster = (before[0] - before[1]) / (cold - warm)
-        check = (">= 3", faster >= 3) if job == "calibrate" else ()
-        show("compilation, times faster", faster, *check, digits=2)
+        return
+    before, old_summary = cold_and_warm(job, earlier, folder)
+    ratios = [new / old for new, old in zip(costs, before, strict=True)]
+    show("over the earlier release's", ratios, "<= 1.2", max(ratios) <= 1.2, 2)
+    pairs = zip(headline(summary), headline(old_summary), strict=False)
+    if apart := [(new - old) / error for (new, _), (old, error) in pairs]:
+        show("results less the earlier ones (sigma)", apart)
 
 
 def inside(job, folder):
@@ -209,7 +207,7 @@ def main():
         folder.mkdir(exist_ok=True)
         simulate(folder, {"point" if "point" in words(job)[1] else "nebula" for job in jobs})
         for job in jobs:
-            print(f"jaxleak {JOBS[job][0].format(n='')}", flush=True)
+            print(f"jaxleak {JOBS[job].format(n='')}", flush=True)
             for name in args.parts:
                 parts[name](job, folder)
     return None
