@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from jaxleak.cli import options
+from jaxleak.cli import options, parsing
 
 
 def add_apertures(parser: argparse.ArgumentParser, *, center: str, each: str) -> options.Group:
@@ -39,5 +39,5 @@ def aperture_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `add_apertures`."""
     keywords = options.given(args, "each", "fit_intensity", "from_counts", "scale_err")
     if args.aperture or args.annulus:
-        keywords["aperture"] = args.annulus or options.parse_shape([args.aperture])
+        keywords["aperture"] = args.annulus or parsing.parse_shape([args.aperture])
     return keywords | options.model_options(args) | options.field_options(args)

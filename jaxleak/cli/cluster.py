@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jaxleak.cli import options
+from jaxleak.cli import options, parsing
 from jaxleak.errors import InputError
 
 # What may differ between the processes. Of a file, only whether it is given must agree.
@@ -20,10 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("several processes")
     group.add_argument("--cluster", action="store_true", help="join the others of srun or mpirun")
     group.add_argument("--coordinator", metavar="HOST:PORT", help="or: the address of process 0")
-    group.add_argument("--processes", type=options.whole, metavar="N", help="how many there are")
-    group.add_argument("--process-index", type=options.whole, metavar="I", help="this one, from 0")
+    group.add_argument("--processes", type=parsing.whole, metavar="N", help="how many there are")
+    group.add_argument("--process-index", type=parsing.whole, metavar="I", help="this one, from 0")
     group.add_argument(
-        "--join-timeout", type=options.positive, metavar="SECONDS", help="to wait for them (300)"
+        "--join-timeout", type=parsing.positive, metavar="SECONDS", help="to wait for them (300)"
     )
 
 

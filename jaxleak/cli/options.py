@@ -4,11 +4,17 @@ A flag has the name of its keyword. Angles are degrees here and radians in Pytho
 """
 
 import argparse
-import math
 import re
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
+from jaxleak.cli.parsing import (
+    number,
+    number_or_word,
+    parse_roll,
+    parse_scale,
+    parse_shape,
+    positive,
+)
 from jaxleak.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,31 +34,6 @@ _EFFECTS = {
     "rmf": "do not model the redistribution of energies",
 }
 ROLL_HELP = f"in place of the attitude files, {ANGLES_HELP}"
-
-
-def number(text: str) -> float:
-    """An argparse type: a finite number."""
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
-    return value
-
-
-def positive(text: str) -> float:
-    """An argparse type: a number above zero."""
-    if (value := number(text)) <= 0:
-        raise argparse.ArgumentTypeError(f"{text} must be above zero")
-    return value
-
-
-def whole(text: str) -> int:
-    """An argparse type: a whole number from zero up, also as 1e6."""
-    if (value := number(text)) < 0 or not value.is_integer():
-        raise argparse.ArgumentTypeError(f"{text} must be a whole number, zero or more")
-    return int(value)
 
 
 def add_pair(group: Group, flag: str, names: str, help: str, **more: Any) -> None:
@@ -140,7 +121,7 @@ def add_model(parser: argparse.ArgumentParser, *, psf: bool = True) -> Group:
     )
     group.add_argument(
         "--psf-stretch",
-        type=_number_or_word,
+        type=number_or_word,
         metavar="X",
         help="the PSF's change with energy and angle: 0 is none, 1 the ground calibration's, "
         "'fit' is fitted (as far as the counts show it)",
@@ -238,17 +219,10 @@ def add_emission(group: Group) -> None:
     for name in "qu":
         group.add_argument(
             f"--{name}",
-            type=_number_or_word,
+            type=number_or_word,
             help=f"the source's {name.upper()}/I: a number, or a FITS map (0)",
         )
     group.add_argument("--index", type=number, help="the source's photon index (2)")
-
-
-def _number_or_word(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 def add_pointing_errors(group: Group) -> None:
@@ -291,40 +265,6 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {k: tuple(v) if isinstance(v, list) else v for k, v in values.items() if v is not None}
 
 
-def parse_roll(words: Sequence[str] | None) -> float | dict[int, float] | None:
-    """``--roll`` in radians: the spacecraft's angle, or an angle per detector."""
-    if words is None:
-        return None
-    items = [item.partition("=") for item in " ".join(words).replace(",", " ").split()]
-    try:
-        if len(items) == 1 and not items[0][1]:
-            return math.radians(number(items[0][0]))
-        if len(items) == 3 and not any(sign for _, sign, _ in items):
-            return {du: math.radians(number(item[0])) for du, item in enumerate(items, start=1)}
-        rolls = {int(du): math.radians(number(angle)) for du, _, angle in items}
-        if len(rolls) == len(items) and rolls and set(rolls) <= {1, 2, 3}:
-            return rolls
-    except (ValueError, argparse.ArgumentTypeError):
-        pass
-    raise InputError(
-        f"cannot read --roll {' '.join(words)}; give the spacecraft's angle in degrees, "
-        "or one angle per detector as 1=157.4 2=37.4 3=277.4"
-    )
-
-
-def parse_scale(words: Sequence[str] | None) -> tuple[float, float] | Literal["paper"] | None:
-    """``--scale`` as the keyword `scale` takes it."""
-    if words is None or list(words) == ["paper"]:
-        return None if words is None else "paper"
-    try:
-        a, b = map(positive, words)
-    except (ValueError, argparse.ArgumentTypeError):
-        raise InputError(
-            f"cannot read --scale {' '.join(words)}; give two positive numbers, or 'paper'"
-        ) from None
-    return a, b
-
-
 def model_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `add_model`."""
     effects = given(args, "psf_stretch") | ({} if args.leakage else {"leakage": False})
@@ -354,12 +294,6 @@ def field_options(args: argparse.Namespace) -> dict[str, Any]:
     names = ("point_sources", "point_radius", "weights", "band", "fit_roll")
     keywords = given(args, *names) | grid_options(args) | intensity_options(args)
     return keywords | ({"background": parse_shape(args.background)} if args.background else {})
-
-
-def parse_shape(words: Sequence[str]) -> float | str | tuple[float | str, ...]:
-    """A radius, the radii of an annulus, or the name of a region file."""
-    values = tuple(map(_number_or_word, words))
-    return values[0] if len(values) == 1 else values
 
 
 def reader_options(args: argparse.Namespace) -> dict[str, Any]:

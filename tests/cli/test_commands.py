@@ -11,7 +11,7 @@ import pytest
 from astropy.io import fits
 
 import jaxleak
-from jaxleak.cli import main, options
+from jaxleak.cli import main, parsing
 from jaxleak.cli.interrupts import reliable_interrupts
 from jaxleak.io.images.sky_image import write_image
 from jaxleak.model.params import effective_area
@@ -246,9 +246,9 @@ def test_help(name, capsys):
 
 
 def test_rolls_are_degrees_at_the_command_line():
-    assert options.parse_roll(["90"]) == pytest.approx(math.pi / 2)
-    assert options.parse_roll(["3=180,1=90"]) == pytest.approx({3: math.pi, 1: math.pi / 2})
-    assert options.parse_roll(["0", "90", "180"]) == pytest.approx(
+    assert parsing.parse_roll(["90"]) == pytest.approx(math.pi / 2)
+    assert parsing.parse_roll(["3=180,1=90"]) == pytest.approx({3: math.pi, 1: math.pi / 2})
+    assert parsing.parse_roll(["0", "90", "180"]) == pytest.approx(
         {1: 0, 2: math.pi / 2, 3: math.pi}
     )
 

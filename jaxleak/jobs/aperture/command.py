@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from typing import Any
 
-from jaxleak.cli import options, output
+from jaxleak.cli import options, output, parsing
 from jaxleak.cli.apertures import add_apertures, aperture_options
 from jaxleak.errors import InputError, OutputError
 
@@ -38,18 +38,18 @@ def _add_rows(group: argparse._ArgumentGroup) -> None:
         help="each shape's own q and u, free of what the PSF carries in; needs --intensity",
     )
     group.add_argument(
-        "--edges", nargs="+", type=options.positive, metavar="KEV", help="of several bands"
+        "--edges", nargs="+", type=parsing.positive, metavar="KEV", help="of several bands"
     )
     for name, unit in (("phase", "PHASE"), ("time", "SECONDS")):
         bins = group.add_mutually_exclusive_group()
         bins.add_argument(
-            f"--{name}-bins", type=options.whole, metavar="N", help=f"equal bins of {name}"
+            f"--{name}-bins", type=parsing.whole, metavar="N", help=f"equal bins of {name}"
         )
         bins.add_argument(
             f"--{name}-edges",
             dest=f"{name}_bins",
             nargs="+",
-            type=options.number,
+            type=parsing.number,
             metavar=unit,
             help="in their place, the edges of the bins",
         )
@@ -62,7 +62,7 @@ def _add_rows(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--thermal",
         nargs="+",
-        type=options.number,
+        type=parsing.number,
         metavar="SHARE",
         help="the unpolarized share of the flux, or one for each band (0)",
     )

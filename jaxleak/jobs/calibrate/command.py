@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxleak.cli import cluster, options, output
+from jaxleak.cli import cluster, options, output, parsing
 from jaxleak.errors import InputError
 
 if TYPE_CHECKING:
@@ -31,28 +31,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--rolls",
         nargs="+",
-        type=options.number,
+        type=parsing.number,
         metavar="DEG",
         help="the spacecraft's position angle in each OBS, in place of the attitude files",
     )
     for flag, (choices, text) in _CHOICES.items():
         group.add_argument(flag, choices=choices, help=f"{text} ({choices[0]})")
     group.add_argument(
-        "--prior-weight", type=options.positive, metavar="W", help="(by cross-validation)"
+        "--prior-weight", type=parsing.positive, metavar="W", help="(by cross-validation)"
     )
     group.add_argument(
-        "--core-radius", type=options.positive, metavar="ARCSEC", help="where the wings begin (40)"
+        "--core-radius", type=parsing.positive, metavar="ARCSEC", help="where the wings begin (40)"
     )
     group.add_argument(
         "--wings", metavar="PSF", help="whose radial profile they follow, such as ground PSFs"
     )
     group.add_argument(
         "--wing-radius",
-        type=options.number,
+        type=parsing.number,
         metavar="ARCSEC",
         help="how far the counts correct them; 0 for not at all (140)",
     )
-    group.add_argument("--seed", type=options.whole, help="of the cross-validation's folds (0)")
+    group.add_argument("--seed", type=parsing.whole, help="of the cross-validation's folds (0)")
     options.add_checkpoint(options.add_output(parser, folder=True, figure=False))
     cluster.add_arguments(parser)
 

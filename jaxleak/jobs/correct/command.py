@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from jaxleak.cli import options, output
+from jaxleak.cli import options, output, parsing
 from jaxleak.errors import OutputError
 
 HELP = "subtract the leakage from an observation's Q and U maps"
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--vectors", metavar="FILE", help="write those above 3 sigma for DS9")
     group.add_argument(
         "--coarse-scale",
-        type=options.positive,
+        type=parsing.positive,
         metavar="ARCSEC",
         help="the side of a bin, or the FWHM of --smooth (as the counts suggest)",
     )

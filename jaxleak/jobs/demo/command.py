@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from jaxleak.cli import options, output
+from jaxleak.cli import output, parsing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -13,9 +13,9 @@ HELP = "simulate a nebula, then correct and extract it, with figures"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--counts", type=options.positive, default=2e6, help="photons per detector (2e6)"
+        "--counts", type=parsing.positive, default=2e6, help="photons per detector (2e6)"
     )
-    parser.add_argument("--seed", type=options.whole, default=0, help="chooses the nebula (0)")
+    parser.add_argument("--seed", type=parsing.whole, default=0, help="chooses the nebula (0)")
     group = parser.add_argument_group("output")
     group.add_argument("--out", default="demo", metavar="DIR", help="the folder to write (demo)")
     group.add_argument("--overwrite", action="store_true", help="replace existing outputs")

@@ -5,7 +5,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from jaxleak.cli import cluster, options, output
+from jaxleak.cli import cluster, options, output, parsing
 from jaxleak.errors import InputError
 
 HELP = "recover the source's q and u maps, finer than the PSF, with errors"
@@ -22,20 +22,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="Gaussian process, Laplacian, smooth map with sharp steps, or flat domains (gp)",
     )
     group.add_argument(
-        "--prior-weight", type=options.positive, metavar="W", help="its weight (by the evidence)"
+        "--prior-weight", type=parsing.positive, metavar="W", help="its weight (by the evidence)"
     )
     group.add_argument(
-        "--length", type=options.positive, metavar="ARCSEC", help="of correlation (by the evidence)"
+        "--length", type=parsing.positive, metavar="ARCSEC", help="of correlation (by the evidence)"
     )
     group.add_argument(
         "--systematic",
-        type=options.number,
+        type=parsing.number,
         metavar="FRACTION",
         help="an error of each pixel's Q/I and U/I, beside the noise (from the residuals)",
     )
     group.add_argument("--method", choices=("chi2", "paper"), help="ours or the paper's (chi2)")
-    group.add_argument("--samples", type=options.whole, help="posterior draws for the errors (48)")
-    group.add_argument("--seed", type=options.whole, help="of the random numbers (0)")
+    group.add_argument("--samples", type=parsing.whole, help="posterior draws for the errors (48)")
+    group.add_argument("--seed", type=parsing.whole, help="of the random numbers (0)")
     group.add_argument(
         "--mean",
         action="append",
@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "file with maps of q and u, or one file for each",
     )
     group.add_argument(
-        "--thermal", type=options.number, metavar="SHARE", help="unpolarized, in those means (0)"
+        "--thermal", type=parsing.number, metavar="SHARE", help="unpolarized, in those means (0)"
     )
     group.add_argument(
         "--fit-intensity",
@@ -66,14 +66,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_scale_error(group)
     group.add_argument(
         "--phase-bins",
-        type=options.whole,
+        type=parsing.whole,
         metavar="N",
         help="fit the first point source as a pulsar, in N bins of phase",
     )
     group.add_argument(
         "--edges",
         nargs="+",
-        type=options.positive,
+        type=parsing.positive,
         metavar="KEV",
         help="of several bands, each of which gets its own files, as maps_2-4keV.fits",
     )

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxleak.cli import cluster, options, output
+from jaxleak.cli import cluster, options, output, parsing
 from jaxleak.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("field")
     options.add_pair(group, "--center", "RA DEC", "in degrees (the brightest source, or the image)")
     group.add_argument(
-        "--radius", type=options.positive, metavar="ARCSEC", help="of the events used (up to 280)"
+        "--radius", type=parsing.positive, metavar="ARCSEC", help="of the events used (up to 280)"
     )
     group.add_argument("--intensity", metavar="IMAGE", help="a sharp image of an extended source")
     options.add_arf(group)
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--point-radius",
-        type=options.positive,
+        type=parsing.positive,
         metavar="ARCSEC",
         help="of the part of the image that each point source replaces (4)",
     )
@@ -62,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--unpolarized-share",
-        type=options.number,
+        type=parsing.number,
         default=0.0,
         metavar="SHARE",
         help="of an aligned image's flux, such as its thermal part; q and u are of the rest (0)",
@@ -88,7 +88,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     model = options.add_model(parser)
     model.add_argument(
-        "--blur", type=options.number, metavar="ARCSEC", help="sigma of the aspect blur (measured)"
+        "--blur", type=parsing.number, metavar="ARCSEC", help="sigma of the aspect blur (measured)"
     )
     options.add_pair(
         model, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from jaxleak.cli import options, output
+from jaxleak.cli import options, output, parsing
 
 HELP = "predict the leakage maps of a point source or an image"
 
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_argument(
         "--spectrum", metavar="FILE", help="columns of keV and detected counts, in place of --index"
     )
-    source.add_argument("--counts", type=options.positive, help="counts per detector (1)")
+    source.add_argument("--counts", type=parsing.positive, help="counts per detector (1)")
     group = parser.add_argument_group("observation")
     options.add_detectors(group, roll_help=f"{options.ANGLES_HELP} (0, with a warning)")
     options.add_pointing_errors(group)
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     names = "q u index spectrum counts du recon band offset blur pointing"
     result = jaxleak.predict_leakage(
-        roll=options.parse_roll(args.roll),
+        roll=parsing.parse_roll(args.roll),
         **options.given(args, *names.split()),
         **options.intensity_options(args),
         **options.model_options(args),

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from jaxleak.cli import options
+from jaxleak.cli import options, parsing
 
 HELP = "draw photons, and write event files in the archive's layout"
 
@@ -14,22 +14,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_emission(source)
     brightness = source.add_mutually_exclusive_group()
     brightness.add_argument(
-        "--counts", type=options.whole, default=100_000, help="events per detector (1e5)"
+        "--counts", type=parsing.whole, default=100_000, help="events per detector (1e5)"
     )
-    brightness.add_argument("--flux", type=options.number, help="in the band, in erg/cm2/s")
+    brightness.add_argument("--flux", type=parsing.number, help="in the band, in erg/cm2/s")
     options.add_pair(source, "--center", "RA DEC", "the target, and a point source, in degrees")
     source.add_argument(
-        "--pulsed-fraction", type=options.number, metavar="F", help="add a PHASE column and a pulse"
+        "--pulsed-fraction", type=parsing.number, metavar="F", help="add a PHASE column and a pulse"
     )
     source.add_argument("--object", metavar="NAME", help="the target's name in the headers")
 
     group = parser.add_argument_group("observation")
     options.add_detectors(group, roll_help=f"{options.ANGLES_HELP} (0)")
-    group.add_argument("--exposure", type=options.positive, metavar="SECONDS", help="(50000)")
+    group.add_argument("--exposure", type=parsing.positive, metavar="SECONDS", help="(50000)")
     options.add_pointing_errors(group)
     group.add_argument("--psf", default="compact", help=f"{options.PSF_HELP} (compact)")
     group.add_argument("--scale", nargs="+", metavar="A", help="scales A B of the errors (1 1)")
-    group.add_argument("--seed", type=options.whole, help="repeat the same events")
+    group.add_argument("--seed", type=parsing.whole, help="repeat the same events")
     group.add_argument(
         "--obs-id",
         metavar="ID",
@@ -59,12 +59,12 @@ def _add_effects(parser: argparse.ArgumentParser) -> None:
     ):
         group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=text)
     group.add_argument(
-        "--dither", type=options.number, metavar="ARCSEC", help="its amplitude; 96 in flight"
+        "--dither", type=parsing.number, metavar="ARCSEC", help="its amplitude; 96 in flight"
     )
     options.add_pair(group, "--pointing", "WEST NORTH", "the axis, in arcsec from the target")
     group.add_argument(
         "--psf-stretch",
-        type=options.number,
+        type=parsing.number,
         metavar="X",
         help="the PSF's change with energy and angle: 0 is none, 1 the ground's",
     )
@@ -84,12 +84,12 @@ def _add_backgrounds(parser: argparse.ArgumentParser) -> None:
         ("--sunlit-background", "N", "counts per square arcmin that come only in sunlight (0)"),
         ("--sunlit-index", "INDEX", "their photon index (4)"),
     ):
-        group.add_argument(flag, type=options.number, metavar=metavar, help=text)
+        group.add_argument(flag, type=parsing.number, metavar=metavar, help=text)
     for name in ("background", "sunlit"):
         group.add_argument(
             f"--{name}-modulation",
             nargs="+",
-            type=options.number,
+            type=parsing.number,
             metavar="Q U",
             help=f"mean Q and U of the {name} events: one pair, or one for each of DU1 to 3 (0 0)",
         )
@@ -113,11 +113,11 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         name: {1: given[:2], 2: given[2:4], 3: given[4:]} if len(given) == 6 else given
         for name, given in options.given(args, "background_modulation", "sunlit_modulation").items()
     }
-    roll = options.parse_roll(args.roll)
+    roll = parsing.parse_roll(args.roll)
     folder = simulate_observation(
         args.out,
         roll=0.0 if roll is None else roll,
-        scale=options.parse_scale(args.scale),
+        scale=parsing.parse_scale(args.scale),
         **options.given(args, *names.split()) | modulations,
     )
     pattern = f"event_l2/ixpe{args.obs_id}_det{{}}_evt2_v01.fits{'.gz' * args.compress}"
