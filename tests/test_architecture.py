@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -42,6 +43,7 @@ def imported(node, typing=False):
         yield from imported(child, typing)
 
 
+@cache
 def sources(folder=""):
     files = sorted((ROOT / folder).rglob("*.py"))
     assert len(files) > 1
@@ -74,17 +76,26 @@ def test_no_files_import_each_other_in_a_circle():
     assert len(list(TopologicalSorter(graph).static_order())) == len(trees)
 
 
-def users_of(*names, within=("field", "jobs")):
-    """The modules that import or call anything whose dotted name ends in one of `names`."""
+@cache
+def names_used(folder):
+    """The dotted names that each module imports or calls."""
     return {
-        module.removeprefix("jaxleak.")
-        for folder in within
-        for module, tree in sources(folder).items()
-        for used in (
+        module.removeprefix("jaxleak."): {
             *imported(tree),
             *(ast.unparse(n) for n in ast.walk(tree) if isinstance(n, ast.Attribute)),
-        )
-        if f".{used}".endswith(tuple(f".{name}" for name in names))
+        }
+        for module, tree in sources(folder).items()
+    }
+
+
+def users_of(*names, within=("field", "jobs")):
+    """The modules that import or call anything whose dotted name ends in one of `names`."""
+    endings = tuple(f".{name}" for name in names)
+    return {
+        module
+        for folder in within
+        for module, used in names_used(folder).items()
+        if any(f".{name}".endswith(endings) for name in used)
     }
 
 
@@ -127,10 +138,7 @@ def test_only_the_shared_fitters_optimize():
     ]
     assert users_of("newton.newton", within=everywhere) == {"infer.maximize", "infer.many"}
     assert not outside_extract(users_of("optax", "apply_updates", "while_loop"))
-    assert outside_extract(users_of("driver.minimize")) <= {
-        "jobs.calibrate.fitting",
-        "jobs.calibrate.families",
-    }
+    assert outside_extract(users_of("driver.minimize")) == {"jobs.calibrate.fitting"}
 
 
 def test_no_class_name_stands_twice_and_no_compiler_option_is_set():

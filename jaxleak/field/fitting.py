@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxleak.field.background import background_region, measured_background
 from jaxleak.field.fitted import Field
-from jaxleak.field.framing import Frame, MapsLike, Shift, frame_observation
+from jaxleak.field.framing import Frame, Shift
 from jaxleak.field.instruments import (
     check_leakage,
     segment_instrument,
@@ -41,12 +41,7 @@ NEIGHBOUR_POSITION = Parameter(0.0, -30.0, 30.0)
 
 _DETECTED = 4.0  # σ of flux below which a fitted position may be that of noise
 _FAR = 30.0  # arcsec of offset from which a named source may have been mistaken
-_STRETCH = Parameter(0.5, 0.0, 1.5, prior=Normal(0.5, 3.0))
-
-
-def prepare_field(observation: MapsLike, options: FieldOptions) -> Field:
-    """Bin an observation, and fit the one model to its maps."""
-    return fit_field(frame_observation(observation, options), options)
+_STRETCH = Parameter(0.0, 0.0, 1.5, prior=Normal(0.5, 3.0))
 
 
 def fit_field(
@@ -200,7 +195,7 @@ def _with_free_stretch(setup: Setup, first: Field) -> Setup:
         setup,
         frame=replace(frame, sources=with_zones(frame.sources, frame.sky.pixel)),
         instruments=[
-            with_stretch(one, du, float(_STRETCH.guess)) if free else one
+            with_stretch(one, du, 1.0) if free else one
             for one, du, free in zip(setup.instruments, frame.wide.du, unknown, strict=True)
         ],
         more={"psf_stretch": replace(_STRETCH, lower=lower, upper=upper)},

@@ -4,10 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxleak.errors import InputError
 from jaxleak.field.excess import find_excess, sources_alone
@@ -19,10 +17,8 @@ from jaxleak.io.maps.binning import StokesMaps, bin_events
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.model.from_counts import (
-    Measured,
     Ratio,
     SliceSums,
-    event_weights,
     measure,
     model_alone,
     reconstructed,
@@ -46,33 +42,25 @@ class CountsLeakage:
     Attributes:
         leakage: From the counts; with a model, from the counts less the model.
         variance: What subtracting it adds to each pixel's variance. Neighbours are anticorrelated,
-            so the noise of a sum needs `covariance`.
+            so the noise of a sum needs `event_weights`.
         slopes: Of all the leakage, the model's too, in a and in b.
         power: With no model, in proportion to Σ leakage²: of what the filter leaves, and of all.
         ratios: The operators of `jaxleak.model.from_counts`, and `sums` what they were given.
         counts: The events in each slice of `sums`.
     """
 
-    leakage: Float[Array, "n 2 ny nx"]
-    variance: Float[Array, "n 2 ny nx"]
-    slopes: Float[Array, "2 n 2 ny nx"]
-    power: Float[Array, "n 2"]
+    leakage: Float[np.ndarray, "n 2 ny nx"]
+    variance: Float[np.ndarray, "n 2 ny nx"]
+    slopes: Float[np.ndarray, "2 n 2 ny nx"]
+    power: Float[np.ndarray, "n 2"]
     ratios: list[Ratio]
     sums: list[SliceSums]
     counts: Float[np.ndarray, "n slices sy sx"]
 
     def left(self, segments: ArrayLike = True) -> float:
         """With no model: the rms of the leakage that is too faint to measure, over that of all."""
-        power = np.asarray(self.power)
-        unremoved, whole = np.sum(power, axis=0, where=np.reshape(segments, (-1, 1)))
+        unremoved, whole = np.sum(self.power, axis=0, where=np.reshape(segments, (-1, 1)))
         return float(np.sqrt(unremoved / whole)) if whole > 0 else 1.0
-
-    def covariance(
-        self, index: int, weights: Float[ArrayLike, "sums 2 ny nx"]
-    ) -> Float[np.ndarray, "sums sums"]:
-        """What the counts' noise adds to that of the ``Σ weights · (Q, U)`` of segment `index`."""
-        each = [event_weights(self.ratios[index], one).counts for one in np.asarray(weights, float)]
-        return np.asarray(_covariance(each, self.counts[index]), float)
 
 
 def leakage_from_counts(
@@ -200,7 +188,8 @@ def _measure(
             ratios[index], measured = model_alone(ratio, model)
         found.append(measured)
         per_scale.append(leaking[index] / scales_of(ratio.params, maps, index, ratio.model))
-    leakage, variance, slopes, power = _stacked(found, np.array(per_scale))
+    leakage, variance, slopes, power = (np.array(part, float) for part in zip(*found, strict=True))
+    slopes = np.einsum("na,na...->an...", per_scale, slopes)
     return CountsLeakage(leakage, variance, slopes, power, ratios, sums, counts)
 
 
@@ -209,15 +198,3 @@ def scales_of(params: LeakageParams, maps: StokesMaps, index: int, model: str) -
     sigma, _, k = reconstruction_errors(maps.energy, maps.recon[index])
     used = params.for_model(model)
     return np.maximum([np.mean(used.sigma_par / sigma), np.mean(used.k_par / k)], 1e-6)
-
-
-@jax.jit
-def _stacked(found: list[Measured], per_scale: Array) -> tuple[Array, Array, Array, Array]:
-    leakage, variance, slopes, power = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
-    return leakage, variance, (slopes * per_scale[..., None, None, None]).swapaxes(0, 1), power
-
-
-@jax.jit
-def _covariance(each: list[Array], counts: Array) -> Array:
-    weights = jnp.stack(each)
-    return jnp.einsum("asyx,bsyx->ab", weights, weights * counts, precision="highest")

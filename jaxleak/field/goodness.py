@@ -9,12 +9,14 @@ from jaxleak.field.fitted import Field
 from jaxleak.field.from_counts import CountsLeakage, missed_leakage
 from jaxleak.field.padding import on_padded
 from jaxleak.infer.maps import brightest, ratio, stokes_chi2
+from jaxleak.infer.misfit import CONTRADICTED
 from jaxleak.io.maps.binning import StokesMaps
 
 
 def missed_by(field: Field, use_counts: bool = True) -> CountsLeakage:
-    """The `missed_leakage` of a fitted field."""
+    """The `missed_leakage` of a fitted field. It is zero unless the counts contradict the model."""
     stokes = field.term_stokes[:, :, 1:].sum(1)
+    use_counts &= field.counts_misfit.sigma > CONTRADICTED
     return missed_leakage(field.maps, field.instruments, field.expected_counts, stokes, use_counts)
 
 
@@ -42,7 +44,7 @@ def chi2_row(
         return np.broadcast_to(values, like.shape)[np.equal(maps.du, du)].sum(0)
 
     seen, expected, w2 = (total(own, counts) for own in (maps.counts, counts, maps.w2))
-    mask = on_padded(brightest, expected)
+    mask = brightest(expected)
     row = {"chi2_i": float(ratio((seen - expected) ** 2, expected)[mask].mean())}
     models = {"chi2_qu": (modelled, removed, variance), "chi2_qu_uncorrected": (0.0, 0.0, 0.0)}
     for name, (leakage, less, noise) in models.items():

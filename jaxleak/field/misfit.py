@@ -12,6 +12,8 @@ from jaxleak.io.sky import SkyGrid
 CORE = 15.0
 """Arcsec from a point source, within which a residual is taken to be its own."""
 
+_WINGS = 60.0  # arcsec, within which nine tenths of a point source's photons fall
+
 
 def warn_of_misfit(misfit: Misfit, sky: SkyGrid, cause: str) -> None:
     """Warn if the misfit of maps on `sky` is above 4σ. `cause` is a clause with its cure."""
@@ -34,7 +36,9 @@ def place_of(misfit: Misfit, sky: SkyGrid) -> np.ndarray:
 
 def likely_cause(misfit: Misfit, sky: SkyGrid, points: Sequence[ArrayLike], extended: bool) -> str:
     """The cause of a misfit, in a model with points at these offsets and perhaps an image."""
-    on_point = any(np.hypot(*(place_of(misfit, sky) - np.asarray(p))) < CORE for p in points)
+    # No source that the model lacks gives a deficit, so that is the PSF's as far as its wings go.
+    reach = CORE if misfit.excess or extended else _WINGS
+    on_point = any(np.hypot(*(place_of(misfit, sky) - np.asarray(p))) < reach for p in points)
     if misfit.stokes != "I":
         varies = (
             "the polarization probably varies across the source, so read its maps (extract) or fit "
@@ -55,7 +59,13 @@ def likely_cause(misfit: Misfit, sky: SkyGrid, points: Sequence[ArrayLike], exte
             "the image probably differs there from what IXPE sees, so check its band and date, "
             "and give any variable point source (--point-source)"
         )
+    if not misfit.excess:
+        return (
+            "events are probably missing there, so give the region that was kept (--region), the "
+            "exposure map, or a smaller field"
+        )
     return (
         "there is probably emission that the model lacks, so give each point source "
-        "(--point-source) or a sharp image (--intensity), or use --from-counts"
+        "(--point-source) or a sharp image (--intensity), or use --from-counts; or else the "
+        "spacecraft lost its aspect at times, which --time can cut"
     )

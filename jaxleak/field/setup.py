@@ -15,12 +15,12 @@ from jaxleak.field.search import OFFSET_SPREAD, find_offsets
 from jaxleak.infer.components import DetectorBackground
 from jaxleak.infer.formula import Normal, Numbers, Parameter, Value, guess
 from jaxleak.infer.laws import constant_polarization
-from jaxleak.infer.map_fit import BandedMaps, MapFit, MapProblem
+from jaxleak.infer.map_fit import BandedMaps, Bracket, MapFit, MapProblem
 from jaxleak.infer.map_likelihood import Binning
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.shapes import Even, Extended, Part, Shape, Spot
 from jaxleak.infer.slots import Layout, all_move, lay_out, segment_labels
-from jaxleak.infer.terms import Drawing, Model, Nodes, SegmentModel, Term, drawn
+from jaxleak.infer.terms import Drawing, Model, Nodes, SegmentModel, Term, drawn, with_optics
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.model.basis import make_bases
 from jaxleak.model.filters import smooth
@@ -41,6 +41,9 @@ HARDNESS = Parameter(np.zeros(2), per_segment=True, prior=Normal(0.0, 3.0))
 _BLUR = Parameter(1.0, 0.0, MAX_BLUR**2, per_segment=True, prior=Normal(0.0, MAX_BLUR**2))
 _STOKES = Parameter(0.0, prior=Normal(0.0, 5.0))  # the prior keeps a source without flux finite
 _WEIGHTS_SCALE = 15.0  # arcsec, over which the events' rms weight is averaged
+# The stretch and the roll (radians) over which a source's image is interpolated, and how often the
+# image may be drawn on the way to the maximum.
+_SPANS, _DRAWINGS = {"psf_stretch": 0.1, "turn": 0.03}, 5
 
 Start = Mapping[str, Numbers]
 
@@ -54,7 +57,8 @@ class Setup:
     Attributes:
         instruments: On the frame's own grid, with the spectrum of all events.
         shifts: The whole pixels by which each segment's maps are moved.
-        more: Further free parameters of the instrument, as `changed` names them.
+        more: A further free parameter of the instrument: ``psf_stretch``, or ``turn``, which is
+            added to the roll.
         mu: Each source's modulation factor, if it is not that of the maps.
         measured: As in `MapProblem`.
     """
@@ -138,6 +142,7 @@ class Setup:
         for s, basis in enumerate(make_bases(self.instruments, canvas)):
             shift, one = np.multiply(self.shifts[s], canvas.grid.pixel), self.instruments[s]
             one = replace(one, pointing=one.pointing - shift, exposure=maps.exposure[s])
+            one = with_optics(one, models[s].more)
             drawings = tuple(map(Drawing, spectra[s] / spectra[s].sum(1, keepdims=True), mu[s]))
             segment = SegmentModel(one, shift, 0.0, basis, bands, channels[s], Nodes(), drawings)
             segments.append(drawn(models[s], segment, canvas))
@@ -171,14 +176,38 @@ class Setup:
         return replace(self, shifts=[(int(west), int(north)) for west, north in steps])
 
     def fit(self, start: Start, layout: Layout | None = None) -> MapFit:
-        """The maximum uphill from `start`, which need not hold every parameter."""
+        """The maximum uphill from `start`, which need not hold every parameter.
+
+        With a free stretch or roll, the sources are drawn again until they lie near the maximum.
+        """
         layout = layout or self.layout
         start = {name: start.get(name, p.guess) for name, p in layout.parameters.items()}
         layout = layout._replace(parameters=layout.parameters | self._held())
-        segments = self.segments(layout.models(start))
-        model, segments, data = jax.device_put((layout.model, segments, self._data()))
-        layout = layout._replace(model=model)
-        return MapProblem(layout, segments, data, self.frame.canvas, self.measured).fit(start)
+        spans = {name: span for name in start if (span := _SPANS.get(name.partition("[")[0]))}
+        for _ in range(_DRAWINGS):
+            models, brackets = layout.models(start), [None] * len(self.shifts)
+            if spans:
+                further = layout.models(start | {n: start[n] + span for n, span in spans.items()})
+                brackets = list(map(self._bracket, models, further, self.segments(further)))  # type: ignore[arg-type]
+            arrays = layout.model, self.segments(models), brackets, self._data()
+            model, segments, brackets, data = jax.device_put(arrays)
+            problem = MapProblem(
+                layout._replace(model=model),
+                segments,
+                brackets,
+                data,
+                self.frame.canvas,
+                self.measured,
+            )
+            found, drawn_at = problem.fit(start), start
+            start = found.best.values
+            if all(abs(start[name] - drawn_at[name]) <= span for name, span in spans.items()):
+                break
+        return found
+
+    def _bracket(self, first: Model, second: Model, segment: SegmentModel) -> Bracket:
+        ends = np.ravel([[model.more[name] for name in self.more] for model in (first, second)])
+        return Bracket(ends, [drawing.mirror for drawing in segment.drawings])
 
     def _held(self) -> dict[str, Parameter]:
         """The parameters that are held. They stay in the model, so that all fits compile alike."""

@@ -1,16 +1,12 @@
 """Smooth photon spectra fitted to counts by channel: enough to undo the RMF, not for science."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxleak.infer.curvature import Differentiated
 from jaxleak.infer.fitted import LikelihoodFit
-from jaxleak.infer.formula import Parameter
-from jaxleak.infer.maximize import Objective, maximize
-from jaxleak.infer.noise import cash
+from jaxleak.infer.poisson import fit_counts
 from jaxleak.io.events.columns import CHANNELS, ENERGIES
 from jaxleak.io.mission import warn
 from jaxleak.io.responses.curves import Responses
@@ -114,14 +110,9 @@ def _fit(
 
     `precision` is that of a Gaussian prior on the shape, about zero.
     """
-    response = response * counts.sum() / max(response.sum(), 1e-300)
-    posterior = Differentiated(_log_posterior, jax.device_put((counts, response, basis, precision)))
-    start = np.zeros(len(precision))
-    return maximize(Objective(posterior.with_hessian, reach=start + 3), {"shape": Parameter(start)})
+    scaled = response * counts.sum() / max(response.sum(), 1e-300)
+    return fit_counts(_folded, counts, precision, scaled, basis)
 
 
-def _log_posterior(shape: Array, data: tuple[Array, Array, Array, Array]) -> Array:
-    counts, response, basis, precision = data
-    with jax.default_matmul_precision("highest"):
-        expected = jnp.exp(basis @ shape) @ response + 1e-9 * counts.mean()
-        return -(cash(counts, expected).sum() + shape @ precision @ shape) / 2
+def _folded(shape: Array, response: Array, basis: Array) -> Array:
+    return jnp.exp(basis @ shape) @ response

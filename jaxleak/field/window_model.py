@@ -225,7 +225,7 @@ class CountedLeakage(NamedTuple):
         p, nodes = jax.device_get(operator.params), node_channels(maps)
         spectrum = np.bincount(nodes, p.weight * p.qu_weight * (p.sigma_par**2 - p.sigma_perp**2))
         spectrum = np.pad(ratio(spectrum, spectrum.sum()), (0, CHANNELS - len(spectrum)))
-        whole = np.asarray(found.leakage)[index]
+        whole = found.leakage[index]
         mean = summed(whole[None]) * spectrum
         variance, per_event = np.zeros((len(weights), 2)), None
         if whole.any() and len(found.counts[index]) > 1:
@@ -237,7 +237,7 @@ class CountedLeakage(NamedTuple):
             each = [event_weights(operator, one).counts for own in weights for one in own]
             per_event = np.array(each) * (maps.exposure[index] > 0)
             variance = np.tensordot(per_event**2, found.counts[index], 3).reshape(-1, 2)
-        slopes = summed(np.asarray(found.slopes)[:, index]).swapaxes(1, 2)
+        slopes = summed(found.slopes[:, index]).swapaxes(1, 2)
         return WindowLeakage(mean, slopes, spectrum, variance, per_event)
 
 

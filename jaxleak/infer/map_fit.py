@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,9 @@ from jaxleak.infer.fitted import LikelihoodFit, Matrix, Vector
 from jaxleak.infer.formula import Numbers, Packing, Parameter
 from jaxleak.infer.map_likelihood import Binning, term_maps
 from jaxleak.infer.maximize import Objective, maximize
-from jaxleak.infer.noise import cash
+from jaxleak.infer.noise import cash, divide
 from jaxleak.infer.slots import Layout
-from jaxleak.infer.terms import OPTICS, Model, SegmentModel, bind, changed, slots_in
+from jaxleak.infer.terms import OPTICS, Model, SegmentModel, bind, slots_in
 from jaxleak.model.canvas import Canvas
 
 # The longest step in these parameters, over which the model is still about linear in them.
@@ -45,6 +45,20 @@ class BandedMaps(NamedTuple):
     stokes: Float[ArrayLike, "2 ny nx"]
     scale: Float[ArrayLike, "ny nx"]
     binning: Binning
+
+
+class Bracket(NamedTuple):
+    """A second drawing of a segment's sources, with the one free value of the optics changed.
+
+    The fit interpolates between the two drawings, so that it never draws a source itself.
+
+    Attributes:
+        ends: That value in the first drawing and in this one.
+        mirrors: Each term's `Drawing.mirror` in this one.
+    """
+
+    ends: Float[ArrayLike, " 2"]
+    mirrors: list[Array | None]
 
 
 class Linearized(NamedTuple):
@@ -76,6 +90,7 @@ class MapProblem:
 
     layout: Layout
     segments: Sequence[SegmentModel]
+    brackets: Sequence[Bracket | None]
     data: Sequence[BandedMaps]
     canvas: Canvas
     measured: Mapping[str, tuple[float, float]]
@@ -87,10 +102,8 @@ class MapProblem:
     def at(self, values: Mapping[str, Numbers]) -> list[Linearized]:
         """Each segment at `values`."""
         theta, model = np.append(self.packing.spread(values), 0.0), self.layout.model
-        found = [
-            _linearized(theta[own], model, segment, data, self.canvas)
-            for own, segment, data in zip(self.layout.places, self.segments, self.data, strict=True)
-        ]
+        each = zip(self.layout.places, self.segments, self.brackets, self.data, strict=True)
+        found = [_linearized(theta[own], model, *rest, self.canvas) for own, *rest in each]
         return jax.device_get(found)
 
     def fit(self, start: Mapping[str, Numbers]) -> "MapFit":
@@ -186,36 +199,30 @@ class LinearEstimate(NamedTuple):
 
 @jax.jit
 def _linearized(
-    theta: Array, model: Model, segment: SegmentModel, data: BandedMaps, canvas: Canvas
+    theta: Array,
+    model: Model,
+    segment: SegmentModel,
+    bracket: Bracket | None,
+    data: BandedMaps,
+    canvas: Canvas,
 ) -> Linearized:
-    optics = {name: value for name, value in model.more.items() if name in OPTICS}
-    aspect = {name: value for name, value in model.more.items() if name not in OPTICS}
-    groups: list[tuple[np.ndarray, Callable[[Array], Array]]] = []
-
-    def differentiated(function: Callable[[Array], tuple[Array, Any]], part: object) -> tuple:
-        """`function` at `theta`. Its derivative in the parameters of `part` joins the groups."""
-        value, derivative, rest = jax.linearize(function, theta, has_aux=True)
-        groups.append((np.eye(len(theta), dtype=theta.dtype)[slots_in(part)], derivative))
-        return value, rest
-
-    def one_term(index: int, seen: SegmentModel, at: Array) -> tuple[Array, Array]:
-        now, seen = changed(bind(model, at), seen, canvas, bind(aspect, at))
+    def one_term(index: int, at: Array) -> tuple[Array, Array]:
+        now, seen = bind(model, at), segment
+        if bracket and now.terms[index].shape.resolved:
+            (value,) = (now.more[name] for name in now.more if name in OPTICS)
+            (first, second), drawing = jnp.asarray(bracket.ends), segment.drawings[index]
+            change = (bracket.mirrors[index] - drawing.mirror) * divide(1.0, second - first)  # type: ignore[operator]
+            drawing = drawing._replace(mirror=drawing.mirror + (value - first) * change)
+            seen = seen._replace(drawings=(drawing,) * len(now.terms))
+        seen = seen._replace(variance=now.more["blur_variance"])
         maps, flux = term_maps(now, index, seen, data.binning, canvas)
         return maps[0], flux
 
-    def redrawn(at: Array) -> tuple[Array, SegmentModel]:
-        seen = changed(bind(model, theta), segment, canvas, bind(optics, at))[1]
-        return sum(one_term(c, seen, theta)[0] for c in range(len(model.terms))), seen  # type: ignore[return-value]
-
-    seen = differentiated(redrawn, optics)[1] if optics else segment
-    terms = [
-        differentiated(
-            partial(one_term, index, seen),
-            (term, model.offset, aspect) if term.shape.resolved else term,
-        )
-        for index, term in enumerate(model.terms)
-    ]
-    maps, flux = (jnp.stack(each) for each in zip(*terms, strict=True))
+    terms = (partial(one_term, index) for index in range(len(model.terms)))
+    values, derivatives, fluxes = zip(
+        *(jax.linearize(term, theta, has_aux=True) for term in terms), strict=True
+    )
+    maps, flux = jnp.stack(values), jnp.stack(fluxes)
     counts, exposed = jnp.asarray(data.counts), jnp.asarray(segment.instrument.exposure) > 0
 
     def rates(total: Array) -> tuple[Array, Array]:
@@ -238,11 +245,12 @@ def _linearized(
 
     by_maps, value = jax.grad(log_likelihood, has_aux=True)(sum(maps))
     whiten = jax.linearize(standardized, sum(maps))[1]
-    owners = np.concatenate([np.full(len(own), n) for n, (own, _) in enumerate(groups)])
-    picks = np.concatenate([own for own, _ in groups])
+    slots = [slots_in(model.acting_on(term)) for term in model.terms]
+    owners = np.repeat(range(len(slots)), [len(own) for own in slots])
+    picks = np.eye(len(theta), dtype=theta.dtype)[np.concatenate(slots)]
 
     def along(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        change = jax.lax.switch(pair[0], [derivative for _, derivative in groups], pair[1])
+        change = jax.lax.switch(pair[0], derivatives, pair[1])
         return jnp.vdot(change, by_maps, precision="highest"), whiten(change)
 
     # One direction at a time stays in a CPU's cache.

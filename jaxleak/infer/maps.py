@@ -1,6 +1,6 @@
 """Statistics of maps: residuals, and the pixels that count.
 
-`ratio` and `significance` are for tables and finished results, which are NumPy arrays.
+`ratio`, `significance` and `brightest` are for tables and finished results, which are NumPy arrays.
 """
 
 import jax
@@ -31,14 +31,12 @@ def deviance(counts: ArrayLike, expected: ArrayLike) -> Array:
     return jnp.where(jnp.greater(expected, 0), jnp.sign(jnp.subtract(counts, expected)) * root, 0.0)
 
 
-@jax.jit
-def brightest(expected: Float[ArrayLike, "ny nx"], share: float = 0.8) -> Bool[Array, "ny nx"]:
-    """The brightest pixels, which together hold `share` of the map."""
-    flux = jnp.sort(jnp.ravel(expected), descending=True)
+def brightest(expected: ArrayLike, share: float = 0.8) -> Bool[np.ndarray, "ny nx"]:
+    """The brightest pixels of a map, which together hold `share` of it."""
+    image = np.asarray(expected, float)
+    flux = np.sort(image[image > 0])[::-1]
     total = flux.cumsum()
-    return jnp.greater_equal(expected, flux[jnp.sum(total < share * total[-1])]) & jnp.greater(
-        expected, 0
-    )
+    return image >= np.append(flux, np.inf)[np.searchsorted(total, share * flux.sum())]
 
 
 @jax.jit

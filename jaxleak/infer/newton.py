@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.linalg
 
 TOLERANCE = 0.02
 """The longest step, in standard deviations, that a finished fit may have left."""
@@ -156,7 +157,9 @@ def units(diagonal: Any, width: Any) -> Any:
 def spectrum(curvature: Any, width: Any, free: Any) -> tuple[Any, Any]:
     """The eigenvalues of `curvature` in its `units`, and their directions among the `free`."""
     xp, unit = _module(curvature), free * units(curvature.diagonal(), width)
-    values, vectors = xp.linalg.eigh(curvature * unit * unit[:, None] + xp.diag(1.0 - free))
+    # NumPy's routine wakes OpenBLAS's threads, which then spin for far longer than it takes.
+    eigh = jnp.linalg.eigh if xp is jnp else scipy.linalg.eigh
+    values, vectors = eigh(curvature * unit * unit[:, None] + xp.diag(1.0 - free))
     return values, vectors * unit[:, None]
 
 

@@ -80,6 +80,10 @@ class Model(NamedTuple):
         """How far a source's events are moved, once numbers stand in the slots."""
         return term.shape.west + self.offset[0], term.shape.north + self.offset[1]
 
+    def acting_on(self, term: Term) -> object:
+        """The parts of the model on which the events of `term` depend."""
+        return (term, self.offset, self.more) if term.shape.resolved else term
+
 
 class Drawing(NamedTuple):
     """One term as one segment sees it.
@@ -180,14 +184,8 @@ def changed(
             ``blur_variance``; ``scale_factors`` on (a, b); and for a term NAME, ``NAME.hardness``
             or any of `IMAGES`.
     """
-    instrument, drawings = segment.instrument, []
-    if optics := {name: values[name] for name in OPTICS if name in values}:
-        tables = {name[4:]: value for name, value in optics.items() if name.startswith("psf.")}
-        roll = optics.get("roll", instrument.roll) + optics.get("turn", 0.0)
-        instrument = replace(instrument, roll=roll, psf=replace(instrument.psf, **tables))
-        if instrument.stretch is not None and "psf_stretch" in optics:
-            stretch = instrument.stretch._replace(strength=optics["psf_stretch"])
-            instrument = replace(instrument, stretch=stretch)
+    optics, drawings = any(name in values for name in OPTICS), []
+    instrument = with_optics(segment.instrument, values)
     variance = values["blur"] ** 2 if "blur" in values else segment.variance
     segment = segment._replace(
         instrument=instrument, variance=values.get("blur_variance", variance)
@@ -201,6 +199,15 @@ def changed(
         stale = optics or term.shape.varies
         drawings.append(_redrawn(term, drawing, segment, canvas) if stale else drawing)
     return model, segment._replace(drawings=tuple(drawings))
+
+
+def with_optics(instrument: Instrument, values: Mapping[str, Any]) -> Instrument:
+    """`instrument` with those of `values` that are among `OPTICS`."""
+    tables = {name[4:]: value for name, value in values.items() if name in OPTICS[3:]}
+    roll = values.get("roll", instrument.roll) + values.get("turn", 0.0)
+    if (stretch := instrument.stretch) and "psf_stretch" in values:
+        stretch = stretch._replace(strength=values["psf_stretch"])
+    return replace(instrument, roll=roll, psf=replace(instrument.psf, **tables), stretch=stretch)
 
 
 def with_images(model: Model, values: Mapping[str, Any]) -> Model:

@@ -8,6 +8,7 @@ import pytest
 
 import jaxleak
 from jaxleak.field import fitting
+from jaxleak.field.framing import frame_observation
 from jaxleak.field.grids import choose_sky
 from jaxleak.field.options import FieldOptions
 from jaxleak.io.responses.curves import Vignetting
@@ -18,7 +19,8 @@ OFFSETS = {1: (-38.6, 39.7), 3: (20.2, 4.4)}
 
 
 def prepare_field(observation, **options):
-    return fitting.prepare_field(observation, FieldOptions(**options))
+    options = FieldOptions(**options)
+    return fitting.fit_field(frame_observation(observation, options), options)
 
 
 @pytest.fixture(scope="module")

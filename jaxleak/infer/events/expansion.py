@@ -128,9 +128,7 @@ def block_derivatives(
     """
     model, eye = problem.model, np.eye(theta.shape[1], dtype=theta.dtype)
     # For each term, the directions in which its density changes.
-    own_slots = [
-        eye[slots_in((term, model.offset) if term.shape.resolved else term)] for term in model.terms
-    ]
+    own_slots = [eye[slots_in(model.acting_on(term))] for term in model.terms]
 
     def work(s: Array, block: Block, series: Series) -> Derivatives:
         own = row(theta, s)

@@ -54,7 +54,7 @@ def divide_sources(
             )
     count, pad = len(regions), int(_RIM / sky.pixel) + 1
     sources = np.asarray(field.expected_counts - field.background_counts).sum(0)
-    lit = np.pad(np.asarray(brightest(sources, _LIT)), pad)
+    lit = np.pad(brightest(sources, _LIT), pad)
     grid, samples = Grid.of(lit, sky.pixel), emission(Image(lit), sky.pixel)[1]
     taken = _labels([*regions, *filter(None, [outside])], samples, -1).max(-1)
     inside = (taken >= 0) & (taken < count)

@@ -11,8 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy import ndimage
 
 from jaxleak.errors import InputError
-from jaxleak.infer.driver import minimize
-from jaxleak.infer.noise import cash
+from jaxleak.infer.poisson import fit_counts
 from jaxleak.jobs.calibrate.wings import REACH, pixel_image, radii, square_grid
 from jaxleak.model.fourier import window
 from jaxleak.model.psf import PSF, STENCIL, CompactPSF, ImagePSF
@@ -187,17 +186,16 @@ def approximate(psf: PSF) -> CompactPSF:
         for n in range(4, 22)
     ]
     family = CompactFamily(CompactPSF(np.array(rows), np.array([[0.3, 6.0, 1.4]])), (1.0,) * 3)
-    args = family, psf, place.real, place.imag
-    found = minimize(_unlikeness, np.zeros(family.size), *args, tolerance=0.1, max_steps=300)
-    return jax.device_get(family.psf(found.params, REACH))
+    x, y = place.real.ravel(), place.imag.ravel()
+    wanted = np.maximum(_photons(np.zeros(1), HeldFamily(psf), x, y), 0.0)
+    found = fit_counts(_photons, wanted, np.eye(family.size), family, x, y)
+    return jax.device_get(family.psf(found.values["shape"], REACH))
 
 
-def _unlikeness(change: Array, family: CompactFamily, psf: PSF, x: Array, y: Array) -> Array:
-    """Half the Cash statistic of about 10⁵ photons at the points (x, y), and a prior."""
-    wanted, found = (
-        1e3 * (x**2 + y**2) * one.density(x, y) for one in (psf, family.psf(change, REACH))
-    )
-    return (cash(jnp.maximum(wanted, 0.0), found).sum() + jnp.sum(change**2)) / 2
+@jax.jit
+def _photons(vector: Array, family: Family, x: Array, y: Array) -> Array:
+    """About 10⁵ photons of a PSF, at points (x, y) that lie evenly in log radius and in angle."""
+    return 1e3 * (x**2 + y**2) * family.psf(vector, REACH).density(x, y)
 
 
 def _alike(psfs: Sequence[PSF]) -> bool:

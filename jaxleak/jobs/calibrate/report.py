@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from jaxleak.field.misfit import warn_of_misfit
+from jaxleak.field.misfit import place_of, warn_of_misfit
 from jaxleak.infer.maps import brightest, deviance, ratio, stokes_chi2
 from jaxleak.infer.misfit import measure_misfit
 from jaxleak.jobs.calibrate.cutouts import (
@@ -78,7 +78,7 @@ def make_report(
         provenance=provenance,
         psf_stretch=float(found.maps[stretched].source[STRETCH]),
         psf_stretch_err=math.sqrt(found.covariance[stretched, -1, -1]) or None,
-        misfit=_misfit(found.maps, np.array(planes)),
+        misfit=_misfit(found.maps, np.array(planes), provenance["core_radius"]),
     )
 
 
@@ -122,7 +122,7 @@ def _assess(one: SourceMap, psf: PSF) -> tuple[Row, np.ndarray, np.ndarray]:
     counts, predicted = shown[0], np.maximum(shown[3], 0.0)
     expected = predicted + shown[6]
     mean = ratio(shown[4:6], expected)
-    excess, bright = shown[1:3] - mean * counts, np.asarray(brightest(predicted))
+    excess, bright = shown[1:3] - mean * counts, brightest(predicted)
     ra, dec = one.sky.to_sky(*source[POSITION])
     row = {
         "source": one.name,
@@ -143,17 +143,19 @@ def _assess(one: SourceMap, psf: PSF) -> tuple[Row, np.ndarray, np.ndarray]:
     return row, np.array([counts, expected, *excess]), np.array([*curves, flux + 0 * _RADII])
 
 
-def _misfit(maps: list[SourceMap], planes: np.ndarray) -> float:
+def _misfit(maps: list[SourceMap], planes: np.ndarray, core: float) -> float:
     """The misfit of all the maps side by side, in σ. A warning names the one where it is worst."""
     mosaic = np.concatenate(np.pad(planes, [(0, 0)] * 2 + [(0, _TILE - _SHOWN)] * 2), axis=-1)
     misfit = measure_misfit(mosaic[0], mosaic[1], mosaic[2:], 2 * mosaic[[0, 0]])
     index, column = divmod(misfit.pixel[1], _TILE)
     one = maps[index]
     corner = np.subtract(one.sky.shape, _SHOWN) // 2 + one.shift(_SHOWN * one.sky.pixel / 2)[::-1]
-    warn_of_misfit(
-        misfit._replace(pixel=tuple(corner + (misfit.pixel[0], min(column, _SHOWN - 1)))),
-        one.sky,
-        f"that is {one.name} in DU{one.du}, so check its roll and aspect and that it is a lone "
-        "point source, and try --model exact",
-    )
+    misfit = misfit._replace(pixel=tuple(corner + (misfit.pixel[0], min(column, _SHOWN - 1))))
+    cause = "check its roll and aspect and that it is a lone point source, and try --model exact"
+    if math.dist(place_of(misfit, one.sky), one.source[POSITION]) > core:
+        cause = (
+            "look for a halo or a neighbour, and fit the PSF's wings there, with --family pixels "
+            "or --wings, and a --wing-radius that reaches so far"
+        )
+    warn_of_misfit(misfit, one.sky, f"that is {one.name} in DU{one.du}, so {cause}")
     return misfit.sigma

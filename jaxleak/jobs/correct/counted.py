@@ -116,13 +116,11 @@ def from_counts_alone(
 
     def attempt(model: str) -> tuple[Any, ...]:
         found = leakage_from_counts(frame.wide, replace(options, model=model), frame.observation)
-        leaked = np.array(_leaked(found.leakage, found.slopes, weights), float)
+        leaked = np.einsum("anqyx,nyx->anq", [found.leakage, *found.slopes], weights)
         best = _polarization(net, leaked, everything, scale_err)
         per_event = _per_event(wide, best["q"], best["u"])
         stokes = background + per_event[..., None, None] * source[:, None]
-        leakage, variance = (
-            window(np.asarray(a, float), maps.sky.shape) for a in (found.leakage, found.variance)
-        )
+        leakage, variance = (window(a, maps.sky.shape) for a in (found.leakage, found.variance))
         terms = counts, stokes[:, 1:], 0.0, leakage, variance
         rows = {du: chi2_row(maps, du, *terms) for du in set(maps.du)}
         return found, leaked, stokes, leakage, variance, rows
@@ -156,7 +154,7 @@ def from_counts_alone(
         )
     summary: dict[str, Any] = _polarization(net, leaked, everything, scale_err)
     summary |= {"model": model, "leakage_left": found.left()}
-    slopes = window(np.asarray(found.slopes, float), maps.sky.shape)
+    slopes = window(found.slopes, maps.sky.shape)
     settings = {
         "model": model,
         "scale": resolve_scale(options.scale, options.psf, maps.du[0], maps.recon[0], model),
@@ -287,8 +285,3 @@ def _sums(
     full = jnp.sum(slices * per_count[..., None, None], axis=1)
     terms = counts, stokes.swapaxes(0, 1), full, exposure, 2 * w2 * weights, counts * weights
     return [jnp.sum(term * weights, axis=(-2, -1)).T for term in terms]
-
-
-@jax.jit
-def _leaked(leakage: Array, slopes: Array, weights: Array) -> Float[Array, "3 n 2"]:
-    return jnp.sum(jnp.concatenate([leakage[None], slopes]) * weights[:, None], axis=(-2, -1))

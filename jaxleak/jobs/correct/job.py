@@ -60,8 +60,7 @@ def correct_leakage(
         fit_roll: Fit the rolls that the files do not give. It needs a bright source.
         leakage: False leaves the leakage out of the model, as for plain ``xpobssim`` files.
         psf_stretch: The PSF's change with energy and angle: 0 for none, 1 for that of the ground
-            calibration, or ``"fit"``. By default it is fitted where it could matter, and applied
-            if the counts show it.
+            calibration, or ``"fit"``. By default it is fitted where it could matter.
         background: Where each detector's background and its polarization are measured: a region,
             or the radii of an annulus; by default, the map. ``"unpolarized"`` fits its level alone.
         from_counts: True takes the leakage from the counts alone: no PSF or roll is used, and an

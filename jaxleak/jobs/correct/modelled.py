@@ -29,9 +29,7 @@ def with_model(
     if mend or (mend is None and use_counts):
         field = fit_intensity(field, always=bool(mend))
     maps, missed = field.maps, missed_by(field, use_counts)
-    extra, slopes, noise = (
-        np.asarray(a, float) for a in (missed.leakage, missed.slopes, missed.variance)
-    )
+    extra, slopes, noise = missed.leakage, missed.slopes, missed.variance
     # Q and U are fitted again, without the leakage that the model has missed.
     whole = field.fit.estimate(np.ones(len(maps), bool), extra).fit
     fitted = field.at(whole.values)

@@ -84,7 +84,7 @@ class CorrectedMaps(NamedTuple):
     @property
     def mask(self) -> Bool[np.ndarray, "ny nx"]:
         """The brightest pixels, which hold 80% of the expected counts."""
-        return on_padded(brightest, self.expected_counts)
+        return brightest(self.expected_counts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -90,10 +90,10 @@ def with_own_leakage(
         scene = replace(scene, modulation=modulation, gains=_as_in_i(scene.gains))
 
     measured = missed_leakage(maps, field.instruments, expected, modelled, use_counts)
-    found = np.asarray(measured.leakage)
+    found = measured.leakage
     # Where the counts show a misfit, their leakage replaces that scaling.
     missed += found + (modelled - in_fit) * found.any((1, 2, 3), keepdims=True)
-    doubts = scale_err[:, None, None, None, None] * np.asarray(measured.slopes)
+    doubts = scale_err[:, None, None, None, None] * measured.slopes
     observed = np.asarray(scene.observed) - np.pad(missed, [(0, 0), (1, 0), (0, 0), (0, 0)])
     return replace(scene, observed=observed, leakage=np.array([in_fit + missed, *doubts]))
 

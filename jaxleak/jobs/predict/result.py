@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxleak.field.padding import on_padded
 from jaxleak.infer.maps import brightest, ratio
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import SkyGrid
@@ -51,7 +50,7 @@ class Prediction:
         rows = []
         for index, degree in enumerate(self.spurious_degree):
             counts = self.stokes[index, 0]
-            mask = on_padded(brightest, counts)
+            mask = brightest(counts)
             row = {"du": self.du[index], "roll": math.degrees(self.roll[index])}
             row |= {"counts": counts.sum(), "max_spurious_pd": degree[mask].max()}
             rows.append(row | {"mean_spurious_pd": np.average(degree[mask], weights=counts[mask])})
