@@ -110,9 +110,10 @@ def compose(
     terms = [component._term(place) for component in components]
     shapes = [term.shape for term in terms if term.shape.resolved]
     if any(found_in(getattr(shape, "intensity", None), Parameter) for shape in shapes):
-        # A shape that is only at its start would pass for a blur or a stretch.
+        # A shape that is only at its start would pass for a blur, a stretch or a neighbour.
         stretch = 0.0 if options.psf_stretch is None else options.psf_stretch
         options = replace(options, blur=options.blur or 0.0, psf_stretch=stretch)
+        frame = replace(frame, named=False)
     sources = [at_start(shape).source() for shape in shapes]
     positions = {n: (shape.west, shape.north) for n, shape in enumerate(shapes)}
     field = fit_field(replace(frame, sources=sources, positions=positions), options, checked=False)

@@ -14,12 +14,17 @@ from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.fitted import LikelihoodFit
 from jaxleak.infer.map_fit import MapFit
 from jaxleak.infer.maps import deviance, ratio
-from jaxleak.infer.misfit import Misfit, measure_misfit
+from jaxleak.infer.misfit import Misfit, Patterns, measure_misfit
 from jaxleak.infer.terms import Model
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.sky import Center, SkyGrid, as_center
 from jaxleak.model.instrument import Instrument
 from jaxleak.model.sky import Image, Point, Source
+
+_SURROUNDINGS = (
+    15.0,
+    30.0,
+)  # arcsec: σ of Gaussians about as wide as the PSF's core, and its wings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -228,6 +233,23 @@ class Field:
         mean = mix @ [fit.values[name] for name in names]
         return Ellipse.of(mean, covariance if self.maps.polarized else covariance * np.nan)
 
+    @property
+    def patterns(self) -> Patterns | None:
+        """What Q or U would show if an image's polarization differed round a point source.
+
+        That biases the point's own polarization, and so leaves hardly any residual.
+        """
+        points = np.array([one.position for one in self.sources if isinstance(one, Point)])
+        if self.intensity is None or not len(points):
+            return None
+        shares = ratio(self.term_maps[:, :, :-2].sum(2), self.expected_counts[:, None])
+        each = np.einsum("ntyx,nyx->tyx", shares, self.maps.counts)
+        nebula = each[:-1][[isinstance(one, Image) for one in self.sources]].sum(0)
+        places = (points + np.mean([one.offset for one in self.instruments], 0))[..., None, None]
+        squares = np.sum((np.array(self.sky.grid.coordinates()) - places) ** 2, 1)
+        near = np.vstack([np.exp(-squares / (2 * sigma**2)) for sigma in _SURROUNDINGS])
+        return Patterns(each, nebula * near)
+
     @cached_property
     def counts_misfit(self) -> Misfit:
         """How far the counts alone contradict the model."""
@@ -300,6 +322,7 @@ def stokes_misfit(
     stokes: Float[np.ndarray, "n 2 ny nx"],
     removed: ArrayLike = 0.0,
     noise: ArrayLike = 0.0,
+    patterns: Patterns | None = None,
 ) -> Misfit:
     """How far `maps` contradict these expected `counts`, and these sums Q and U given the counts.
 
@@ -307,4 +330,5 @@ def stokes_misfit(
     """
     mean, seen, w2 = ratio(stokes, counts[:, None]), maps.counts[:, None], maps.w2[:, None]
     variance = np.maximum(2 * w2 - seen * mean**2, w2) + noise * (w2 > 0)
-    return measure_misfit(maps.counts, counts, maps.stokes[:, 1:] - removed - seen * mean, variance)
+    residuals = maps.stokes[:, 1:] - removed - seen * mean
+    return measure_misfit(maps.counts, counts, residuals, variance, patterns)

@@ -21,6 +21,7 @@ from jaxleak.field.misfit import CORE, likely_cause, place_of, warn_of_misfit
 from jaxleak.field.options import STRETCH_RANGE, FieldOptions
 from jaxleak.field.provenance import model_settings
 from jaxleak.field.rolls import with_rolls
+from jaxleak.field.search import find_source
 from jaxleak.field.setup import MAX_BLUR, Setup
 from jaxleak.field.spectra import check_filter, true_mu
 from jaxleak.infer.formula import Normal, Parameter
@@ -28,9 +29,10 @@ from jaxleak.infer.misfit import CONTRADICTED, Misfit
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
-from jaxleak.io.sky import as_center
+from jaxleak.io.sky import SkyGrid, as_center
 from jaxleak.model.checks import check_instrument
-from jaxleak.model.sky import Point
+from jaxleak.model.grid import Grid
+from jaxleak.model.sky import Point, Source
 from jaxleak.progress import stage
 
 WIDE_BLUR = MAX_BLUR / 2
@@ -128,6 +130,8 @@ def check_misfit(field: Field, misfit: Misfit) -> None:
     if misfit.stokes != "I" and not field.setup.options.leakage:
         cause = "the events probably hold leakage, which --no-leakage leaves in the result"
     warn_of_misfit(misfit, field.sky, cause)
+    if misfit.in_stokes:  # a larger misfit of the counts must not hide it
+        check_misfit(field, misfit.in_stokes)
 
 
 def _from_scratch(setup: Setup, shifts: Sequence[Shift] | None, roll_err: tuple) -> Field:
@@ -140,27 +144,29 @@ def _from_scratch(setup: Setup, shifts: Sequence[Shift] | None, roll_err: tuple)
 
 
 def _with_neighbour(field: Field, shifts: Sequence[Shift] | None) -> Field:
-    """`field`, or the fit with one more point source, where the named ones have a neighbour.
+    """`field`, or the fit with one more point source, where the named sources have a neighbour.
 
-    A brighter neighbour draws the fit to itself, which shows as a large offset. A fainter one shows
-    as an excess. Either is added if that removes most of the misfit.
+    A neighbour that has drawn the fit to itself is the brightest point of the counts. A fainter one
+    shows as an excess. Either is added if that removes most of the misfit.
     """
-    frame = field.setup.frame
-    if not (frame.named and frame.sources) or field.intensity is not None:
+    frame, misfit = field.setup.frame, field.counts_misfit
+    if not (frame.named and frame.sources):
         return field
-    points = np.array([one.position for one in field.sources if isinstance(one, Point)])
-    offset, misfit = np.mean([model.offset for model in field.models], 0), field.counts_misfit
-    moved = np.mean(field.shifts, 0) * field.sky.pixel
-    places = [points[field.counts[:, :-1].sum(0).argmax()] + offset]
-    places += [place_of(misfit, field.sky) + moved - offset] * misfit.excess
-    for place in places if misfit.sigma > CONTRADICTED else ():
-        if np.hypot(*(points - place).T).min() < CORE:
+    known = np.array([_peak(source, field.sky) for source in field.sources])
+    offset, places = np.mean([model.offset for model in field.models], 0), []
+    if misfit.sigma > CONTRADICTED:
+        excess = place_of(misfit, field.sky) + np.mean(field.shifts, 0) * field.sky.pixel - offset
+        places = [find_source(frame.wide.counts.sum(0), frame.wide.sky.grid)]
+        places += [excess] * misfit.excess
+    for place in places:
+        if np.hypot(*(known - place).T).min() < CORE:
             continue
-        positions = {**frame.positions, len(points): (NEIGHBOUR_POSITION,) * 2}
+        positions = {**frame.positions, len(known): (NEIGHBOUR_POSITION,) * 2}
         more = replace(frame, sources=[*frame.sources, Point(place)], positions=positions, added=1)
         centred = replace(field.setup, frame=more, shifts=[(0, 0)] * len(field.shifts))
         trial = _from_scratch(centred, shifts, field.roll_err)
-        if trial.counts_misfit.sigma < misfit.sigma / 2:
+        apart = np.hypot(*(known - _peak(trial.sources[-1], field.sky)).T).min() > CORE
+        if apart and trial.counts_misfit.sigma < misfit.sigma / 2:
             ra, dec = trial.point_sources[-1]
             warn(
                 f"there is another source at ({ra:.5f}, {dec:.5f}), which is fitted too, as the "
@@ -168,12 +174,20 @@ def _with_neighbour(field: Field, shifts: Sequence[Shift] | None) -> Field:
             )
             return trial
     if math.hypot(*offset) > _FAR:
-        ra, dec = as_center(field.sky.to_sky(*places[0]))
+        ra, dec = as_center(field.sky.to_sky(*known[field.counts[:, :-1].sum(0).argmax()] + offset))
         warn(
             f"the source that was fitted lies at ({ra:.5f}, {dec:.5f}), {math.hypot(*offset):.0f} "
             "arcsec from the given position: if that is another source, name both (--point-source)"
         )
     return field
+
+
+def _peak(source: Source, sky: SkyGrid) -> np.ndarray:
+    """Where a source is brightest, in arcsec (west, north) of the centre of `sky`."""
+    if isinstance(source, Point):
+        return np.asarray(source.position)
+    places = np.reshape(Grid.of(source.intensity, sky.pixel).coordinates(), (2, -1))
+    return places[:, np.argmax(source.intensity)]
 
 
 def _with_free_stretch(setup: Setup, first: Field) -> Setup:

@@ -63,7 +63,7 @@ class Frame:
         observation: The events in the band, unless the maps were already binned.
         known: The share of each pixel of the image that its telescope saw.
         shown: In a padded frame, the grid that was asked for. The rest of `sky` has no exposure.
-        named: Whether the user has said where the point sources are.
+        named: Whether the user has said where the sources are, so that a neighbour may be added.
         positions: For some of the points, by their place in `sources`: how far they are moved.
         added: How many of the points, which come last, the fit has added.
     """

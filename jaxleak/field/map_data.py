@@ -97,7 +97,8 @@ def prepare_maps(
             raise InputError(
                 f"{point.name} lies off the maps: check its position, or give a larger size"
             )
-    frame = replace(frame, anchored=True, named=any(point.ra is not None for point in points))
+    named = bool(images) or any(point.ra is not None for point in points)
+    frame = replace(frame, anchored=True, named=named)
     if components is None:
         parts = with_slopes(parts, frame.wide.segments)
     composed = compose(frame, options, parts, epoch=epoch, label=label, shared=shared)

@@ -41,8 +41,8 @@ def likely_cause(misfit: Misfit, sky: SkyGrid, points: Sequence[ArrayLike], exte
     on_point = any(np.hypot(*(place_of(misfit, sky) - np.asarray(p))) < reach for p in points)
     if misfit.stokes != "I":
         varies = (
-            "the polarization probably varies across the source, so read its maps (extract) or fit "
-            "regions, and not one q and u; otherwise "
+            "the polarization probably varies across the source, which also biases any point "
+            "source in it, so read its maps (extract) or fit regions; otherwise "
         )
         return varies * extended + (
             "the leakage is probably not that of the model, so check the roll, the scales and "

@@ -22,7 +22,8 @@ _EVENT_COORDINATES = ("energy", "time", "phase")
 BACKGROUND_SPREAD = 0.5
 """σ of the prior on a background's Q/I and U/I. It counts only where few events measure them."""
 
-_MODULATION = Parameter(0.0, -1.0, 1.0, per_segment=True, prior=Normal(0.0, BACKGROUND_SPREAD))
+# Within these bounds, no pair of Q/I and U/I gives a track angle a negative density.
+_MODULATION = Parameter(0.0, -0.7, 0.7, per_segment=True, prior=Normal(0.0, BACKGROUND_SPREAD))
 
 
 class Placement(Protocol):
@@ -62,6 +63,7 @@ class Component:
     polarization: Law = constant_polarization()
 
     _extended: ClassVar[bool] = False
+    _point: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name):
@@ -71,7 +73,7 @@ class Component:
             raise InputError(f"{self.name} has {counts} counts: give zero or more")
         if type(self)._shape is Component._shape and not self._extended:
             self.brightness(0.0, 0.0)  # type: ignore[arg-type]
-        allowed = COORDINATES if self._extended else _EVENT_COORDINATES
+        allowed = COORDINATES if self._extended or self._point else _EVENT_COORDINATES
         self.__dict__.update(
             counts=counts,
             spectrum=self._formula("spectrum", self.spectrum, ("energy",)),
@@ -128,7 +130,7 @@ class Component:
 
 @dataclass(frozen=True, eq=False)
 class PointSource(Component):
-    """A point source, by default with one free (q, u).
+    """A point source, by default with one free (q, u). A law of position is taken at its place.
 
     Attributes:
         position: Arcsec (west, north) of (`ra`, `dec`). Give `Parameter` objects to fit it.
@@ -142,6 +144,8 @@ class PointSource(Component):
     position: tuple[Value, Value] = (0.0, 0.0)
     ra: float | None = None
     dec: float | None = None
+
+    _point: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

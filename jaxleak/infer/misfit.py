@@ -6,7 +6,7 @@ binomial, and its randomized quantile (Dunn & Smyth 1996) is a standard normal n
 the counts are. For Q and U it is Gaussian. These numbers are independent, so their χ² on each scale
 has a known distribution. To find a compact residual, overlapping squares of each size are also held
 against the rest of the map, which counts as one more test. The most significant test is corrected
-for their number (Šidák 1967).
+for their number (Šidák 1967). A caller that knows what its model may lack can add a score test.
 
 Tail probabilities need double precision, so this is computed on the host.
 """
@@ -38,12 +38,21 @@ class Misfit(NamedTuple):
         stokes: "I", "Q" or "U": where the misfit is most significant.
         pixel: The (row, column) of the most significant residual in that parameter.
         excess: Whether the data lie above the model there.
+        in_stokes: If that parameter is I, the misfit of Q and U alone, where they were tested.
     """
 
     sigma: float
     stokes: str
     pixel: tuple[int, int]
     excess: bool
+    in_stokes: "Misfit | None" = None
+
+
+class Patterns(NamedTuple):
+    """Shapes of Q or U: those whose amplitudes were `fitted`, and those that the model `lacks`."""
+
+    fitted: Float[np.ndarray, "k ny nx"]
+    lacks: Float[np.ndarray, "m ny nx"]
 
 
 def measure_misfit(
@@ -51,6 +60,7 @@ def measure_misfit(
     expected: Float[ArrayLike, "... ny nx"],
     residuals: Float[ArrayLike, "... 2 ny nx"] | None = None,
     variance: Float[ArrayLike, "... 2 ny nx"] | None = None,
+    patterns: Patterns | None = None,
 ) -> Misfit:
     """Test maps against a fitted model. Leading axes, such as detectors, are summed first.
 
@@ -60,21 +70,37 @@ def measure_misfit(
         residuals: The sums Q and U less their expected values, given the counts. Without them,
             only the counts are tested.
         variance: Of `residuals`.
+        patterns: What to look for in Q and in U, as one more test of each.
     """
     shape = np.shape(counts)[-2:]
     counts, expected = (np.reshape(a, (-1, *shape)).sum(0, dtype=float) for a in (counts, expected))
-    maps = {"I": (counts - expected, np.maximum(counts, expected) + 0.1)}
+    maps = {"I": (counts - expected, (np.maximum(counts, expected) + 0.1) * (expected > 0))}
     found = {"I": list(_tests(np.array([counts, expected]), _binomial_scores))}
     if residuals is not None and variance is not None:
         sums = (np.reshape(a, (-1, 2, *shape)).sum(0, dtype=float) for a in (residuals, variance))
         for name, *own in zip("QU", *sums, strict=True):
             maps[name] = (own[0], own[1])
             found[name] = list(_tests(np.array([counts, *own]), _gaussian_scores))
+            if patterns:
+                found[name].append((_score_test(own[0], own[1], patterns), 0.0))
+    misfit = _worst(found, maps)
+    del found["I"]
+    hidden = found and misfit.stokes == "I"
+    return misfit._replace(in_stokes=_worst(found, maps) if hidden else None)
+
+
+def _worst(
+    found: dict[str, list[tuple[float, float]]], maps: dict[str, tuple[np.ndarray, np.ndarray]]
+) -> Misfit:
+    """The most significant of the `_tests` of each Stokes parameter, corrected for their number.
+
+    `maps` has the residuals of each parameter, and their variance.
+    """
     tests, squares = (
         [(pair[kind], name) for name, own in found.items() for pair in own if pair[kind] < 0]
         for kind in (0, 1)
     )
-    log_p, stokes = min(squares, default=(0.0, "I"))
+    log_p, stokes = min(squares, default=(0.0, next(iter(found))))
     log_p, stokes = min(tests := [*tests, (_any_of(len(squares), log_p), stokes)])
     sigma = abs(special.ndtri_exp(_any_of(len(tests), log_p) - np.log(2)))
     return Misfit(float(sigma), stokes, *_locate(*maps[stokes]))
@@ -98,6 +124,21 @@ def _tests(
         scores, scanned = np.concatenate(pairs), np.abs(score(squares, whole - squares))
         largest = np.log(2) + special.log_ndtr(-scanned.max(initial=0))
         yield _log_chi2_tail(scores @ scores, len(scores)), _any_of(len(scanned), largest)
+
+
+def _score_test(residual: np.ndarray, variance: np.ndarray, patterns: Patterns) -> float:
+    """The log p-value of the fall in χ² when the lacking patterns join the fitted ones.
+
+    A fit hides most of a residual that resembles its own patterns, and this test allows for that.
+    """
+    weight = ratio(1.0, variance).ravel() ** 0.5
+    data, fits = residual.ravel() * weight, []
+    for shapes in patterns.fitted, np.vstack(patterns):
+        design = (shapes.reshape(len(shapes), -1) * weight).T
+        design = ratio(design, np.linalg.norm(design, axis=0))
+        amplitudes, _, rank, _ = np.linalg.lstsq(design, data, 1e-6)
+        fits.append((data @ design @ amplitudes, rank))
+    return _log_chi2_tail(*np.maximum(np.diff(fits, axis=0)[0], 0))
 
 
 def _log_chi2_tail(chi2: float, n: int) -> float:
@@ -143,6 +184,6 @@ def _locate(residual: np.ndarray, variance: np.ndarray) -> tuple[tuple[int, int]
     pulls = np.array([
         ratio(smoothed(residual, s), smoothed(variance, s / 2**0.5) ** 0.5) * s
         for s in _WIDTHS
-    ])  # fmt: skip
+    ]) * (variance > 0)  # fmt: skip
     width, row, column = np.unravel_index(np.abs(pulls).argmax(), pulls.shape)
     return (int(row), int(column)), bool(pulls[width, row, column] > 0)

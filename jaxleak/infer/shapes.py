@@ -95,6 +95,10 @@ class Spot(Shape):
     west: Any = 0.0
     north: Any = 0.0
 
+    def stokes(self, laws: Laws, at: Coordinates) -> list[Stokes]:
+        place = {"x": self.origin[0] + self.west, "y": self.origin[1] + self.north}  # type: ignore[index]
+        return [_stokes(law, {**at, **place}) for law in laws]
+
     def draw(
         self, laws: Laws, instrument: Instrument, bands: Array, canvas: Canvas, optics: Any
     ) -> Drawn:

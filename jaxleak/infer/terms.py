@@ -70,7 +70,7 @@ class Term:
 
 
 class Model(NamedTuple):
-    """The terms, the offset of the events from the sky, and any values for `changed`."""
+    """The terms, the offset of the events from the sky, and the free values of the instrument."""
 
     terms: tuple[Term, ...]
     offset: tuple[Any, Any]
@@ -180,16 +180,13 @@ def changed(
     """Both, with `values` in place of held ones. Shapes that vary are drawn again.
 
     Args:
-        values: Any of `OPTICS`, of which ``turn`` is added to the roll; ``blur`` or its square
-            ``blur_variance``; ``scale_factors`` on (a, b); and for a term NAME, ``NAME.hardness``
-            or any of `IMAGES`.
+        values: Any of `OPTICS`; ``blur``; ``scale_factors`` on (a, b); and for a term NAME,
+            ``NAME.hardness`` or any of `IMAGES`.
     """
     optics, drawings = any(name in values for name in OPTICS), []
     instrument = with_optics(segment.instrument, values)
     variance = values["blur"] ** 2 if "blur" in values else segment.variance
-    segment = segment._replace(
-        instrument=instrument, variance=values.get("blur_variance", variance)
-    )
+    segment = segment._replace(instrument=instrument, variance=variance)
     if "scale_factors" in values:
         segment = segment._replace(basis=segment.basis.scaled(values["scale_factors"]))
     model = with_images(model, values)
@@ -202,7 +199,7 @@ def changed(
 
 
 def with_optics(instrument: Instrument, values: Mapping[str, Any]) -> Instrument:
-    """`instrument` with those of `values` that are among `OPTICS`."""
+    """`instrument` with those of `values` that are among `OPTICS`. ``turn`` adds to the roll."""
     tables = {name[4:]: value for name, value in values.items() if name in OPTICS[3:]}
     roll = values.get("roll", instrument.roll) + values.get("turn", 0.0)
     if (stretch := instrument.stretch) and "psf_stretch" in values:

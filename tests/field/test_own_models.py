@@ -100,6 +100,17 @@ def test_a_subclass_with_a_brightness_is_the_image_source_of_that_formula(kind, 
     )
 
 
+@pytest.mark.parametrize("kind", ["maps", pytest.param("events", marks=pytest.mark.slow)])
+def test_a_point_takes_a_law_of_position_at_its_place(kind, observe, center):
+    tilt = Formula(lambda x, y: (x / 10, y / 10))
+    found = []
+    for law in tilt, jaxleak.constant_polarization(0.3, -0.2):
+        source = PointSource(position=(3.0, -2.0), polarization=law)
+        log_likelihood, data = prepared(kind, observe(10_000, 1), [source], center=center)
+        found.append(float(log_likelihood(data.start, data)))
+    assert found[0] == pytest.approx(found[1], abs=0.01)
+
+
 def test_a_subclass_with_no_shape_is_refused():
     class Shapeless(Component):
         pass

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxleak.infer.misfit import measure_misfit
+from jaxleak.infer.misfit import Patterns, _score_test, measure_misfit
 
 Y, X = np.indices((41, 47)) - 20
 STAR = (1 + (X**2 + Y**2) / 12) ** -2.0 + 1e-4
@@ -45,3 +45,23 @@ def test_a_patch_of_polarization_is_named_by_its_stokes_parameter():
     misfit = measure_misfit(counts, expected, sums, [2 * counts] * 2)
     assert misfit.sigma > 4 and misfit.stokes == "U" and not misfit.excess
     assert misfit.pixel == pytest.approx((12, 30), abs=3)
+
+
+def test_a_misfit_of_the_counts_does_not_hide_one_of_the_polarization():
+    expected = np.full(STAR.shape, 5.0)
+    counts, sums = draw(expected + 100 * STAR, np.random.default_rng(3))
+    sums[0] += 0.5 * counts * (np.hypot(X - 10, Y + 8) < 6)
+    misfit = measure_misfit(counts, expected, sums, [2 * counts] * 2)
+    assert misfit.stokes == "I" and misfit.sigma > misfit.in_stokes.sigma > 4
+    assert misfit.in_stokes.stokes == "Q"
+    assert misfit.in_stokes.pixel == pytest.approx((12, 30), abs=3)
+
+
+def test_the_score_test_has_its_stated_distribution_whatever_was_fitted():
+    rng, variance = np.random.default_rng(4), 1 + 50 * STAR
+    patterns = Patterns(np.array([variance, STAR]), np.array([STAR**0.5, STAR * X]))
+    found = [
+        _score_test(rng.normal(size=STAR.shape) * variance**0.5 + 40 * STAR, variance, patterns)
+        for _ in range(500)
+    ]
+    assert stats.kstest(np.exp(found), "uniform").pvalue > 0.001

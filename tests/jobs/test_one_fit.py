@@ -94,6 +94,45 @@ def test_two_stars_that_are_taken_for_one_are_reported_with_their_place(job):
     assert named_place(heard[-1]) == pytest.approx((35, 0), abs=5)
 
 
+def nebula_with_a_star(folder, place, share, q, q_star, counts):
+    """A Gaussian nebula's image, and an observation of it with a star at the pixel `place`."""
+    sky = jaxleak.SkyGrid(jaxleak.Grid((61, 61), 3.0), *CENTER)
+    radius = np.hypot(*sky.grid.coordinates())
+    nebula = np.exp(-(radius**2) / (2 * 20**2))
+    flux, q = nebula / nebula.sum(), q(radius)
+    flux[place], q[place] = flux[place] + share, q_star
+    truth = {"intensity": jaxleak.SkyImage(flux, sky.wcs), "q": q, "counts": counts}
+    observation = jaxleak.simulate_observation(folder, du=1, roll=0.7, seed=1, **truth)
+    return jaxleak.SkyImage(nebula, sky.wcs), observation
+
+
+JOBS = [jaxleak.correct_leakage, pytest.param(jaxleak.fit_events, marks=pytest.mark.slow)]
+
+
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("share", [2.0, pytest.param(0.1, marks=pytest.mark.slow)])
+def test_a_star_that_the_image_lacks_is_fitted_and_does_not_drag_it(job, share, tmp_path):
+    image, observation = nebula_with_a_star(
+        tmp_path, (43, 14), share, lambda r: 0 * r + 0.3, -0.3, 3e5
+    )
+    with pytest.warns(jaxleak.JaxleakWarning, match="another source") as heard:
+        result = job(observation, intensity=image, model="exact")
+    assert len(heard) == 1 and named_place(heard[0]) == pytest.approx((-48, 39), abs=0.7)
+    assert abs(result.q - 0.3) < 3 * result.q_err < 0.07
+    (segment,) = result.summary()["segments"]
+    assert to_offsets(segment["ra"], segment["dec"], CENTER) == pytest.approx((0, 0), abs=0.4)
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_a_pulsar_that_an_uneven_nebula_biases_gets_a_warning(job, tmp_path):
+    image, observation = nebula_with_a_star(
+        tmp_path, (30, 30), 0.1, lambda r: 0.5 * np.exp(-(r**2) / (2 * 15**2)), 0.0, 1e6
+    )
+    with pytest.warns(jaxleak.JaxleakWarning, match="Stokes Q.*biases any point source"):
+        result = job(observation, intensity=image, point_sources=[CENTER], model="exact")
+    assert result.misfit > 4
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("counts", [1_000, 30_000])
 def test_the_misfit_of_a_right_model_is_no_larger_than_a_normal_number(observe, counts):

@@ -131,8 +131,13 @@ def _source(
 
 
 def _modulation(q: ArrayLike, u: ArrayLike, block: Block, mu: ArrayLike) -> Array:
-    """``1 + μ (q cos 2ψ + u sin 2ψ)``, which a degree above 1/μ would make negative."""
-    return jnp.maximum(1 + q * (mu * block.cos) + u * (mu * block.sin), 1e-3)
+    """``1 + μ (q cos 2ψ + u sin 2ψ)``, with an amplitude of at most 1.
+
+    A larger one would be cut off at zero, which adds density that no count pays for. The floor is
+    for events whose Q and U lie beyond 2, as they may once spurious modulation has been removed.
+    """
+    limit = mu * lax.rsqrt(jnp.maximum(mu**2 * (q**2 + u**2), 1.0))
+    return jnp.maximum(1 + limit * (q * block.cos + u * block.sin), 1e-3)
 
 
 def _positive(value: ArrayLike, floor: Array) -> Array:

@@ -34,7 +34,7 @@ def with_model(
     whole = field.fit.estimate(np.ones(len(maps), bool), extra).fit
     fitted = field.at(whole.values)
     model, modelled = fitted.term_stokes.sum(1), fitted.leakage
-    misfit = stokes_misfit(maps, fitted.expected_counts, model[:, 1:], extra, noise)
+    misfit = stokes_misfit(maps, fitted.expected_counts, model[:, 1:], extra, noise, field.patterns)
     check_field(field, misfit)
 
     detectors, leakage = sorted(set(maps.du)), modelled + extra

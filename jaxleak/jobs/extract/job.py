@@ -128,7 +128,7 @@ def extract_polarization(
     frame = frame_observation(data, with_own_image(data, options) if intensity is None else options)
     if not frame.wide.polarized:
         raise InputError("counts images (CMAP) hold no Q and U: give event files or PMAP files")
-    sky = frame.sky
+    sky, frame = frame.sky, replace(frame, named=intensity is not None)
     if not paper:
         frame = _padded_if_cheap(frame if weights else with_best_weights(frame))
     if fit_intensity is None and (paper or intensity is None):

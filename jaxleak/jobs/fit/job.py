@@ -156,7 +156,7 @@ def _misfit(composed: Composed, best: LikelihoodFit) -> Misfit:
     model = layout.model, layout.places, segments, [binning] * len(maps)
     canvas, packing = composed.field.setup.frame.canvas, Packing.of(layout.parameters)
     sums = np.asarray(expected_sums(best.values, [{}] * len(maps), *model, canvas, packing), float)
-    return stokes_misfit(maps, sums[:, 0, 0], sums[:, 0, 1:])
+    return stokes_misfit(maps, sums[:, 0, 0], sums[:, 0, 1:], patterns=composed.field.patterns)
 
 
 def _describe(component: Component, term: Term) -> tuple[str, str]:

@@ -56,7 +56,9 @@ def test_each_component_integrates_to_its_counts_over_the_cuts():
             lambda phase, q: (q * jnp.cos(2 * jnp.pi * phase), 0.2), q=Parameter(0.0, -1, 1)
         ),
     )
-    field = [source, Background(spectrum=jaxleak.power_law(1.0)), ParticleBackground()]
+    # An amplitude above 1 must not be cut off at zero, which would add density.
+    particles = ParticleBackground(polarization=jaxleak.constant_polarization(1.5, -1.0))
+    field = [source, Background(spectrum=jaxleak.power_law(1.0)), particles]
     data = jaxleak.prepare_events(observation, field, center=CENTER, blur=0, offset=(2.0, 4.0))
     live = np.asarray(data.events.live) > 0
     names = [f"{component.name}.counts[du1]" for component in field]
