@@ -122,6 +122,20 @@ def repeat(counts, background, weights):
     show("width", width, f"1 +- {noise / 2**0.5:.2f}", np.abs(width - 1).max() < 3 * noise / 2**0.5)
 
 
+def misfit():
+    """The misfit of the right model, on photons: its rms, and the shares above 1, 2 and 3 sigma"""
+    with tempfile.TemporaryDirectory() as folder:
+        for counts in 1_000, 30_000:
+            found = []
+            for seed in range(TRIALS):
+                truth = {"counts": counts, "background": counts / 30, "q": 0.2, "seed": seed}
+                jaxleak.simulate_observation(folder, du=1, overwrite=True, **truth)
+                found.append(jaxleak.correct_leakage(folder, model="exact").misfit)
+            shares = np.mean(np.greater.outer(found, [1, 2, 3]), 0)
+            figures = [np.sqrt(np.mean(np.square(found))), *shares]
+            show(f"{counts} counts", figures, "1, .317, .046, .003", max(found) < 4)
+
+
 def backgrounds():
     """As flown, on a background that is modulated by 5% and as bright as the source"""
     sky = jaxleak.SkyGrid(jaxleak.Grid((61, 61), 2.97297), *CENTER)
@@ -151,4 +165,4 @@ def backgrounds():
 
 
 if __name__ == "__main__":
-    run([model, point, nebula, flight, crab, pulls, backgrounds])
+    run([model, point, nebula, flight, crab, pulls, misfit, backgrounds])

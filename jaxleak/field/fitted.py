@@ -245,7 +245,8 @@ class Field:
         shares = ratio(self.term_maps[:, :, :-2].sum(2), self.expected_counts[:, None])
         each = np.einsum("ntyx,nyx->tyx", shares, self.maps.counts)
         nebula = each[:-1][[isinstance(one, Image) for one in self.sources]].sum(0)
-        places = (points + np.mean([one.offset for one in self.instruments], 0))[..., None, None]
+        offset = np.array([one.offset for one in self.instruments]).mean(0)
+        places = (points + offset)[..., None, None]
         squares = np.sum((np.array(self.sky.grid.coordinates()) - places) ** 2, 1)
         near = np.vstack([np.exp(-squares / (2 * sigma**2)) for sigma in _SURROUNDINGS])
         return Patterns(each, nebula * near)

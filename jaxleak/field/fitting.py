@@ -173,7 +173,7 @@ def _with_neighbour(field: Field, shifts: Sequence[Shift] | None) -> Field:
                 "last component: name it (--point-source) if it is real"
             )
             return trial
-    if math.hypot(*offset) > _FAR:
+    if math.hypot(*offset) > _FAR and field.intensity is None:
         ra, dec = as_center(field.sky.to_sky(*known[field.counts[:, :-1].sum(0).argmax()] + offset))
         warn(
             f"the source that was fitted lies at ({ra:.5f}, {dec:.5f}), {math.hypot(*offset):.0f} "

@@ -221,7 +221,7 @@ class DetectorBackground(Component):
 
     Its `spectrum` is one of counts, and its `polarization` has no modulation factor: it is the
     mean of the events' Q and U. By default that is free in each segment, with a Gaussian prior of
-    σ = 0.5.
+    σ = 0.5, within ±0.7.
 
     Attributes:
         slope: Its relative rise over 300 arcsec away from the pointing.

@@ -131,7 +131,7 @@ def _score_test(residual: np.ndarray, variance: np.ndarray, patterns: Patterns) 
 
     A fit hides most of a residual that resembles its own patterns, and this test allows for that.
     """
-    weight = ratio(1.0, variance).ravel() ** 0.5
+    weight = ratio(np.ones_like(variance), variance).ravel() ** 0.5
     data, fits = residual.ravel() * weight, []
     for shapes in patterns.fitted, np.vstack(patterns):
         design = (shapes.reshape(len(shapes), -1) * weight).T
