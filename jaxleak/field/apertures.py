@@ -14,10 +14,9 @@ from jaxtyping import Float
 
 from jaxleak.errors import InputError
 from jaxleak.field.fitted import Field
-from jaxleak.field.fitting import fit_field
 from jaxleak.field.framing import Frame, frame_observation
 from jaxleak.field.grids import positive_number, sky_positions
-from jaxleak.field.intensity import fit_intensity
+from jaxleak.field.intensity import fit_mended_field
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.padding import padded_side
 from jaxleak.field.patterns import ROUND, Pattern, PatternLike, as_pattern, turned
@@ -163,10 +162,7 @@ def fit_frame(
     default = isinstance(options.psf, str) and options.psf == "compact"
     if default and None in frame.wide.roll and not (needs_roll or options.fit_roll):
         options = replace(options, psf="symmetric")
-    field = fit_field(frame, options, checked=False)
-    if mend or (mend is None and from_counts is not False):
-        return fit_intensity(field, always=bool(mend))
-    return field
+    return fit_mended_field(frame, options, bool(mend) if from_counts is False else mend)
 
 
 class Probe(NamedTuple):

@@ -24,8 +24,8 @@ from jaxleak.field.placement import SkyPlacement, at_start
 from jaxleak.field.setup import HARDNESS, SLOPE
 from jaxleak.infer.components import Component, DetectorBackground, PointSource
 from jaxleak.infer.formula import Formula, Numbers, Parameter, guess
+from jaxleak.infer.layout import Layout, lay_out
 from jaxleak.infer.shapes import Extended
-from jaxleak.infer.slots import Layout, lay_out
 from jaxleak.infer.terms import Nodes, SegmentModel, Term, found_in
 from jaxleak.io.events import intervals
 from jaxleak.io.events.observation import Segment
@@ -116,7 +116,7 @@ def compose(
         frame = replace(frame, named=False)
     sources = [at_start(shape).source() for shape in shapes]
     positions = {n: (shape.west, shape.north) for n, shape in enumerate(shapes)}
-    field = fit_field(replace(frame, sources=sources, positions=positions), options, checked=False)
+    field = fit_field(replace(frame, sources=sources, positions=positions), options)
     if field.setup.frame.added:
         ra, dec = map(float, field.sky.to_sky(*field.setup.frame.sources[-1].position))  # type: ignore[union-attr,misc]
         components.append(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxleak.field.framing import Shift
-from jaxleak.field.setup import Setup
+from jaxleak.field.setup import MAX_BLUR, Setup
 from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.fitted import LikelihoodFit
 from jaxleak.infer.map_fit import MapFit
@@ -232,6 +232,12 @@ class Field:
         covariance = mix @ fit.covariance_of(*names) @ mix.T
         mean = mix @ [fit.values[name] for name in names]
         return Ellipse.of(mean, covariance if self.maps.polarized else covariance * np.nan)
+
+    @property
+    def wide_blur(self) -> float:
+        """The widest blur that clearly exceeds any error of the aspect, in arcsec; or else zero."""
+        blur, error = np.array([(s["blur"], s["blur_err"]) for s in self.segments()], float).T
+        return float(blur.max(where=blur > np.maximum(MAX_BLUR / 2, 5 * error), initial=0.0))
 
     @property
     def patterns(self) -> Patterns | None:

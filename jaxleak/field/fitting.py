@@ -22,7 +22,7 @@ from jaxleak.field.options import STRETCH_RANGE, FieldOptions
 from jaxleak.field.provenance import model_settings
 from jaxleak.field.rolls import with_rolls
 from jaxleak.field.search import find_source
-from jaxleak.field.setup import MAX_BLUR, Setup
+from jaxleak.field.setup import Setup
 from jaxleak.field.spectra import check_filter, true_mu
 from jaxleak.infer.formula import Normal, Parameter
 from jaxleak.infer.misfit import CONTRADICTED, Misfit
@@ -35,9 +35,6 @@ from jaxleak.model.grid import Grid
 from jaxleak.model.sky import Point, Source
 from jaxleak.progress import stage
 
-WIDE_BLUR = MAX_BLUR / 2
-"""Arcsec of blur beyond which no error of the aspect explains it."""
-
 NEIGHBOUR_POSITION = Parameter(0.0, -30.0, 30.0)
 """Arcsec along each axis by which a source that the fit has added may move."""
 
@@ -46,16 +43,10 @@ _FAR = 30.0  # arcsec of offset from which a named source may have been mistaken
 _STRETCH = Parameter(0.0, 0.0, 1.5, prior=Normal(0.5, 3.0))
 
 
-def fit_field(
-    frame: Frame,
-    options: FieldOptions,
-    shifts: Sequence[Shift] | None = None,
-    *,
-    checked: bool = True,
-) -> Field:
+def fit_field(frame: Frame, options: FieldOptions, shifts: Sequence[Shift] | None = None) -> Field:
     """Fit the maps of `frame`. Given `shifts`, it uses the same pixels as the fit that had them.
 
-    Unless `checked`, the caller is to `check_field`.
+    The caller is to `check_field`, or to test a model of its own.
     """
     wide, segments = frame.wide, frame.wide.segments or [None] * len(frame.wide)
     region = background_region(options.background, frame)
@@ -98,8 +89,6 @@ def fit_field(
         background_from=region.name if region else "field",
         polarized_background=options.polarized_background,
     )
-    if checked:
-        check_field(field)
     return field
 
 
@@ -113,13 +102,18 @@ def check_field(field: Field, misfit: Misfit | None = None) -> None:
                 f"the source is not detected in DU{row['du']}, so its position there may be that "
                 "of noise: check the image, the position and the cuts"
             )
-        elif row["blur"] > max(WIDE_BLUR, 5 * (row["blur_err"] or 0)):
-            warn(
-                f"DU{row['du']} needs a blur of {row['blur']:.0f} arcsec, so the source is wider "
-                "than its model: give a sharp image of it (--intensity), or take the leakage from "
-                "the counts alone (--from-counts)"
-            )
+    check_blur(field)
     check_misfit(field, misfit or field.goodness)
+
+
+def check_blur(field: Field) -> None:
+    """Warn if the blur is too wide to come from the spacecraft's aspect."""
+    if blur := field.wide_blur:
+        warn(
+            f"the counts need a blur of {blur:.0f} arcsec, so the source is wider than its model, "
+            "which biases q and u: give a sharp image of it (--intensity), or take the leakage "
+            "from the counts alone (--from-counts)"
+        )
 
 
 def check_misfit(field: Field, misfit: Misfit) -> None:

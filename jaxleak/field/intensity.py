@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxleak.field.fitting import Field, check_field, fit_field
+from jaxleak.field.fitted import Field
+from jaxleak.field.fitting import fit_field
 from jaxleak.field.framing import Frame
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.padding import padded
@@ -39,27 +40,13 @@ _JITTER = 0.5  # of the noise, in the twin's counts
 
 
 def fit_mended_field(frame: Frame, options: FieldOptions, mend: bool | None) -> Field:
-    """`fit_field`, and then the intensity: always, never, or for None if the counts ask for it.
+    """`fit_field`, and then its image: always, never, or for None if the counts contradict it.
 
-    Only the last fit is warned of, since a wrong image may pass for a wide blur.
+    Fluxes, backgrounds, offsets and blur are then fitted again. The caller is to `check_field`.
     """
-    field = fit_field(frame, options, checked=False)
-    if mend or mend is None:
-        field = fit_intensity(field, always=bool(mend))
-    check_field(field)
-    return field
-
-
-def fit_intensity(field: Field, *, always: bool = False) -> Field:
-    """`field` with the intensity that its counts ask for; or itself, if they accept its image.
-
-    Fluxes, backgrounds, offsets and blur are then fitted again. With `always`, the image is only
-    where the fit starts.
-    """
+    field, always = fit_field(frame, options), bool(mend)
     image = field.intensity
-    if image is None:
-        return field
-    if not always and field.counts_misfit.sigma < CONTRADICTED:
+    if image is None or not (always or mend is None and field.counts_misfit.sigma > CONTRADICTED):
         return field
     known = field.setup.frame.known
     fill = _fill(image, np.ones(image.shape) if known is None else known, field.sky.pixel)
@@ -128,7 +115,7 @@ def _problem(
         own = image_kernels(counting, source, padded(grid))
         kernels.append(own.kernels)
         gains.append(own.gains)
-        point_counts.append([mueller_maps(counting, point, padded(grid), 1) for point in points])
+        point_counts.append([mueller_maps(counting, point, padded(grid)) for point in points])
     counts = field.maps.counts.sum(0)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], counts.shape)
     twins = np.array([counts, counts + _JITTER * signs * np.sqrt(counts)])

@@ -15,11 +15,11 @@ from jaxleak.field.search import OFFSET_SPREAD, find_offsets
 from jaxleak.infer.components import DetectorBackground
 from jaxleak.infer.formula import Normal, Numbers, Parameter, Value, guess
 from jaxleak.infer.laws import constant_polarization
+from jaxleak.infer.layout import Layout, all_move, lay_out, segment_labels
 from jaxleak.infer.map_fit import BandedMaps, Bracket, MapFit, MapProblem
 from jaxleak.infer.map_likelihood import Binning
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.shapes import Even, Extended, Part, Shape, Spot
-from jaxleak.infer.slots import Layout, all_move, lay_out, segment_labels
 from jaxleak.infer.terms import Drawing, Model, Nodes, SegmentModel, Term, drawn, with_optics
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.model.basis import make_bases

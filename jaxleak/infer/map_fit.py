@@ -20,10 +20,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxleak.infer.binned import floored, given_counts
 from jaxleak.infer.fitted import LikelihoodFit, Matrix, Vector
 from jaxleak.infer.formula import Numbers, Packing, Parameter
+from jaxleak.infer.layout import Layout
 from jaxleak.infer.map_likelihood import Binning, term_maps
 from jaxleak.infer.maximize import Objective, maximize
 from jaxleak.infer.noise import cash, divide
-from jaxleak.infer.slots import Layout
 from jaxleak.infer.terms import OPTICS, Model, SegmentModel, bind, slots_in
 from jaxleak.model.canvas import Canvas
 

@@ -36,7 +36,7 @@ class Shape:
         focused: Whether it came through the mirror, and so has its area, vignetting and μ.
         varies: Whether its layers depend on a free parameter, so that they must be drawn anew.
         west: How far it is moved, in arcsec; `north` likewise.
-        slope: Its relative rise away from the pointing, as in `Flat`.
+        slope: Its relative rise over `SLOPE_LENGTH` away from the pointing.
         sunlit: Whether it is there only in sunlight.
         particles: Whether an event's odds of being a particle multiply it.
     """

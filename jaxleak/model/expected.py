@@ -1,5 +1,6 @@
-"""The maps that an instrument expects of a sky. Every binned job and likelihood comes here."""
+"""The maps that an instrument expects of given sources, and their Mueller matrices."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +13,10 @@ from jaxleak.model.fourier import fft_shape, forward, lag_grid, overlap, window
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument, Offset, distance_from
 from jaxleak.model.render import mueller_kernel, point_maps
-from jaxleak.model.sky import SLOPE_LENGTH, Flat, Image, Point, Sky, Source
+from jaxleak.model.sky import Image, Point, Source
+
+SLOPE_LENGTH = 300.0
+"""Arcsec over which a background changes by its slope."""
 
 
 class ImageKernels(NamedTuple):
@@ -23,31 +27,24 @@ class ImageKernels(NamedTuple):
 
 
 @jax.jit
-def expected_maps(instrument: Instrument, sky: Sky, grid: Grid) -> Float[Array, "3 ny nx"]:
+def expected_maps(
+    instrument: Instrument, sources: Sequence[Source], grid: Grid
+) -> Float[Array, "3 ny nx"]:
     """The event sums I, Q and U in each pixel of `grid`, differentiable in both arguments."""
     total = jnp.zeros((3, *grid.shape))
-    for component in sky:
-        if isinstance(component, Point):
-            total += point_maps(instrument, component, grid)
-        elif isinstance(component, Image):
-            total += _image_maps(instrument, component, grid)
-        else:
-            total += _flat_maps(instrument, component, grid)
+    for one in sources:
+        total += (point_maps if isinstance(one, Point) else _image_maps)(instrument, one, grid)  # type: ignore[arg-type]
     return total * instrument.exposure
 
 
-def mueller_maps(
-    instrument: Instrument, source: Source, grid: Grid, size: int = 3
-) -> Float[Array, "size size ny nx"]:
-    """The slopes of `expected_maps` in a source's uniform (1, q, u), at full exposure.
+def mueller_maps(instrument: Instrument, source: Source, grid: Grid) -> Float[Array, "3 3 ny nx"]:
+    """The derivatives of `expected_maps` in a source's uniform (1, q, u), at full exposure.
 
-    A point has unit flux. `size` 1 gives only the counts of an unpolarized source.
+    A point has unit flux.
     """
     if isinstance(source, Point):
-        return _corner(
-            mueller_kernel(replace(instrument, exposure=1.0), grid, source.position), size
-        )
-    return _uniform_maps(image_kernels(instrument, source, grid), source.intensity, grid, size)
+        return mueller_kernel(replace(instrument, exposure=1.0), grid, source.position)
+    return piece_maps(instrument, source, source.intensity[None], grid)[0]
 
 
 @jax.jit
@@ -99,33 +96,12 @@ def background_rise(pointing: Offset, grid: Grid) -> Float[Array, "ny nx"]:
     return (distance - distance.mean()) / SLOPE_LENGTH
 
 
-def _flat_maps(instrument: Instrument, flat: Flat, grid: Grid) -> Float[Array, "3 ny nx"]:
-    level = flat.level * (1 + flat.slope * background_rise(instrument.pointing, grid))
-    if flat.vignetted:
-        level *= instrument.throughput(instrument.distance(grid.x, grid.y[:, None]))[0]
-    return jnp.stack([level, level * flat.q, level * flat.u])
-
-
 def _image_maps(instrument: Instrument, image: Image, grid: Grid) -> Float[Array, "3 ny nx"]:
     intensity = jnp.asarray(image.intensity, float)
     kernels, gains = image_kernels(instrument, image, grid)
     planes = gains * jnp.stack([intensity, intensity * image.q, intensity * image.u])
     spectra = kernel_spectra(jnp.stack(kernels), grid, intensity.shape)
     return jax.vmap(partial(convolve, grid=grid))(spectra, planes).sum(0)
-
-
-@partial(jax.jit, static_argnames="size")
-def _uniform_maps(
-    kernels: ImageKernels, intensity: Array, grid: Grid, size: int
-) -> Float[Array, "size size ny nx"]:
-    spectra = kernel_spectra(jnp.stack(kernels.kernels)[:, :size, :size], grid, intensity.shape)
-    sources = forward(kernels.gains[:, :size] * intensity, fft_shape(grid, intensity.shape))
-    return overlap(jnp.sum(spectra * sources[:, None], axis=0), grid, intensity.shape)
-
-
-@partial(jax.jit, static_argnames="size")
-def _corner(matrix: Array, size: int) -> Array:
-    return matrix[:size, :size]
 
 
 @partial(jax.jit, static_argnames=("pixel", "zones"))

@@ -1,10 +1,9 @@
-"""The sky: a list of images, points and backgrounds, each a pytree.
+"""The sources on the sky: points and images, each a pytree.
 
 Fluxes are counts on axis and at full exposure. Positions are arcsec (west, north) from the centre
 of the map.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -12,9 +11,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleak.model.instrument import Offset
-
-SLOPE_LENGTH = 300.0
-"""Arcsec over which a background changes by its `slope`."""
 
 
 @jax.tree_util.register_dataclass
@@ -46,24 +42,4 @@ class Image:
     zones: int = field(default=1, metadata={"static": True})
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Flat:
-    """A background, which follows the detector's exposure and has no PSF.
-
-    Attributes:
-        level: Its I in one pixel, at the map's mean distance from the pointing.
-        q: Its observed Q/I, which holds any modulation factor; `u` likewise.
-        slope: Its relative rise over `SLOPE_LENGTH` away from the pointing.
-        vignetted: Whether it has come through the mirror.
-    """
-
-    level: ArrayLike
-    q: ArrayLike = 0.0
-    u: ArrayLike = 0.0
-    slope: ArrayLike = 0.0
-    vignetted: bool = field(default=False, metadata={"static": True})
-
-
 Source = Point | Image
-Sky = Sequence[Point | Image | Flat]

@@ -20,7 +20,9 @@ OFFSETS = {1: (-38.6, 39.7), 3: (20.2, 4.4)}
 
 def prepare_field(observation, **options):
     options = FieldOptions(**options)
-    return fitting.fit_field(frame_observation(observation, options), options)
+    field = fitting.fit_field(frame_observation(observation, options), options)
+    fitting.check_field(field)
+    return field
 
 
 @pytest.fixture(scope="module")

@@ -10,11 +10,11 @@ from scipy import ndimage
 from scipy.interpolate import RegularGridInterpolator
 
 import jaxleak
-from jaxleak.model.expected import expected_maps, mueller_maps
+from jaxleak.model.expected import background_rise, expected_maps, mueller_maps
 from jaxleak.model.filters import smooth
 from jaxleak.model.instrument import DISTANCES, Instrument
 from jaxleak.model.params import channel_energies
-from jaxleak.model.sky import Flat, Image, Point
+from jaxleak.model.sky import Image, Point
 from jaxleak.model.stretch import Stretch
 from jaxleak.photons.draw import draw_energies, draw_mirror
 
@@ -107,12 +107,9 @@ def test_without_leakage_the_counts_stay_and_the_polarization_follows_them():
     assert np.abs(clean[1:]).max() < 1e-3 < 100 < np.abs(leaky[1:]).max()
 
 
-def test_a_background_follows_the_exposure_and_rises_away_from_the_pointing():
-    exposure = np.linspace(0, 1, 41) * np.ones((41, 1))
-    seen = instrument(exposure=exposure, pointing=(0.0, -1e4))
-    i, q, u = expected_maps(seen, [Flat(2.0, q=0.1, slope=0.3)], GRID)
-    np.testing.assert_allclose(i, exposure * 2 * (1 + GRID.y[:, None] / 1000), atol=1e-3)
-    np.testing.assert_allclose([q, u], [0.1 * i, 0 * i], atol=1e-6)
+def test_a_background_rises_away_from_the_pointing():
+    rise = background_rise((0.0, -1e4), GRID)
+    np.testing.assert_allclose(0.3 * rise, GRID.y[:, None] / 1000 + 0 * GRID.x, atol=5e-4)
 
 
 @pytest.mark.slow

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from jaxleak.io.footprint.edge import Edge, refine
+from jaxleak.io.footprint.gaps import CERTAIN, SUSPECT, Gaps
 from jaxleak.io.footprint.outline import Outline
 from jaxleak.io.footprint.survey import Survey
-from jaxleak.io.footprint.voids import CERTAIN, SUSPECT, Voids
 
 _LEAST_RIM = 0.15  # of the detector's sides
 _PSF_ENDS = 480.0  # arcsec
@@ -69,16 +69,16 @@ def find_footprint(
         return allowed * edge.outline.exposure(survey.places)
 
     edge = _edge(survey, stated, allowed, trusted) if stated else None
-    if (voids := Voids.find(survey)) is None:
+    if (gaps := Gaps.find(survey)) is None:
         return Footprint(edge)
-    missing = voids.missing(seen := exposed(edge))
+    missing = gaps.missing(seen := exposed(edge))
     if stated and missing.max() > CERTAIN:
         # The cut misled the fit of the edge, or is all that the events show.
-        clear = voids.only(missing > CERTAIN) < -survey.cell
+        clear = gaps.only(missing > CERTAIN) < -survey.cell
         edge = _edge(survey, stated, allowed & clear, trusted)
-        missing = np.maximum(missing, voids.missing(seen := exposed(edge)))
+        missing = np.maximum(missing, gaps.missing(seen := exposed(edge)))
     certain, suspect = missing > CERTAIN, (missing > SUSPECT) & (missing <= CERTAIN)
-    cut, doubt = (Mask(voids.only(v), survey.cell) if v.any() else None for v in (certain, suspect))
+    cut, doubt = (Mask(gaps.only(v), survey.cell) if v.any() else None for v in (certain, suspect))
     share = seen[cut.depth > 0].sum() / seen.sum() if cut else 0.0
     return Footprint(edge, cut, doubt, float(share))
 

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 _MOST_CELLS, _FEWEST_CELLS = 1024, 24  # along a side
 _FINEST = 0.5  # arcsec, a pixel of ACIS
-_VOID_CELLS = 12
+_BLANK_CELLS = 12
 _CERTAIN = 6.0  # σ, among some 10⁵ lanes tried
 _GAP_CELL = 4.0  # arcsec; the dither spreads an ACIS gap over about four of them
 
@@ -36,19 +36,19 @@ def unexposed(data: np.ndarray, pixel: float, observed: bool) -> np.ndarray:
     # Smoothing by FFT leaves round-off where there was nothing.
     lit = data > (1e-4 * data.mean() if observed else 0)
     counted = not observed and _holds_counts(data)
-    voids = _voids(data, lit)
-    unknown = voids
-    if voids.any():
-        labels, count = ndimage.label(voids)
-        sizes = np.bincount(labels[voids], minlength=count + 1)
+    blanks = _blanks(data, lit)
+    unknown = blanks
+    if blanks.any():
+        labels, count = ndimage.label(blanks)
+        sizes = np.bincount(labels[blanks], minlength=count + 1)
         is_outside = np.bincount(_border(labels), minlength=count + 1) > 0
-        kinds = np.where(is_outside, 1, 2 * (sizes < 0.05 * (voids.size - sizes.sum())))
+        kinds = np.where(is_outside, 1, 2 * (sizes < 0.05 * (blanks.size - sizes.sum())))
         kinds[0] = 0
         kind = kinds.astype(np.uint8).take(labels)
         outside, unknown = kind == 1, kind == 2
         if observed or np.mean(~_border(outside)) > 0.2 or (counted and _is_rectangle(~outside)):
             unknown |= outside
-    return unknown | _gaps(data, ~voids, pixel) if observed or counted else unknown
+    return unknown | _gaps(data, ~blanks, pixel) if observed or counted else unknown
 
 
 def _holds_counts(data: np.ndarray) -> bool:
@@ -62,34 +62,34 @@ def _border(image: np.ndarray) -> np.ndarray:
     return np.r_[image[0], image[-1], image[:, 0], image[:, -1]]
 
 
-def _voids(data: np.ndarray, lit: np.ndarray) -> np.ndarray:
+def _blanks(data: np.ndarray, lit: np.ndarray) -> np.ndarray:
     """Empty areas that chance cannot explain: on cells of some size, their rim is all lit."""
     found = np.zeros(data.shape, bool)
     block, faintest = -(-max(data.shape) // _MOST_CELLS), 1e-3 * data.mean()
     cells = block_sums(data * lit, block) / block**2
     while min(cells.shape) >= _FEWEST_CELLS:
-        if (sudden := _sudden_voids(cells, faintest)) is not None:
+        if (sudden := _sudden_blanks(cells, faintest)) is not None:
             found |= enlarge(sudden, block, data.shape)
         block, cells = 2 * block, block_sums(cells, 2) / 4
     return found
 
 
-def _sudden_voids(cells: np.ndarray, faintest: float) -> np.ndarray | None:
-    """The cells of those voids, if there are any. Smoothing gives a chance void a dim rim."""
-    if np.count_nonzero(empty := cells == 0) < _VOID_CELLS:
+def _sudden_blanks(cells: np.ndarray, faintest: float) -> np.ndarray | None:
+    """The cells of those blanks, if there are any. Smoothing gives a chance blank a dim rim."""
+    if np.count_nonzero(empty := cells == 0) < _BLANK_CELLS:
         return None
     labels, count = ndimage.label(empty)
     sizes = np.bincount(labels[empty], minlength=count + 1)
-    if (sizes[1:] < _VOID_CELLS).any():
-        labels *= (sizes >= _VOID_CELLS).take(labels)
-    # A void's first neighbours are lit by definition, so its second are asked.
+    if (sizes[1:] < _BLANK_CELLS).any():
+        labels *= (sizes >= _BLANK_CELLS).take(labels)
+    # A blank's first neighbours are lit by definition, so its second are asked.
     near, far = (ndimage.maximum_filter(labels, side) for side in (3, 5))
     rows, columns = np.nonzero((near == 0) & (far > 0))
     around = ndimage.uniform_filter(cells, 9)[rows, columns]
     bright = cells[rows, columns] > np.maximum(0.15 * around, faintest)
     length, shining = (np.bincount(far[rows, columns], w, count + 1) for w in (None, bright))
-    real = shining > np.where(sizes < 4 * _VOID_CELLS, 0.97, 0.9) * length
-    real &= length >= 2 * _VOID_CELLS
+    real = shining > np.where(sizes < 4 * _BLANK_CELLS, 0.97, 0.9) * length
+    real &= length >= 2 * _BLANK_CELLS
     return real.take(labels) if real.any() else None
 
 

@@ -19,7 +19,7 @@ from jaxleak.io.events.observation import Observation, ObservationLike, Segment,
 from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import AngleLike, CenterLike
-from jaxleak.jobs.aperture import doubts
+from jaxleak.jobs.aperture import checks
 from jaxleak.jobs.aperture.bins import MOST_CELLS, BinsLike, TableBins
 from jaxleak.jobs.aperture.model import BandModel
 from jaxleak.jobs.aperture.result import ApertureMeasurement
@@ -113,7 +113,7 @@ def measure_aperture(
     bins = TableBins.of(observation, band, phase_bins, time_bins)
     observation = bins.select(observation)
     layout = ApertureLayout.of(observation, aperture, background, center, each or unmix, align)
-    doubts.check_pattern(align, observation)
+    checks.check_pattern(align, observation)
     names, anchored = layout.names, intensity is not None or bool(sky_positions(point_sources))
     polarized = _polarized_share(thermal, len(names), len(bins.channels))
     _check_request(len(names), bins, unmix, anchored, from_counts)
@@ -153,9 +153,9 @@ def measure_aperture(
     if counted and not fitted:
         columns["leakage_left"] = np.array(counted.found.left())
     table = _table(columns, names, bins, observation, [own.view.segment for own in segments])
-    doubts.check_rows(table, names, owning)
+    checks.check_rows(table, names, owning)
     if fitted and not fitted.refuted[: len(names)].any():
-        doubts.check_background(columns, names, fitted)
+        checks.check_background(columns, names, fitted)
 
     settings = {"model": model, "scale": scale} if counted else {}
     provenance = (field.provenance if field else observation.provenance() | settings) | {

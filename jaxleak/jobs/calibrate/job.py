@@ -117,7 +117,7 @@ def calibrate_psfs(
     options = replace(options, psf=starts, scale=(1.0, 1.0), psf_stretch=0.0)
     maps, binned = [], []
     for part in observations:
-        field = fit_field(frame_observation(part, options), options, checked=False)
+        field = fit_field(frame_observation(part, options), options)
         binned.append(field.maps.provenance)
         for one, segment in zip(source_maps(field, part.object), field.maps.segments, strict=True):
             one.source[SCALE] = scales[one.recon]

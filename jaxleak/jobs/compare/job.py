@@ -79,7 +79,7 @@ def compare_psfs(
     rows, mismatch, fields = [], [], []  # type: ignore[var-annotated]
     for name, one in named.items():
         shifts = fields[0].shifts if fields else None
-        field = fit_field(frame, replace(options, psf=one), shifts, checked=False)
+        field = fit_field(frame, replace(options, psf=one), shifts)
         maps, stokes = field.maps, field.term_stokes[:, :, 1:].sum(1)
         fields.append(field)
         for du in detectors:

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxleak.field.fitted import Field, stokes_misfit
-from jaxleak.field.fitting import check_field, fit_field
+from jaxleak.field.fitting import check_field
 from jaxleak.field.framing import Frame
 from jaxleak.field.from_counts import leakage_row
 from jaxleak.field.goodness import chi2_row, missed_by
-from jaxleak.field.intensity import fit_intensity
+from jaxleak.field.intensity import fit_mended_field
 from jaxleak.field.options import FieldOptions
 from jaxleak.jobs.correct.result import Correction, detector_row
 
@@ -25,9 +25,7 @@ def with_model(
 ) -> Correction:
     """`mend` is the job's `fit_intensity`."""
     options = replace(options, model=str(options.model))
-    field = fit_field(frame.with_padding(), options, checked=False)
-    if mend or (mend is None and use_counts):
-        field = fit_intensity(field, always=bool(mend))
+    field = fit_mended_field(frame.with_padding(), options, mend if use_counts else bool(mend))
     maps, missed = field.maps, missed_by(field, use_counts)
     extra, slopes, noise = missed.leakage, missed.slopes, missed.variance
     # Q and U are fitted again, without the leakage that the model has missed.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxleak.field.fitting import Field
+from jaxleak.field.fitted import Field
 from jaxleak.field.framing import Frame
 from jaxleak.field.from_counts import energy_slices
 from jaxleak.field.padding import Padding, pad, padded

@@ -10,7 +10,8 @@ import numpy as np
 import optax
 
 from jaxleak.errors import InputError
-from jaxleak.field.fitting import Field
+from jaxleak.field.fitted import Field
+from jaxleak.field.fitting import check_field
 from jaxleak.field.framing import Frame, MapsLike, frame_observation
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
@@ -134,6 +135,7 @@ def extract_polarization(
     if fit_intensity is None and (paper or intensity is None):
         fit_intensity = intensity is None
     field = fit_mended_field(frame, options, fit_intensity)
+    check_field(field)
 
     scene = field_scene(field)
     if paper:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxleak.field.fitting import Field
+from jaxleak.field.fitted import Field
 from jaxleak.field.from_counts import missed_leakage
 from jaxleak.field.padding import padded
 from jaxleak.infer.maps import ratio

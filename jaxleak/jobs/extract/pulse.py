@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleak.errors import InputError
-from jaxleak.field.fitting import Field
+from jaxleak.field.fitted import Field
 from jaxleak.field.padding import padded
 from jaxleak.infer.ellipses import Ellipse, within_unit_disc
 from jaxleak.infer.noise import divide

@@ -13,16 +13,16 @@ from jaxleak.errors import InputError
 from jaxleak.field.components import FREE_OFFSET
 from jaxleak.field.composing import Composed
 from jaxleak.field.fitted import stokes_misfit
-from jaxleak.field.fitting import WIDE_BLUR, check_misfit
+from jaxleak.field.fitting import check_blur, check_misfit
 from jaxleak.field.from_counts import ScaleError, as_scale_error, scales_of
 from jaxleak.field.options import Positions, StretchLike
 from jaxleak.infer.components import Component, DetectorBackground
 from jaxleak.infer.fitted import LikelihoodFit
 from jaxleak.infer.formula import Packing, Value
 from jaxleak.infer.laws import angle_keywords, is_aligned
+from jaxleak.infer.layout import Layout
 from jaxleak.infer.map_likelihood import Binning, expected_sums
 from jaxleak.infer.misfit import Misfit
-from jaxleak.infer.slots import Layout
 from jaxleak.infer.terms import Slot, Term
 from jaxleak.io.events.observation import ObservationLike, as_observation
 from jaxleak.io.images.sky_image import ImageLike
@@ -142,8 +142,9 @@ def fit_components(
     )
     if jax.process_count() > 1:
         fit.systematics  # noqa: B018  # all must take part, and only one may ask later
-    for doubt in _doubts(fit, composed.layout):
-        warn(doubt)
+    for text in _warnings(fit, composed.layout):
+        warn(text)
+    check_blur(field)
     check_misfit(field, misfit)
     return fit
 
@@ -203,7 +204,7 @@ def _segments(prepared: Prepared, best: LikelihoodFit) -> list[dict[str, Any]]:
     return rows
 
 
-def _doubts(fit: EventFit, layout: Layout) -> list[str]:
+def _warnings(fit: EventFit, layout: Layout) -> list[str]:
     notes = []
     if not fit.converged:
         notes.append("the fit did not converge: check the components, and bound their parameters")
@@ -213,15 +214,6 @@ def _doubts(fit: EventFit, layout: Layout) -> list[str]:
     # A background of zero, or one as steep as may be, is nothing to worry about.
     if bound := [name for name in fit.at_bound if ".counts" not in name and ".slope" not in name]:
         notes.append(f"{', '.join(bound)} ended on a bound: sample the posterior for the errors")
-    wide = [
-        s["blur"] for s in fit.segments if s["blur"] > max(WIDE_BLUR, 5 * (s["blur_err"] or np.inf))
-    ]
-    if wide:
-        notes.append(
-            f"the counts need a blur of {max(wide):.0f} arcsec, so the source is wider than its "
-            "model, which biases q and u: give a sharp image of it (--intensity), or take the "
-            "leakage from the counts alone (aperture --from-counts)"
-        )
     for term in layout.model.terms:
         if term.shape.resolved and (names := layout.names(term.counts)):
             counts = sum(fit.values[name] for name in names)

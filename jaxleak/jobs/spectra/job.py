@@ -10,7 +10,7 @@ import numpy as np
 from jaxleak.errors import InputError
 from jaxleak.field.apertures import ApertureLayout, ShapeLike, WindowSums, as_shape, fit_frame
 from jaxleak.field.fitted import Field
-from jaxleak.field.fitting import WIDE_BLUR, check_field
+from jaxleak.field.fitting import check_field
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
 from jaxleak.field.window_model import CountedLeakage, WindowModel
@@ -197,9 +197,7 @@ def _not_a_point(field: Field) -> str | None:
     rows = field.segments()
     if field.fluxes.sum() < _DETECTED * np.linalg.norm([row["flux_err"] for row in rows]):
         return "no point source is detected"
-    if any(row["blur"] > max(WIDE_BLUR, 5 * (row["blur_err"] or 0)) for row in rows):
-        return "the source is wider than a point"
-    return None
+    return "the source is wider than a point" if field.wide_blur else None
 
 
 def _consequence(doubt: str, modelled: bool, counted: bool) -> str:

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxleak.field.fitted import Field
 from jaxleak.field.instruments import segment_instrument
@@ -11,10 +12,9 @@ from jaxleak.field.options import FieldOptions
 from jaxleak.field.window_model import WindowModel, emission
 from jaxleak.infer.maps import ratio
 from jaxleak.io.psfs.scale import resolve_scale
-from jaxleak.model.expected import expected_maps
+from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument
 from jaxleak.model.params import LeakageParams
-from jaxleak.model.sky import Flat
 
 KNOTS = np.array([1.5, 2.1, 2.8, 3.4, 4.1, 4.7, 5.5, 6.0, 6.5, 7.0, 8.0, 10.0])
 """The keV at which the model is rendered. They follow the bends of the leakage and vignetting."""
@@ -74,13 +74,13 @@ def as_seen(model: WindowModel, index: int, options: FieldOptions) -> Mueller:
 
     It is the exposure times the vignetting, averaged over the source's own counts.
     """
-    field, sky = model.field, [Flat(1.0, vignetted=True)]
+    field = model.field
     grid, exposure = field.sky.grid, field.maps.exposure[index]
     instruments = (
         field.instruments[index],
         *(_at_one_energy(field, index, e, options) for e in KNOTS),
     )
-    in_band, *kept = (np.asarray(expected_maps(one, sky, grid))[0] for one in instruments)
+    in_band, *kept = (exposure * np.asarray(_throughput(one, grid)) for one in instruments)
     emitted = ratio(
         (field.maps.counts[index] + 1e-9) * (exposure > _LEAST_EXPOSED), exposure * in_band
     )
@@ -88,6 +88,11 @@ def as_seen(model: WindowModel, index: int, options: FieldOptions) -> Mueller:
     emitted = np.maximum(covers, 0) * emitted
     mean = ratio(np.tensordot(emitted, kept, ((1, 2), (1, 2))), emitted.sum((1, 2))[:, None])
     return mean[..., None, None] * np.eye(3)
+
+
+@jax.jit
+def _throughput(instrument: Instrument, grid: Grid) -> Float[Array, "ny nx"]:
+    return instrument.throughput(instrument.distance(grid.x, grid.y[:, None]))[0]
 
 
 def _at_one_energy(field: Field, index: int, energy: float, options: FieldOptions) -> Instrument:

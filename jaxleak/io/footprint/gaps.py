@@ -1,6 +1,6 @@
 """Find regions of any shape that were cut out of the events.
 
-A *void* is made of discs that hold no event, though many lie close round them. It is a cut if
+A *gap* is made of discs that hold no event, though many lie close round them. It is a cut if
 events are missing in it that no source could lack: those that the mirror scatters from the
 events around, and in a hole those of a background that fills the rest of the detector.
 """
@@ -15,20 +15,20 @@ from jaxleak.io.footprint.survey import Survey, block_means, spill
 _WINDOW = 1.3  # half side of the square round a disc, in radii
 _NEIGHBOURS = 40  # events in that square
 _SMALLEST = 1.6  # radius of a disc, in cells
-_GAP = 0.05  # radii, from the last events to where the cut lies on average
+_INSET = 0.05  # radii, from the last events to where the cut lies on average
 _FAINTEST = 0.1  # exposure, below which the events thin out by themselves
-_SURELY_INSIDE = 0.5  # radii; nearer to the last events, a void may be empty by chance
+_SURELY_INSIDE = 0.5  # radii; nearer to the last events, a gap may be empty by chance
 SUSPECT, CERTAIN = 8.0, 20.0
-"""Missing events from which a void may be a cut, and is one."""
+"""Missing events from which a gap may be a cut, and is one."""
 
 
 @dataclass(frozen=True, eq=False)
-class Voids:
-    """The voids of a survey.
+class Gaps:
+    """The gaps of a survey.
 
     Attributes:
-        depth: How far each cell's centre lies inside a void, in arcsec; negative outside.
-        label: The number, from 1, of the void that is nearest to each cell.
+        depth: How far each cell's centre lies inside a gap, in arcsec; negative outside.
+        label: The number, from 1, of the gap that is nearest to each cell.
         radii: The depth in units of the nearest disc's radius.
     """
 
@@ -38,7 +38,7 @@ class Voids:
     radii: np.ndarray
 
     @classmethod
-    def find(cls, survey: Survey) -> "Voids | None":
+    def find(cls, survey: Survey) -> "Gaps | None":
         counts, places = survey.counts, survey.places
         if counts.sum() < _NEIGHBOURS:
             return None
@@ -52,11 +52,11 @@ class Voids:
         disc = _nearest(centres)
         depth = radius[disc] - np.abs(places[disc] - places)
         radii = depth / radius[disc]
-        depth -= _GAP * radius[disc] + 0.15 * survey.cell
+        depth -= _INSET * radius[disc] + 0.15 * survey.cell
         return cls(survey, depth, ndimage.label(depth > 0)[0][disc], radii)
 
     def missing(self, exposure: np.ndarray) -> np.ndarray:
-        """The least number of events that each void should hold, by its label."""
+        """The least number of events that each gap should hold, by its label."""
         survey, seen = self.survey, (self.radii > _SURELY_INSIDE) & (exposure > _FAINTEST)
         if not seen.any():
             return np.zeros(self.label.max() + 1)
@@ -71,7 +71,7 @@ class Voids:
         def total(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
             return np.bincount(self.label[cells], values[cells], self.label.max() + 1)
 
-        # The mirror's wings may be weaker than those of `spill`: the void's shore shows it.
+        # The mirror's wings may be weaker than those of `spill`: the gap's shore shows it.
         shore = (self.radii < 0) & (self.radii > -1) & (exposure > _FAINTEST)
         strength = np.minimum(total(shore, survey.counts) / (total(shore, scattered) + 1e-9), 1)
         floor = _floor(survey, exposure) * total(seen, exposure)
@@ -81,7 +81,7 @@ class Voids:
         return np.maximum(strength * total(seen, scattered), floor)
 
     def only(self, chosen: np.ndarray) -> np.ndarray:
-        """`depth`, of the voids whose labels are `chosen`."""
+        """`depth`, of the gaps whose labels are `chosen`."""
         return np.where(chosen[self.label], self.depth, np.minimum(self.depth, -self.survey.cell))
 
 
