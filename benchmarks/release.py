@@ -1,9 +1,9 @@
-"""Jobs beside an earlier release, in one run: results, and first and second calls.
+"""Jobs beside an earlier release, on fixed inputs: how far their results have moved.
 
     JAXLEAK_EARLIER=FOLDER python benchmarks/release.py [correct aperture spectra fit calibrate]
 
 FOLDER holds that release's package, as ``git archive`` gives it.
-Times are CPU seconds, with no compilation cache.
+`whole_jobs.py` compares their times.
 """
 
 import json
@@ -11,7 +11,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from importlib.resources import files
 from pathlib import Path
@@ -23,7 +22,7 @@ import jaxleak
 
 
 def simulate(folder):
-    """Six observations, and what each job is told of them."""
+    """Each observation, what the jobs are told of it, and its true q and u."""
     crab = str(files("ixpeobssim") / "config/fits/crab_0p3_10p0_keV.fits")
     sky = jaxleak.SkyGrid(jaxleak.Grid((45, 45), 3.0), 10.0, -30.0)
     jaxleak.write_image(
@@ -41,19 +40,20 @@ def simulate(folder):
         name: (
             str(jaxleak.simulate_observation(f"{folder}/{seed}", seed=seed, roll=1.0, **truth)),
             job,
+            (truth.get("q", 0.0), truth.get("u", 0.0)),
         )
         for seed, (name, (truth, job)) in enumerate(cases.items())
     }
     if has_reference():
         simulated = reference() / "simulated"
-        found["reference point"] = str(simulated / "point"), {}
+        found["reference point"] = str(simulated / "point"), {}, (0.05, 0.0866)
         image = {"intensity": str(simulated / "nebula/intensity.fits")}
-        found["reference nebula"] = str(simulated / "nebula"), image
+        found["reference nebula"] = str(simulated / "nebula"), image, (np.nan, np.nan)
     return found
 
 
 def measure(cases, names):
-    """For each case and job: values, their errors, and the times of two calls."""
+    """For each case and job: values and their errors, of which the first two are q and u, or a and b."""
 
     def correct(observation, keywords):
         summary = jaxleak.correct_leakage(observation, **keywords).summary()
@@ -87,33 +87,31 @@ def measure(cases, names):
         for job in (correct, aperture, spectra, fit, calibrate)
         if job.__name__ in names or not names
     ]
-    for name, (path, keywords) in cases.items():
+    for name, (path, keywords, _) in cases.items():
         for job in jobs:
             if job is calibrate and "intensity" in keywords:
                 continue
-            times = []
-            for _ in range(2):
-                start = time.process_time()
-                values = job(jaxleak.read_observation(path), keywords)
-                times.append(time.process_time() - start)
-            yield f"{job.__name__}, {name}", (values, times)
+            yield f"{job.__name__}, {name}", job(jaxleak.read_observation(path), keywords)
 
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        cases, results = json.dumps(simulate(folder)), []
-        words = ["--child", cases, *sys.argv[1:]]
+        cases, results = simulate(folder), []
+        words = ["--child", json.dumps(cases), *sys.argv[1:]]
         for source in (os.environ["JAXLEAK_EARLIER"], str(Path(__file__).parents[1])):
-            settings = os.environ | {"PYTHONPATH": source, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+            settings = os.environ | {"PYTHONPATH": source}
             output = subprocess.check_output([sys.executable, __file__, *words], env=settings)
             results.append(json.loads(output))
-    print("Largest difference in sigma: of q and u, and of all; then two calls' times, as ratios")
-    for name, (old, old_times) in results[0].items():
-        new, new_times = results[1][name]
-        (before, error), (after, _) = np.transpose(old), np.transpose(new)
-        apart, slower = np.abs(after - before) / error, np.divide(new_times, old_times)
-        figures = [apart[:2].max(), apart.max(), *slower]
-        show(name, figures, "0.3, 0.3, 1.2, 1.2", apart.max() <= 0.3 and slower.max() <= 1.2)
+    print("In sigma: the largest move of the first two values, and of all; then the distance of")
+    print("the first two from the truth, before and now")
+    for name, old in results[0].items():
+        job, case = name.split(", ")
+        (before, error), (after, _) = np.array([old, results[1][name]], float).swapaxes(1, 2)
+        apart = np.abs(after - before) / error
+        truth = (1.0, 1.0) if job == "calibrate" else cases[case][2]
+        off = [np.linalg.norm((values[:2] - truth) / error[:2]) for values in (before, after)]
+        met = apart[:2].max() <= 0.3 or off[1] < off[0]
+        show(name, [apart[:2].max(), np.nanmax(apart), *off], "0.3, or nearer", met, 2)
 
 
 if __name__ == "__main__":

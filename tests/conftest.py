@@ -54,6 +54,14 @@ def x64():
         yield
 
 
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Linux allows a process 65,530 memory maps, and each compiled program takes hundreds."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     """Where JAXLEAK_NO_SKIP is set, as in CI, a skipped test is a failed one."""

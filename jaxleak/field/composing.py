@@ -15,9 +15,10 @@ from scipy.ndimage import gaussian_filter1d
 from jaxleak.errors import InputError
 from jaxleak.field.components import FREE_OFFSET, images_of, points_of
 from jaxleak.field.fitted import Field
-from jaxleak.field.fitting import NEIGHBOUR_POSITION, fit_field
+from jaxleak.field.fitting import fit_field
 from jaxleak.field.framing import Frame
 from jaxleak.field.grids import source_shape
+from jaxleak.field.locating import NEIGHBOUR_POSITION
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.padding import padded
 from jaxleak.field.placement import SkyPlacement, at_start

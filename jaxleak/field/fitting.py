@@ -1,6 +1,5 @@
 """The fit that every job starts with: offset, blur, stretch, spectra and polarization together."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,29 +16,23 @@ from jaxleak.field.instruments import (
     with_stretch,
     with_zones,
 )
-from jaxleak.field.misfit import CORE, likely_cause, place_of, warn_of_misfit
+from jaxleak.field.locating import from_scratch, with_neighbour
+from jaxleak.field.misfit import likely_cause, warn_of_misfit
 from jaxleak.field.options import STRETCH_RANGE, FieldOptions
 from jaxleak.field.provenance import model_settings
 from jaxleak.field.rolls import with_rolls
-from jaxleak.field.search import find_source
 from jaxleak.field.setup import Setup
 from jaxleak.field.spectra import check_filter, true_mu
 from jaxleak.infer.formula import Normal, Parameter
-from jaxleak.infer.misfit import CONTRADICTED, Misfit
+from jaxleak.infer.misfit import Misfit
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
-from jaxleak.io.sky import SkyGrid, as_center
 from jaxleak.model.checks import check_instrument
-from jaxleak.model.grid import Grid
-from jaxleak.model.sky import Point, Source
+from jaxleak.model.sky import Point
 from jaxleak.progress import stage
 
-NEIGHBOUR_POSITION = Parameter(0.0, -30.0, 30.0)
-"""Arcsec along each axis by which a source that the fit has added may move."""
-
 _DETECTED = 4.0  # σ of flux below which a fitted position may be that of noise
-_FAR = 30.0  # arcsec of offset from which a named source may have been mistaken
 _STRETCH = Parameter(0.0, 0.0, 1.5, prior=Normal(0.5, 3.0))
 
 
@@ -69,7 +62,7 @@ def fit_field(frame: Frame, options: FieldOptions, shifts: Sequence[Shift] | Non
 
     with stage("Fitting position, blur, spectra and background"):
         # The first fit finds where to draw the sources, and the spectra that give each its μ.
-        first = _with_neighbour(_from_scratch(setup, shifts, roll_err), shifts)
+        first = with_neighbour(from_scratch(setup, shifts, roll_err), shifts)
         setup = first.setup if shifts else first.setup.centred(first.best.values)
         each = [replace(first.maps, spectrum=own) for own in first.spectra.swapaxes(0, 1)]
         mu = [[true_mu(maps, index) for maps in each] for index in range(len(wide))]
@@ -126,62 +119,6 @@ def check_misfit(field: Field, misfit: Misfit) -> None:
     warn_of_misfit(misfit, field.sky, cause)
     if misfit.in_stokes:  # a larger misfit of the counts must not hide it
         check_misfit(field, misfit.in_stokes)
-
-
-def _from_scratch(setup: Setup, shifts: Sequence[Shift] | None, roll_err: tuple) -> Field:
-    """The best of the fits from each start."""
-    starts = setup.starts()
-    # The starts are compared on the same pixels.
-    setup = replace(setup, shifts=shifts) if shifts else setup.centred(starts[0])
-    fields = [Field(setup, setup.fit(start), {}, roll_err) for start in starts]
-    return max(fields, key=lambda field: field.fit.best.log_posterior)
-
-
-def _with_neighbour(field: Field, shifts: Sequence[Shift] | None) -> Field:
-    """`field`, or the fit with one more point source, where the named sources have a neighbour.
-
-    A neighbour that has drawn the fit to itself is the brightest point of the counts. A fainter one
-    shows as an excess. Either is added if that removes most of the misfit.
-    """
-    frame, misfit = field.setup.frame, field.counts_misfit
-    if not (frame.named and frame.sources):
-        return field
-    known = np.array([_peak(source, field.sky) for source in field.sources])
-    offset, places = np.mean([model.offset for model in field.models], 0), []
-    if misfit.sigma > CONTRADICTED:
-        excess = place_of(misfit, field.sky) + np.mean(field.shifts, 0) * field.sky.pixel - offset
-        places = [find_source(frame.wide.counts.sum(0), frame.wide.sky.grid)]
-        places += [excess] * misfit.excess
-    for place in places:
-        if np.hypot(*(known - place).T).min() < CORE:
-            continue
-        positions = {**frame.positions, len(known): (NEIGHBOUR_POSITION,) * 2}
-        more = replace(frame, sources=[*frame.sources, Point(place)], positions=positions, added=1)
-        centred = replace(field.setup, frame=more, shifts=[(0, 0)] * len(field.shifts))
-        trial = _from_scratch(centred, shifts, field.roll_err)
-        apart = np.hypot(*(known - _peak(trial.sources[-1], field.sky)).T).min() > CORE
-        if apart and trial.counts_misfit.sigma < misfit.sigma / 2:
-            ra, dec = trial.point_sources[-1]
-            warn(
-                f"there is another source at ({ra:.5f}, {dec:.5f}), which is fitted too, as the "
-                "last component: name it (--point-source) if it is real"
-            )
-            return trial
-    if math.hypot(*offset) > _FAR and field.intensity is None:
-        ra, dec = as_center(field.sky.to_sky(*known[field.counts[:, :-1].sum(0).argmax()] + offset))
-        warn(
-            f"the source that was fitted lies at ({ra:.5f}, {dec:.5f}), {math.hypot(*offset):.0f} "
-            "arcsec from the given position: if that is another source, name both (--point-source)"
-        )
-    return field
-
-
-def _peak(source: Source, sky: SkyGrid) -> np.ndarray:
-    """Where a source is brightest, in arcsec (west, north) of the centre of `sky`."""
-    if isinstance(source, Point):
-        return np.asarray(source.position)
-    places = np.reshape(Grid.of(source.intensity, sky.pixel).coordinates(), (2, -1))
-    return places[:, np.argmax(source.intensity)]
 
 
 def _with_free_stretch(setup: Setup, first: Field) -> Setup:

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxleak.model.psf import PSF
 from jaxleak.tables import read_table
 
-_RADII = np.arange(0.0, 1201.0, 2.0)  # arcsec; also the width over which a caustic is spread
+_STEP, _REACH = 2.0, 1201.0  # arcsec, of a radial table; a caustic is spread over one step
 
 
 class Stretch(NamedTuple):
@@ -52,13 +52,14 @@ class Stretch(NamedTuple):
 
     def density(self, psf: PSF, x: Array, y: Array, angle: ArrayLike, energy: ArrayLike) -> Array:
         """Photons per arcsec² of the stretched `psf` at (x, y), for one angle and energy."""
+        radii = jnp.arange(0.0, _REACH, _STEP)
         # Where r · s(r) folds over, sorting it keeps the flux inside each radius.
-        pushed = jnp.sort(_RADII * self.factor(_RADII, angle, energy))
-        origin = jnp.interp(_RADII, pushed, _RADII, right="extrapolate")
-        slope = jnp.asarray(jnp.gradient(origin, _RADII[1]))
-        shrink = jnp.append(slope[0], origin[1:] / _RADII[1:])
+        pushed = jnp.sort(radii * self.factor(radii, angle, energy))
+        origin = jnp.interp(radii, pushed, radii, right="extrapolate")
+        slope = jnp.asarray(jnp.gradient(origin, _STEP))
+        shrink = jnp.append(slope[0], origin[1:] / radii[1:])
 
-        index = jnp.sqrt(x**2 + y**2 + 1e-4) / _RADII[1]
+        index = jnp.sqrt(x**2 + y**2 + 1e-4) / _STEP
         factor, gain = (
             jax.scipy.ndimage.map_coordinates(table, [index], order=1, mode="nearest")
             for table in (shrink, shrink * slope)

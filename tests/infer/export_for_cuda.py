@@ -65,6 +65,8 @@ def run_jobs(folder):
     jaxleak.correct_leakage(flown, size=60)
     jaxleak.measure_aperture(nebula, aperture=20.0, intensity=image, align="radial")
     jaxleak.measure_spectra(point, aperture=20.0, from_counts=True)
+    jaxleak.measure_spectra(nebula, aperture=20.0)
+    jaxleak.correct_leakage(point, size=60, psf="symmetric")
     pulsar = {"point_sources": sky.center, "phase_bins": 2}
     jaxleak.extract_polarization(nebula, intensity=image, samples=4, fit_intensity=True, **pulsar)
     jaxleak.extract_polarization(nebula, size=90, samples=4)
@@ -74,7 +76,7 @@ def run_jobs(folder):
     start = jaxleak.ImagePSF(compact.density(*jaxleak.Grid((201, 201), 3.0).coordinates()) * 9, 3.0)
     jaxleak.calibrate_psfs(point, prior_weight=30, family="compact", fit="psf", psf=start)
 
-    jaxleak.fit_events(nebula, [jaxleak.ImageSource(intensity=image), jaxleak.Background()])
+    jaxleak.fit_events(nebula, intensity=image, polarization="radial")
     swing = [jaxleak.PointSource(polarization=jaxleak.rotating_vector()), jaxleak.Background()]
     jaxleak.plot_law(jaxleak.fit_events(point, swing, radius=40))
     fit = jaxleak.fit_events(point, radius=40, model="exact")

@@ -24,7 +24,7 @@ def test_every_program_of_every_job_lowers_for_cuda(tmp_path):
     script = Path(__file__).with_name("export_for_cuda.py")
     found = json.loads(subprocess.check_output([sys.executable, script, tmp_path]))
     never_run = sorted(set(found["made"]) - set(found["traced"]))
-    assert never_run == [], "add the jobs of these compiled functions"
+    assert never_run == [], f"add the jobs of these compiled functions: {never_run}"
     for core in ("_build", "_predict", "gaussian_loss", "edge_loss", "solve_batch", "_run_chains"):
         assert any(core in label for label in found["programs"])
     calls = {call for own in found["programs"].values() for call in own}

@@ -43,7 +43,7 @@ _OVERLAP = 7.0  # arcsec of data beyond the core's radius, so that its edge is w
 _FURTHEST = 180.0  # arcsec: the rest of a map gives its background
 _LEVER = 60.0  # arcsec off axis: the angle of no stretch, and a difference that can show one
 _FIRST_STRETCH, _BELIEVABLE = 0.5, (0.0, 1.5)  # its start, and its bounds unless it is asked for
-_PASSES = 3  # of the scales with no PSF
+_PASSES = 8  # the most, of the scales with no PSF
 _STENCIL_SHAPE, _STENCIL_RADIUS = (41, 41), 50.0  # pixels and arcsec: where its pattern matters
 
 ScalesAlone = tuple[np.ndarray, np.ndarray, float] | None
@@ -207,7 +207,7 @@ def scales_without_psf(
 
     Each map has a free PSF of its own, so only the ratio of its leakage to its counts tells. The
     model is taken as linear about `found`, whose information serves if it fitted `pixels`.
-    Otherwise it is linearized a few times, and the result is None if the last step exceeds 1σ.
+    Otherwise it is linearized again until a step is below 1σ; the result is None if none is.
     `scales` are the centres of the prior.
     """
     maps, told, sources = found.maps, found.information, found.origin.copy()
@@ -232,4 +232,6 @@ def scales_without_psf(
                 sources[own, SCALE] = now + covariance @ gradient
                 check = sources[own[0], SCALE], covariance, float(told.chi2[own, 2].mean())
                 checks[recon] = check if pixels or gradient @ covariance @ gradient < 1 else None
+        if all(checks.values()):
+            break
     return checks
