@@ -53,7 +53,7 @@ def simulate(folder):
 
 
 def measure(cases, names):
-    """For each case and job: values and their errors, of which the first two are q and u, or a and b."""
+    """For each case and job: values and their errors. The first two are q and u, or a and b."""
 
     def correct(observation, keywords):
         summary = jaxleak.correct_leakage(observation, **keywords).summary()
