@@ -58,6 +58,10 @@ def measure(cases, names):
     def correct(observation, keywords):
         summary = jaxleak.correct_leakage(observation, **keywords).summary()
         pairs = [(summary, "q"), (summary, "u")]
+        # Offsets count from where the source was first found, which may differ between releases.
+        for row in summary["segments"]:
+            row["west"] = -3600 * row["ra"] * np.cos(np.radians(observation.center[1]))
+            row["north"] = 3600 * row["dec"]
         names = ("west", "north", "blur", "flux", "background")
         pairs += [(row, name) for row in summary["segments"] for name in names]
         return [[row[name], row[f"{name}_err"]] for row, name in pairs]
