@@ -97,7 +97,8 @@ def prepare_maps(
             raise InputError(
                 f"{point.name} lies off the maps: check its position, or give a larger size"
             )
-    named = bool(images) or any(point.ra is not None for point in points)
+    # An image may be only the start of one that the user frees, so it gets no neighbour.
+    named = not images and any(point.ra is not None for point in points)
     frame = replace(frame, anchored=True, named=named)
     if components is None:
         parts = with_slopes(parts, frame.wide.segments)
