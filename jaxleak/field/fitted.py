@@ -265,7 +265,7 @@ class Field:
     @property
     def mismatch(self) -> Float[np.ndarray, "ny nx"]:
         """Observed less expected counts, over all segments, in σ."""
-        return np.asarray(deviance(self.maps.counts.sum(0), self.expected_counts.sum(0)))
+        return deviance(self.maps.counts.sum(0), self.expected_counts.sum(0))
 
     @cached_property
     def goodness(self) -> Misfit:

@@ -1,15 +1,15 @@
 """Statistics of maps: residuals, and the pixels that count.
 
-`ratio`, `significance` and `brightest` are for tables and finished results, which are NumPy arrays.
+All but `stokes_chi2` are for tables and finished results, which are NumPy arrays.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
-from scipy.special import ndtri_exp
+from scipy.special import kl_div, ndtri_exp
 
-from jaxleak.infer.noise import cash, divide, kislat_chi2
+from jaxleak.infer.noise import divide, kislat_chi2
 
 Map = Float[np.ndarray, "ny nx"]
 
@@ -24,11 +24,11 @@ def significance(sums: Float[np.ndarray, "2 ny nx"], variance: Map) -> Map:
     return np.abs(ndtri_exp(-ratio((sums**2).sum(0), variance) / 2 - np.log(2)))
 
 
-@jax.jit
-def deviance(counts: ArrayLike, expected: ArrayLike) -> Array:
+def deviance(counts: ArrayLike, expected: ArrayLike) -> np.ndarray:
     """The signed root of each pixel's Cash statistic, which is in σ at high counts."""
-    root = jnp.sqrt(jnp.maximum(cash(counts, expected), 0.0))
-    return jnp.where(jnp.greater(expected, 0), jnp.sign(jnp.subtract(counts, expected)) * root, 0.0)
+    counts, expected = np.asarray(counts, float), np.asarray(expected, float)
+    root = np.sqrt(2 * np.abs(kl_div(np.maximum(counts, 0.0), np.maximum(expected, 1e-12))))
+    return np.sign(counts - expected) * root * (expected > 0)
 
 
 def brightest(expected: ArrayLike, share: float = 0.8) -> Bool[np.ndarray, "ny nx"]:

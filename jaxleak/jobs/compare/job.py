@@ -89,7 +89,7 @@ def compare_psfs(
             row = {"psf": name, "du": du, "counts": round(counts.sum())}
             row |= {key: goodness[key] for key in ("chi2_i", "chi2_qu")}
             row |= {
-                "cash": np.sum(np.asarray(deviance(counts, expected), float) ** 2),
+                "cash": np.sum(deviance(counts, expected) ** 2),
                 "delta_cash": 0.0,
             }
             row |= {"blur": np.mean([segment["blur"] for segment in segments])}

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxleak.errors import InputError
-from jaxleak.field.padding import crop, on_padded
+from jaxleak.field.padding import crop
 from jaxleak.infer.maps import Map, brightest, deviance, ratio, significance
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.maps.pmap import write_pmap
@@ -372,6 +372,6 @@ def _extensions(maps: CorrectedMaps) -> dict[str, tuple[np.ndarray, str]]:
         "SIGNIF_OBS": maps.significance_before,
         "SIGNIF_CORR": maps.significance_after,
         "SIGNIF_RESID": significance((maps.observed - maps.model)[1:], maps.error[1] ** 2),
-        "I_MISMATCH": on_padded(deviance, maps.counts, maps.expected_counts),
+        "I_MISMATCH": deviance(maps.counts, maps.expected_counts),
     }
     return {n: (a, "count") for n, a in sums.items()} | {n: (a, "") for n, a in pure.items()}

@@ -70,7 +70,7 @@ def _goodness(solved: Solved) -> dict[str, Any]:
     rows = zip(scene.counts.sum((1, 2)), ratio(chi2, pixels, np.nan), strict=True)
     return {
         "residuals": residuals,
-        "mismatch": np.asarray(deviance(scene.counts.sum(0), expected.sum(0))),
+        "mismatch": deviance(scene.counts.sum(0), expected.sum(0)),
         "chi2": float(chi2.sum() / max(pixels.sum(), 1)),
         "detectors": plain([{"counts": round(n), "chi2_qu": value} for n, value in rows]),
     }
