@@ -21,10 +21,8 @@ from jaxleak.io.sky import Center, SkyGrid, as_center
 from jaxleak.model.instrument import Instrument
 from jaxleak.model.sky import Image, Point, Source
 
-_SURROUNDINGS = (
-    15.0,
-    30.0,
-)  # arcsec: σ of Gaussians about as wide as the PSF's core, and its wings
+# Arcsec: σ of Gaussians that are about as wide as the PSF's core, and as its wings.
+_SURROUNDINGS = (15.0, 30.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -240,19 +238,23 @@ class Field:
         return float(blur.max(where=blur > np.maximum(MAX_BLUR / 2, 5 * error), initial=0.0))
 
     @property
+    def points_on_maps(self) -> Float[np.ndarray, "points 2"]:
+        """Where the point sources' events lie, in arcsec (west, north) of the maps' centre."""
+        points = np.array([one.position for one in self.sources if isinstance(one, Point)])
+        return points.reshape(-1, 2) + np.array([one.offset for one in self.instruments]).mean(0)
+
+    @property
     def patterns(self) -> Patterns | None:
         """What Q or U would show if an image's polarization differed round a point source.
 
         That biases the point's own polarization, and so leaves hardly any residual.
         """
-        points = np.array([one.position for one in self.sources if isinstance(one, Point)])
-        if self.intensity is None or not len(points):
+        places = self.points_on_maps[..., None, None]
+        if self.intensity is None or not len(places):
             return None
         shares = ratio(self.term_maps[:, :, :-2].sum(2), self.expected_counts[:, None])
         each = np.einsum("ntyx,nyx->tyx", shares, self.maps.counts)
         nebula = each[:-1][[isinstance(one, Image) for one in self.sources]].sum(0)
-        offset = np.array([one.offset for one in self.instruments]).mean(0)
-        places = (points + offset)[..., None, None]
         squares = np.sum((np.array(self.sky.grid.coordinates()) - places) ** 2, 1)
         near = np.vstack([np.exp(-squares / (2 * sigma**2)) for sigma in _SURROUNDINGS])
         return Patterns(each, nebula * near)

@@ -29,7 +29,6 @@ from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.model.checks import check_instrument
-from jaxleak.model.sky import Point
 from jaxleak.progress import stage
 
 _DETECTED = 4.0  # σ of flux below which a fitted position may be that of noise
@@ -111,8 +110,7 @@ def check_blur(field: Field) -> None:
 
 def check_misfit(field: Field, misfit: Misfit) -> None:
     """Warn if `misfit`, which is that of maps on the pixels of `field`, is above 4σ."""
-    offset = np.array([one.offset for one in field.instruments]).mean(0)
-    points = [one.position + offset for one in field.sources if isinstance(one, Point)]
+    points = list(field.points_on_maps)
     cause = likely_cause(misfit, field.sky, points, extended=field.intensity is not None)
     if misfit.stokes != "I" and not field.setup.options.leakage:
         cause = "the events probably hold leakage, which --no-leakage leaves in the result"

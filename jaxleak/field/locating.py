@@ -39,11 +39,11 @@ def with_neighbour(field: Field, shifts: Sequence[Shift] | None) -> Field:
     A neighbour that has drawn the fit to itself is the brightest point of the counts. A fainter one
     shows as an excess. Either is added if that removes most of the misfit.
     """
-    frame, misfit = field.setup.frame, field.counts_misfit
+    frame = field.setup.frame
     if not (frame.named and frame.sources):
         return field
     known = np.array([_peak(source, field.sky) for source in field.sources])
-    offset, places = _offset(field), []
+    misfit, offset, places = field.counts_misfit, _offset(field), []
     if misfit.sigma > CONTRADICTED:
         excess = place_of(misfit, field.sky) + np.mean(field.shifts, 0) * field.sky.pixel - offset
         places = [find_source(frame.wide.counts.sum(0), frame.wide.sky.grid)]

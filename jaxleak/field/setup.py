@@ -184,13 +184,14 @@ class Setup:
         start = {name: start.get(name, p.guess) for name, p in layout.parameters.items()}
         layout = layout._replace(parameters=layout.parameters | self._held())
         spans = {name: span for name in start if (span := _SPANS.get(name.partition("[")[0]))}
+        data = jax.device_put(self._data())
         for _ in range(_DRAWINGS):
             models, brackets = layout.models(start), [None] * len(self.shifts)
             if spans:
                 further = layout.models(start | {n: start[n] + span for n, span in spans.items()})
                 brackets = list(map(self._bracket, models, further, self.segments(further)))  # type: ignore[arg-type]
-            arrays = layout.model, self.segments(models), brackets, self._data()
-            model, segments, brackets, data = jax.device_put(arrays)
+            arrays = layout.model, self.segments(models), brackets
+            model, segments, brackets = jax.device_put(arrays)
             problem = MapProblem(
                 layout._replace(model=model),
                 segments,
