@@ -90,11 +90,24 @@ class Truth:
         )
         return complex(q - flux, u - flux) / flux
 
-    def score(self, found):
+    def score(self, found, mask=None):
         """The mean error of the maps, and the share of their pixels within 1 sigma."""
-        _, p, mask = self.on(found.sky)
+        _, p, bright = self.on(found.sky)
+        mask = bright if mask is None else mask
         within = [abs(found.q - p.real) < found.q_err, abs(found.u - p.imag) < found.u_err]
         return np.abs(found.q + 1j * found.u - p)[mask].mean(), np.mean(within, 0)[mask].mean()
+
+    def in_beam(self, found):
+        return beam_score(found, *self.on(found.sky))
+
+
+def beam_score(found, flux, p, mask):
+    """The share of the pixels within 1 sigma in the beam, and of degrees above their limit."""
+    beam, sigma = found.beam, found.beam.fwhm / 2.3548 / found.pixel
+    top, bottom = (gaussian_filter(flux * one, sigma, mode="constant") for one in (p, 1))
+    p = top / (bottom + 1e-30)
+    within = [abs(beam.q - p.real) < beam.q_err, abs(beam.u - p.imag) < beam.u_err]
+    return np.mean(within, 0)[mask].mean(), np.mean((abs(p) > beam.upper_limit)[mask])
 
 
 def tangential(degree):

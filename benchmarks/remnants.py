@@ -2,8 +2,8 @@
 
     [TRIALS=N] [JAXLEAK_EARLIER=FOLDER] python benchmarks/remnants.py [PART ...]
 
-The parts are tycho, features, crab, gaps, pulsar and speed. All need ixpeobssim, for its
-images. TRIALS limits the trials of each. FOLDER holds release 0.1.0, as ``git archive`` gives it.
+The parts are tycho, features, knots, coverage, gaps, slopes, pulsar and speed. All need ixpeobssim,
+for its images. TRIALS limits the trials of each. FOLDER holds release 0.2.0, as ``git archive`` gives it.
 """
 
 import os
@@ -13,6 +13,7 @@ import sys
 import tempfile
 import warnings
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,7 @@ import jaxleak
 from jaxleak.infer.maps import brightest
 from jaxleak.io.mission import given_roll
 from jaxleak.io.sky import to_sky
+from jaxleak.photons.draw import draw_energies
 
 SCRATCH = tempfile.TemporaryDirectory()
 FOLDER = Path(SCRATCH.name) / "observation"
@@ -43,9 +45,14 @@ def show_pulls(name, values, mean=0.3, spread=(0.0, 1.2)):
 
 
 def show_coverage(shares):
-    show(
-        "  within 1 sigma", shares, "0.55 to 0.85", np.all(np.abs(np.subtract(shares, 0.7)) <= 0.15)
-    )
+    met = np.all(np.abs(np.subtract(shares, 0.69)) <= 0.11)
+    show("  within 1 sigma", shares, "0.58 to 0.80", met)
+
+
+def show_beam(scores):
+    covered, above = np.transpose(np.atleast_2d(scores))
+    show("  in the beam", covered, "0.60 to 0.78", np.all(np.abs(covered - 0.69) <= 0.09))
+    show("  degrees above their limit", above, "<= 0.02", np.all(above <= 0.02))
 
 
 def tycho():
@@ -111,21 +118,52 @@ def missed_counts(found):
     return np.sqrt(np.mean(found.mismatch[np.asarray(bright)] ** 2))
 
 
-def crab():
-    """The Crab, changed by 15% on 8 arcsec, 2e6 photons: with the true image, the old, and none"""
-    rows = []
-    for seed in trials(6):
-        truth = Truth(changed(image("crab"), seed), toroidal)
-        truth.simulate(FOLDER, seed, counts=2e6)
-        images = truth.image, image("crab"), None
-        found = [jaxleak.extract_polarization(FOLDER, intensity=one) for one in images]
-        rows.append([[*truth.score(one), missed_counts(one)] for one in found])
-    error, covered, missed = np.mean(rows, axis=0).T
+def knots():
+    """Six knots of 60% and 15 arcsec in Cas A, 1e6 photons"""
+    source, rows = image("casa"), []
+    for seed in trials(3):
+        rng, places = np.random.default_rng(seed), Truth(source, None).offsets.ravel()
+        at = rng.choice(places, 6, p=source.data.ravel() / source.data.sum())
+        p = 0.6 * np.exp(2j * np.pi * rng.random(6))
+
+        def pattern(z, at=at, p=p):
+            distances = abs(z[..., None] - at)
+            return p[distances.argmin(-1)] * (distances.min(-1) < 15)
+
+        truth = Truth(source, pattern)
+        truth.simulate(FOLDER, seed, counts=1e6)
+        found = jaxleak.extract_polarization(FOLDER, intensity=source)
+        true = truth.on(found.sky)[1]
+        listed = np.array([truth.places(row["ra"], row["dec"]) for row in found.knots])
+        near = abs(listed[:, None] - at) < 15
+        inside = truth.score(found, abs(true) > 0)[1]
+        rows.append([*truth.score(found), inside, near.any(0).sum(), np.sum(~near.any(1))])
+    error, covered, inside, seen, false = np.transpose(rows)
     show("mean error", error, digits=4)
-    over = error[1:] / error[0]
-    show("  over that with the true image", over, "<= 1.05, 1.10", all(over <= (1.05, 1.1)))
     show_coverage(covered)
-    show("counts less the model, sigma rms", missed, "<= 1.15", all(missed <= 1.15))
+    show("  inside the knots", inside, ">= 0.45", np.all(inside >= 0.45))
+    show("knots listed; rows elsewhere", [seen.sum(), false.sum()], f"of {6 * len(seen)}", digits=0)
+
+
+def coverage():
+    """With the true image and with none; for the changed Crab also with the unchanged image"""
+    for name, pattern, photons in (
+        ("tycho", tangential(0.12), TYCHO),
+        ("casa", tangential(0.2), {"counts": 1e6}),
+        ("crab", toroidal, {"counts": 2e6}),
+    ):
+        rows = []
+        for seed in trials(3):
+            truth = Truth(changed(image(name), seed) if name == "crab" else image(name), pattern)
+            truth.simulate(FOLDER, seed, **photons)
+            images = [truth.image, None] + [image(name)] * (name == "crab")
+            found = [jaxleak.extract_polarization(FOLDER, intensity=one) for one in images]
+            rows.append([[*truth.score(f), missed_counts(f), *truth.in_beam(f)] for f in found])
+        rows = np.mean(rows, axis=0)
+        show(f"{name}: mean error", rows[:, 0], digits=4)
+        show_coverage(rows[:, 1])
+        show_beam(rows[:, 3:])
+        show("  counts less the model, sigma rms", rows[:, 2], "<= 1.15", all(rows[:, 2] <= 1.15))
 
 
 def gaps():
@@ -152,6 +190,33 @@ def gaps():
     show("counts less the model, sigma rms", missed, "<= 1.15", missed <= 1.15)
 
 
+def slopes():
+    """The Crab, 1e6 photons, with slopes of 0.05 and -0.03 per keV in two halves; four quadrants"""
+    truth, count, rows = Truth(image("crab"), None), 1_000_000, []
+    places, shares = truth.offsets.ravel(), truth.image.data.ravel() / truth.image.data.sum()
+    for seed in trials(12):
+        rng, events = np.random.default_rng(seed), {}
+        for du in (1, 2, 3):
+            z, energy = rng.choice(places, count, p=shares), draw_energies(count, rng)
+            stokes = 0.2 + np.where(z.real > 0, 0.05, -0.03j) * (energy - 3)
+            source = {"q": stokes.real, "u": stokes.imag, "position": (z.real, z.imag)}
+            drawn = jaxleak.draw_photons(
+                jaxleak.load_psf(du), count, rng, energy=energy, roll=given_roll(0.7, du), **source
+            )
+            events[du] = {key: getattr(drawn, key) for key in ("x", "y", "energy", "q", "u")}
+        observation = jaxleak.Observation.from_arrays(events, center=truth.center, roll=0.7)
+        found = jaxleak.extract_polarization(
+            observation, intensity=truth.image, energy_slope=True, model="exact"
+        )
+        z = truth.places(*found.sky.to_sky(*found.grid.coordinates()))
+        for west, north in product((1, -1), repeat=2):
+            mean = found.mean_polarization((west * z.real > 3) & (north * z.imag > 0))
+            slope = {key.replace("_slope", ""): mean[key] for key in mean if "_slope" in key}
+            rows.append(pulls(slope, 0.05 if west > 0 else -0.03j))
+    show_pulls("slopes", rows, 0.3, (0.8, 1.2))
+    show("pivot; error of a slope", [found.pivot, mean.q_slope_err], digits=4)
+
+
 def pulse(phase):
     """Two peaks and a bridge, and the q + iu of a swinging angle."""
     flux = 0.02 + sum(
@@ -167,8 +232,8 @@ def pulsar():
     places, (flux, p) = truth.offsets.ravel(), pulse(phases)
     true = (flux * p).reshape(20, -1).sum(1) / flux.reshape(20, -1).sum(1)
     at, count, own = 6 + 8j, 5_000_000, 400_000
-    rows, whole, peak, scores = [], [], [], []
-    for seed in trials(27):
+    rows, whole, peak, scores, fluxes = [], [], [], [], []
+    for seed in trials(25):
         rng, events = np.random.default_rng(seed), {}
         for du in (1, 2, 3):
             z = rng.choice(places, count, p=truth.image.data.ravel() / truth.image.data.sum())
@@ -191,63 +256,51 @@ def pulsar():
         whole.append(pulls(found.point_sources[-1], np.average(p, weights=flux)))
         peak.append(max(found.pulse, key=lambda row: row["flux"])["q_err"])
         scores.append(truth.score(found))
+        fluxes.append(sum(row["flux"] for row in found.pulse) / (3 * own))
     # The bins share the error of the nebula behind the pulsar, so their mean counts as spread.
     rms = np.sqrt(np.mean(np.square(rows)))
     show(f"{np.size(rows)} pulls: mean; rms", [np.mean(rows), rms], "rms <= 1.25", rms <= 1.25)
-    show("over all phases: mean pull of q, u", np.mean(whole, axis=0))
+    mean = np.mean(whole, axis=0)
+    show("over all phases: mean pull of q, u", mean, "0 +- 0.4", np.all(abs(mean) <= 0.4))
+    show("  their spread", np.std(whole, axis=0))
+    show("flux over the true", np.mean(fluxes))
     show("error at the peak", max(peak), "< 0.02", max(peak) < 0.02, 4)
     show("the nebula: mean error; within 1 sigma", np.mean(scores, axis=0))
 
 
-def command(source, name, cache, *words, limit=None):
-    """CPU seconds, peak GB and result of a command. The result is None if `limit` ends it."""
+def command(source, name, cache, *words):
+    """CPU seconds, peak GB and result of a command."""
     out = Path(SCRATCH.name) / "maps.fits"
     words = ["extract", FOLDER, "--intensity", path(name), "--out", out, "--overwrite", *words]
     settings = {key: value for key, value in os.environ.items() if "_CACHE_" not in key}
     settings |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": cache}
     silent = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": SCRATCH.name}
     process = subprocess.Popen([sys.executable, "-c", COMMAND, *words], env=settings, **silent)
-    if limit:
-        resource.prlimit(process.pid, resource.RLIMIT_CPU, (round(limit),) * 2)
-    _, status, used = os.wait4(process.pid, 0)
-    process.returncode, seconds = status, used.ru_utime + used.ru_stime
-    if status and not (limit and seconds > 0.95 * limit):
+    _, process.returncode, used = os.wait4(process.pid, 0)
+    if process.returncode:
         sys.exit(f"the extraction of {name} by {source} failed")
-    return seconds, used.ru_maxrss / 2**20, None if status else jaxleak.load(out)
+    return used.ru_utime + used.ru_stime, used.ru_maxrss / 2**20, jaxleak.load(out)
 
 
 def speed():
-    """Whole commands, with defaults and errors, beside release 0.1.0: CPU seconds"""
+    """The whole command on Tycho, with defaults, beside release 0.2.0: CPU seconds"""
     here, earlier = Path(__file__).resolve().parents[1], os.environ.get("JAXLEAK_EARLIER")
-    for name, degree, source in (
-        ("tycho", 0.12, TYCHO),
-        ("casa", 0.05, {"counts": 1e6}),
-        ("msh", 0.3, {"counts": 2e5, "exposure": 1.5e6}),
-    ):
-        truth = Truth(image(name), tangential(degree))
-        truth.simulate(FOLDER, 0, **source)
-        with tempfile.TemporaryDirectory() as cache:
-            (cold, memory, _), (warm, _, found) = (command(here, name, cache) for _ in range(2))
+    truth, seconds = Truth(image("tycho"), tangential(0.12)), []
+    truth.simulate(FOLDER, 0, **TYCHO)
+    with tempfile.TemporaryDirectory() as cache:
+        for name, source in [("this", here)] + [("0.2.0", earlier)] * bool(earlier):
+            (cold, memory, _), (warm, _, found) = (command(source, "tycho", cache) for _ in "ab")
             show(f"{name}: first and second run; GB", [cold, warm, memory], "<= 2", memory <= 2, 1)
-            if not earlier:
-                print("  skipped: release 0.1.0, as JAXLEAK_EARLIER is not set")
-                continue
-            # It is given as long to compile as ours took, and is stopped once the target is met.
-            seconds, _, old = command(earlier, name, cache, limit=20.5 * warm + cold - warm)
-            faster = (seconds - cold + warm) / warm
-            show(
-                f"  0.1.0{'' if old else ', stopped'}; times faster",
-                [seconds, faster],
-                ">= 20",
-                faster >= 20,
-                1,
-            )
-            coarse = "" if old else ", at 12 arcsec"
-            old = old or command(earlier, name, cache, "--pixel", "12")[2]
-        errors = truth.score(found)[0], truth.score(old)[0]
-        show(f"  mean error; that of 0.1.0{coarse}", errors, "no larger", errors[0] <= errors[1], 4)
+            show("  mean error", truth.score(found)[0], digits=4)
+            seconds.append(np.array([cold, warm]))
+        if earlier:
+            over = seconds[0] / seconds[1]
+            show("over 0.2.0", over, "<= 1", all(over <= 1), 2)
+        coarse = command(here, "tycho", cache, "--pixel", str(10**0.5 * found.pixel))[0]
+    over = seconds[0][0] / coarse
+    show("over a tenth of the pixels, first runs", over, "<= 12", over <= 12, 2)
 
 
 if __name__ == "__main__":
     warnings.formatwarning = lambda message, *_, **__: f"  warning: {message}\n"
-    run([tycho, features, crab, gaps, pulsar, speed])
+    run([tycho, features, knots, coverage, gaps, slopes, pulsar, speed])

@@ -1,13 +1,14 @@
-"""The intensity that the counts ask for: the image times a smooth positive field, gaps filled.
+"""The intensity that the counts ask for: the image times a positive field, with its gaps filled.
 
-The steps are those of Richardson and Lucy, smoothed, and with Nesterov's momentum. They keep the
-intensity positive, and at each scale they are as long as the counts there allow. They run from
-wide scales to narrow ones, and at each stop where Akaike's criterion does: so the data choose the
-freedom. The number of free parameters is measured on a twin, which is fitted to the same counts
-with a little more noise. How far the twin ends from the fit is also a draw of the fit's error.
+The logarithm of that field has a Gaussian prior on several scales, as q and u have in an
+extraction. A second such field multiplies a faint trace of the image's surroundings, and so can
+put flux where the image has none. The variance on each scale maximizes the evidence, by the fixed
+point of MacKay (1992): it is the coefficients' sum of squares over their degrees of freedom. Those
+are measured by a second fit, to counts with more noise.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -19,27 +20,43 @@ from jaxleak.field.fitted import Field
 from jaxleak.field.fitting import fit_field
 from jaxleak.field.framing import Frame
 from jaxleak.field.options import FieldOptions
-from jaxleak.field.padding import padded
 from jaxleak.field.spikes import find_spikes
+from jaxleak.infer.driver import minimize
+from jaxleak.infer.layers import AnyArray, Layers
 from jaxleak.infer.misfit import CONTRADICTED
-from jaxleak.infer.noise import cash, divide
+from jaxleak.infer.noise import cash
 from jaxleak.model.expected import convolve, image_kernels, kernel_spectra, mueller_maps
-from jaxleak.model.filters import smooth, smoothing_matrix
-from jaxleak.model.fourier import window
+from jaxleak.model.filters import smooth
 from jaxleak.model.grid import Grid
 from jaxleak.model.sky import Image
 from jaxleak.progress import stage
 
-# σ of the steps in arcsec, and the most rounds of them.
-_SCHEDULE = ((40.0, 1), (16.0, 2), (7.0, 3), (2.5, 14))
-_STEPS = 8  # in a round
-_GAP_SCALE = 7.0  # arcsec: gaps and spikes take no wider steps
-_WORTH = 4.0  # the fall of the criterion for which another round is taken
-_EVIDENT = 12.0  # and that for which the image is given up
-_JITTER = 0.5  # of the noise, in the twin's counts
+_LENGTHS = 3.6 * 2.0 ** np.arange(5)  # arcsec
+_SPREADS = 0.15, 1.0  # σ of each scale in the two fields, before the counts are seen
+_TRACE = 0.01  # of its surroundings, in each pixel of the second field
+_ROUNDS = 3
+_PROBES = 16  # of the Fisher matrix's diagonal
+_TOLERANCE, _STEPS = 0.1, 100  # of one fit
+_EVIDENT = 12.0  # the fall of Akaike's criterion for which the image is given up
 
 
-def fit_mended_field(frame: Frame, options: FieldOptions, mend: bool | None) -> Field:
+class IntensityDraw(NamedTuple):
+    """A draw from the posterior, as factors on the image, and on each point and the background."""
+
+    image: Float[np.ndarray, "sy sx"]
+    factors: Float[np.ndarray, " points+1"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MendedField(Field):
+    """A field whose image was fitted to the counts."""
+
+    draws: Sequence[IntensityDraw] = ()
+
+
+def fit_mended_field(
+    frame: Frame, options: FieldOptions, mend: bool | None, draws: int = 0
+) -> Field:
     """`fit_field`, and then its image: always, never, or for None if the counts contradict it.
 
     Fluxes, backgrounds, offsets and blur are then fitted again. The caller is to `check_field`.
@@ -49,194 +66,153 @@ def fit_mended_field(frame: Frame, options: FieldOptions, mend: bool | None) -> 
     if image is None or not (always or mend is None and field.counts_misfit.sigma > CONTRADICTED):
         return field
     known = field.setup.frame.known
-    fill = _fill(image, np.ones(image.shape) if known is None else known, field.sky.pixel)
-
-    spikes = find_spikes(image).sum(0)
-    problem, start = _problem(field, image, spikes, fill)
-    fitted, criterion = _descend(problem, start, field.sky.grid)
-    given = _criterion_of_given(field.maps.counts, field.expected_counts)
+    fill = _surroundings(image, np.ones(image.shape) if known is None else known, field.sky.grid)
+    model = _counts_model(field, image, fill)
+    (best, factors), others, criterion = _fit(model, not field.background_is_measured, draws)
+    given = _deviance(model.counts, field.expected_counts.sum(0), model.seen)
     if not always and criterion > float(given) - _EVIDENT:
         return field
-    best, twin = np.asarray(fitted.layers, float).sum(1)
-    noise = (twin / twin.sum() - best / best.sum()) / _JITTER
-    changed = _with_image(field, best)
+
+    frame = field.setup.frame
+    sources = [replace(frame.sources[0], intensity=best / best.sum()), *frame.sources[1:]]  # type: ignore[call-arg]
+    setup = replace(field.setup, frame=replace(frame, sources=sources))
     provenance = field.provenance | {"intensity_fitted": True}
-    return replace(changed, intensity_noise=noise, provenance=provenance)
-
-
-def _fill(image: np.ndarray, known: np.ndarray, pixel: float) -> Float[Array, "sy sx"]:
-    """What the unseen part of each pixel would hold, at the level of its surroundings."""
-    return _surroundings(image, known, Grid((image.shape[0], image.shape[1]), pixel))
+    ratios = [IntensityDraw((one + 1e-20) / (best + 1e-20), own / factors) for one, own in others]
+    return MendedField(
+        setup, setup.fit(field.best.values), provenance, field.roll_err, draws=ratios
+    )
 
 
 @jax.jit
-def _surroundings(image: Array, known: Array, grid: Grid) -> Array:
+def _surroundings(image: Array, known: Array, grid: Grid) -> Float[Array, "sy sx"]:
+    """What the unseen part of each pixel would hold, and a trace of that everywhere."""
     both = jnp.stack([image, known])
     flux, seen = smooth(both, 8.0 / grid.pixel) + 0.05 * smooth(both, 40.0 / grid.pixel)
-    # A trace everywhere lets flux grow where the image has none.
-    return (1.001 - known) * flux / (seen + 0.01)
+    return (1 + _TRACE - known) * flux / (seen + 0.01)
 
 
 class _CountsModel(NamedTuple):
     """The counts of all segments together are ``seen · (kernel ∗ (gain · I)) + Σ factor · other``.
 
     The kernel is the segments' mean, and `seen` the sum of their fluxes times their exposures.
-    `others` are the counts of each point source and, last, of the background.
+    `others` are the counts of each point source and, last, of the background. The coefficients are
+    those of the two fields, each followed by the logarithms of the spikes' and the others' factors.
     """
 
-    counts: Float[Array, "twins ny nx"]
+    counts: Float[AnyArray, "ny nx"]
     spectrum: Complex[Array, "1 1 kx ky"]
-    gain: Float[Array, "sy sx"]
-    seen: Float[Array, "ny nx"]
-    others: Float[Array, "others ny nx"]
-    free: Float[Array, " others"]
+    gain: Float[AnyArray, "sy sx"]
+    seen: Float[AnyArray, "ny nx"]
+    others: Float[AnyArray, "others ny nx"]
+    images: Float[AnyArray, "2 sy sx"]
+    spikes: Float[AnyArray, "spikes sy sx"]
+    layers: Layers
+
+    @jax.jit
+    def sky(self, coefficients: Float[Array, "2 n"]) -> tuple[Array, Array]:
+        """The intensity, and the factors on the others."""
+        factors = jnp.exp(jnp.minimum(self.layers(coefficients), 30.0))
+        fields, spikes, others = jnp.split(
+            factors, np.cumsum([self.gain.size, len(self.spikes)]), 1
+        )
+        image = jnp.sum(self.images * fields.reshape(self.images.shape), 0)
+        return image + jnp.sum(spikes[0, :, None, None] * self.spikes, 0), others[0]
+
+    @jax.jit
+    def expected(self, coefficients: Float[Array, "2 n"]) -> Float[Array, "ny nx"]:
+        image, factors = self.sky(coefficients)
+        blurred = convolve(self.spectrum, (self.gain * image)[None], Grid.of(self.seen, 1.0))[0]
+        total = self.seen * jnp.maximum(blurred, 0) + jnp.sum(
+            factors[:, None, None] * self.others, 0
+        )
+        return total + 1e-7 * self.counts.max()
 
 
-class _Sky(NamedTuple):
-    """The image in two layers: its smooth part, and its spikes and gaps."""
-
-    layers: Float[Array, "*twins 2 sy sx"]
-    factors: Float[Array, "*twins others"]
-
-
-def _problem(
-    field: Field, image: np.ndarray, spikes: np.ndarray, fill: Array
-) -> tuple[_CountsModel, _Sky]:
-    grid, (source, *points) = field.sky.grid, field.sources
+def _counts_model(field: Field, image: np.ndarray, fill: Array) -> _CountsModel:
+    grid, (source, *points), spikes = field.sky.grid, field.sources, find_spikes(image)
     assert isinstance(source, Image)
     # Only a point tells a blur from an image that is too sharp. Without one, the blur that all
     # segments share may be the image's fault, and is left to the intensity.
     blurs = np.array([one.blur for one in field.instruments], float)
-    blurs = blurs if points or spikes.any() else np.sqrt(blurs**2 - blurs.min() ** 2)
-    kernels, gains, point_counts = [], [], []
-    for one, blur in zip(field.instruments, blurs.tolist(), strict=True):
+    blurs = blurs if points or len(spikes) else np.sqrt(blurs**2 - blurs.min() ** 2)
+    fluxes, exposure = field.fluxes + 1, field.maps.exposure
+    kernels, gains, others = [], [], np.zeros((len(points) + 1, *grid.shape))
+    for s, (one, blur) in enumerate(zip(field.instruments, blurs.tolist(), strict=True)):
         ones = np.ones_like(one.params.i_weight), np.ones_like(one.params.qu_weight)
         counting = replace(one, params=one.params.weighted(*ones), blur=blur)
-        own = image_kernels(counting, source, padded(grid))
-        kernels.append(own.kernels)
-        gains.append(own.gains)
-        point_counts.append([mueller_maps(counting, point, padded(grid)) for point in points])
+        own = image_kernels(counting, source, grid)
+        kernels.append(np.array(own.kernels)[:, 0, 0].mean(0))
+        gains.append(np.asarray(own.gains)[:, 0].sum(0))
+        for index, point in enumerate(points):
+            counts = np.asarray(mueller_maps(counting, point, grid))[0, 0]
+            others[index] += np.maximum(counts, 0) * exposure[s] * fluxes[s, 1 + index]
     counts = field.maps.counts.sum(0)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], counts.shape)
-    twins = np.array([counts, counts + _JITTER * signs * np.sqrt(counts)])
-    free = np.append(np.ones(len(points)), not field.background_is_measured)
-    model = field.fluxes, field.maps.exposure, field.background_counts
-    return _assemble(twins, kernels, gains, point_counts, *model, image, spikes, fill, free, grid)
-
-
-@jax.jit
-def _assemble(
-    twins: Array,
-    kernels: list[list[Array]],
-    gains: list[Array],
-    point_counts: list[list[Array]],
-    fluxes: Array,
-    exposure: Array,
-    background: Array,
-    image: Array,
-    spikes: Array,
-    fill: Array,
-    free: Array,
-    grid: Grid,
-) -> tuple[_CountsModel, _Sky]:
-    shares = (fluxes[:, 0] + 1e-6) / jnp.sum(fluxes[:, 0] + 1e-6)
-    kernel = jnp.average(jnp.array(kernels)[:, :, 0, 0].mean(1), 0, shares)
-    gain = jnp.average(jnp.array(gains)[:, :, 0].sum(1), 0, shares)
-    spectrum = kernel_spectra(kernel, grid, image.shape)[None, None]
-    points = jnp.zeros((0, *grid.shape))
-    if point_counts[0]:
-        each = window(jnp.array(point_counts)[:, :, 0, 0], grid.shape) * exposure[:, None]
-        points = jnp.maximum(each * (fluxes[:, 1:, None, None] + 1), 0).sum(0)
-
-    seen = jnp.sum((fluxes[:, 0, None, None] + 1) * exposure, 0)
     # A background that was fitted as zero must be able to grow.
-    faint = 1e-3 * free[-1] * twins[0].sum() * exposure.sum(0) / exposure.sum()
-    others = jnp.concatenate([points, jnp.maximum(background.sum(0), faint)[None]])
-    start = _Sky(jnp.stack([image - spikes, spikes + fill]), jnp.ones(len(others)))
-    twice = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), start)
-    return _CountsModel(twins, spectrum, gain, seen, others, free), twice
+    faint = 1e-3 * (not field.background_is_measured) * counts.sum() / exposure.sum()
+    others[-1] = np.maximum(field.background_counts.sum(0), faint * exposure.sum(0))
+    kernel, gain = (np.average(one, 0, fluxes[:, 0]) for one in (kernels, gains))
+    spectrum = kernel_spectra(kernel[None, None], grid, image.shape)
+    seen, images = np.tensordot(fluxes[:, 0], exposure, 1), np.array([image - spikes.sum(0), fill])
+    layers = Layers.of_bumps(image.shape, [*np.maximum(_LENGTHS / grid.pixel, 0.8), np.inf])
+    return jax.device_put(
+        _CountsModel(counts, spectrum, gain, seen, others, images, spikes, layers)
+    )
 
 
-def _descend(problem: _CountsModel, sky: _Sky, grid: Grid) -> tuple[_Sky, float]:
-    """The sky with the lowest criterion along the way, and that criterion."""
-    best = np.inf
-    with stage("Fitting the intensity", len(_SCHEDULE)) as bar:
-        for scale, rounds in _SCHEDULE:
-            # Each step is smoothed twice.
-            widths = np.array([scale, min(scale, _GAP_SCALE)]) / grid.pixel / np.sqrt(2)
-            filters = tuple(
-                np.array([smoothing_matrix(n, width, "symmetric") for width in widths])
-                for n in problem.gain.shape
-            )
-            before = sky
-            for done in range(rounds):
-                trial, before, found = _round(problem, sky, before, filters, done * _STEPS, grid)
-                fall = best - float(found)
-                if fall > 0:
-                    sky, best = trial, float(found)
-                if not fall > _WORTH:
-                    break
-            bar.update()
-    return sky, best
+def _fit(
+    model: _CountsModel, free_background: bool, draws: int
+) -> tuple[Sequence[np.ndarray], list[Sequence[np.ndarray]], float]:
+    """The most probable `sky`, some draws of it, and its Cash statistic plus twice its freedom."""
+    sizes, rng = model.layers.sizes, np.random.default_rng(0)
+    sizes += [1] * (len(model.spikes) + len(model.others))
+    starts = np.cumsum([0, *sizes[:-1]])
+    first = np.ones((2, len(sizes)))
+    first[:, : len(_LENGTHS)], first[0, -1] = np.square(_SPREADS)[:, None], free_background + 1e-6
+    variances, best = first, np.zeros((2, sum(sizes)))
 
+    def noise() -> np.ndarray:
+        return np.asarray(_score_of_noise(model, best, rng.standard_normal(model.seen.shape)))
 
-@jax.jit
-def _round(
-    problem: _CountsModel,
-    sky: _Sky,
-    before: _Sky,
-    filters: tuple[Array, Array],
-    done: int,
-    grid: Grid,
-) -> tuple[_Sky, _Sky, Array]:
-    """`_STEPS` more steps for both twins: the last two skies, and Cash plus twice the freedom."""
-
-    def rate(image: Array, factors: Array) -> Array:
-        blurred = convolve(problem.spectrum, (problem.gain * image)[None], grid)[0]
-        return problem.seen * blurred + jnp.sum(factors[:, None, None] * problem.others, 0)
-
-    def floored(expected: Array) -> Array:
-        return jnp.maximum(expected, 1e-6 * expected.max())
-
-    def smoothed(layers: Array) -> Array:
-        return jnp.einsum("lay,lyx,lbx->lab", filters[0], layers, filters[1], precision="highest")
-
-    # The counts that a unit of each pixel and factor gives.
-    reach, totals = jax.grad(lambda *a: rate(*a).sum(), (0, 1))(problem.gain, problem.free)
-
-    def step(now: _Sky, last: _Sky, counts: Array, momentum: Array) -> _Sky:
-        ahead = jax.tree.map(
-            lambda a, b: a * jnp.clip((a + 1e-20) / (b + 1e-20), 0.5, 2) ** momentum, now, last
+    def fitted(tilt: np.ndarray) -> np.ndarray:
+        arguments = best, unit, variance, tilt, model
+        found = minimize(
+            intensity_loss, 0 * best, *arguments, tolerance=_TOLERANCE, max_steps=_STEPS
         )
-        expected, transpose = jax.vjp(rate, ahead.layers.sum(0), ahead.factors)
-        by_pixel, by_factor = transpose(counts / floored(expected) - 1)
-        # Where a layer gives next to no counts, it stays.
-        wanted = smoothed(ahead.layers * by_pixel) / (smoothed(ahead.layers * reach) + 1e-4)
-        change = smoothed(jnp.log1p(jnp.clip(wanted, -0.7, 2)))
-        factors = ahead.factors * jnp.clip(1 + problem.free * divide(by_factor, totals), 0.3, 3)
-        return _Sky(ahead.layers * jnp.exp(change), factors)
+        return best + unit * found.params
 
-    def both(index: Array, pair: tuple[_Sky, _Sky]) -> tuple[_Sky, _Sky]:
-        return jax.vmap(step, (0, 0, 0, None))(*pair, problem.counts, index / (index + 3)), pair[0]
+    with stage("Fitting the intensity", _ROUNDS) as bar:
+        for _ in range(_ROUNDS):
+            variance = np.repeat(variances, sizes, 1)
+            unit = (np.mean([noise() ** 2 for _ in range(_PROBES)], 0) + 1 / variance) ** -0.5
+            best = fitted(0 * best)
+            tilt = noise()
+            freedom = np.maximum(np.add.reduceat((fitted(tilt) - best) * tilt, starts, 1), 0)
+            learned = (np.add.reduceat(best**2, starts, 1) + first) / (freedom + 1)
+            variances = np.where(np.array(sizes) > 1, learned, first)
+            bar.update()
+    # A fit to noisier counts, from a prior with a random mean, is a draw from the posterior.
+    tilts = (noise() + rng.standard_normal(best.shape) / variance**0.5 for _ in range(draws))
+    skies = [[np.asarray(a, float) for a in model.sky(one)] for one in [best, *map(fitted, tilts)]]
+    deviance = _deviance(model.counts, model.expected(best), model.seen)
+    return skies[0], skies[1:], float(deviance) + 2 * freedom.sum()  # type: ignore[return-value]
 
-    sky, before = jax.lax.scan(
-        lambda pair, index: (both(index, pair), None), (sky, before), done + jnp.arange(_STEPS)
-    )[0]
-    fitted, twin = map(floored, jax.vmap(rate)(sky.layers.sum(1), sky.factors))
-    counts, jittered = problem.counts
-    freedom = jnp.sum((jittered - counts) * jnp.log(twin / fitted)) / _JITTER**2
-    return sky, before, jnp.sum(cash(counts, fitted), where=problem.seen > 0) + 2 * freedom
+
+def intensity_loss(
+    z: Array, origin: Array, unit: Array, variance: Array, tilt: Array, model: _CountsModel
+) -> Float[Array, ""]:
+    """Minus the log posterior of the coefficients ``origin + unit · z``, less a linear term."""
+    coefficients = origin + unit * z
+    deviance = _deviance(model.counts, model.expected(coefficients), model.seen)
+    return (deviance + jnp.sum(coefficients**2 / variance)) / 2 - jnp.sum(tilt * unit * z)
 
 
 @jax.jit
-def _criterion_of_given(counts: Array, expected: Array) -> Array:
-    model = expected.sum(0)
-    return jnp.sum(cash(counts.sum(0), jnp.maximum(model, 1e-6 * model.max())), where=model > 0)
+def _deviance(counts: Array, expected: Array, seen: Array) -> Array:
+    return jnp.sum(cash(counts, jnp.maximum(expected, 1e-7 * counts.max())), where=seen > 0)
 
 
-def _with_image(field: Field, image: np.ndarray) -> Field:
-    """The same fit again, with `image` in place of the field's own."""
-    frame = field.setup.frame
-    sources = [replace(frame.sources[0], intensity=image / image.sum()), *frame.sources[1:]]  # type: ignore[call-arg]
-    setup = replace(field.setup, frame=replace(frame, sources=sources))
-    return replace(field, setup=setup, fit=setup.fit(field.best.values))
+@jax.jit
+def _score_of_noise(model: _CountsModel, coefficients: Array, white: Array) -> Array:
+    """What the noise of the counts adds to the gradient. Its covariance is the Fisher matrix."""
+    expected, transposed = jax.vjp(model.expected, coefficients)
+    return transposed(white / jnp.sqrt(expected))[0]

@@ -1,5 +1,7 @@
 """Smooth photon spectra fitted to counts by channel: enough to undo the RMF, not for science."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -27,12 +29,23 @@ def channel_mu(responses: Responses, counts: ArrayLike, weighted: bool = False) 
     Photons of other energies are spread into a channel, so this depends a little on the
     spectrum. `counts` is zero outside the band in use. Without an RMF it is just μ.
     """
-    at_face_value = responses.mu(ENERGIES, weighted)
+    return _channel_mean(responses, counts, lambda energy: responses.mu(energy, weighted))
+
+
+def channel_energy(responses: Responses, counts: ArrayLike) -> np.ndarray:
+    """The mean true energy of those photons in keV, with their μ as weights."""
+    modulated = _channel_mean(responses, counts, lambda energy: energy * responses.mu(energy))
+    return modulated / np.maximum(channel_mu(responses, counts), 1e-30)
+
+
+def _channel_mean(
+    responses: Responses, counts: ArrayLike, curve: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     if (rmf := responses.rmf) is None:
-        return at_face_value
+        return curve(ENERGIES)
     true = true_spectrum(np.asarray(counts, float), rmf, responses.area(rmf.energy))
-    total, modulated = np.array([true, true * responses.mu(rmf.energy, weighted)]) @ rmf.matrix
-    return np.divide(modulated, total, out=at_face_value, where=total > 1e-12 * total.max())
+    total, weighted = np.array([true, true * curve(rmf.energy)]) @ rmf.matrix
+    return np.divide(weighted, total, out=curve(ENERGIES), where=total > 1e-12 * total.max())
 
 
 def check_gray_filter(responses: Responses, counts: ArrayLike, name: str) -> None:

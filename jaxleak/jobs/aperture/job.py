@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError, LimitError
 from jaxleak.field.apertures import ApertureLayout, AperturesLike, ShapeLike, fit_frame
+from jaxleak.field.bins import MOST_CELLS, BinsLike, TableBins
 from jaxleak.field.fitting import check_field
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
@@ -20,7 +21,6 @@ from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import AngleLike, CenterLike
 from jaxleak.jobs.aperture import checks
-from jaxleak.jobs.aperture.bins import MOST_CELLS, BinsLike, TableBins
 from jaxleak.jobs.aperture.model import BandModel
 from jaxleak.jobs.aperture.result import ApertureMeasurement
 from jaxleak.jobs.aperture.rows import table_rows

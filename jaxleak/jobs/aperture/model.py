@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxleak.field.apertures import Probe, SegmentApertures
+from jaxleak.field.bins import TableBins
 from jaxleak.field.window_model import (
     CountedLeakage,
     Received,
@@ -21,7 +22,6 @@ from jaxleak.field.window_model import (
 from jaxleak.infer.maps import ratio
 from jaxleak.io.events.columns import CHANNELS, Events
 from jaxleak.io.maps.binning import EventTerms, pixel_index
-from jaxleak.jobs.aperture.bins import TableBins
 from jaxleak.jobs.aperture.sums import BandSums, Weighting, as_own, band_sums
 from jaxleak.jobs.aperture.unmixing import Owners
 

@@ -8,13 +8,13 @@ import optax
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxleak.errors import InputError
-from jaxleak.infer.maps import ratio
-from jaxleak.jobs.extract.cells import CellBasis
+from jaxleak.infer.maps import deviance, ratio
+from jaxleak.jobs.extract.cells import Cells
 from jaxleak.jobs.extract.report import extraction
 from jaxleak.jobs.extract.result import Extraction
 from jaxleak.jobs.extract.scene import Scene
 from jaxleak.jobs.extract.settings import ExtractSettings
-from jaxleak.jobs.extract.solving import solve_on_pixels
+from jaxleak.jobs.extract.solving import solve, with_cells
 from jaxleak.model.response import Response, stack_responses
 
 _ROUND_OFF = 1e-5  # of a map's peak: how far below zero a predicted map may lie
@@ -36,6 +36,7 @@ def extract(
     mask: Bool[ArrayLike, "... ny nx"] | None = None,
     exposure: Float[ArrayLike, "... ny nx"] | None = None,
     w2: Float[ArrayLike, "detectors ny nx"] | None = None,
+    beam: float | None = None,
 ) -> Extraction:
     """The source's q and u in each pixel of `intensity`, with errors.
 
@@ -46,29 +47,37 @@ def extract(
         observed: The event sums I, Q and U.
         responses: One response for each detector, as a list or a stack.
         intensity: The source before the PSF, in any unit.
-        prior: ``"gp"``, a Gaussian process; ``"laplacian"``; ``"edge"``, a smooth map plus sharp
-            steps; or ``"tv"``, steps between flat domains.
-        prior_weight: What multiplies the prior's penalty in χ². By default the evidence chooses it.
-        length: The correlation length in arcsec. By default the evidence chooses it.
+        prior: ``"gp"``, a Gaussian process on several scales with a local amplitude;
+            ``"laplacian"``; ``"edge"``, a smooth map plus sharp steps; or ``"tv"``, flat domains.
+        prior_weight: What multiplies the prior's penalty in χ². By default the data choose it.
+        length: The correlation length in arcsec. By default the data choose it. With this or a
+            weight, ``"gp"`` is one Matérn process of variance 1/`prior_weight`.
         systematic: An error of the observed Q/I and U/I in each pixel, added to the noise. By
             default it is zero, unless the smoothing is chosen and the residuals call for one.
         method: ``"chi2"``, or ``"paper"`` for the unweighted fit of Dinsmore & Romani (2024).
         optimizer: Any optax optimizer, in place of L-BFGS or the paper's Barzilai-Borwein steps.
-        samples: Posterior draws for the error maps. With 0 the errors are NaN.
-        seed: Of the random numbers behind the weight and the errors.
+        samples: Draws of the prior's parameters, over which the posterior is averaged. With 0 it
+            is taken at their mode, and the error maps are NaN.
+        seed: Of those draws.
         mask: The observed pixels to use.
         exposure: Relative exposure of the observed pixels.
         w2: For weighted events, the sum of their squared weights in Q and U.
+        beam: The FWHM of `Extraction.beam` in arcsec; by default, one that shows something.
     """
     settings = ExtractSettings(
-        prior, prior_weight, length, systematic, method, optimizer, samples, seed
+        prior, prior_weight, length, systematic, method, optimizer, samples, seed, beam
     )
     scene = _scene(observed, stack_responses(responses), intensity, mask, exposure, w2)
-    source = np.maximum(np.asarray(scene.plain, float)[:, 0], 0)
-    levels = list(map(_flat_level, source, np.asarray(scene.observed)[:, 0], scene.exposure))
-    scene = replace(scene, background=np.ones(source.shape) * np.reshape(levels, (-1, 1, 1)))
-    solved = solve_on_pixels(scene if method == "paper" else scene.with_spikes(), settings)
-    return extraction(solved, settings, scene.intensity.shape)[0]
+    exposure, counts = np.asarray(scene.exposure)[:, 0], np.asarray(scene.counts)
+    plain = np.asarray(scene.unpolarized(), float)
+    source = ratio(np.maximum(plain[:, 0, 0], 0), exposure)
+    levels = list(map(_flat_level, source, np.asarray(scene.observed)[:, 0, 0, 0], exposure))
+    background = np.zeros((len(counts), 1, 1, 3, 3, *scene.grid.shape))
+    background[:, 0, 0, 0, 0] = exposure * np.reshape(levels, (-1, 1, 1))
+    scene = scene.with_points(background)
+    scene = with_cells(scene if method == "paper" else scene.with_spikes(), settings)
+    result, expected = extraction(solve(scene, settings), settings, scene.cells.extended.shape)
+    return replace(result, mismatch=deviance(counts.sum(0), expected.sum(0)))
 
 
 def _scene(
@@ -79,7 +88,7 @@ def _scene(
     exposure: ArrayLike | None,
     w2: ArrayLike | None,
 ) -> Scene:
-    spectra = np.reshape(np.asarray(response.mueller), (-1, 1, *response.mueller.shape[-4:]))
+    spectra = np.reshape(np.asarray(response.mueller), (-1, 1, 1, *response.mueller.shape[-4:]))
     count, shape = len(spectra), response.grid.shape
     maps = (count, *shape)
     sums = np.asarray(observed, float)
@@ -100,20 +109,18 @@ def _scene(
     w2 = sums[:, 0] if w2 is None else _per_pixel("w2", w2, maps) * (sums[:, 0] > 0)
     image = _not_negative("intensity", np.asarray(intensity, float))
     return Scene(
-        observed=sums,
+        observed=sums[:, None, None],
+        w2=w2[:, None, None],
         counts=ratio(sums[:, 0] ** 2, w2),
-        w2=w2,
-        exposure=exposure,
         grid=response.grid,
         spectra=spectra,
-        gains=None,
-        intensity=image / image.sum(),
-        spikes=np.zeros((0, *image.shape)),
-        points=np.zeros((count, 0, 3, 3, *shape)),
-        places=(),
-        background=np.zeros(maps),
-        basis=CellBasis.of(image.shape),
-        modulation=np.ones(shape),
+        gains=np.ones((count, 1, 1, 3, 1, 1)),
+        exposure=exposure[:, None],
+        cells=Cells.of(image / image.sum(), np.zeros((0, *image.shape)), 1),
+        points=np.zeros((count, 1, 0, 3, 3, *shape)),
+        activity=np.ones((1, 1)),
+        owners=np.zeros((1, 0), int),
+        levers=np.ones((1, count, 1)),
     )
 
 

@@ -19,13 +19,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--prior",
         choices=("gp", "laplacian", "edge", "tv"),
-        help="Gaussian process, Laplacian, smooth map with sharp steps, or flat domains (gp)",
+        help="several scales, Laplacian, smooth map with sharp steps, or flat domains (gp)",
     )
     group.add_argument(
-        "--prior-weight", type=parsing.positive, metavar="W", help="its weight (by the evidence)"
+        "--prior-weight", type=parsing.positive, metavar="W", help="its weight (fitted)"
     )
     group.add_argument(
-        "--length", type=parsing.positive, metavar="ARCSEC", help="of correlation (by the evidence)"
+        "--length", type=parsing.positive, metavar="ARCSEC", help="of correlation (fitted)"
     )
     group.add_argument(
         "--systematic",
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="an error of each pixel's Q/I and U/I, beside the noise (from the residuals)",
     )
     group.add_argument("--method", choices=("chi2", "paper"), help="ours or the paper's (chi2)")
-    group.add_argument("--samples", type=parsing.whole, help="posterior draws for the errors (48)")
+    group.add_argument("--samples", type=parsing.whole, help="draws of the prior's parameters (48)")
     group.add_argument("--seed", type=parsing.whole, help="of the random numbers (0)")
     group.add_argument(
         "--mean",
@@ -65,10 +65,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_scale_error(group)
     group.add_argument(
+        "--beam",
+        type=parsing.positive,
+        metavar="FWHM",
+        help="of the maps in a Gaussian beam, in arcsec (the narrowest that shows something)",
+    )
+    group.add_argument(
+        "--energy-slope", action="store_true", help="also fit maps of dq/dE and du/dE, per keV"
+    )
+    bins = group.add_mutually_exclusive_group()
+    bins.add_argument(
         "--phase-bins",
         type=parsing.whole,
         metavar="N",
         help="fit the first point source as a pulsar, in N bins of phase",
+    )
+    bins.add_argument(
+        "--phase-edges",
+        dest="phase_bins",
+        nargs="+",
+        type=parsing.number,
+        metavar="PHASE",
+        help="or in the bins between these edges",
     )
     group.add_argument(
         "--edges",
@@ -100,14 +118,15 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     keywords = options.field_options(args) | options.model_options(args)
     keywords |= options.given(args, "prior", "prior_weight", "length", "systematic", "method")
     keywords |= options.given(args, "samples", "seed", "fit_intensity", "phase_bins")
-    keywords |= options.given(args, "from_counts", "scale_err")
+    keywords |= options.given(args, "from_counts", "scale_err", "beam", "energy_slope")
     data = options.events_or_maps(args)
 
     def deliver(result: jaxleak.Extraction, own: argparse.Namespace) -> dict[str, Any]:
         summary = output.deliver(result, own, lambda found: jaxleak.plot_extraction(found))
         wanted: dict[str, Any] = regions or dict.fromkeys(["all"] if how else [])
         means = [{"region": k} | result.mean_polarization(v, **how) for k, v in wanted.items()]
-        return summary | ({"regions": means} if means else {})
+        rows = {"regions": means} if means else {}
+        return rows | summary if args.align else summary | rows
 
     if not args.edges:
         return deliver(jaxleak.extract_polarization(data, **keywords), args)

@@ -1,49 +1,50 @@
 """The posterior behind an extraction, as the arrays of its FITS product."""
 
 from collections.abc import Mapping
+from typing import NamedTuple, Self
 
-import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxleak.jobs.extract.cells import CellBasis
-from jaxleak.jobs.extract.conditioning import Information
-from jaxleak.jobs.extract.linear import Unknowns, WhitenedMaps
-from jaxleak.jobs.extract.posterior import Posterior
-from jaxleak.jobs.extract.uncertainty import Errors
-from jaxleak.model.grid import Grid
+from jaxleak.infer.gaussian import Posterior
+from jaxleak.infer.layers import Layers
+from jaxleak.jobs.extract.cells import Cells
 
-
-def posterior_arrays(errors: Errors) -> dict[str, np.ndarray]:
-    data = jax.device_get(errors.posterior.data)
-    sources = errors.source, errors.offset, *errors.further
-    arrays = {
-        "KERNELS": np.array([data.kernels.real, data.kernels.imag]),
-        "POINTS": np.asarray(data.points, data.kernels.real.dtype),
-        "GAIN": np.asarray(data.gain, data.kernels.real.dtype),
-        "TARGET": data.target,
-        "EXTENDED": errors.extended,
-        "SPIKES": errors.spikes,
-        "KNOTS": errors.basis.knots,
-        "POWER": errors.posterior.power,
-        "FIELD": np.array([source.field for source in sources]),
-        "POINT_QU": np.array([source.points for source in sources]),
-        "JITTER": errors.jitter,
-        "LEAKAGE": None if errors.leakage is None else errors.leakage.astype(np.float32),
-    }
-    return {f"POST_{name}": array for name, array in arrays.items() if array is not None}
+_PREFIX = "POST_"
+_PARTS = ("response", "data", "variances", "jitter", "estimate", "further")
 
 
-def stored_errors(arrays: Mapping[str, np.ndarray], factor: int) -> Errors:
-    """The inverse of `posterior_arrays`. Version 1 has no knots, and does not hold the data."""
-    stored = {name.removeprefix("POST_"): array for name, array in arrays.items()}
-    gain, (real, imaginary), image = stored["GAIN"], stored["KERNELS"], stored["EXTENDED"]
-    basis = CellBasis(factor, image.shape, stored.get("KNOTS", np.zeros((0, *image.shape))))
-    target = stored.get("TARGET", np.full_like(gain[:, 0], np.nan))
-    grid = Grid.of(gain, 1.0)
-    data = WhitenedMaps(
-        real + 1j * imaginary, stored["POINTS"], gain, target, basis.gather(image), grid
-    )
-    source, offset, *further = map(Unknowns, stored["FIELD"], stored["POINT_QU"])
-    posterior = Posterior(data, Information.of(data), stored["POWER"])
-    optional = stored.get("JITTER"), stored.get("LEAKAGE")
-    return Errors(posterior, basis, source, offset, image, stored["SPIKES"], further, *optional)
+class Stored(NamedTuple):
+    """All that a question to an extraction needs.
+
+    Attributes:
+        leakage: The compressed leakage that was removed, and what 1σ of a and of b changes in it.
+            It is empty if that is not known.
+    """
+
+    posterior: Posterior
+    cells: Cells
+    leakage: Float[np.ndarray, "maps b modes"]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """By the names of their extensions."""
+        parts = {name: getattr(self.posterior, name) for name in _PARTS}
+        parts |= {"extended": self.cells.extended, "spikes": self.cells.spikes}
+        for index, (y, x) in enumerate(self.posterior.layers.axes):
+            parts |= {f"y{index}": y, f"x{index}": x}
+        parts["leakage"] = self.leakage
+        return {_PREFIX + k.upper(): np.asarray(v) for k, v in parts.items() if v is not None}
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, np.ndarray], factor: int) -> Self:
+        """The inverse of `arrays`, for cells of `factor` pixels."""
+        parts = by_part(arrays)
+        layers = range(sum(name[1:].isdigit() for name in parts) // 2)
+        axes = tuple((parts[f"y{index}"], parts[f"x{index}"]) for index in layers)
+        posterior = Posterior(layers=Layers(axes), **{k: parts[k] for k in _PARTS if k in parts})
+        cells = Cells.of(parts["extended"], parts["spikes"], factor)
+        return cls(posterior, cells, parts["leakage"])
+
+
+def by_part(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(_PREFIX).lower(): array for name, array in arrays.items()}

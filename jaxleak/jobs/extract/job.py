@@ -10,17 +10,17 @@ import numpy as np
 import optax
 
 from jaxleak.errors import InputError
+from jaxleak.field.bins import BinsLike, TableBins
 from jaxleak.field.fitted import Field
 from jaxleak.field.fitting import check_field
 from jaxleak.field.framing import Frame, MapsLike, frame_observation
 from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
-from jaxleak.field.intensity import fit_mended_field
+from jaxleak.field.intensity import MendedField, fit_mended_field
 from jaxleak.field.misfit import warn_of_misfit
 from jaxleak.field.options import BackgroundLike, FieldOptions, Positions, StretchLike
 from jaxleak.field.padding import SIDES, crop, padded_side
 from jaxleak.infer.devices import total
-from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.misfit import measure_misfit
 from jaxleak.io.events.observation import Observation, as_observation
 from jaxleak.io.images.sky_image import ImageLike
@@ -28,27 +28,29 @@ from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.maps.reading import is_binned, read_binned
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import Center, SkyGrid
-from jaxleak.jobs.extract.hardness import with_best_weights
 from jaxleak.jobs.extract.observed import (
     background_priors,
     field_scene,
-    with_backgrounds,
-    with_noise,
-    with_own_leakage,
+    with_intensity,
+    with_leakage,
+    with_local_spectra,
+    with_slopes,
 )
-from jaxleak.jobs.extract.priors import POINT_SPREAD
-from jaxleak.jobs.extract.pulse import check_phases, with_pulse
-from jaxleak.jobs.extract.report import extraction
+from jaxleak.jobs.extract.priors import MEAN_SPREAD, POINT_SPREAD
+from jaxleak.jobs.extract.pulse import phase_bins_of, with_pulse
+from jaxleak.jobs.extract.report import extraction, point_shares, single_sum
 from jaxleak.jobs.extract.result import Extraction
 from jaxleak.jobs.extract.settings import ExtractSettings
-from jaxleak.jobs.extract.solving import solve_on_cells, solve_on_pixels
-from jaxleak.jobs.extract.uncertainty import LEAKAGE_KEYS
+from jaxleak.jobs.extract.slices import sliced, whole_maps
+from jaxleak.jobs.extract.solving import Solved, solve, with_cells
 from jaxleak.jobs.extract.unimaged import with_own_image
 from jaxleak.model.params import Scale
 from jaxleak.model.sky import Image
 from jaxleak.summary import plain
+from jaxleak.units import in_unit
 
 _MOST_PADDED, _MOST_GROWTH = 125, 1.5  # pixels along a side, and the factor on their number
+_INTENSITY_DRAWS = 3
 
 
 def extract_polarization(
@@ -80,7 +82,9 @@ def extract_polarization(
     fit_intensity: bool | None = None,
     from_counts: bool = False,
     scale_err: ScaleError | None = None,
-    phase_bins: int | None = None,
+    phase_bins: BinsLike = None,
+    beam: float | None = None,
+    energy_slope: bool = False,
 ) -> Extraction:
     """The source's q and u maps with errors, in the astrometric frame of `intensity`.
 
@@ -89,11 +93,14 @@ def extract_polarization(
 
     Args:
         intensity: A sharp image of the source. Without one, it is recovered from the counts.
-        weights: As for `bin_events`. By default μ, if that lowers the errors, or else ``"none"``.
+        weights: As for `bin_events`. By default each event is weighted by its μ.
         fit_intensity: Whether the image is fitted to the counts; by default, if they contradict it.
         from_counts: Also remove the leakage that the counts less the model show.
         scale_err: The uncertainty of the scales (a, b), for `q_sys` and `u_sys`.
-        phase_bins: Fit the first of `point_sources` as a pulsar, in so many equal bins of phase.
+        phase_bins: Fit the first of `point_sources` as a pulsar, in so many equal bins of phase,
+            or in the bins between these edges.
+        beam: The FWHM of `Extraction.beam` in arcsec; by default, one that shows something.
+        energy_slope: Also fit dq/dE and du/dE, in the maps and for each point source.
     """
     options = FieldOptions(
         intensity=intensity,
@@ -114,7 +121,15 @@ def extract_polarization(
     )
     scale_errors = as_scale_error(scale_err)
     settings = ExtractSettings(
-        prior, prior_weight, length, systematic, method, optimizer, samples, seed
+        prior,
+        prior_weight,
+        length,
+        systematic,
+        method,
+        optimizer,
+        samples,
+        seed,
+        in_unit(beam, "arcsec"),
     )
     paper, data = method == "paper", _opened(observation, band)
     if paper and (phase_bins is not None or from_counts):
@@ -123,44 +138,48 @@ def extract_polarization(
         raise InputError(
             "with no image the intensity must be fitted: give one, or let it be fitted"
         )
+    events = isinstance(data, Observation) and not paper
+    if energy_slope and not (events and settings.is_gaussian):
+        raise InputError("slopes in energy need the event files, and the prior gp or laplacian")
+    bins = TableBins(np.zeros(0), None, None)
     if phase_bins is not None:
-        check_phases(data, phase_bins, len(sky_positions(point_sources)))
+        bins = phase_bins_of(data, band, phase_bins, len(sky_positions(point_sources)))
+        data = bins.select(data)  # type: ignore[arg-type]
+    if events:
+        options = replace(options, weights=weights or "mu")
 
     frame = frame_observation(data, with_own_image(data, options) if intensity is None else options)
     if not frame.wide.polarized:
         raise InputError("counts images (CMAP) hold no Q and U: give event files or PMAP files")
     sky, frame = frame.sky, replace(frame, named=intensity is not None)
-    if not paper:
-        frame = _padded_if_cheap(frame if weights else with_best_weights(frame))
     if fit_intensity is None and (paper or intensity is None):
         fit_intensity = intensity is None
-    field = fit_mended_field(frame, options, fit_intensity)
+    frame = frame if paper else _padded_if_cheap(frame)
+    field = fit_mended_field(frame, options, fit_intensity, _INTENSITY_DRAWS)
     check_field(field)
 
-    scene = field_scene(field)
-    if paper:
-        result, _ = extraction(solve_on_pixels(scene, settings), settings, sky.shape)
-        return _on_the_sky(result, field, sky, [])
+    backgrounds = background_priors(field) * (not paper)
+    slices = sliced(field, bins) if events else whole_maps(field)
+    scene, pivot, leaks = field_scene(field, slices, backgrounds), None, list[np.ndarray]()
+    scene = with_cells(scene if paper else scene.with_spikes(), settings)
+    if events:
+        scene = with_local_spectra(scene, slices)
+    if energy_slope:
+        scene, pivot = with_slopes(scene, field, slices)
+    if phase_bins is not None:
+        scene, pulse = with_pulse(scene, field, slices, bins)
+    if not paper:
+        scene, leaks = with_leakage(scene, field, bool(from_counts), scale_errors)
+    draws = field.draws if isinstance(field, MendedField) else ()
+    solved = solve(scene, settings, leaks, [with_intensity(scene, draw) for draw in draws])
 
-    use_counts, priors = bool(from_counts), background_priors(field)
-    scene = with_own_leakage(with_noise(scene, field), field, use_counts, scale_errors)
-    scene = scene.with_spikes()
-    sources, scene = scene.points.shape[1], with_backgrounds(scene, field, priors)
-    if phase_bins is not None:
-        assert frame.observation is not None
-        scene, pulse = with_pulse(scene, field, frame.observation, phase_bins)
-    solved = solve_on_cells(scene, settings, field.intensity_noise)
-    result, points = extraction(solved, settings, sky.shape)
-    if phase_bins is not None:
-        rows, mean = pulse.measured(solved.errors)
-        pulsar = result.point_sources[len(scene.spikes)]
-        pulsar |= {key: value for key, value in mean.row().items() if key in pulsar}
-        pulsar |= dict.fromkeys(pulsar.keys() & LEAKAGE_KEYS)
-        result = replace(result, pulse=plain(rows))
-    backgrounds = list(map(_background, points[sources:], priors))
-    provenance = result.provenance | {"from_counts": use_counts, "scale_err": scale_errors}
-    provenance |= {"phase_bins": phase_bins}
-    return _on_the_sky(replace(result, _free=True, provenance=provenance), field, sky, backgrounds)
+    places = [np.asarray(point.position) for point in field.sources[1:]]  # type: ignore[union-attr]
+    result, _ = extraction(solved, settings, sky.shape, places)
+    provenance = result.provenance | {"from_counts": bool(from_counts), "scale_err": scale_errors}
+    provenance |= {"phase_bins": phase_bins, "energy_slope": bool(energy_slope)}
+    rows = [] if phase_bins is None else plain(pulse.rows(solved))
+    result = replace(result, pulse=rows, pivot=pivot, provenance=provenance, _free=not paper)
+    return _on_the_sky(result, field, sky, solved, backgrounds)
 
 
 def extract_bands(
@@ -200,19 +219,29 @@ def _padded_if_cheap(frame: Frame) -> Frame:
     return frame.with_padding() if cheap or side == SIDES[0] else frame
 
 
-def _background(found: Ellipse, prior: np.ndarray) -> dict[str, float]:
-    """A background's Q/I and U/I, from its unknowns."""
-    unit = prior[2] / POINT_SPREAD
-    return {
-        "background_q": prior[0] + unit * found.q,
-        "background_q_err": unit * found.q_err,
-        "background_u": prior[1] + unit * found.u,
-        "background_u_err": unit * found.u_err,
-    }
+def _backgrounds(solved: Solved, priors: np.ndarray) -> list[dict[str, float]]:
+    """Each detector's background's Q/I and U/I, if they were fitted."""
+    rows = []
+    for shares, (*means, spread) in zip(point_shares(solved)[-len(priors) :], priors, strict=True):
+        found, unit, row = single_sum(solved, shares), spread / POINT_SPREAD, {}
+        for name, mean in zip("qu", means, strict=True):
+            row[f"background_{name}"] = mean + unit * found[name]
+            row[f"background_{name}_err"] = unit * found[f"{name}_err"]
+        rows.append(row if spread else {})
+    return rows
+
+
+def _net(result: Extraction, solved: Solved) -> dict[str, Any]:
+    """The mean of the map; or that of the point sources, if the map has too little flux for one."""
+    mean, points = result.mean_polarization(), result.point_sources
+    if mean.q_err < MEAN_SPREAD or not points:
+        return {"mean_of": "map"} | mean
+    shares = np.average(point_shares(solved)[: len(points)], 0, [row["share"] for row in points])
+    return {"mean_of": "point sources"} | single_sum(solved, shares)
 
 
 def _on_the_sky(
-    result: Extraction, field: Field, sky: SkyGrid, backgrounds: list[dict[str, float]]
+    result: Extraction, field: Field, sky: SkyGrid, solved: Solved, backgrounds: np.ndarray
 ) -> Extraction:
     """`result` with its place on the sky, the fits to the counts, and its net polarization."""
     for row in (*result.point_sources, *result.knots):
@@ -220,7 +249,7 @@ def _on_the_sky(
     rows = zip(field.segments(), result.detectors, strict=True)
     segments = plain([row | {"chi2_qu": fitted["chi2_qu"]} for row, fitted in rows])
     detectors = [_detector(segments, du) for du in sorted(set(field.maps.du))]
-    for detector, background in zip(detectors, backgrounds, strict=False):
+    for detector, background in zip(detectors, _backgrounds(solved, backgrounds), strict=True):
         detector |= plain(background)
     counts = field.maps.counts
     noise = np.repeat(2 * counts[:, None], 2, 1)
@@ -236,10 +265,10 @@ def _on_the_sky(
         misfit=misfit.sigma,
         detectors=detectors,
         segments=segments,
-        _net=dict(result.mean_polarization()) if result.provenance["samples"] else {},
+        _net=_net(result, solved) if result.provenance["samples"] else {},
         mismatch=crop(field.mismatch, sky.shape),
         residuals=crop(result.residuals, sky.shape),
-        intensity_fitted=field.intensity_noise is not None,
+        intensity_fitted=isinstance(field, MendedField),
         sky=sky,
         provenance=plain(field.provenance | result.provenance),
     )

@@ -1,63 +1,105 @@
-"""The χ² of observed Q and U sums, for a source with a known intensity and free q and u maps.
+"""The derivative of a scene's Q in its q, which is also that of U in u, summed over the cells.
 
-Given the counts in a pixel, its sums are ``I_obs · (Q, U)_pred / I_pred``. With I_pred held at a
-recent estimate that is linear in the source's polarization, and exposure cancels.
+It leaves out a few percent: that q shows a little in U and in I, and that each band and zone has
+its own kernel. That changes the errors as little, and the mean not at all, since the residuals
+that are compressed with it come from the scene itself.
 """
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
-from jaxleak.model.expected import convolve
+from jaxleak.infer.layers import along_axes
+from jaxleak.infer.noise import divide
+from jaxleak.jobs.extract.cells import Axes, hats
+from jaxleak.jobs.extract.scene import Scene, floored
+from jaxleak.model.expected import convolve, kernel_spectra
+from jaxleak.model.fourier import fft_shape, inverse, lag_grid
 from jaxleak.model.grid import Grid
 
-AnyArray = Array | np.ndarray
 
-
-class Unknowns(NamedTuple):
-    """What an extraction solves for."""
-
-    field: Float[AnyArray, "2 ly lx"]
-    """q and u of the extended source, on a periodic lattice that holds it in its first corner."""
-    points: Float[AnyArray, "points 2"]
-    """q and u of each part that has a fixed shape: a point source, a background or a knot."""
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class WhitenedMaps:
-    """Observed maps, and how they depend on the source's polarization.
+class LinearModel(NamedTuple):
+    """From unknowns of the shape (1, fields, n) to the sums in cells, in units of their noise.
 
     Attributes:
-        kernels: The block of the Mueller matrix that takes the source's Q and U to the observed.
-        points: The same block in real space for each of `Unknowns.points`, times its flux.
-        gain: From predicted (Q, U) to observed ones in units of their noise; zero where empty.
-        target: The observed (Q, U) in those units, less the leakage of the intensity.
-        intensity: The extended source.
-        grid: That of the observed maps. Only its shape counts.
+        spectra: Each segment's kernel.
+        flux: The extended source at the corners.
+        extended: From the convolution of those two to the sums in each band.
+        points: The sums for a unit of each point's q.
+        gain: From expected sums to observed ones, in units of their `noise`.
+        summed: The matrices that sum pixels over the cells.
     """
 
-    kernels: Complex[AnyArray, "segments 2 2 kx ky"]
-    points: Float[AnyArray, "segments points 2 2 ny nx"]
-    gain: Float[AnyArray, "segments 2 2 ny nx"]
-    target: Float[AnyArray, "segments 2 ny nx"]
-    intensity: Float[AnyArray, "sy sx"]
-    grid: Grid = field(metadata={"static": True})
+    spectra: Complex[Array, "s 1 1 kx ky"]
+    flux: Float[Array, "cy cx"]
+    extended: Float[Array, "s b y x"]
+    points: Float[Array, "s b points y x"]
+    gain: Float[Array, "s b k y x"]
+    noise: Float[Array, "s b k y x"]
+    activity: Float[Array, "k 1+points"]
+    owners: Int[Array, "k points"]
+    levers: Float[Array, "fields s b"]
+    summed: Axes
+
+    def __call__(self, unknowns: Array) -> Float[Array, "s b k y x"]:
+        total = 0 * self.gain
+        for lever, values in zip(self.levers, unknowns[0], strict=True):
+            corners, singles = jnp.split(values, [self.flux.size])
+            source = self.flux * corners.reshape(self.flux.shape)
+            blurred = convolve(self.spectra, source[None], Grid.of(self.gain, 1.0))
+            sums = self.activity[:, :1, None] * (self.extended * blurred)[:, :, None]
+            amplitudes = self.activity[:, 1:] * singles[self.owners]
+            for index in range(self.points.shape[2]):
+                sums += amplitudes[:, index, None, None] * self.points[:, :, index, None]
+            total += lever[..., None, None, None] * sums
+        return self.gain * total
+
+    @jax.jit
+    def whitened(self, residuals: Float[Array, "s b k 2 ny nx"]) -> list[Array]:
+        """The `residuals` of Q, and of U, in the cells and in units of their noise."""
+        return [divide(along_axes(self.summed, residuals[:, :, :, n]), self.noise) for n in (0, 1)]
 
 
-def whitened_model(source: Unknowns, data: WhitenedMaps) -> Float[Array, "segments 2 ny nx"]:
-    """What the source's polarization adds to the observed Q and U, in units of their noise."""
-    sy, sx = data.intensity.shape
-    polarized = jnp.asarray(data.intensity * source.field[:, :sy, :sx])
-    sums = convolve(jnp.asarray(data.kernels), polarized, data.grid)
-    sums += (data.points * source.points[:, None, :, None, None]).sum((1, 3))
-    return data.gain[:, :, 0] * sums[:, None, 0] + data.gain[:, :, 1] * sums[:, None, 1]
+@jax.jit
+def linearized(scene: Scene, plain: Array, systematic: float) -> LinearModel:
+    """About the sums `plain`. `systematic` is an error of Q/I in each pixel, beside the noise."""
+    cells, shape = scene.cells, scene.cells.extended.shape
+    axes = [
+        _matrices(*n, cells.factor) for n in zip(scene.grid.shape, shape, cells.shape, strict=True)
+    ]
+    summed, lags = zip(*axes, strict=True)
+    grid, flux = Grid((len(summed[0]), len(summed[1])), 1.0), cells.gather(cells.extended)
+    kernels = scene.spectra[:, :, :, 1, 1].mean(2).sum(1) + scene.spectra[:, :, :, 2, 2].mean(
+        2
+    ).sum(1)
+    kernels = inverse(kernels, fft_shape(scene.grid, shape), size=lag_grid(scene.grid, shape).shape)
+    spectra = kernel_spectra(along_axes(lags, kernels), grid, cells.shape)[:, None, None]
+
+    # A uniform q is made exact, which brings in the vignetting and each band's μ.
+    uniform = scene.seen(cells.extended * np.array([0, 1, 0])[:, None, None])[:, :, 1]
+    coarse = convolve(spectra, flux[None], grid)
+    extended = along_axes(summed, jnp.maximum(uniform, 0)) / floored(coarse)
+    # The points have one shape in all bands too, or that difference would pass for information.
+    points = along_axes(summed, scene.points[:, :, :, 1, 1] + scene.points[:, :, :, 2, 2]) / 2
+    totals = points.sum((3, 4), keepdims=True)
+    points = points.sum(1, keepdims=True) * divide(totals, totals.sum(1, keepdims=True))
+
+    w2 = scene.w2 * (1 + systematic**2 * scene.counts / 2)[:, None, None]
+    noise = jnp.sqrt(2 * along_axes(summed, w2))
+    observed, expected = (along_axes(summed, one[:, :, :, 0]) for one in (scene.observed, plain))
+    gain = divide(observed / floored(expected), noise)
+    parts = scene.activity, scene.owners, scene.levers
+    return LinearModel(spectra, flux, extended, points, gain, noise, *parts, summed)  # type: ignore[arg-type]
 
 
-def map_chi2(source: Unknowns, data: WhitenedMaps) -> Float[Array, ""]:
-    """χ² of Q and U over all pixels and segments."""
-    return ((whitened_model(source, data) - data.target) ** 2).sum()
+def _matrices(pixels: int, sources: int, corners: int, factor: int) -> tuple[np.ndarray, ...]:
+    """Along one axis: from observed pixels to cells, and from a kernel's lags to those of cells."""
+    summed = np.equal.outer(range(-(-pixels // factor)), np.arange(pixels) // factor) * 1.0
+    # The kernel at the corners is that which interpolates best to the pixels' own.
+    lag = np.arange(1 - sources, pixels)
+    in_cell = np.equal((lag - lag[:, None]) // factor, 0) * 1.0
+    shares = hats(np.arange(1 - corners, len(summed)), lag / factor)
+    return summed, np.linalg.solve(shares @ shares.T + 1e-6 * np.eye(len(shares)), shares) @ in_cell

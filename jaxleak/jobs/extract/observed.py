@@ -1,6 +1,7 @@
 """The scene of an observation, from its fitted field."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,166 +10,173 @@ from jaxtyping import Array, Float
 
 from jaxleak.field.fitted import Field
 from jaxleak.field.from_counts import missed_leakage
-from jaxleak.field.padding import padded
+from jaxleak.field.intensity import IntensityDraw
+from jaxleak.field.unfolding import channel_energy
 from jaxleak.infer.maps import ratio
 from jaxleak.infer.noise import divide
-from jaxleak.jobs.extract.cells import CellBasis
-from jaxleak.jobs.extract.hardness import local_factors
+from jaxleak.io.events.columns import CHANNELS, ENERGIES
+from jaxleak.jobs.extract.cells import Cells
 from jaxleak.jobs.extract.priors import POINT_SPREAD
 from jaxleak.jobs.extract.scene import Scene
-from jaxleak.model.expected import ImageKernels, image_kernels, kernel_spectra, mueller_maps
+from jaxleak.jobs.extract.slices import Slices
+from jaxleak.model.expected import image_kernels, kernel_spectra, mueller_maps
 from jaxleak.model.filters import smooth
-from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
-from jaxleak.model.sky import Image, Point
-
-_WEIGHT_SCALE = 15.0  # arcsec over which the events' mean squared weight is taken
+from jaxleak.model.instrument import Instrument
+from jaxleak.model.sky import Image
 
 _BACKGROUND_SPREAD = 0.2  # σ of the prior on a background's Q/I and U/I, beside a free map
-
-
-def total_fluxes(field: Field) -> Float[np.ndarray, " segments"]:
-    """What the maps of a scene are to be multiplied by."""
-    return field.fluxes.sum(1) + 1e-6
-
-
-def field_scene(field: Field) -> Scene:
-    """The field as it is, with an unpolarized background and one spectrum."""
-    maps, grid, (image, *points) = field.maps, field.sky.grid, field.sources
-    assert isinstance(image, Image)
-    shape, total = np.shape(image.intensity), total_fluxes(field)
-    kernels = [image_kernels(one, image, padded(grid)) for one in field.instruments]
-    matrices = [[mueller_maps(one, p, padded(grid)) for p in points] for one in field.instruments]
-    spectra, gains, mueller = _stacked(kernels, matrices, field.fluxes / total[:, None], grid)
-    weight = field.background_weights[0] / total
-    return Scene(
-        observed=maps.stokes,
-        counts=maps.counts,
-        w2=maps.w2 * (maps.exposure > 0),
-        exposure=maps.exposure,
-        grid=grid,
-        spectra=spectra,
-        gains=gains,
-        intensity=np.asarray(image.intensity, float),
-        spikes=np.zeros((0, *shape)),
-        points=mueller,
-        places=tuple(tuple(point.position) for point in points if isinstance(point, Point)),  # type: ignore[arg-type, misc]
-        background=_per_exposure(field.background_counts, weight, maps.exposure),
-        basis=CellBasis.of(shape),
-        modulation=np.ones(grid.shape),
-    )
-
-
-def with_noise(scene: Scene, field: Field) -> Scene:
-    """`scene` with the noise of weighted events."""
-    if field.maps.weights == "none":
-        return scene
-    sums = scene.observed, scene.counts, scene.w2, scene.plain
-    observed, w2 = _given_counts(*sums, _to_sums(field), field.expected_counts, scene.grid)
-    return replace(scene, observed=observed, w2=w2)
-
-
-def with_own_leakage(
-    scene: Scene, field: Field, use_counts: bool, scale_err: Float[np.ndarray, " 2"]
-) -> Scene:
-    """`scene` with the μ and the leakage of each place.
-
-    The leakage that the kernels miss is taken off the observed Q and U: that of a spectrum which
-    varies, and with `use_counts` what the counts less the model show.
-    """
-    maps, expected = field.maps, np.asarray(field.expected_counts)
-    modelled = _to_sums(field)[:, None] * np.asarray(scene.plain)[:, 1:]
-    # The fit itself takes off the model's leakage, scaled by the counts.
-    in_fit = modelled * ratio(maps.counts, expected)[:, None]
-    missed = np.zeros(modelled.shape)
-    if (local := local_factors(field)) is not None:
-        modulation, leakage = local
-        change = window(np.pad(leakage - 1, max(scene.intensity.shape)), scene.intensity.shape)
-        seen = np.asarray(scene.seen(scene.intensity, change, 0, 0))
-        missed += _to_sums(field)[:, None] * seen[:, 1:]
-        # The events' own energies already tell what the vignetting does to μ.
-        scene = replace(scene, modulation=modulation, gains=_as_in_i(scene.gains))
-
-    measured = missed_leakage(maps, field.instruments, expected, modelled, use_counts)
-    found = measured.leakage
-    # Where the counts show a misfit, their leakage replaces that scaling.
-    missed += found + (modelled - in_fit) * found.any((1, 2, 3), keepdims=True)
-    doubts = scale_err[:, None, None, None, None] * measured.slopes
-    observed = np.asarray(scene.observed) - np.pad(missed, [(0, 0), (1, 0), (0, 0), (0, 0)])
-    return replace(scene, observed=observed, leakage=np.array([in_fit + missed, *doubts]))
-
-
-def _to_sums(field: Field) -> Float[np.ndarray, "segments ny nx"]:
-    return total_fluxes(field)[:, None, None] * field.maps.exposure
+_SPECTRAL_SCALE = 7.0  # arcsec: σ of the smoothing of a band's counts, which is less than the PSF's
+_SPECTRAL_SPREAD = 0.5  # σ of the prior on a band's share of them, over its mean share
 
 
 def background_priors(field: Field) -> Float[np.ndarray, "detectors 3"]:
     """The Q/I and U/I of each detector's background before the map is fitted, and their σ."""
-    detectors = sorted(set(field.maps.du)) if field.polarized_background else []
-    if not field.background_is_measured:
-        return np.tile([0.0, 0.0, _BACKGROUND_SPREAD], (len(detectors), 1))
+    detectors = sorted(set(field.maps.du))
+    if not field.background_is_measured or not field.polarized_background:
+        return np.tile([0, 0, _BACKGROUND_SPREAD * field.polarized_background], (len(detectors), 1))
     found = map(field.background_polarization, detectors)
     return np.array([[one.q, one.u, np.hypot(one.q_err, one.u_err) / np.sqrt(2)] for one in found])
 
 
-def with_backgrounds(scene: Scene, field: Field, priors: np.ndarray) -> Scene:
-    """`scene` with one more of `points` for each detector's background.
+def field_scene(field: Field, slices: Slices, backgrounds: Float[np.ndarray, "du 3"]) -> Scene:
+    """The steady scene, whose last points are the `backgrounds` of the detectors.
 
-    Its unknowns count from the prior's mean, in the unit that gives them the spread of the others.
+    Their unknowns count from the prior's mean, in the unit that gives them a point's spread.
     """
-    if not len(priors):
-        return scene
-    matrices = np.zeros((len(priors), 3, 3))
-    matrices[:, 1:, 0] = priors[:, :2]
-    matrices[:, [1, 2], [1, 2]] = priors[:, 2:] / POINT_SPREAD
-    i_weight, qu_weight = field.background_weights
-    owner = np.equal.outer(field.maps.du, sorted(set(field.maps.du)))
-    matrices = (owner * (qu_weight / i_weight)[:, None])[:, :, None, None] * matrices
-    return replace(
-        scene, points=_appended(scene.points, matrices, scene.background, scene.modulation)
+    maps, grid, (image, *points) = field.maps, field.sky.grid, field.sources
+    assert isinstance(image, Image)
+    count, bands = slices.i_weight.shape[:2]
+    spectra, gains, matrices = [], [], []
+    for s, b in np.ndindex(count, bands):
+        own = [_in_band(field, slices, s, b, source) for source in range(len(field.sources))]
+        kernels, gain = image_kernels(own[0], image, grid)
+        spectra.append(_transformed(kernels, grid, np.shape(image.intensity)))
+        gains.append(gain)
+        matrices.append([mueller_maps(*pair, grid) for pair in zip(own[1:], points, strict=True)])
+    exposure = maps.exposure[:, None, None] * (field.fluxes[:, None, :, None, None] + 1e-6)
+    sources = np.reshape(matrices, (count, bands, len(points), 3, 3, *grid.shape))
+
+    weights = slices.i_weight, slices.qu_weight
+    i, qu = np.sum(np.array(weights) * field.background_spectrum[:, None], -1)[..., None]
+    flat = np.zeros((count, bands, len(backgrounds), 3, 3))
+    flat[..., 0, 0], flat[..., 1:, 0] = i, qu[..., None] * backgrounds[:, :2]
+    flat[..., 1, 1] = flat[..., 2, 2] = qu * backgrounds[:, 2] / POINT_SPREAD
+    flat *= np.equal.outer(maps.du, sorted(set(maps.du)))[:, None, :, None, None]
+    flat = np.einsum("sbpca,syx->sbpcayx", flat, field.background_counts, dtype=float)
+    every = np.concatenate([sources * exposure[:, :, 1:, None, None], flat], 2, dtype=np.float32)
+
+    intensity = np.asarray(image.intensity, float)
+    return Scene(
+        observed=slices.observed,
+        w2=slices.w2,
+        counts=maps.counts,
+        grid=grid,
+        spectra=np.reshape(spectra, (count, bands, *spectra[0].shape)),
+        gains=np.reshape(gains, (count, bands, *gains[0].shape)),
+        exposure=np.repeat(exposure[:, :, 0], bands, 1),
+        cells=Cells.of(intensity, np.zeros((0, *intensity.shape)), 1),
+        points=every,
+        activity=np.ones((1, 1 + every.shape[2])),
+        owners=np.arange(every.shape[2])[None],
+        levers=np.ones((1, count, bands)),
     )
 
 
-@jax.jit
-def _stacked(
-    kernels: list[ImageKernels], matrices: list[list[Array]], shares: Array, grid: Grid
-) -> tuple[Array, Array, Array]:
-    gains = jnp.stack([one.gains for one in kernels])
-    spectra = kernel_spectra(jnp.array([one.kernels for one in kernels]), grid, gains.shape[-2:])
-    points = jnp.zeros((len(kernels), 0, 3, 3, *grid.shape))
-    if matrices[0]:
-        points = window(jnp.array(matrices), grid.shape) * shares[:, 1:, None, None, None, None]
-    return spectra * shares[:, 0, None, None, None, None, None], gains, points
+def _in_band(field: Field, slices: Slices, segment: int, band: int, source: int) -> Instrument:
+    """The instrument that gives a source's sums in one band, with the PSF of its mean energy."""
+    one, weight = field.instrument_of(segment, source), slices.qu_weight[segment, band]
+    params = one.params.weighted(slices.i_weight[segment, band], weight)
+    if slices.i_weight.shape[1] == 1:
+        return replace(one, params=params)
+    energy = np.average(field.maps.energy, weights=(weight > 0) * params.weight + 1e-30)
+    return replace(one, params=params, energy=np.array([energy]))
+
+
+def with_local_spectra(scene: Scene, slices: Slices) -> Scene:
+    """`scene` with the extended source as hard or soft in each place as its counts show it to be.
+
+    That decides how much of a band's polarization the background and the point sources dilute.
+    """
+    parts = scene.observed, slices.counts, scene.unpolarized(), scene.expected(scene.origin)
+    return replace(scene, exposure=scene.exposure * _band_factors(*parts, scene.grid))
+
+
+def with_slopes(scene: Scene, field: Field, slices: Slices) -> tuple[Scene, float]:
+    """`scene` with a slope in energy beside every q and u, and the pivot in keV.
+
+    That is the energy at which the two are least correlated.
+    """
+    maps = field.maps
+    channels, counts = np.searchsorted(ENERGIES, maps.energy), np.zeros((len(maps), CHANNELS))
+    counts[:, channels] = maps.spectrum
+    energy = np.array(list(map(channel_energy, maps.responses, counts)))[:, None, channels]
+    signal = slices.qu_weight * (maps.spectrum * maps.mu)[:, None]
+    energies = ratio(np.sum(signal * energy, -1), signal.sum(-1))
+    total = np.asarray(scene.expected(scene.origin))[:, :, 0, 0]
+    source = total - np.asarray(scene.points)[:, :, -len(set(maps.du)) :, 0, 0].sum(2)
+    # I weights the events by μ once more than Q does, so this counts each with about its μ².
+    information = np.sum(ratio(source**2, total), (2, 3))
+    pivot = round(float(np.average(energies, weights=information)), 1)
+    return replace(scene, levers=np.array([np.ones_like(energies), energies - pivot])), pivot
+
+
+def with_leakage(
+    scene: Scene, field: Field, use_counts: bool, scale_err: Float[np.ndarray, " 2"]
+) -> tuple[Scene, list[np.ndarray]]:
+    """The leakage that the fit takes off Q and U, and what 1σ of a and of b changes in that.
+
+    With `use_counts`, the leakage that the counts less the model show is taken off `scene` first.
+    """
+    maps, observed = field.maps, np.asarray(scene.observed)
+    sources = replace(scene, points=np.array(scene.points))
+    sources.points[:, :, -len(set(maps.du)) :, 1:] = 0  # a background's Q and U are no leakage
+    plain = sources.expected(scene.origin)
+    in_fit = observed[:, :, :, 1:] - np.asarray(scene.residuals(plain))
+    modelled = np.asarray(plain)[:, :, :, 1:]
+    measured = missed_leakage(
+        maps, field.instruments, field.expected_counts, modelled.sum((1, 2)), use_counts
+    )
+    # Each band and bin has its share of these maps, as it has of the model's leakage.
+    shares = np.abs(modelled).sum((3, 4, 5), keepdims=True)
+    shares = ratio(shares, shares.sum((1, 2), keepdims=True))
+    found = shares * measured.leakage[:, None, None]
+    # Where the counts show a misfit, their leakage replaces the scaling by the counts.
+    missed = found + (modelled - in_fit) * found.any((1, 2, 3, 4, 5), keepdims=True)
+    changes = [
+        error * shares * one[:, None, None]
+        for error, one in zip(scale_err, measured.slopes, strict=True)
+    ]
+    corrected = np.concatenate([observed[:, :, :, :1], observed[:, :, :, 1:] - missed], 3)
+    return replace(scene, observed=corrected), [in_fit + missed, *changes]
+
+
+def with_intensity(scene: Scene, draw: IntensityDraw) -> Scene:
+    """`scene` for one draw of its fitted intensity."""
+    spikes, others = len(scene.cells.spikes), draw.factors
+    backgrounds = scene.points.shape[2] - spikes - len(others) + 1
+    in_spikes = ratio(*(np.sum(scene.cells.spikes * one, (1, 2)) for one in (draw.image, 1)))
+    factors = np.concatenate([[1], in_spikes, others[:-1], [others[-1]] * backgrounds])
+    cells = replace(scene.cells, extended=scene.cells.extended * draw.image)
+    return replace(scene, cells=cells, activity=scene.activity * factors)
 
 
 @jax.jit
-def _per_exposure(counts: Array, weight: Array, exposure: Array) -> Array:
-    return divide(counts, exposure) * weight[:, None, None]
+def _band_factors(
+    observed: Array, counts: Array, extended: Array, total: Array, grid: Grid
+) -> Float[Array, "b ny nx"]:
+    """The counts of the extended source in each band over those expected, as far as they show."""
+    observed, total = (one[:, :, :, 0].sum((0, 2)) for one in (observed, total))
+    events = divide(counts.sum((0, 2, 3, 4)), observed.sum((1, 2)))[:, None, None]
+    sigma, maps = (
+        _SPECTRAL_SCALE / grid.pixel,
+        jnp.stack([observed, total, extended[:, :, 0].sum(0)]),
+    )
+    seen, expected, source = smooth(maps * events, sigma) * max(4 * np.pi * sigma**2, 1.0)
+    excess = seen - expected * divide(seen.sum(0), expected.sum(0))
+    return jnp.clip(1 + divide(excess * source, source**2 + expected / _SPECTRAL_SPREAD**2), 0.2, 5)
 
 
-@jax.jit
-def _as_in_i(gains: Array) -> Array:
-    return jnp.broadcast_to(gains[:, :, :1], gains.shape)
-
-
-@jax.jit
-def _given_counts(
-    observed: Array,
-    counts: Array,
-    w2: Array,
-    plain: Array,
-    scale: Array,
-    expected: Array,
-    grid: Grid,
-) -> tuple[Array, Array]:
-    """I and w2 as the counts predict them. A pixel's own would favour events of low weight."""
-    squares, events = smooth(jnp.stack([w2, counts]), _WEIGHT_SCALE / grid.pixel)
-    weighted = counts * divide(jnp.maximum(plain[:, 0], 0) * scale, expected)
-    return observed.at[:, 0].set(weighted), counts * divide(squares, events)
-
-
-@jax.jit
-def _appended(points: Array, matrices: Array, background: Array, modulation: Array) -> Array:
-    # The scene multiplies all polarization by the source's `modulation`.
-    shapes = background[:, None] / jnp.stack([jnp.ones_like(modulation), modulation, modulation])
-    return jnp.concatenate([points, matrices[..., None, None] * shapes[:, None, None]], axis=1)
+@partial(jax.jit, static_argnames="shape")
+def _transformed(kernels: list[Array], grid: Grid, shape: tuple[int, ...]) -> Array:
+    return kernel_spectra(jnp.stack(kernels), grid, shape)

@@ -10,10 +10,9 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxleak.infer.driver import Solution, minimize
-from jaxleak.jobs.extract.estimate import MapEstimate
-from jaxleak.jobs.extract.linear import Unknowns
-from jaxleak.jobs.extract.priors import Lattice
+from jaxleak.infer.maps import ratio
 from jaxleak.jobs.extract.scene import Scene
+from jaxleak.jobs.extract.settings import ExtractSettings
 from jaxleak.model.response import Response, predict
 
 PAPER_WEIGHT = 0.4 / 16
@@ -53,18 +52,27 @@ def barzilai_borwein(first_rate: float = 1e-3) -> optax.GradientTransformation:
 _DESCENT = barzilai_borwein()
 
 
+class PaperUnknowns(NamedTuple):
+    """The maps of q and u, and the (q, u) of each point."""
+
+    field: Float[Array, "2 sy sx"]
+    points: Float[Array, "points 2"]
+
+
 class PaperData(NamedTuple):
-    """A scene for `paper_objective`. `ratios` holds the observed Q/I and U/I."""
+    """A scene for `paper_objective`. `ratios` holds the observed Q/I and U/I.
+
+    `points` holds the Mueller matrices of the point sources and the backgrounds, per exposure.
+    """
 
     response: Response
     intensity: Float[Array, "sy sx"]
     points: Float[Array, "segments points 3 3 ny nx"]
-    background: Float[Array, "segments ny nx"]
     ratios: Float[Array, "segments 2 ny nx"]
     filled: Float[Array, "segments ny nx"]
 
 
-def paper_objective(source: Unknowns, data: PaperData, weight: float) -> Float[Array, ""]:
+def paper_objective(source: PaperUnknowns, data: PaperData, weight: float) -> Float[Array, ""]:
     """``Σ (Δq² + Δu²) + weight · Σ ((∇²q)² + (∇²u)²)``, for a field of the source's shape.
 
     The first sum is over filled pixels, the second over those with four neighbours.
@@ -73,46 +81,51 @@ def paper_objective(source: Unknowns, data: PaperData, weight: float) -> Float[A
     stokes = jnp.pad(source.points, ((0, 0), (1, 0)), constant_values=1.0)
     sums = predict(data.response, data.intensity, f[0], f[1])
     sums += (data.points * stokes[:, None, :, None, None]).sum((1, 3))
-    i = sums[:, :1] + data.background[:, None]
+    i = sums[:, :1]
     ratios = sums[:, 1:] / jnp.maximum(i, 1e-6 * jax.lax.stop_gradient(i.max()))
     around = f[:, :-2, 1:-1] + f[:, 2:, 1:-1] + f[:, 1:-1, :-2] + f[:, 1:-1, 2:]
     roughness = jnp.sum((around - 4 * f[:, 1:-1, 1:-1]) ** 2)
     return jnp.sum(data.filled[:, None] * (ratios - data.ratios) ** 2) + weight * roughness
 
 
-def damped_objective(z: Unknowns, damping: Unknowns, data: PaperData, weight: float) -> Array:
+def damped_objective(
+    z: PaperUnknowns, damping: PaperUnknowns, data: PaperData, weight: float
+) -> Array:
     return paper_objective(jax.tree.map(jnp.multiply, z, damping), data, weight)
 
 
-def fit_paper(
-    scene: Scene, weight: float | None, optimizer: optax.GradientTransformation | None
-) -> MapEstimate:
-    """Descend from the first segment's own Q/I and U/I, divided by μ.
+def fit_paper(scene: Scene, settings: ExtractSettings) -> tuple[np.ndarray, Solution, float]:
+    """The unknowns and the weight, by descent from the first segment's Q/I and U/I over μ.
 
     The steps of pixels far brighter than the rest are damped, which moves no minimum.
     """
-    observed, filled = np.asarray(scene.observed, float), np.asarray(scene.w2) > 0
-    weight, intensity = weight or PAPER_WEIGHT, scene.intensity
+    scene = jax.device_get(scene)
+    observed, filled = np.asarray(scene.observed[:, 0, 0], float), scene.w2[:, 0, 0] > 0
+    weight, intensity = settings.prior_weight or PAPER_WEIGHT, np.asarray(scene.cells.extended)
     ratios = observed[:, 1:] / np.where(filled, observed[:, 0], np.inf)[:, None]
-    response, vignetted = scene.mean_response()
-    data = PaperData(response, vignetted, scene.points, scene.background, ratios, filled)  # type: ignore[arg-type]
+    # One kernel for each segment, and the intensity less its mean vignetting.
+    response = Response(scene.spectra[:, 0].mean(1), scene.grid, intensity.shape)  # type: ignore[arg-type]
+    vignetted = intensity * scene.gains[:, 0, :, 0].sum(1).mean(0)
+    matrices = ratio(np.asarray(scene.points[:, 0]), np.asarray(scene.exposure[:, :, None, None]))
+    data = PaperData(response, vignetted, matrices, ratios, filled)  # type: ignore[arg-type]
 
     total = np.asarray(response.mueller)[0, :, :, 0, 0].real
     start = _concentric(np.clip(ratios[0] * total[0, 0] / total[1, 1], -1, 1), intensity.shape)
     bright = _BRIGHT * intensity.mean(where=intensity > 1e-6 * intensity.max())
-    points = np.zeros((scene.points.shape[1], 2))
-    damping = Unknowns(1 / np.sqrt(np.maximum(intensity / bright, 1)), points + 0.1)
+    points = np.zeros((scene.points.shape[2], 2))
+    damping = PaperUnknowns(1 / np.sqrt(np.maximum(intensity / bright, 1)), points + 0.1)
     solution = _until_stationary(
-        Unknowns(start / damping.field, points), (damping, data, weight), optimizer or _DESCENT
+        PaperUnknowns(start / damping.field, points),
+        (damping, data, weight),
+        settings.optimizer or _DESCENT,
     )
     field, points = jax.tree.map(np.multiply, solution.params, damping)
-    source = Unknowns(Lattice.around(intensity.shape).embed(field), points)
-    return MapEstimate(source, solution, weight)
+    return np.hstack([field.reshape(2, -1), points.T])[:, None], solution, weight
 
 
 def _until_stationary(
-    params: Unknowns,
-    args: tuple[Unknowns, PaperData, float],
+    params: PaperUnknowns,
+    args: tuple[PaperUnknowns, PaperData, float],
     optimizer: optax.GradientTransformation,
 ) -> Solution:
     """Descend until a round of steps leaves the objective as it was. Faint pixels never settle."""

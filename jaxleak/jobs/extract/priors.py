@@ -1,113 +1,158 @@
-"""Priors on q and u maps. They live on a periodic lattice, and lengths are in pixels."""
+"""Gaussian priors on the maps of q and u, whose own parameters θ the data choose.
 
-from collections.abc import Callable
-from typing import NamedTuple
+Lengths are in cells. Each prior has `layers`, and gives the log variance of their coefficients.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxleak.infer.layers import AnyArray, Layers, along_axes, bump_centres, bumps
 from jaxleak.model.fourier import fast_length
 
 POINT_SPREAD = 0.5
 """Prior standard deviation of a point source's q and u: that of a uniform unit disc."""
 MEAN_SPREAD = 0.3
 """Prior standard deviation of the mean q and u of the extended source."""
-SOFTNESS, _KNEE = 0.05, 1.5  # of the typical step, in `edge_penalty`
+SLOPE_SPREAD = 0.3
+"""The prior of a slope in energy, per keV, is that of q times this."""
 
-Spectrum = Callable[..., np.ndarray]
+_SCALES, _LOCAL_SCALES = 5, 3  # octaves, and the finest of them that have a local amplitude
+# The mean and σ of a scale's log variance: at the middle, its rise per octave, and its scatter.
+_LEVEL, _RISE, _SCATTER = (-5.0, 2.5), (0.8, 1.2), 1.0
+_CAP = 0.0
+_LOCAL = 1.8, 2.4  # σ of the local log variance, and its correlation length over the finest scale
 
 
-class Lattice(NamedTuple):
-    """The periodic lattice of a prior, and its Fourier modes in the layout of ``rfft2``."""
+class Multiscale(NamedTuple):
+    """Gaussian processes on five scales, and a constant, as in Arras et al. (2022).
 
-    shape: tuple[int, int]
+    The variance of scale s is ``exp(t_s + h(x))``. The t_s scatter about a power law. The smooth
+    field h acts on the finest scales, so that a knot can be sharp while the rest stays smooth.
+
+    Attributes:
+        local: For each of those scales, the matrices from h's coefficients to its bumps.
+    """
+
+    layers: Layers
+    lengths: Float[AnyArray, " scales"]
+    local: tuple[tuple[AnyArray, AnyArray], ...]
 
     @classmethod
-    def around(cls, source_shape: tuple[int, ...]) -> "Lattice":
-        """A lattice with room enough that opposite edges of the source are not neighbours."""
-        ly, lx = (fast_length(n + max(8, min(n // 4, 32))) for n in source_shape)
-        return cls((ly, lx))
+    def of(cls, shape: tuple[int, int], finest: float) -> Self:
+        lengths = finest * 2.0 ** np.arange(_SCALES)
+        local = [
+            [bumps(n, _LOCAL[1] * finest, bump_centres(n, length)) for n in shape]
+            for length in lengths[:_LOCAL_SCALES]
+        ]
+        layers = Layers.of_bumps(shape, [*lengths, np.inf])
+        return cls(layers, lengths, tuple((y, x) for y, x in local))
 
     @property
     def size(self) -> int:
-        return self.shape[0] * self.shape[1]
+        return 2 + _SCALES + self.local[0][0].shape[1] * self.local[0][1].shape[1]
 
-    @property
-    def k2(self) -> Float[np.ndarray, "ky kx"]:
-        """Minus the five-point Laplacian, which is k² for long waves."""
-        fy, fx = np.fft.fftfreq(self.shape[0]), np.fft.rfftfreq(self.shape[1])
-        return 4 * np.sin(np.pi * fy[:, None]) ** 2 + 4 * np.sin(np.pi * fx) ** 2
+    def log_variance(self, theta: AnyArray) -> Array:
+        level, rise, scatter, local = jnp.split(theta, [1, 2, 2 + _SCALES])
+        rise = (_RISE[0] + _RISE[1] * rise) * (np.arange(_SCALES) - (_SCALES - 1) / 2)
+        scales = _LEVEL[0] + _LEVEL[1] * level + rise + _SCATTER * scatter
+        parts = [jnp.full(n, scale) for n, scale in zip(self.layers.sizes, scales, strict=False)]
+        for index, (y, x) in enumerate(self.local):
+            parts[index] += _LOCAL[0] * along_axes((y, x), local.reshape(y.shape[1], -1)).ravel()
+        bounded = _CAP + jax.nn.log_sigmoid(jnp.concatenate(parts) - _CAP)  # as no degree is above 1
+        return jnp.concatenate([bounded, jnp.full(1, 2 * np.log(MEAN_SPREAD))])
 
-    @property
-    def multiplicity(self) -> Float[np.ndarray, "ky kx"]:
-        """How many of the lattice's modes each entry stands for."""
-        fx = np.fft.rfftfreq(self.shape[1])
-        return np.tile(np.where((fx > 0) & (fx < 0.5), 2.0, 1.0), (self.shape[0], 1))
-
-    def embed(self, maps: np.ndarray) -> np.ndarray:
-        """Source maps in the lattice's first corner, with zeros elsewhere."""
-        extra = [(0, n - m) for n, m in zip(self.shape, maps.shape[-2:], strict=True)]
-        return np.pad(maps, [(0, 0)] * (maps.ndim - 2) + extra)
-
-    def root(self, power: np.ndarray) -> Float[np.ndarray, "ky kx"]:
-        """The argument of `gaussian_residuals` for a field with this power spectrum."""
-        return np.sqrt(self.multiplicity / (self.size * power))
-
-    def power(self, spectrum: Spectrum, *parameters: float) -> Float[np.ndarray, "ky kx"]:
-        """`spectrum` at each mode."""
-        k2 = self.k2
-        return spectrum(k2.ravel(), self.multiplicity.ravel(), *parameters).reshape(k2.shape)
+    def describe(self, thetas: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
+        """One over the mean variance, and the geometric mean of the lengths, weighted by theirs."""
+        parts = np.split(variances, np.cumsum(self.layers.sizes), -1)[:_SCALES]
+        each = np.array([part.mean() for part in parts])
+        return 1 / each.sum(), np.exp(np.average(np.log(self.lengths), weights=each))
 
 
-def matern_power(
-    k2: np.ndarray, modes: np.ndarray, weight: np.ndarray, length: np.ndarray, order: float = 1.0
-) -> np.ndarray:
-    """Power spectrum of a Matérn process of variance 1/weight about an unknown mean.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Stationary:
+    """A process with the power spectrum of a Matérn process of variance 1/weight.
 
-    `k2` lists wavenumbers, with `modes` of each, along the last axis; the rest broadcast.
+    It lives on a periodic lattice, with room enough that opposite edges are not neighbours.
+
+    Attributes:
+        squares: Minus the five-point Laplacian of each wave, which is k² for long waves.
+        centre: The medians of the log-normal priors on the weight and the length.
+        spread: Their σ; zero to fix one.
     """
-    shape = np.where(k2 > 0, (1 + k2 * length**2 / (2 * order)) ** -(order + 1), 0.0)
-    variance = (shape * modes).sum(-1, keepdims=True) / modes.sum()
-    return shape / (variance * weight) + _mean_power(k2, modes)
+
+    layers: Layers
+    squares: Float[AnyArray, " waves"]
+    centre: Float[AnyArray, " 2"]
+    spread: Float[AnyArray, " 2"]
+    size: int = field(default=2, metadata={"static": True})
+
+    @classmethod
+    def of(cls, shape: tuple[int, int], centre: ArrayLike, spread: ArrayLike) -> Self:
+        lattice = [fast_length(n + max(8, min(n // 4, 32))) for n in shape]
+        y, x = (4 * np.sin(np.pi * np.fft.fftfreq(n)) ** 2 for n in lattice)
+        squares = np.add.outer(y, x).ravel()
+        return cls(Layers.of_waves(shape, lattice), squares, np.array(centre), np.array(spread))
+
+    def power(self, weight: ArrayLike, length: ArrayLike, order: float = 1.0) -> Array:
+        """The variance of each wave."""
+        shape = (self.squares > 0) * (1 + self.squares * length**2 / (2 * order)) ** -(order + 1)
+        return shape / (shape.mean() * weight) + self._mean_power()
+
+    def _mean_power(self) -> AnyArray:
+        return (self.squares == 0) * MEAN_SPREAD**2 * len(self.squares)
+
+    def log_variance(self, theta: AnyArray) -> Array:
+        return jnp.log(self.power(*self.centre * jnp.exp(self.spread * theta)))
+
+    def describe(self, thetas: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
+        """The weight and the length."""
+        return tuple(self.centre * np.exp(self.spread * thetas.mean(0)))
 
 
-def laplacian_power(k2: np.ndarray, modes: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Power spectrum that adds ``weight · Σ (∇²q)²`` to χ²; arguments as for `matern_power`."""
-    return (k2 > 0) / (weight * np.where(k2 > 0, k2, 1.0) ** 2) + _mean_power(k2, modes)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Laplacian(Stationary):
+    """Adds ``weight · Σ (∇²q)²`` to χ². No wave may be much larger than a degree of 1."""
+
+    def power(self, weight: ArrayLike, length: ArrayLike, order: float = 1.0) -> Array:
+        waves = 1 / (weight * self.squares**2 + 1 / len(self.squares))
+        return jnp.where(self.squares > 0, waves, self._mean_power())
 
 
-def _mean_power(k2: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    return (k2 == 0) * MEAN_SPREAD**2 * modes.sum()
+class FullPrior(NamedTuple):
+    """The prior of all unknowns: for q and any slope in energy, a map and some single numbers.
+
+    Attributes:
+        maps: The prior of a map. Each field has its own θ for it.
+        singles: The log variance of the single numbers.
+        units: The log of the factor on each field's variance.
+    """
+
+    maps: Multiscale | Stationary
+    singles: Float[AnyArray, " singles"]
+    units: Float[AnyArray, " fields"]
+
+    @classmethod
+    def of(cls, maps: Multiscale | Stationary, singles: int, fields: int) -> Self:
+        units = 2 * np.log(SLOPE_SPREAD) * np.arange(fields)
+        return cls(maps, np.full(singles, 2 * np.log(POINT_SPREAD)), units)
+
+    @property
+    def size(self) -> int:
+        return len(self.units) * self.maps.size
+
+    def log_variance(self, theta: AnyArray) -> Float[Array, "fields coefficients"]:
+        fields = theta.reshape(len(self.units), -1)
+        each = [jnp.concatenate([self.maps.log_variance(one), self.singles]) for one in fields]
+        return jnp.stack(each) + self.units[:, None]
 
 
 @jax.jit
-def filtered(field: Float[Array, "... ly lx"], factors: Float[Array, "... ky kx"]) -> Array:
-    """`field` with each Fourier mode times its factor."""
-    return jnp.fft.irfft2(jnp.fft.rfft2(field) * factors, s=field.shape[-2:])
-
-
-def gaussian_residuals(
-    field: Float[Array, "2 ly lx"], root: Float[Array, "ky kx"]
-) -> Complex[Array, "2 ky kx"]:
-    """Fourier modes in units of their prior spread."""
-    return jnp.fft.rfft2(field) * root
-
-
-def gaussian_penalty(field: Float[Array, "2 ly lx"], root: Float[Array, "ky kx"]) -> Array:
-    """−2 log of the Gaussian prior."""
-    residuals = gaussian_residuals(field, root)
-    return jnp.sum(residuals.real**2 + residuals.imag**2)
-
-
-def edge_penalty(field: Float[Array, "2 ly lx"], slope: Float[Array, ""]) -> Array:
-    """Total variation of q and u together, for a map whose typical step per pixel is `slope`.
-
-    It is rounded off for steps far below that, and grows as a logarithm for those above, so that
-    a sharp edge costs less than a ramp of the same height.
-    """
-    squares = jnp.sum(sum((jnp.roll(field, -1, axis) - field) ** 2 for axis in (1, 2)), axis=0)
-    softness, knee = SOFTNESS * slope, _KNEE * slope
-    steps = squares / (jnp.sqrt(squares + softness**2) + softness)
-    return knee * jnp.sum(jnp.log1p(steps / knee))
+def variance_at(prior: FullPrior, theta: Array) -> Float[Array, "fields coefficients"]:
+    return jnp.exp(prior.log_variance(theta))

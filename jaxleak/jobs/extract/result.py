@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,13 +13,15 @@ from jaxtyping import Bool, Float
 from jaxleak.errors import InputError
 from jaxleak.infer.devices import is_writer
 from jaxleak.infer.ellipses import Ellipse
-from jaxleak.jobs.extract.files import posterior_arrays, stored_errors
-from jaxleak.jobs.extract.means import RegionMean, free_mean, mean_under_prior
-from jaxleak.jobs.extract.uncertainty import Errors
+from jaxleak.jobs.extract.beams import Beam, best_width, in_beam
+from jaxleak.jobs.extract.earlier import migrated
+from jaxleak.jobs.extract.files import Stored
+from jaxleak.jobs.extract.means import RegionMean, region_mean
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
 from jaxleak.output import PathLike
 from jaxleak.summary import as_table, format_summary, plain
+from jaxleak.units import in_unit
 
 if TYPE_CHECKING:
     from jaxleak.field.patterns import PatternLike
@@ -25,11 +29,11 @@ if TYPE_CHECKING:
     from jaxleak.io.regions.region import RegionLike
     from jaxleak.io.sky import CenterLike, SkyGrid
 
-VERSION = 3
+VERSION = 4
 
 _TABLES = ("detectors", "segments", "point_sources", "knots", "pulse")
 _FIT = ("converged", "status", "misfit", "chi2", "prior", "prior_weight", "length", "systematic")
-_FACTS = (*_FIT, "pixel", "intensity_fitted", *_TABLES)
+_FACTS = (*_FIT, "pixel", "intensity_fitted", "pivot", *_TABLES)
 _MAPS = {
     "QN": "q",
     "UN": "u",
@@ -41,6 +45,16 @@ _MAPS = {
     "RESIDUALS": "residuals",
     "I_MISMATCH": "mismatch",
 }
+_SLOPES = ("q_slope", "u_slope", "q_slope_err", "u_slope_err")
+_BEAM_MAPS = {
+    "QN_BEAM": "q",
+    "UN_BEAM": "u",
+    "QN_BEAM_ERR": "q_err",
+    "UN_BEAM_ERR": "u_err",
+    "QUN_BEAM_COV": "qu_cov",
+    "BEAM_SEARCHED": "searched",
+}
+_BEAM_DERIVED = {"SIGNIF_BEAM": "significance", "PD_UPPER99": "upper_limit"}
 _DERIVED = {
     "PD": "degree",
     "PD_ERR": "degree_err",
@@ -56,7 +70,7 @@ class Extraction:
     """A source's own polarization, free of leakage and PSF, and already divided by μ.
 
     Errors are those of the posterior, so they include what the smoothing hides. Neighbouring
-    pixels are correlated: average with `mean_polarization` or `sample`, never by hand.
+    pixels are correlated: average with `mean_polarization`, `with_beam` or `sample`, never by hand.
 
     Attributes:
         q: Q/I in each pixel.
@@ -64,6 +78,13 @@ class Extraction:
         q_err: One standard deviation of q.
         u_err: Likewise.
         qu_cov: The covariance of q and u in each pixel.
+        beam: The maps in a Gaussian beam, with their significance and upper limits. None if there
+            are no errors, and in a file of an earlier format.
+        q_slope: dq/dE per keV, if slopes were fitted. q and u are then those at `pivot`.
+        u_slope: du/dE.
+        q_slope_err: One standard deviation of `q_slope`.
+        u_slope_err: Likewise.
+        pivot: In keV, or None without slopes.
         intensity: The share of the image's flux in each pixel, as given or as fitted.
         intensity_fitted: Whether it was fitted to the counts.
         resolution: The FWHM, in arcsec, of the finest structure that is recovered there.
@@ -72,16 +93,18 @@ class Extraction:
         misfit: How far those two contradict the model, in Gaussian σ. None for an extraction of
             arrays, and in a file before 0.3.0.
         chi2: Per pixel and Stokes parameter, over the pixels that hold 80% of the flux.
-        converged: Whether the fit and the choice of weight both did.
+        converged: Whether the fits to the counts and of the prior both did.
         status: How the fit ended, in words.
         history: The loss after each evaluation.
         prior: The prior's name, or ``"paper"`` for that method.
-        prior_weight: The prior's weight, as given or as chosen.
-        length: The correlation length in arcsec, where the prior has one.
+        prior_weight: The prior's weight, as given or as chosen. For the default prior it is one
+            over the mean variance of q.
+        length: The correlation length in arcsec, where the prior has one. For the default prior it
+            is the mean of its scales.
         systematic: The error of Q/I and U/I in each pixel that was added to the noise. `chi2` and
             `residuals` leave it out.
         point_sources: One row for each: position, share of the flux, and polarization.
-        knots: One row for each compact feature that the data asked for.
+        knots: One row for each compact feature whose polarization differs from that round it.
         pulse: One row for each bin of the pulsar's phase.
         detectors: One row for each, or for each response that `extract` was given.
         segments: For an observation, each segment's offset, blur, flux and background.
@@ -110,7 +133,8 @@ class Extraction:
     point_sources: list[dict[str, Any]]
     detectors: list[dict[str, Any]]
     pixel: float
-    _errors: Errors
+    _source: Stored | dict[str, np.ndarray]
+    _factor: int
     segments: list[dict[str, Any]] = field(default_factory=list)
     sky: SkyGrid | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
@@ -118,8 +142,23 @@ class Extraction:
     knots: list[dict[str, Any]] = field(default_factory=list)
     pulse: list[dict[str, Any]] = field(default_factory=list)
     misfit: float | None = None
-    _net: dict[str, float] = field(default_factory=dict)
+    beam: Beam | None = None
+    q_slope: Map | None = None
+    u_slope: Map | None = None
+    q_slope_err: Map | None = None
+    u_slope_err: Map | None = None
+    pivot: float | None = None
+    _net: dict[str, Any] = field(default_factory=dict)
     _free: bool = False
+
+    @cached_property
+    def _stored(self) -> Stored:
+        """The posterior. That of a file is rebuilt when it is first needed."""
+        if isinstance(self._source, Stored):
+            return self._source
+        return (migrated if "POST_KERNELS" in self._source else Stored.of)(
+            self._source, self._factor
+        )
 
     @property
     def grid(self) -> Grid:
@@ -159,9 +198,26 @@ class Extraction:
 
     def sample(self, samples: int = 100, seed: int = 0) -> Float[np.ndarray, "samples 2 y x"]:
         """Posterior draws of the q and u maps. They are Gaussian, so a degree may exceed 1."""
-        draws = self._errors.draws(samples, seed)
-        maps = [window(self._errors.maps(draw), self.q.shape) for draw in draws]
-        return np.reshape(maps, (-1, 2, *self.q.shape))
+        posterior, cells, _ = self._stored
+        maps = [
+            np.asarray(cells.maps(draw), float)[:, 0] for draw in posterior.sample(samples, seed)
+        ]
+        return window(np.reshape(maps, (-1, 2, *cells.extended.shape)), self.q.shape)
+
+    def with_beam(self, fwhm: float | None = None) -> Extraction:
+        """This extraction, with another `beam`.
+
+        Args:
+            fwhm: In arcsec. By default it is the narrowest from 10″ to 90″ in which 30% of the
+                source is above 3σ; or else that of the best detection; or else 30″.
+        """
+        if (fwhm := in_unit(fwhm, "arcsec")) is not None and not 0 < fwhm < math.inf:
+            raise InputError(f"the beam is {fwhm}: give its FWHM in arcsec, above zero")
+        posterior, cells, _ = self._stored
+        fwhm = float(fwhm or best_width(posterior, cells, self.pixel))
+        beam = in_beam(posterior, cells, self.pixel, fwhm)
+        maps = {name: window(getattr(beam, name), self.q.shape) for name in _BEAM_MAPS.values()}
+        return replace(self, beam=replace(beam, **maps))  # type: ignore[arg-type]
 
     def mean_polarization(
         self,
@@ -186,14 +242,19 @@ class Extraction:
         """
         if not 0 <= thermal < 1:
             raise InputError(f"thermal is {thermal}: give a share from 0 to below 1")
-        direction = np.zeros((2, *self._errors.intensity.shape))
-        window(direction, self.q.shape)[:] = self._mask(region) * self._direction(align, center)
-        if not np.any(direction * self._errors.intensity):
-            raise InputError("the region holds none of the image's flux: move or widen it")
         free = self._free if prior_free is None else prior_free
-        if free and np.isnan(self._errors.posterior.data.target).any():
+        if (
+            free
+            and isinstance(self._source, dict)
+            and not {"POST_TARGET", "POST_DATA"} & {*self._source}
+        ):
             raise InputError("this product of release 0.1.0 does not hold its data: extract again")
-        mean = (free_mean if free else mean_under_prior)(self._errors, direction, 1 - thermal)
+        intensity = np.asarray(self._stored.cells.intensity)
+        direction = np.zeros((2, *intensity.shape))
+        window(direction, self.q.shape)[:] = self._mask(region) * self._direction(align, center)
+        if not np.any(direction * intensity):
+            raise InputError("the region holds none of the image's flux: move or widen it")
+        mean = region_mean(self._stored, direction, 1 - thermal, free)
         if self._net and "significance_stat" not in self._net:
             # A product of release 0.2.0 keeps the statistical significance, as its summary does.
             mean["significance"] = mean["significance_stat"]
@@ -228,10 +289,12 @@ class Extraction:
         flux = self.intensity.ravel()[order].cumsum()
         summary = {name: getattr(self, name) for name in _FIT} | {"steps": len(self.history)}
         summary["resolution"] = self.resolution.ravel()[order[np.searchsorted(flux, flux[-1] / 2)]]
-        summary["cell"] = self.pixel * self._errors.basis.factor
+        summary["cell"] = self.pixel * self._factor
         summary["intensity_fitted"] = self.intensity_fitted
         summary["weights"] = self.provenance.get("weights")
-        return plain(summary | self._net | {name: getattr(self, name) for name in _TABLES})
+        summary |= {"pivot": self.pivot} if self.pivot else {}
+        summary |= self._net | ({"beam": self.beam._summary()} if self.beam else {})
+        return plain(summary | {name: getattr(self, name) for name in _TABLES})
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write a FITS product, which `jaxleak.load` reads back whole.
@@ -244,15 +307,24 @@ class Extraction:
             return
         images = {name: getattr(self, attribute) for name, attribute in (_MAPS | _DERIVED).items()}
         images |= {"PA": np.degrees(self.angle), "PA_ERR": np.degrees(self.angle_err)}
-        units = dict.fromkeys(images, "") | {"PA": "deg", "PA_ERR": "deg", "RESOLUTION": "arcsec"}
         meta = {"provenance": self.provenance, "net": self._net, "prior_free": self._free}
-        meta["cell_pixels"] = self._errors.basis.factor
+        if self.beam:
+            images |= {
+                k: 1.0 * getattr(self.beam, v) for k, v in (_BEAM_MAPS | _BEAM_DERIVED).items()
+            }
+            meta["beam"] = {"fwhm": self.beam.fwhm, "count": self.beam.count}
+        units = dict.fromkeys(images, "") | {"PA": "deg", "PA_ERR": "deg", "RESOLUTION": "arcsec"}
+        if self.pivot:
+            images |= {name.upper(): getattr(self, name) for name in _SLOPES}
+            units |= {name.upper(): "keV-1" for name in _SLOPES}
+        source = self._source.arrays() if isinstance(self._source, Stored) else self._source
+        meta["cell_pixels"] = self._factor
         write_product(
             path,
             "extraction",
             VERSION,
             images=images,
-            arrays={"LOSS": self.history} | posterior_arrays(self._errors),
+            arrays={"LOSS": self.history} | source,
             units=units,
             tables={n.upper(): as_table(rows) for n in _TABLES if (rows := getattr(self, n))},
             meta=meta | {name: getattr(self, name) for name in _FACTS},
@@ -262,14 +334,20 @@ class Extraction:
 
     @classmethod
     def from_product(cls, product: Product) -> Extraction:
-        meta = product.meta
+        meta, images, beam = product.meta, product.images, None
+        if "beam" in meta:
+            maps = {attribute: images[name] for name, attribute in _BEAM_MAPS.items()}
+            beam = Beam(**meta["beam"], **maps | {"searched": maps["searched"] > 0})
         return cls(
-            **{attribute: product.images[name] for name, attribute in _MAPS.items()},  # type: ignore[arg-type]
+            **{attribute: images[name] for name, attribute in _MAPS.items()},  # type: ignore[arg-type]
+            **{name: images.get(name.upper()) for name in _SLOPES},  # type: ignore[arg-type]
+            beam=beam,
             **{name: meta[name] for name in _FACTS if name in meta},
             provenance=meta["provenance"],
             history=product.arrays["LOSS"],
             sky=product.sky,
-            _errors=stored_errors(product.arrays, meta.get("cell_pixels", 1)),
+            _source={k: array for k, array in product.arrays.items() if k != "LOSS"},
+            _factor=meta.get("cell_pixels", 1),
             _net=meta["net"],
             _free=meta.get("prior_free", False),
         )

@@ -7,8 +7,8 @@ import numpy as np
 import optax
 
 from jaxleak.errors import InputError
-from jaxleak.jobs.extract.estimate import PRIORS
 
+PRIORS = ("gp", "laplacian", "edge", "tv")
 METHODS = ("chi2", "paper")
 
 
@@ -24,12 +24,13 @@ class ExtractSettings:
     optimizer: optax.GradientTransformation | None
     samples: int
     seed: int
+    beam: float | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in (("prior", PRIORS), ("method", METHODS)):
             if (value := getattr(self, name)) not in allowed:
                 raise InputError(f"unknown {name} {value!r}: choose one of {', '.join(allowed)}")
-        for name in ("prior_weight", "length"):
+        for name in ("prior_weight", "length", "beam"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} is {value}: give a positive number, or leave it out")
         if self.systematic is not None and not 0 <= self.systematic < 1:
@@ -40,6 +41,8 @@ class ExtractSettings:
             raise InputError("the paper's method has its own penalty: leave out the prior")
         if not all(isinstance(n, int | np.integer) and n >= 0 for n in (self.samples, self.seed)):
             raise InputError("samples and seed must be whole numbers, zero or more")
+        if self.beam and not self.samples:
+            raise InputError("a beam comes with errors: leave out the beam, or samples=0")
 
     @property
     def is_gaussian(self) -> bool:
@@ -47,6 +50,6 @@ class ExtractSettings:
         return self.method != "paper" and self.prior in ("gp", "laplacian")
 
     @property
-    def is_mode(self) -> bool:
-        """Whether the maps are the mode of the Gaussian posterior that gives their errors."""
-        return self.is_gaussian and (self.prior == "laplacian" or self.length is not None)
+    def gaussian_weight(self) -> float | None:
+        """`prior_weight`, if it is that of the Gaussian prior."""
+        return self.prior_weight if self.is_gaussian else None

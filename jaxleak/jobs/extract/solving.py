@@ -1,198 +1,188 @@
-"""From a scene to its estimate and errors: the cells, the smoothing, the knots and the fit."""
+"""From a scene to its posterior: compress the data, fit the prior, and average over it."""
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxleak.errors import JaxleakWarning
-from jaxleak.jobs.extract import knots
-from jaxleak.jobs.extract.cells import CellBasis
-from jaxleak.jobs.extract.estimate import (
-    MapEstimate,
-    Smoothing,
-    choose_smoothing,
-    fit_gaussian,
-    fit_with_edges,
-    lengthened,
-)
+from jaxleak.infer.checkpoint import active_journal
+from jaxleak.infer.compression import Modes, compress, compressed
+from jaxleak.infer.driver import Solution
+from jaxleak.infer.evidence import Evidence, draw_parameters, most_probable
+from jaxleak.infer.gaussian import Posterior, predicted
+from jaxleak.jobs.extract.cells import Cells
+from jaxleak.jobs.extract.edges import fit_with_edges
+from jaxleak.jobs.extract.linear import LinearModel, linearized
 from jaxleak.jobs.extract.paper import fit_paper
-from jaxleak.jobs.extract.posterior import Posterior
-from jaxleak.jobs.extract.priors import filtered
+from jaxleak.jobs.extract.priors import FullPrior, Laplacian, Multiscale, Stationary, variance_at
 from jaxleak.jobs.extract.scene import Scene
 from jaxleak.jobs.extract.settings import ExtractSettings
-from jaxleak.jobs.extract.uncertainty import Errors
-from jaxleak.progress import stage
 
-_FEW_PIXELS = 85  # across a map that is solved on its own pixels
-_CELLS = 44  # across a larger one, at first
-_WIDEST_CELL = 18.5  # arcsec
-_CELLS_RESOLVED = 2.5  # at least so many span the finest resolution
-# A prior's weight for cells is that for pixels, times this power of their ratio.
-_WEIGHT_POWERS = {"gp": 0, "laplacian": -2, "edge": 1, "tv": 1}
-_NUDGE = 0.25  # of the intensity's error: a step that is small enough to be linear
+MOST_CORNERS = 85
+"""Along a side of the map. With more pixels than that, a cell has several."""
+
+_MODES = 384
+# The finest scale of the default prior is so many times the largest of: a cell, so many arcsec,
+# and this share of the map.
+_FINEST = 1.2, 2.5, 1 / 61
+# A Matérn prior expects a spread of 0.25 in q and u, over a quarter of the map.
+_MATERN_WEIGHT, _MATERN_LENGTH, _LAPLACIAN_WEIGHT = (16.0, 1.5), (0.25, 0.6), (100.0, 4.0)
+_WIDER = 4.0  # the variance for which the modes are chosen, over the prior's median
+_ITERATIONS = 3  # of Gauss and Newton, for what the linear model leaves out
+_MISFIT = 3.0  # σ: an excess of χ² that is taken for an error of the model
+_COHERENCE = 12.0  # arcsec: such errors keep their sign over about half the PSF's core
 
 
 class Solved(NamedTuple):
-    """`weight` and `length` are for pixels. Each knot comes with the fall of χ² that it gave."""
+    """A posterior, and how it was reached.
+
+    Attributes:
+        leakage: The compressed leakage that was removed, and what 1σ of a and of b changes in it.
+        weight: That of the prior, for pixels.
+        length: Its correlation length in arcsec, or NaN.
+    """
 
     scene: Scene
-    estimate: MapEstimate
-    errors: Errors
-    settled: bool
+    posterior: Posterior
+    leakage: Float[np.ndarray, "maps 2 modes"]
+    solution: Solution
     weight: float
     length: float
-    knots: list[tuple[knots.Knot, float]]
+    systematic: float
 
 
-def solve_on_pixels(scene: Scene, settings: ExtractSettings) -> Solved:
-    """With the prior alone, and the image as it is."""
-    scene = replace(scene, systematic=settings.systematic or 0.0)
-    return _finish(*_with_systematic(scene, _smoothing(scene, settings), settings), settings)
+def with_cells(scene: Scene, settings: ExtractSettings) -> Scene:
+    """`scene` on the finest cells that the posterior can hold. The paper's method has none."""
+    cells = scene.cells
+    factor = 1 if settings.method == "paper" else math.ceil(max(cells.shape) / MOST_CORNERS)
+    return replace(scene, cells=Cells.of(cells.extended, cells.spikes, factor))
 
 
-def solve_on_cells(
-    scene: Scene, settings: ExtractSettings, intensity_noise: np.ndarray | None
+def solve(
+    scene: Scene,
+    settings: ExtractSettings,
+    leakage: Sequence[np.ndarray] = (),
+    others: Sequence[Scene] = (),
 ) -> Solved:
-    """On cells as wide as the data allow, with knots, and the errors of prior and intensity."""
-    scene = replace(scene, systematic=settings.systematic or 0.0)
-    scene, smoothing, mode = _with_systematic(*_coarsest(scene, settings), settings)
-    found: list[tuple[knots.Knot, float]] = []
-    if settings.prior == "gp" and not (settings.prior_weight or settings.length):
-        scene, smoothing, found = _with_knots(scene, smoothing, settings)
-    if found:
-        mode = fit_gaussian(scene, smoothing, None)
-    solved = _finish(scene, smoothing, mode, settings)
+    """The posterior of a scene's unknowns.
 
-    posterior, field = smoothing.posterior, mode.source.field
-    # More power in a mode lets the prior pull less on it.
-    problems = [
-        posterior.targets(white=filtered(field, change / np.sqrt(posterior.power)))
-        for change in smoothing.doubt
-    ]
-    jitter = None
-    if intensity_noise is not None:
-        noise = _NUDGE * intensity_noise * (scene.spikes.sum(0) == 0)
-        nudged = replace(scene, intensity=np.maximum(scene.intensity + noise, 0))
-        other = Posterior(nudged.linearized(), posterior.information, posterior.power)
-        after, before = (one.residuals(mode.source).data for one in (other, posterior))
-        jitter = np.subtract(after, before) / _NUDGE
-        problems.append(posterior.targets(data=jitter))
-    further = [answer.source for answer in posterior.solve(problems, 0.01)]
-    errors = replace(solved.errors, further=further, jitter=jitter, leakage=scene.leakage_in_data())
-    return solved._replace(errors=errors, knots=found)
-
-
-def _weight(scene: Scene, settings: ExtractSettings) -> float | None:
-    given = settings.prior_weight
-    return given and given * scene.basis.factor ** _WEIGHT_POWERS[settings.prior]
-
-
-def _smoothing(
-    scene: Scene, settings: ExtractSettings, start: Smoothing | None = None
-) -> Smoothing:
-    """The Gaussian prior: that of the maps, or the one that gives the errors of any other."""
-    return choose_smoothing(
-        scene.linearized(),
-        laplacian=settings.is_gaussian and settings.prior == "laplacian",
-        weight=_weight(scene, settings) if settings.is_gaussian else None,
-        length=settings.length and settings.length / (scene.grid.pixel * scene.basis.factor),
-        seed=settings.seed,
-        start=start,
+    Args:
+        scene: The data and the model.
+        settings: The prior, and how to fit it.
+        leakage: Maps of Q and U, whose effect on the results is wanted.
+        others: The scene for some draws of a fitted intensity, whose scatter adds to the errors.
+    """
+    origin, cell = scene.origin, scene.grid.pixel * scene.cells.factor
+    singles = origin.shape[-1] - math.prod(scene.cells.shape)
+    prior = FullPrior.of(_map_prior(scene, settings), singles, len(scene.levers))
+    scene, wide = (
+        jax.device_put(scene),
+        _WIDER * np.asarray(variance_at(prior, np.zeros(prior.size))),
     )
-
-
-def _coarsest(scene: Scene, settings: ExtractSettings) -> tuple[Scene, Smoothing]:
-    """Try wide cells, and narrower ones if the resolution that they reach comes near them."""
-    side, factor = max(scene.grid.shape), 1
-    if side > _FEW_PIXELS:
-        widest = min(_WIDEST_CELL, (settings.length or math.inf) / 2)
-        factor = max(min(math.ceil(side / _CELLS), int(widest / scene.grid.pixel)), 1)
-    start = None
-    while True:
-        scene = replace(scene, basis=CellBasis.of(scene.intensity.shape, factor, knots.MOST_KNOTS))
-        smoothing = _smoothing(scene, settings, start)
-        posterior = smoothing.posterior
-        finest = posterior.information.resolution(posterior.power).min()
-        if factor == 1 or finest >= _CELLS_RESOLVED:
-            return scene, smoothing
-        before, factor = factor, max(int(factor * finest / _CELLS_RESOLVED), 1)
-        start = smoothing._replace(length=smoothing.length * before / factor)
-
-
-def _with_systematic(
-    scene: Scene, smoothing: Smoothing, settings: ExtractSettings
-) -> tuple[Scene, Smoothing, MapEstimate]:
-    """The scene with its systematic error, the Gaussian prior, and the mode of their posterior."""
-    optimizer = settings.optimizer if settings.is_mode else None
-    mode = fit_gaussian(scene, smoothing, optimizer)
+    systematic = settings.systematic or 0.0
+    model, modes, rough = _compress(scene, prior, wide, systematic)
     # Residuals that a given smoothing leaves may be the source's own.
-    given = settings.length or (settings.is_gaussian and settings.prior_weight)
-    measured = settings.systematic is None and not given and mode.solution.converged
-    if not (measured and (systematic := scene.misfit(mode.source))):
-        return scene, smoothing, mode
+    measured = settings.systematic is None and not (settings.length or settings.gaussian_weight)
+    if measured and (systematic := _systematic(scene, rough.mean)):
+        model, modes, rough = _compress(scene, prior, wide, systematic)
+
+    def residuals(own: Scene) -> np.ndarray:
+        return _in_modes(model, modes, own.residuals(own.expected(rough.mean)))
+
+    jitter = [(residuals(one) - residuals(scene)) / len(others) ** 0.5 for one in others]
+    evidence = jax.device_put(Evidence(rough.design, rough.data, prior))  # type: ignore[arg-type]
+    mode, solution = most_probable(evidence, settings.optimizer if settings.is_gaussian else None)
+    thetas = mode[None]
+    if settings.samples and not (settings.length and settings.gaussian_weight):
+        thetas = draw_parameters(evidence, mode, settings.samples, settings.seed)[::-2]
+    variances = np.array([variance_at(prior, theta) for theta in thetas])
+    posterior = replace(
+        rough, variances=variances, jitter=np.reshape(jitter, (-1, *rough.data.shape))
+    )
+    weight, length = prior.maps.describe(thetas[:, : prior.maps.size], variances[:, 0])
+
+    if isinstance(prior.maps, Laplacian):
+        weight, length = weight * scene.cells.factor**2, math.nan
+    if not settings.is_gaussian:
+        if settings.method == "paper":
+            estimate, solution, weight, length = *fit_paper(scene, settings), math.nan
+        else:
+            fitted = prior.maps, weight, length
+            estimate, solution, weight = fit_with_edges(posterior, scene.cells, *fitted, settings)  # type: ignore[arg-type]
+        # Where the edge prior's map differs from the Gaussian's, it is usually nearer the truth.
+        further = None if settings.prior == "edge" else (estimate - posterior.mean)[None]
+        posterior = replace(posterior, estimate=estimate, further=further)
+    removed = np.reshape(
+        [_in_modes(model, modes, maps) for maps in leakage], (-1, *rough.data.shape)
+    )
+    return Solved(scene, posterior, removed, solution, weight, length * cell, systematic)
+
+
+def _map_prior(scene: Scene, settings: ExtractSettings) -> Multiscale | Stationary:
+    """The Gaussian prior: that of the maps, or the one that gives the errors of any other."""
+    shape, factor, weight = scene.cells.shape, scene.cells.factor, settings.gaussian_weight
+    cell = scene.grid.pixel * factor
+    if settings.is_gaussian and settings.prior == "laplacian":
+        centre, spread = (weight / factor**2, 0.0) if weight else _LAPLACIAN_WEIGHT
+        return Laplacian.of(shape, (centre, 1.0), (spread, 0.0))
+    if settings.is_gaussian and not (weight or settings.length):
+        return Multiscale.of(shape, _FINEST[0] * max(1, _FINEST[1] / cell, _FINEST[2] * max(shape)))
+    length = np.multiply(_MATERN_LENGTH, (max(shape), 1))
+    pairs = (
+        (weight, 0.0) if weight else _MATERN_WEIGHT,
+        (settings.length / cell, 0.0) if settings.length else length,
+    )
+    return Stationary.of(shape, *zip(*pairs, strict=True))
+
+
+def _compress(
+    scene: Scene, prior: FullPrior, variance: np.ndarray, systematic: float
+) -> tuple[LinearModel, Modes, Posterior]:
+    """The linear model, its modes, and the posterior of the compressed data for `variance`."""
+    unknowns, layers, journal = scene.origin, prior.maps.layers, active_journal.get()
+    model = linearized(scene, scene.expected(unknowns), systematic)
+    if journal and (saved := journal.begin("compress", (model, variance))):
+        modes = Modes(*jax.device_put(saved))
+    else:
+        modes = compress(model, layers, variance[None], _MODES + len(prior.singles) // 16 * 16)
+        if journal:
+            journal.record(list(modes))
+    data = np.zeros((2, len(modes.response)))
+    posterior = Posterior(modes.response, data, layers, variance[None], np.zeros((0, *data.shape)))
+    for _ in range(_ITERATIONS):
+        left = _in_modes(model, modes, scene.residuals(scene.expected(unknowns)))
+        data = left + np.asarray(predicted(modes.response, unknowns))
+        unknowns = posterior.means_for(data)[0]
+    return model, modes, replace(posterior, data=data)
+
+
+def _in_modes(model: LinearModel, modes: Modes, residuals: np.ndarray) -> np.ndarray:
+    return np.array([compressed(model, modes, one) for one in model.whitened(residuals)])
+
+
+def _systematic(scene: Scene, unknowns: np.ndarray) -> float:
+    """The error of each pixel's Q/I that the residuals call for; usually zero.
+
+    An error e adds e² counts/2 to a pixel's χ². As it is shared by neighbours, it misleads a fit
+    as much as independent errors that are larger by the root of their number.
+    """
+    pulls = np.asarray(scene.pulls(scene.residuals(scene.expected(unknowns))), float)
+    counts = np.asarray(scene.counts) * pulls.any(1)
+    excess = np.sum(counts * (np.mean(pulls**2, 1) - 1))
+    if not excess > _MISFIT * np.linalg.norm(counts):
+        return 0.0
+    error = max(_COHERENCE / scene.grid.pixel, 1.0) * math.sqrt(2 * excess / np.sum(counts**2))
     warnings.warn(
         f"the model misses Q and U by more than their noise, so the fit allows for an error of "
-        f"{systematic:.2%} in each pixel's Q/I and U/I: check the image, point sources, PSF "
+        f"{error:.2%} in each pixel's Q/I and U/I: check the image, point sources, PSF "
         "and model, or for an observation try --from-counts",
         JaxleakWarning,
         stacklevel=4,
     )
-    scene = replace(scene, systematic=systematic)
-    smoothing = _smoothing(scene, settings)
-    return scene, smoothing, fit_gaussian(scene, smoothing, optimizer)
-
-
-def _with_knots(
-    scene: Scene, smoothing: Smoothing, settings: ExtractSettings
-) -> tuple[Scene, Smoothing, list[tuple[knots.Knot, float]]]:
-    """Add knots one by one. A feature widens the prior, and so hides: each is judged under the
-    prior that the rest of the map asks for once it is in.
-    """
-    found = []
-    for slot in range(knots.MOST_KNOTS):
-        knot, fall = knots.best_knot(smoothing.posterior, scene.grid.pixel * scene.basis.factor)
-        if fall < knots.WORTH_TRYING:
-            break
-        shapes = scene.basis.knots.copy()
-        shapes[slot] = knot.shape(shapes.shape[1:])
-        trial = replace(scene, basis=replace(scene.basis, knots=shapes))
-        calmer, without = _smoothing(trial, settings, smoothing), smoothing.posterior
-        judge = Posterior(without.data, without.information, calmer.posterior.power)
-        (fall,) = knots.falls_of_chi2(judge, [knot])
-        if fall < knots.DETECTED:
-            break
-        scene, smoothing = trial, calmer
-        found.append((knot, fall))
-    return scene, smoothing, found
-
-
-def _finish(
-    scene: Scene, smoothing: Smoothing, mode: MapEstimate, settings: ExtractSettings
-) -> Solved:
-    """A map's distance from the Gaussian posterior's `mode` counts as a further error.
-
-    Not so with the edge prior: where its map differs, it is usually the nearer to the truth.
-    """
-    with stage("Fitting q and u"):
-        if settings.is_mode:
-            estimate = mode
-        elif settings.method == "paper":
-            estimate = fit_paper(scene, settings.prior_weight, settings.optimizer)
-        elif settings.prior == "gp":
-            estimate = fit_gaussian(scene, lengthened(smoothing), settings.optimizer)
-        else:
-            options = settings.prior, _weight(scene, settings), settings.optimizer
-            estimate = fit_with_edges(scene, smoothing, *options)
-    mean = (estimate if settings.prior == "edge" else mode).source
-    offset = jax.tree.map(np.subtract, estimate.source, mean)
-    basis = scene.basis
-    errors = Errors(
-        smoothing.posterior, basis, estimate.source, offset, scene.intensity, scene.spikes
-    )
-    weight = estimate.weight / basis.factor ** _WEIGHT_POWERS[settings.prior]
-    length = estimate.length * basis.factor
-    return Solved(scene, estimate, errors, smoothing.settled, weight, length, [])
+    return error

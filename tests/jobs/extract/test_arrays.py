@@ -8,13 +8,20 @@ import pytest
 import jaxleak
 from jaxleak import InputError, JaxleakWarning, extract
 from jaxleak.field.spikes import find_spikes
-from jaxleak.jobs.extract.priors import Lattice, matern_power
 from jaxleak.photons.nebulae import draw_maps
 
 GRID = jaxleak.Grid((21, 24), 5.0)
 SOURCE = jaxleak.make_nebula(GRID, 4)
 CENTRE = (10, 12)
 FIXED = {"prior_weight": 16.0, "length": 20.0}
+LATTICE = (30, 32)
+
+
+def matern(weight, length):
+    """The manual's power spectrum, for ``rfft2`` on the periodic lattice round the grid."""
+    k2 = np.add.outer(*(4 * np.sin(np.pi * np.fft.fftfreq(n)) ** 2 for n in LATTICE))
+    shape = (k2 > 0) / (1 + k2 * length**2 / 2) ** 2
+    return (shape / shape.mean() / weight + (k2 == 0) * 0.09 * k2.size)[:, : LATTICE[1] // 2 + 1]
 
 
 @pytest.fixture(scope="module")
@@ -47,8 +54,7 @@ def dense(observed, responses):
     prior, design matrix and data.
     """
     size, point = SOURCE.q.size, find_spikes(SOURCE.intensity).sum(0) / SOURCE.intensity
-    lattice = Lattice.around(GRID.shape)
-    correlation = np.fft.irfft2(lattice.power(matern_power, 16.0, 4.0), lattice.shape)
+    correlation = np.fft.irfft2(matern(16.0, 4.0), LATTICE)
     y, x = np.indices(GRID.shape).reshape(2, -1)
     prior = correlation[y[:, None] - y, x[:, None] - x] * np.outer(1 - point, 1 - point)
     prior = np.kron(np.eye(2), prior + 0.25 * np.outer(point, point))
@@ -122,13 +128,15 @@ def test_resolution_is_the_width_of_the_response_to_one_pixel(fit, responses):
 
 
 def test_the_evidence_finds_the_prior_that_made_the_data(responses):
-    lattice, rng, found = Lattice.around(GRID.shape), np.random.default_rng(5), []
+    rng, found = np.random.default_rng(5), []
     for weight in (25.0, 25.0, 25.0, 400.0, 400.0, 400.0):
-        white = np.fft.rfft2(rng.standard_normal((2, *lattice.shape)))
-        power = lattice.power(matern_power, weight, 4.0)
-        q, u = np.fft.irfft2(white * np.sqrt(power), lattice.shape)[:, :21, :24]
-        fit = extract(observe(responses, q, u, 3e7, rng), responses, SOURCE.intensity, samples=0)
-        found.append([fit.prior_weight / weight, fit.length / 26.0])
+        white = np.fft.rfft2(rng.standard_normal((2, *LATTICE)))
+        q, u = np.fft.irfft2(white * np.sqrt(matern(weight, 4.0)), LATTICE)[:, :21, :24]
+        maps = observe(responses, q, u, 3e7, rng), responses, SOURCE.intensity
+        fits = [
+            extract(*maps, samples=0, **k) for k in ({"length": 20.0}, {"prior_weight": weight})
+        ]
+        found.append([fits[0].prior_weight / weight, fits[1].length / 20.0])
     np.testing.assert_allclose(np.log(found).reshape(2, 3, 2).mean(1), 0, atol=0.6)
 
 

@@ -5,8 +5,7 @@ import numpy as np
 from scipy import signal
 
 import jaxleak
-from jaxleak.jobs.extract.linear import Unknowns
-from jaxleak.jobs.extract.paper import PaperData, paper_objective
+from jaxleak.jobs.extract.paper import PaperData, PaperUnknowns, paper_objective
 
 LAPLACIAN = np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]])
 
@@ -39,10 +38,8 @@ def test_autodiff_equals_the_hand_derived_gradient_and_finite_differences(x64, r
         plane += 2 * weight * signal.convolve2d(curvature, LAPLACIAN, "full")
 
     stack, filled = jaxleak.stack_responses(responses), np.ones((2, *grid.shape))
-    data = PaperData(
-        stack, intensity, np.zeros((2, 0, 3, 3, 9, 11)), np.zeros((2, 1, 1)), observed, filled
-    )
-    objective = jax.jit(lambda f: paper_objective(Unknowns(f, np.zeros((0, 2))), data, weight))
+    data = PaperData(stack, intensity, np.zeros((2, 0, 3, 3, 9, 11)), observed, filled)
+    objective = jax.jit(lambda f: paper_objective(PaperUnknowns(f, np.zeros((0, 2))), data, weight))
     np.testing.assert_allclose(jax.grad(objective)(field), by_hand, atol=1e-12)
     step = 1e-5 * rng.standard_normal(field.shape)
     difference = (objective(field + step) - objective(field - step)) / 2

@@ -1,0 +1,88 @@
+"""The parameters θ of a Gaussian prior, given compressed data: their mode, and draws.
+
+The unknowns are integrated out exactly, which leaves the evidence
+``ln p(y | θ) = −(yᵀ C⁻¹ y + ln det C)/2`` of `jaxleak.infer.gaussian`. A prior is a pytree whose
+``log_variance(θ)`` gives that of every coefficient, and each θ is standard normal beforehand.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from jaxleak.infer.driver import Solution, minimize
+from jaxleak.infer.gaussian import factor_of
+from jaxleak.progress import stage
+
+_TOLERANCE = 0.1  # about so many σ from the mode
+_MEMORY = 0.5  # the correlation between one draw and the next, if the posterior is Gaussian
+_BURN_IN = 8
+_LONGEST = 3.0  # σ by which the gradient may move any coordinate in one step
+
+
+class Evidence(NamedTuple):
+    """The design matrix and the data of a `Posterior`, and its prior."""
+
+    design: Float[Array, "modes a fields coefficients"]
+    data: Float[Array, "b modes"]
+    prior: Any
+
+
+def evidence_loss(z: Array, origin: Array, root: Array, evidence: Evidence) -> Float[Array, ""]:
+    """Minus the log posterior of ``θ = origin + root · z``."""
+    theta = origin + jnp.dot(root, z, precision="highest")
+    factor = factor_of(evidence.design, jnp.exp(evidence.prior.log_variance(theta)))
+    whitened = solve_triangular(factor, evidence.data.T, lower=True)
+    log_determinant = 2 * len(evidence.data) * jnp.log(jnp.diagonal(factor)).sum()
+    return (jnp.sum(whitened**2) + log_determinant + jnp.sum(theta**2)) / 2
+
+
+def most_probable(
+    evidence: Evidence, optimizer: optax.GradientTransformation | None
+) -> tuple[np.ndarray, Solution]:
+    """The mode of θ."""
+    origin = np.zeros(evidence.prior.size)
+    root = _root(origin, evidence)
+    with stage("Fitting the prior"):
+        options: dict[str, Any] = {"optimizer": optimizer, "tolerance": _TOLERANCE}
+        solution = minimize(evidence_loss, origin, origin, root, evidence, **options)
+    return np.asarray(root) @ solution.params, solution
+
+
+def draw_parameters(evidence: Evidence, mode: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """A Langevin chain of θ from its `mode`, whose steps are exact for a Gaussian posterior."""
+    rng, root = np.random.default_rng(seed), _root(mode, evidence)
+    chain = [np.zeros(len(mode))]
+    with stage("Averaging over the prior", _BURN_IN + count) as bar:
+        for noise in rng.standard_normal((_BURN_IN + count, len(mode))):
+            pull = np.clip(_gradient(chain[-1], mode, root, evidence), -_LONGEST, _LONGEST)
+            chain.append(chain[-1] - (1 - _MEMORY) * pull + (1 - _MEMORY**2) ** 0.5 * noise)
+            bar.update()
+    return mode + np.array(chain[-count:]) @ np.asarray(root).T
+
+
+@jax.jit
+def _gradient(z: Array, origin: Array, root: Array, evidence: Evidence) -> Array:
+    return jax.grad(evidence_loss)(z, origin, root, evidence)
+
+
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _root(theta: Array, evidence: Evidence) -> Float[Array, "size size"]:
+    """Steps of about one σ in θ, from an upper bound on its Fisher matrix.
+
+    For the log variances that matrix is ``(Uᵀ U)²/2``, element by element, where U is the whitened
+    design matrix. The sum of each row is put on the diagonal.
+    """
+    design, data, prior = evidence
+    variance, jacobian = jnp.exp(prior.log_variance(theta)), jax.jacfwd(prior.log_variance)(theta)
+    scaled = (design * jnp.sqrt(variance)).reshape(len(design), -1)
+    whitened = solve_triangular(factor_of(design, variance), scaled, lower=True)
+    rows = jnp.sum(whitened * (whitened @ whitened.T @ whitened), 0) * len(data) / 2
+    rows, jacobian = rows.reshape(-1, variance.size).sum(0), jacobian.reshape(variance.size, -1)
+    factor = jnp.linalg.cholesky((jacobian.T * rows) @ jacobian + jnp.eye(len(theta)))
+    return solve_triangular(factor, jnp.eye(len(theta)), lower=True).T

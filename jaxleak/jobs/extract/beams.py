@@ -1,0 +1,216 @@
+"""Maps in a Gaussian beam W, ``q = W ∗ (I q) / W ∗ I``, and the search for knots in them."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy import special
+
+from jaxleak.infer.ellipses import Ellipse, within_unit_disc
+from jaxleak.infer.gaussian import Posterior, Unknowns
+from jaxleak.infer.layers import along_axes
+from jaxleak.infer.maps import brightest
+from jaxleak.jobs.extract.cells import Axes, Cells
+from jaxleak.model.filters import smooth
+from jaxleak.model.grid import Grid
+
+FALSE_ALARM = 0.01
+"""The chance that noise alone gives a knot, or a detection in any beam of a map."""
+
+Map = Float[np.ndarray, "y x"]
+
+_SIGMA = 1 / math.sqrt(8 * math.log(2))  # of a Gaussian, over its FWHM
+_WIDTHS = (10.0, 15.0, 20.0, 30.0, 45.0, 60.0, 90.0)  # arcsec: the beams that are tried
+_WIDTH_OF_LIMITS = 30.0  # about IXPE's half-power diameter
+_KNOT_WIDTHS, _SURROUNDINGS = (15.0, 30.0, 60.0), 3.0  # FWHM, and the factor for the beam round it
+_SEEN = 3.0, 0.3  # a map shows something if so many σ are reached in this share of the source
+_ON_SOURCE = 0.95  # the share of the flux whose pixels are searched
+_ROUGH = 4  # a search uses one batch of draws in so many
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """The posterior of the maps in a Gaussian beam, weighted by the intensity.
+
+    Attributes:
+        fwhm: Of the beam, in arcsec.
+        q: Q/I in the beam round each pixel.
+        u: U/I.
+        q_err: One standard deviation of q.
+        u_err: Likewise.
+        qu_cov: The covariance of q and u.
+        searched: The pixels that hold 95% of the flux.
+        count: How many independent beams those are: their area over that of the beam.
+    """
+
+    fwhm: float
+    q: Map
+    u: Map
+    q_err: Map
+    u_err: Map
+    qu_cov: Map
+    searched: Bool[np.ndarray, "y x"]
+    count: float
+
+    @property
+    def _ellipse(self) -> Ellipse:
+        return Ellipse(self.q, self.u, self.q_err, self.u_err, self.qu_cov)
+
+    @property
+    def degree(self) -> Map:
+        """The polarization degree, as a fraction."""
+        return self._ellipse.degree
+
+    @property
+    def angle(self) -> Map:
+        """The electric vector's angle, in radians from north through east."""
+        return self._ellipse.angle
+
+    @property
+    def significance(self) -> Map:
+        """How far (q, u) is from zero in Gaussian σ, with no allowance for the number of beams."""
+        return self._ellipse.significance
+
+    @property
+    def upper_limit(self) -> Map:
+        """The degree that the posterior exceeds with a probability of 1%."""
+        error, known = np.maximum(self.q_err, self.u_err), np.linspace(0, 20, 81)
+        margin = np.sqrt(special.chndtrix(0.99, 2, known**2)) - known  # of Rice's distribution
+        return np.minimum(self.degree + error * np.interp(self.degree / error, known, margin), 1)
+
+    def _peak(self) -> tuple[float, float]:
+        """The highest significance, before and after the trials of the search."""
+        peak = self.significance[self.searched].max()
+        return peak, _after_trials(peak, self.count)
+
+    def _summary(self) -> dict[str, Any]:
+        names = "fwhm", "independent_beams", "peak_significance", "peak_after_trials"
+        return dict(zip(names, (self.fwhm, self.count, *self._peak()), strict=True))
+
+
+def in_beam(posterior: Posterior, cells: Cells, pixel: float, fwhm: float, step: int = 1) -> Beam:
+    """The maps in a beam of `fwhm` arcsec, with errors from every `step`-th batch of draws."""
+    width, image = fwhm / pixel, np.asarray(cells.intensity)
+    pixels = [_gaussians(np.arange(n), n, width) for n in image.shape]
+    mean = np.asarray(_weighted_mean(pixels, image, cells.maps(posterior.mean)[:, 0]), float)
+    corners = partial(_at_corners, cells, _filters(cells, width), True)
+    covariance = np.asarray(cells.interpolate(posterior.covariance(corners, step)), float)
+    searched = _on_source(cells, pixel)
+    maps = Ellipse.of(within_unit_disc(mean), covariance)
+    return Beam(fwhm, *maps, searched, _beams_in(searched, width))
+
+
+def best_width(posterior: Posterior, cells: Cells, pixel: float) -> float:
+    """The narrowest beam that shows a good part of the source, or else its best detection."""
+    peaks = {}
+    for fwhm in _WIDTHS:
+        beam = in_beam(posterior, cells, pixel, fwhm, _ROUGH)
+        if np.mean(beam.significance[beam.searched] > _SEEN[0]) > _SEEN[1]:
+            return fwhm
+        peaks[fwhm] = beam._peak()[1]
+    best = max(peaks, key=peaks.__getitem__)
+    return best if is_detected(peaks[best]) else _WIDTH_OF_LIMITS
+
+
+def is_detected(significance: float) -> bool:
+    """Whether a significance after all trials is above that of `FALSE_ALARM`."""
+    return significance > -special.ndtri(FALSE_ALARM / 2)
+
+
+def find_knots(posterior: Posterior, cells: Cells, pixel: float) -> list[dict[str, float]]:
+    """The places where the polarization in a beam differs from that in a wider one round it.
+
+    Each row has the offsets and the radius in arcsec, that difference, and its significance.
+    """
+    from scipy.ndimage import maximum_filter
+
+    grid, searched = Grid.of(cells.extended, pixel), _on_source(cells, pixel)
+    trials = sum(_beams_in(searched, fwhm / pixel) for fwhm in _KNOT_WIDTHS)
+    found = []
+    for fwhm in _KNOT_WIDTHS:
+        filters = (_filters(cells, times * fwhm / pixel) for times in (1, _SURROUNDINGS))
+        contrast = partial(_contrast, cells, *filters)
+        mean, covariance = contrast(posterior.mean), posterior.covariance(contrast, _ROUGH // 2)
+        added = Ellipse.of(*(np.asarray(cells.interpolate(a), float) for a in (mean, covariance)))
+        peaks = searched & (added.degree == maximum_filter(added.degree, 2 * cells.factor + 1))
+        for y, x in np.argwhere(peaks):
+            own = Ellipse(*(one[y, x] for one in added))
+            row = {"west": grid.x[x], "north": grid.y[y], "radius": fwhm / 2}
+            found.append(
+                row | {"q_added": own.q, "u_added": own.u, "significance": own.significance}
+            )
+    knots: list[dict[str, float]] = []
+    for row in sorted(found, key=lambda row: -row["significance"]):
+        detected = is_detected(_after_trials(row["significance"], trials))
+        if detected and not any(_is_part_of(knot, row) for knot in knots):
+            knots.append(row)
+    return knots
+
+
+def _is_part_of(knot: dict[str, float], other: dict[str, float]) -> bool:
+    """Whether `other` is the same knot in another beam, or the opposite ring round it."""
+    distance = math.hypot(knot["west"] - other["west"], knot["north"] - other["north"])
+    opposite = knot["q_added"] * other["q_added"] + knot["u_added"] * other["u_added"] < 0
+    radii = knot["radius"] + other["radius"]
+    return distance < radii * (_SURROUNDINGS / 2 if opposite else 1)
+
+
+def _after_trials(significance: float, beams: float) -> float:
+    """For the highest peak of a smooth χ² field with two degrees of freedom (Worsley 1994).
+
+    The chance of a peak above χ² is about ``p (1 + beams · (χ² − 1)/2)``, if it is p at one place.
+    """
+    log_p = np.log(2) + special.log_ndtr(-significance)
+    log_p += np.log1p(beams * max(-log_p - 0.5, 1.0))
+    return float(-special.ndtri_exp(min(log_p, 0.0) - np.log(2)))
+
+
+def _beams_in(pixels: np.ndarray, fwhm: float) -> float:
+    return max(pixels.sum() / (2 * np.pi * (_SIGMA * fwhm) ** 2), 1.0)
+
+
+def _on_source(cells: Cells, pixel: float) -> Bool[np.ndarray, "sy sx"]:
+    return brightest(smooth(cells.extended, _SIGMA * _WIDTHS[1] / pixel), _ON_SOURCE)
+
+
+def _gaussians(
+    centres: np.ndarray, pixels: int, fwhm: float
+) -> Float[np.ndarray, "centres pixels"]:
+    """They end in a faint floor, so that a beam far from all flux still has a mean."""
+    return np.exp(
+        -np.minimum((np.subtract.outer(centres, range(pixels)) / fwhm / _SIGMA) ** 2 / 2, 18)
+    )
+
+
+def _filters(cells: Cells, fwhm: float) -> Axes:
+    """From the flux at the corners to that in a beam. Gathering it has smoothed it a little."""
+    width = math.sqrt(max(fwhm**2 - (cells.factor**2 - 1) / 6 / _SIGMA**2, 1e-2)) / cells.factor
+    return tuple(jnp.asarray(_gaussians(np.arange(n), n, width)) for n in cells.shape)
+
+
+@jax.jit
+def _weighted_mean(filters: Axes, flux: Array, maps: Array) -> Array:
+    flux /= flux.max()
+    return along_axes(filters, flux * maps) / along_axes(filters, flux)
+
+
+@jax.jit
+def _at_corners(cells: Cells, filters: Axes, with_spikes: bool, unknowns: Unknowns) -> Array:
+    """q and u in the beam round each corner."""
+    (corners, singles), flux = cells.split(unknowns[..., 0, :]), cells.gather(cells.extended)
+    spikes = cells.gather(cells.spikes) * with_spikes
+    polarized = flux * corners + jnp.tensordot(
+        singles[..., : len(spikes)], spikes, 1, precision="highest"
+    )
+    flux += spikes.sum(0)
+    return _weighted_mean(filters, flux, polarized / (flux + 1e-30))
+
+
+@jax.jit
+def _contrast(cells: Cells, inner: Axes, outer: Axes, unknowns: Unknowns) -> Array:
+    return _at_corners(cells, inner, False, unknowns) - _at_corners(cells, outer, False, unknowns)

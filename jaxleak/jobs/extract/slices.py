@@ -1,0 +1,80 @@
+"""The events of a field, summed in bands of energy and bins of phase.
+
+Given the counts of a band, its Q and U do not depend on the source's spectrum, which may change
+from place to place. Within a band, the sum I weights each event by its μ too, for the same reason.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxleak.field.bins import TableBins
+from jaxleak.field.fitted import Field
+from jaxleak.io.events.columns import CHANNELS, ENERGIES, Events
+from jaxleak.io.maps.binning import EventTerms, pixel_index, sum_events
+from jaxleak.io.maps.weights import COLUMN_WEIGHTS, channel_weights
+from jaxleak.io.mission import warn
+from jaxleak.progress import stage
+
+
+class Slices(NamedTuple):
+    """Sums for each of s segments, b bands and k bins, as in `Scene`.
+
+    Attributes:
+        i_weight: The mean weight in I of each channel's events, in each band; zero in the others.
+        qu_weight: The same for Q and U.
+    """
+
+    observed: Float[np.ndarray, "s b k 3 ny nx"]
+    w2: Float[np.ndarray, "s b k ny nx"]
+    counts: Float[np.ndarray, "s b k ny nx"]
+    i_weight: Float[np.ndarray, "s b channels"]
+    qu_weight: Float[np.ndarray, "s b channels"]
+
+
+def whole_maps(field: Field) -> Slices:
+    """The field's own maps, as one band and one bin."""
+    maps = field.maps
+    sums = maps.stokes, maps.w2 * (maps.exposure > 0), maps.counts
+    weights = maps.i_weight[:, None], maps.qu_weight[:, None]
+    return Slices(*(one[:, None, None] for one in sums), *weights)
+
+
+def sliced(field: Field, bins: TableBins) -> Slices:
+    """On the pixels of the field's maps, and in the bands in which it has fitted the spectra."""
+    maps, observation = field.maps, field.setup.frame.observation
+    assert observation is not None
+    channels, group = np.searchsorted(ENERGIES, maps.energy), maps.band_of_channel // 2
+    bands = np.equal.outer(np.unique(group), group)
+    band_of = np.zeros(CHANNELS, np.intp)
+    band_of[channels] = bands.argmax(0)
+    sums = np.zeros((len(maps), 5, len(bands), bins.count, *field.sky.shape), np.float32)
+    unphased = np.zeros((len(maps), 1, 1))
+
+    def terms(index: int, chunk: Events) -> Iterator[EventTerms]:
+        on_map = chunk[pixel_index(chunk.x, chunk.y, field.sky.grid, field.shifts[index]) >= 0]
+        events, place = bins.place(on_map)
+        pixel = pixel_index(events.x, events.y, field.sky.grid, field.shifts[index])
+        weight = channel_weights(maps.weights, maps.responses[index])[1][events.channel]
+        if maps.weights in COLUMN_WEIGHTS:
+            weight = weight * events.columns()[maps.weights]
+        mu = np.interp(events.channel, channels, maps.mu[index])
+        q, u = weight * events.q, weight * events.u
+        cells = (band_of[events.channel] * bins.count + place) * maps.counts[0].size + pixel
+        yield cells, (weight * mu, q, u, (q**2 + u**2) / 4, np.ones_like(q))
+        yield np.zeros(1, np.intp), [np.array([len(on_map) - len(events)])]
+
+    with stage("Binning events by energy and phase", len(maps)) as bar:
+        for index, segment in enumerate(maps.segments):
+            totals = sums[index], unphased[index]
+            sum_events(observation, segment, field.sky.center, totals, partial(terms, index))
+            bar.update()
+    if unphased.any():
+        warn(f"left out {unphased.sum():,.0f} events that have NaN or no value in PHASE")
+    sums *= (maps.exposure > 0)[:, None, None, None]
+    qu_weight = maps.qu_weight[:, None] * bands
+    observed = np.moveaxis(sums[:, :3], 1, 3)
+    return Slices(observed, sums[:, 3], sums[:, 4], qu_weight * maps.mu[:, None], qu_weight)
