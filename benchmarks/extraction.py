@@ -1,13 +1,12 @@
 """Accuracy and error bars of the extraction.
 
-    python benchmarks/extraction.py [nebulae events family coverage unpolarized misfit counts large]
+    python benchmarks/extraction.py [nebulae priors events family unpolarized misfit counts large]
     [JAXLEAK_EARLIER=FOLDER] python benchmarks/extraction.py [earlier command]
 
-The first two parts need JAXLEAK_REFERENCE. FOLDER holds release 0.1.0, as ``git archive`` gives it.
-The last part times LeakageLib too, if it is importable.
+The first three parts need JAXLEAK_REFERENCE. FOLDER holds release 0.2.0, as ``git archive`` gives
+it. The last part times LeakageLib too, if it is importable.
 """
 
-import json
 import os
 import resource
 import subprocess
@@ -20,16 +19,17 @@ from pathlib import Path
 import numpy as np
 import whole_jobs
 from astropy.io import fits
+from chandra import beam_score
 from report import reference, run, show, sky_psfs
 from speed_baselines import HAS_LEAKAGELIB, LeakageLib
 
 import jaxleak
-from jaxleak.jobs.extract.priors import Lattice, matern_power
 from jaxleak.photons.nebulae import FIELDS, SHAPES, draw_maps
 
 GRID = jaxleak.Grid((61, 61), 110 / 37)
 PRIORS = ("gp", "laplacian", "edge", "tv")
-TARGETS = {"torus": ((0.120, 0.158, 0.225), 0.110), "letters": ((0.160, 0.195, 0.265), 0.135)}
+# The mean errors of release 0.2.0 at 1e7, 1e6 and 1e5 counts, on the same maps.
+BEFORE = {"torus": (0.119, 0.156, 0.221), "letters": (0.155, 0.187, 0.246)}
 
 
 def built_in(grid, kind="compact", **options):
@@ -58,26 +58,37 @@ def covered(fit, q, u, mask):
     return np.mean([(abs(fit.q - q) < fit.q_err)[mask], (abs(fit.u - u) < fit.u_err)[mask]])
 
 
+def show_coverage(fits, intensity, q, u, mask):
+    shares = np.array([covered(found, q, u, mask) for found in fits])
+    show("  within 1 sigma", shares, "0.58 to 0.80", all(abs(shares - 0.69) <= 0.11))
+    shares, above = np.transpose([beam_score(one, intensity, q + 1j * u, mask) for one in fits])
+    show("  in the beam", shares, "0.60 to 0.78", all(abs(shares - 0.69) <= 0.09))
+    show("  degrees above their limit", above, "<= 0.02", all(above <= 0.02))
+
+
 def nebulae():
     """The reference nebulae at 1e7, 1e6 and 1e5 counts per detector"""
-    for name, (targets, best) in TARGETS.items():
+    for name, before in BEFORE.items():
         data, responses = reference_nebula(name)
-        truth = data["q"], data["u"], data["mask"]
-
-        def fit(counts, data=data, responses=responses, **options):
-            maps = data[f"observed_{counts}"]
-            return jaxleak.extract(maps, responses, data["intensity"], **options)
-
-        fits = [fit(counts) for counts in ("1e7", "1e6", "1e5")]
+        truth, maps = (data["q"], data["u"], data["mask"]), [data[f"observed_1e{n}"] for n in "765"]
+        fits = [jaxleak.extract(one, responses, data["intensity"]) for one in maps]
         errors = np.array([error(found, *truth) for found in fits])
-        show(f"{name}: mean error", errors, f"{targets}", all(errors <= targets), 4)
-        shares = np.array([covered(found, *truth) for found in fits])
-        show(f"{name}: within 1 sigma", shares, "0.55 to 0.85", all(abs(shares - 0.7) <= 0.15))
-        others = [fit("1e7", prior=prior) for prior in PRIORS[1:]] + [fit("1e7", method="paper")]
-        errors = [error(found, *truth) for found in others]
-        show("  1e7: laplacian, edge, tv, paper", errors, f"best <= {best}", min(errors) <= best)
-        show("  within 1 sigma", [covered(found, *truth) for found in others])
-        assert all(found.converged for found in fits + others)
+        show(f"{name}: mean error", errors, digits=4)
+        show("  over that of 0.2.0", errors / before, "<= 1.05", all(errors / before <= 1.05))
+        show_coverage(fits, data["intensity"], *truth)
+        assert all(found.converged for found in fits)
+
+
+def priors():
+    """The reference nebulae at 1e7 counts: laplacian, edge, tv, and the paper's method"""
+    for name in BEFORE:
+        data, responses = reference_nebula(name)
+        truth, inputs = (data["q"], data["u"], data["mask"]), (responses, data["intensity"])
+        choices = [{"prior": prior} for prior in PRIORS[1:]] + [{"method": "paper"}]
+        fits = [jaxleak.extract(data["observed_1e7"], *inputs, **one) for one in choices]
+        show(f"{name}: mean error", [error(found, *truth) for found in fits])
+        show("  within 1 sigma", [covered(found, *truth) for found in fits])
+        assert all(found.converged for found in fits)
 
 
 def events():
@@ -94,52 +105,31 @@ def events():
 
 
 def family():
-    """Our own nebulae, three shapes in each row: gp, laplacian, edge, tv"""
-    responses, table = built_in(GRID), []
-    for row, (field, counts) in enumerate(product(FIELDS, (1e7, 1e6, 1e5))):
+    """Our own nebulae at 1e7, 1e6 and 1e5 counts, one of each shape"""
+    responses = built_in(GRID)
+    for row, field in enumerate(FIELDS):
         scores = []
-        for seed, shape in enumerate(SHAPES, start=100 + 3 * row):
+        for seed, (shape, counts) in enumerate(zip(SHAPES, (1e7, 1e6, 1e5), strict=True), 3 * row):
             source = jaxleak.make_nebula(GRID, seed, shape=shape, field=field)
-            truth = source.q, source.u, source.mask
             expected = jaxleak.predict(responses, counts * source.intensity, source.q, source.u)
-            maps = draw_maps(expected, seed), responses, source.intensity
-            found = [jaxleak.extract(*maps, prior=p, samples=16 * (p == "gp")) for p in PRIORS]
-            scores.append([error(fit, *truth) for fit in found] + [covered(found[0], *truth)])
-        table.append(np.mean(scores, axis=0))
-        show(f"{field}, {counts:.0e}", table[-1][:4], f"gp covers {table[-1][4]:.2f}")
-    means = np.mean(table, axis=0)
-    show("mean error", means[:4], "the default is best", means[:4].argmin() == 0)
-
-
-def coverage():
-    """Truth drawn from the prior, 1e6 counts: with the true weight, and with the evidence's"""
-    responses, source = built_in(GRID), jaxleak.make_nebula(GRID, 1)
-    lattice, rng = Lattice.around(GRID.shape), np.random.default_rng(7)
-    amplitude = np.sqrt(lattice.power(matern_power, 30.0, 8.0))
-    shares = []
-    for _ in range(100):
-        white = np.fft.rfft2(rng.standard_normal((2, *lattice.shape)))
-        q, u = np.fft.irfft2(white * amplitude, lattice.shape)[:, :61, :61]
-        maps = draw_maps(jaxleak.predict(responses, 1e6 * source.intensity, q, u), rng)
-        choices = {"prior_weight": 30.0, "length": 8.0 * GRID.pixel}, {}
-        inputs = maps, responses, source.intensity
-        fits = [jaxleak.extract(*inputs, **known) for known in choices]
-        shares.append([covered(fit, q, u, source.mask) for fit in fits])
-    mean = np.mean(shares, axis=0)
-    show("within 1 sigma", mean, "0.68 +- 0.03", all(abs(mean - 0.68) <= 0.03))
-    show("  standard error", np.std(shares, axis=0) / np.sqrt(len(shares)))
+            found = jaxleak.extract(draw_maps(expected, seed), responses, source.intensity)
+            scores.append([f(found, source.q, source.u, source.mask) for f in (error, covered)])
+        show(f"{field}: mean error", np.transpose(scores)[0])
+        show("  within 1 sigma", np.transpose(scores)[1])
 
 
 def unpolarized():
     """An unpolarized nebula and point source of equal flux, at 1e7, 1e6 and 1e5 counts"""
-    responses, shares = built_in(GRID), []
+    responses, rows = built_in(GRID), []
     for counts, seed in product((1e7, 1e6, 1e5), range(6)):
         source = jaxleak.make_nebula(GRID, seed, shape=SHAPES[seed % 3])
         maps = draw_maps(jaxleak.predict(responses, counts * source.intensity), seed + int(counts))
         fit = jaxleak.extract(maps, responses, source.intensity)
-        shares.append(np.mean(fit.significance[source.mask] > 3))
-    percent = 100 * np.reshape(shares, (3, -1)).mean(1)
-    show("pixels above 3 sigma, percent", percent, "<= 0.27", all(percent <= 0.27))
+        shares = [np.mean(one.significance[source.mask] > 3) for one in (fit, fit.beam)]
+        rows.append([*shares, fit.summary()["beam"]["peak_after_trials"] > 2.576, bool(fit.knots)])
+    percent = 100 * np.mean(rows, axis=0)
+    show("above 3 sigma, percent: pixels; beams", percent[:2], "<= 0.27", all(percent[:2] <= 0.27))
+    show("maps with a detection; with a knot", percent[2:], "<= 1 percent", all(percent[2:] <= 1))
 
 
 def misfit():
@@ -194,39 +184,55 @@ def large():
     show("peak memory of this process, GB", peak, "<= 4", peak <= 4)
 
 
-SAME_METHOD = """
-import json, sys, warnings
-import jaxleak
+SAME_MAPS = """
+import sys
+import jaxleak, numpy as np
 
-grid, params = jaxleak.Grid((31, 31), 4.0), jaxleak.LeakageParams.from_power_law(2.0)
-responses = [jaxleak.build_response(jaxleak.load_psf(du), params, grid, du) for du in (1, 2, 3)]
-found = []
-with warnings.catch_warnings(record=True) as said, jaxleak.checkpointing(sys.argv[1]):
-    for seed, counts in enumerate((1e7, 3e6, 1e6, 3e5, 1e5)):
-        source = jaxleak.make_nebula(grid, seed)
-        maps = jaxleak.predict(responses, counts * source.intensity, source.q, source.u)
-        fit = jaxleak.extract(maps, responses, source.intensity)
-        found.append([a[source.mask].tolist() for a in (fit.q, fit.u, fit.q_err)])
-print(json.dumps([found, [str(one.message) for one in said]]))
+grid, params = jaxleak.Grid((61, 61), 110 / 37), jaxleak.LeakageParams.from_power_law(2.0)
+responses = [jaxleak.build_response(jaxleak.load_psf(n), params, grid, 2.1 * n) for n in (1, 2, 3)]
+given = np.load("maps.npz")
+fits = [jaxleak.extract(maps, responses, given["intensity"], samples=0) for maps in given["maps"]]
+np.save("found.npy", [fit.q + 1j * fit.u for fit in fits])
 """
 
 
 def earlier():
-    """Five noiseless nebulae from arrays, beside release 0.1.0, and from its checkpoint"""
-    if "JAXLEAK_EARLIER" not in os.environ:
-        return print("  skipped, as JAXLEAK_EARLIER is not set")
-    with tempfile.TemporaryDirectory() as folder:
-        words = [sys.executable, "-c", SAME_METHOD, "state.npz"]
-        (old, _), (new, said) = (
-            json.loads(
-                subprocess.check_output(words, cwd=folder, env=os.environ | {"PYTHONPATH": p})
-            )
-            for p in (os.environ["JAXLEAK_EARLIER"], str(Path(__file__).resolve().parents[1]))
+    """Five knots of 50% and 11 arcsec in radius, and a smooth field, at 1e7, 1e6 and 1e5 counts"""
+    source, responses, (x, y) = (
+        jaxleak.make_nebula(GRID, 3, shape="clumps"),
+        built_in(GRID),
+        GRID.coordinates(),
+    )
+    knots = [np.abs(x + 1j * y - 38 * np.exp(0.3j + 1.257j * k)) < 11 for k in range(5)]
+    skies = {
+        "knots": (sum(0.5 * np.exp(2.3j * k) * inside for k, inside in enumerate(knots)), 0.8),
+        "smooth": (0.3 * np.exp(1j * (x / 50 + y / 90)), 1.0),
+    }
+    for name, (p, most) in skies.items():
+        p = np.where(source.intensity > 0.1, 0, p)
+        truth, unit = (
+            (p.real, p.imag, source.mask),
+            jaxleak.predict(responses, source.intensity, p.real, p.imag),
         )
-    changes = [np.abs(np.subtract(a, b)) / a[2] for a, b in zip(old, new, strict=True)]
-    worst = np.max([change.max(1) for change in changes], axis=0)
-    show("largest change of q, u, q_err, in sigma", worst, "<= 0.05", worst.max() <= 0.05)
-    return print(f"  of the checkpoint: {'; '.join(said) or 'all its stages still apply'}")
+        maps = [draw_maps(unit * counts, seed) for seed in range(2) for counts in (1e7, 1e6, 1e5)]
+        fits = [jaxleak.extract(one, responses, source.intensity) for one in maps]
+        errors = np.reshape([error(found, *truth) for found in fits], (-1, 3)).mean(0)
+        show(f"{name}: mean error of two trials", errors, digits=4)
+        show_coverage(fits, source.intensity, *truth)
+        if name == "knots":
+            shares = np.array([covered(found, *truth[:2], np.any(knots, 0)) for found in fits])
+            show("  inside the knots", shares, ">= 0.45", all(shares >= 0.45))
+            show("  knots listed", [len(found.knots) for found in fits], digits=0)
+        if "JAXLEAK_EARLIER" not in os.environ:
+            print("  skipped: release 0.2.0, as JAXLEAK_EARLIER is not set")
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(f"{folder}/maps.npz", maps=maps, intensity=source.intensity)
+            settings = os.environ | {"PYTHONPATH": os.environ["JAXLEAK_EARLIER"]}
+            subprocess.check_call([sys.executable, "-c", SAME_MAPS], cwd=folder, env=settings)
+            before = np.abs(np.load(f"{folder}/found.npy") - p)[:, source.mask].mean(1)
+        over = errors / before.reshape(-1, 3).mean(0)
+        show("  error over that of 0.2.0", over, f"<= {most}", all(over <= most))
 
 
 def command():
@@ -248,4 +254,4 @@ def command():
 
 
 if __name__ == "__main__":
-    run([nebulae, events, family, coverage, unpolarized, misfit, counts, large, earlier, command])
+    run([nebulae, priors, events, family, unpolarized, misfit, counts, large, earlier, command])

@@ -5,6 +5,9 @@ extraction. A second such field multiplies a faint trace of the image's surround
 put flux where the image has none. The variance on each scale maximizes the evidence, by the fixed
 point of MacKay (1992): it is the coefficients' sum of squares over their degrees of freedom. Those
 are measured by a second fit, to counts with more noise.
+
+A wide, even source looks like background. The image's flux has an exponential prior, too weak to
+move any flux that is measured, which leaves to the background whatever that can explain.
 """
 
 from collections.abc import Sequence
@@ -32,11 +35,13 @@ from jaxleak.model.sky import Image
 from jaxleak.progress import stage
 
 _LENGTHS = 3.6 * 2.0 ** np.arange(5)  # arcsec
-_SPREADS = 0.15, 1.0  # σ of each scale in the two fields, before the counts are seen
+_SPREADS = (0.15,) * 5, (0.01, 0.7, 0.7, 0.7, 0.7)  # σ of each scale in the two fields, at first
 _TRACE = 0.01  # of its surroundings, in each pixel of the second field
+_FLUX_COST = 3.0  # the fall of the log prior for a flux of the root of all counts
 _ROUNDS = 3
+_JITTER = 0.5  # of the noise, in the counts of the second fit
 _PROBES = 16  # of the Fisher matrix's diagonal
-_TOLERANCE, _STEPS = 0.1, 100  # of one fit
+_TOLERANCE, _STEPS = 0.2, 80  # of one fit
 _EVIDENT = 12.0  # the fall of Akaike's criterion for which the image is given up
 
 
@@ -92,7 +97,7 @@ def _surroundings(image: Array, known: Array, grid: Grid) -> Float[Array, "sy sx
 
 
 class _CountsModel(NamedTuple):
-    """The counts of all segments together are ``seen · (kernel ∗ (gain · I)) + Σ factor · other``.
+    """The counts of all segments are ``seen · Σ_zones kernel ∗ (gain · I) + Σ factor · other``.
 
     The kernel is the segments' mean, and `seen` the sum of their fluxes times their exposures.
     `others` are the counts of each point source and, last, of the background. The coefficients are
@@ -100,8 +105,8 @@ class _CountsModel(NamedTuple):
     """
 
     counts: Float[AnyArray, "ny nx"]
-    spectrum: Complex[Array, "1 1 kx ky"]
-    gain: Float[AnyArray, "sy sx"]
+    spectrum: Complex[Array, "1 zones kx ky"]
+    gain: Float[AnyArray, "zones sy sx"]
     seen: Float[AnyArray, "ny nx"]
     others: Float[AnyArray, "others ny nx"]
     images: Float[AnyArray, "2 sy sx"]
@@ -113,7 +118,7 @@ class _CountsModel(NamedTuple):
         """The intensity, and the factors on the others."""
         factors = jnp.exp(jnp.minimum(self.layers(coefficients), 30.0))
         fields, spikes, others = jnp.split(
-            factors, np.cumsum([self.gain.size, len(self.spikes)]), 1
+            factors, np.cumsum([self.gain[0].size, len(self.spikes)]), 1
         )
         image = jnp.sum(self.images * fields.reshape(self.images.shape), 0)
         return image + jnp.sum(spikes[0, :, None, None] * self.spikes, 0), others[0]
@@ -121,11 +126,9 @@ class _CountsModel(NamedTuple):
     @jax.jit
     def expected(self, coefficients: Float[Array, "2 n"]) -> Float[Array, "ny nx"]:
         image, factors = self.sky(coefficients)
-        blurred = convolve(self.spectrum, (self.gain * image)[None], Grid.of(self.seen, 1.0))[0]
-        total = self.seen * jnp.maximum(blurred, 0) + jnp.sum(
-            factors[:, None, None] * self.others, 0
-        )
-        return total + 1e-7 * self.counts.max()
+        blurred = convolve(self.spectrum, self.gain * image, Grid.of(self.seen, 1.0))[0]
+        total = self.seen * blurred + jnp.sum(factors[:, None, None] * self.others, 0)
+        return jnp.maximum(total, 1e-7 * self.counts.max())
 
 
 def _counts_model(field: Field, image: np.ndarray, fill: Array) -> _CountsModel:
@@ -141,17 +144,20 @@ def _counts_model(field: Field, image: np.ndarray, fill: Array) -> _CountsModel:
         ones = np.ones_like(one.params.i_weight), np.ones_like(one.params.qu_weight)
         counting = replace(one, params=one.params.weighted(*ones), blur=blur)
         own = image_kernels(counting, source, grid)
-        kernels.append(np.array(own.kernels)[:, 0, 0].mean(0))
-        gains.append(np.asarray(own.gains)[:, 0].sum(0))
+        kernels.append(np.array(own.kernels)[:, 0, 0])
+        gains.append(np.asarray(own.gains)[:, 0])
         for index, point in enumerate(points):
             counts = np.asarray(mueller_maps(counting, point, grid))[0, 0]
             others[index] += np.maximum(counts, 0) * exposure[s] * fluxes[s, 1 + index]
     counts = field.maps.counts.sum(0)
     # A background that was fitted as zero must be able to grow.
-    faint = 1e-3 * (not field.background_is_measured) * counts.sum() / exposure.sum()
-    others[-1] = np.maximum(field.background_counts.sum(0), faint * exposure.sum(0))
+    faint = 1e-3 * (not field.background_is_measured) * counts.sum() / len(exposure)
+    # It is taken to be flat, as the counts cannot tell its slope from a source.
+    others[-1] = np.tensordot(
+        np.maximum(field.counts[:, -1], faint) / exposure.sum((1, 2)), exposure, 1
+    )
     kernel, gain = (np.average(one, 0, fluxes[:, 0]) for one in (kernels, gains))
-    spectrum = kernel_spectra(kernel[None, None], grid, image.shape)
+    spectrum = kernel_spectra(kernel[None], grid, image.shape)
     seen, images = np.tensordot(fluxes[:, 0], exposure, 1), np.array([image - spikes.sum(0), fill])
     layers = Layers.of_bumps(image.shape, [*np.maximum(_LENGTHS / grid.pixel, 0.8), np.inf])
     return jax.device_put(
@@ -167,14 +173,17 @@ def _fit(
     sizes += [1] * (len(model.spikes) + len(model.others))
     starts = np.cumsum([0, *sizes[:-1]])
     first = np.ones((2, len(sizes)))
-    first[:, : len(_LENGTHS)], first[0, -1] = np.square(_SPREADS)[:, None], free_background + 1e-6
+    first[:, : len(_LENGTHS)], first[0, -1] = np.square(_SPREADS), free_background + 1e-6
     variances, best = first, np.zeros((2, sum(sizes)))
 
-    def noise() -> np.ndarray:
-        return np.asarray(_score_of_noise(model, best, rng.standard_normal(model.seen.shape)))
+    counts = np.asarray(model.counts)
 
-    def fitted(tilt: np.ndarray) -> np.ndarray:
-        arguments = best, unit, variance, tilt, model
+    def noise() -> np.ndarray:
+        """With the variance of the counts, which it leaves positive."""
+        return rng.choice([-1.0, 1.0], counts.shape) * np.sqrt(counts)
+
+    def fitted(more: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        arguments = best, unit, mean, variance, model._replace(counts=counts + more)
         found = minimize(
             intensity_loss, 0 * best, *arguments, tolerance=_TOLERANCE, max_steps=_STEPS
         )
@@ -183,27 +192,30 @@ def _fit(
     with stage("Fitting the intensity", _ROUNDS) as bar:
         for _ in range(_ROUNDS):
             variance = np.repeat(variances, sizes, 1)
-            unit = (np.mean([noise() ** 2 for _ in range(_PROBES)], 0) + 1 / variance) ** -0.5
-            best = fitted(0 * best)
-            tilt = noise()
-            freedom = np.maximum(np.add.reduceat((fitted(tilt) - best) * tilt, starts, 1), 0)
+            probes = np.array([_score(model, best, noise()) for _ in range(_PROBES)])
+            unit = (np.mean(probes**2, 0) + 1 / variance) ** -0.5
+            best, more = fitted(0 * counts, 0 * best), _JITTER * noise()
+            followed = (fitted(more, 0 * best) - best) * np.asarray(_score(model, best, more))
+            freedom = np.maximum(np.add.reduceat(followed, starts, 1), 0) / _JITTER**2
             learned = (np.add.reduceat(best**2, starts, 1) + first) / (freedom + 1)
             variances = np.where(np.array(sizes) > 1, learned, first)
             bar.update()
     # A fit to noisier counts, from a prior with a random mean, is a draw from the posterior.
-    tilts = (noise() + rng.standard_normal(best.shape) / variance**0.5 for _ in range(draws))
-    skies = [[np.asarray(a, float) for a in model.sky(one)] for one in [best, *map(fitted, tilts)]]
+    drawn = [fitted(noise(), rng.normal(0, variance**0.5)) for _ in range(draws)]
+    skies = [[np.asarray(a, float) for a in model.sky(one)] for one in [best, *drawn]]
     deviance = _deviance(model.counts, model.expected(best), model.seen)
     return skies[0], skies[1:], float(deviance) + 2 * freedom.sum()  # type: ignore[return-value]
 
 
 def intensity_loss(
-    z: Array, origin: Array, unit: Array, variance: Array, tilt: Array, model: _CountsModel
+    z: Array, origin: Array, unit: Array, mean: Array, variance: Array, model: _CountsModel
 ) -> Float[Array, ""]:
-    """Minus the log posterior of the coefficients ``origin + unit · z``, less a linear term."""
+    """Minus the log posterior of the coefficients ``origin + unit · z``."""
     coefficients = origin + unit * z
     deviance = _deviance(model.counts, model.expected(coefficients), model.seen)
-    return (deviance + jnp.sum(coefficients**2 / variance)) / 2 - jnp.sum(tilt * unit * z)
+    flux = model.seen.max() * model.sky(coefficients)[0].sum()
+    cost = _FLUX_COST * flux / jnp.sqrt(model.counts.sum())
+    return (deviance + jnp.sum((coefficients - mean) ** 2 / variance)) / 2 + cost
 
 
 @jax.jit
@@ -212,7 +224,7 @@ def _deviance(counts: Array, expected: Array, seen: Array) -> Array:
 
 
 @jax.jit
-def _score_of_noise(model: _CountsModel, coefficients: Array, white: Array) -> Array:
-    """What the noise of the counts adds to the gradient. Its covariance is the Fisher matrix."""
+def _score(model: _CountsModel, coefficients: Array, noise: Array) -> Array:
+    """What `noise` in the counts adds to the gradient. Its covariance is the Fisher matrix."""
     expected, transposed = jax.vjp(model.expected, coefficients)
-    return transposed(white / jnp.sqrt(expected))[0]
+    return transposed(noise / expected)[0]

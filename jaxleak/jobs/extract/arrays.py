@@ -118,6 +118,7 @@ def _scene(
         exposure=exposure[:, None],
         cells=Cells.of(image / image.sum(), np.zeros((0, *image.shape)), 1),
         points=np.zeros((count, 1, 0, 3, 3, *shape)),
+        places=np.zeros((0, 2)),
         activity=np.ones((1, 1)),
         owners=np.zeros((1, 0), int),
         levers=np.ones((1, count, 1)),

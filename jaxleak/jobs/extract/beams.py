@@ -105,10 +105,13 @@ def in_beam(posterior: Posterior, cells: Cells, pixel: float, fwhm: float, step:
     return Beam(fwhm, *maps, searched, _beams_in(searched, width))
 
 
-def best_width(posterior: Posterior, cells: Cells, pixel: float) -> float:
-    """The narrowest beam that shows a good part of the source, or else its best detection."""
+def best_width(posterior: Posterior, cells: Cells, pixel: float, resolution: float) -> float:
+    """The narrowest beam that shows a good part of the source, or else its best detection.
+
+    None is tried that is far narrower than the map's `resolution`, as that would claim too much.
+    """
     peaks = {}
-    for fwhm in _WIDTHS:
+    for fwhm in [one for one in _WIDTHS if one >= min(resolution / 2, _WIDTH_OF_LIMITS)]:
         beam = in_beam(posterior, cells, pixel, fwhm, _ROUGH)
         if np.mean(beam.significance[beam.searched] > _SEEN[0]) > _SEEN[1]:
             return fwhm

@@ -44,6 +44,7 @@ from jaxleak.jobs.extract.settings import ExtractSettings
 from jaxleak.jobs.extract.slices import sliced, whole_maps
 from jaxleak.jobs.extract.solving import Solved, solve, with_cells
 from jaxleak.jobs.extract.unimaged import with_own_image
+from jaxleak.model.grid import Grid
 from jaxleak.model.params import Scale
 from jaxleak.model.sky import Image
 from jaxleak.summary import plain
@@ -152,6 +153,11 @@ def extract_polarization(
     if not frame.wide.polarized:
         raise InputError("counts images (CMAP) hold no Q and U: give event files or PMAP files")
     sky, frame = frame.sky, replace(frame, named=intensity is not None)
+    if intensity is None and size:
+        ny, nx = (
+            n - 2 * max(int(n - in_unit(size, "arcsec") / sky.pixel) // 2, 0) for n in sky.shape
+        )
+        sky = replace(sky, grid=Grid((ny, nx), sky.pixel))
     if fit_intensity is None and (paper or intensity is None):
         fit_intensity = intensity is None
     frame = frame if paper else _padded_if_cheap(frame)
@@ -173,8 +179,7 @@ def extract_polarization(
     draws = field.draws if isinstance(field, MendedField) else ()
     solved = solve(scene, settings, leaks, [with_intensity(scene, draw) for draw in draws])
 
-    places = [np.asarray(point.position) for point in field.sources[1:]]  # type: ignore[union-attr]
-    result, _ = extraction(solved, settings, sky.shape, places)
+    result, _ = extraction(solved, settings, sky.shape)
     provenance = result.provenance | {"from_counts": bool(from_counts), "scale_err": scale_errors}
     provenance |= {"phase_bins": phase_bins, "energy_slope": bool(energy_slope)}
     rows = [] if phase_bins is None else plain(pulse.rows(solved))
@@ -196,7 +201,7 @@ def extract_bands(
         shared = keywords.keys() & {option.name for option in fields(FieldOptions)}
         whole = FieldOptions(band=(edges[0], edges[-1]), **{key: keywords[key] for key in shared})
         chosen = with_own_image(_opened(observation, whole.band), whole)
-        keywords |= {"center": chosen.center, "size": chosen.size}
+        keywords |= {"center": chosen.center, "size": whole.size or chosen.size}
     return [extract_polarization(observation, band=band, **keywords) for band in pairwise(edges)]
 
 

@@ -77,6 +77,7 @@ def field_scene(field: Field, slices: Slices, backgrounds: Float[np.ndarray, "du
         exposure=np.repeat(exposure[:, :, 0], bands, 1),
         cells=Cells.of(intensity, np.zeros((0, *intensity.shape)), 1),
         points=every,
+        places=np.reshape([point.position for point in points], (-1, 2)),  # type: ignore[union-attr]
         activity=np.ones((1, 1 + every.shape[2])),
         owners=np.arange(every.shape[2])[None],
         levers=np.ones((1, count, bands)),

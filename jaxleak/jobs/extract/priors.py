@@ -24,8 +24,8 @@ SLOPE_SPREAD = 0.3
 _SCALES, _LOCAL_SCALES = 5, 3  # octaves, and the finest of them that have a local amplitude
 # The mean and σ of a scale's log variance: at the middle, its rise per octave, and its scatter.
 _LEVEL, _RISE, _SCATTER = (-5.0, 2.5), (0.8, 1.2), 1.0
-_CAP = 0.0
-_LOCAL = 1.8, 2.4  # σ of the local log variance, and its correlation length over the finest scale
+_NEAR = 5.0  # what the log variance gains at a point source
+_LOCAL = 1.6, 2.5  # σ of the local log variance, and its correlation length over the finest scale
 
 
 class Multiscale(NamedTuple):
@@ -36,21 +36,33 @@ class Multiscale(NamedTuple):
 
     Attributes:
         local: For each of those scales, the matrices from h's coefficients to its bumps.
+        near: For each of them, the mean of h at its bumps. It is raised round point sources, so
+            that their polarization does not rest on the smoothness of what lies behind them.
     """
 
     layers: Layers
     lengths: Float[AnyArray, " scales"]
     local: tuple[tuple[AnyArray, AnyArray], ...]
+    near: tuple[AnyArray, ...]
 
     @classmethod
-    def of(cls, shape: tuple[int, int], finest: float) -> Self:
+    def of(cls, shape: tuple[int, int], finest: float, points: np.ndarray, core: float) -> Self:
+        """`points` holds the (row, column) of each point source, and `core` is σ of their PSF."""
         lengths = finest * 2.0 ** np.arange(_SCALES)
         local = [
             [bumps(n, _LOCAL[1] * finest, bump_centres(n, length)) for n in shape]
             for length in lengths[:_LOCAL_SCALES]
         ]
         layers = Layers.of_bumps(shape, [*lengths, np.inf])
-        return cls(layers, lengths, tuple((y, x) for y, x in local))
+        near = []
+        for length in lengths[:_LOCAL_SCALES]:
+            y, x = (
+                np.subtract.outer(bump_centres(n, length), at)
+                for n, at in zip(shape, points.T, strict=True)
+            )
+            closeness = np.exp(-(y[:, None] ** 2 + x**2) / (2 * core**2))
+            near.append(_NEAR * closeness.max(-1, initial=0.0))
+        return cls(layers, lengths, tuple((y, x) for y, x in local), tuple(near))
 
     @property
     def size(self) -> int:
@@ -62,8 +74,9 @@ class Multiscale(NamedTuple):
         scales = _LEVEL[0] + _LEVEL[1] * level + rise + _SCATTER * scatter
         parts = [jnp.full(n, scale) for n, scale in zip(self.layers.sizes, scales, strict=False)]
         for index, (y, x) in enumerate(self.local):
+            parts[index] += self.near[index].ravel()
             parts[index] += _LOCAL[0] * along_axes((y, x), local.reshape(y.shape[1], -1)).ravel()
-        bounded = _CAP + jax.nn.log_sigmoid(jnp.concatenate(parts) - _CAP)  # as no degree is above 1
+        bounded = jax.nn.log_sigmoid(jnp.concatenate(parts))  # as no degree is above 1
         return jnp.concatenate([bounded, jnp.full(1, 2 * np.log(MEAN_SPREAD))])
 
     def describe(self, thetas: np.ndarray, variances: np.ndarray) -> tuple[float, float]:

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -18,17 +17,13 @@ from jaxleak.jobs.extract.settings import ExtractSettings
 from jaxleak.jobs.extract.solving import Solved
 from jaxleak.model.filters import smooth
 from jaxleak.model.fourier import window
-from jaxleak.model.grid import Grid
 from jaxleak.summary import plain
 
 
 def extraction(
-    solved: Solved, settings: ExtractSettings, shape: tuple[int, ...], places: Any = ()
+    solved: Solved, settings: ExtractSettings, shape: tuple[int, ...]
 ) -> tuple[Extraction, Float[np.ndarray, "segments ny nx"]]:
-    """The central `shape` pixels, and the expected counts.
-
-    `places` holds the offsets of the point sources, which follow the spikes among the points.
-    """
+    """The central `shape` pixels, and the expected counts."""
     scene, posterior = solved[:2]
     cells, pixel, known = scene.cells, scene.grid.pixel, settings.samples > 0
     mean = np.asarray(cells.maps(posterior.mean), float)
@@ -68,7 +63,7 @@ def extraction(
         prior="paper" if settings.method == "paper" else settings.prior,
         prior_weight=float(solved.weight),
         length=None if math.isnan(solved.length) else float(solved.length),
-        point_sources=plain(_point_rows(solved, places)),
+        point_sources=plain(_point_rows(solved)),
         knots=plain(find_knots(posterior, cells, pixel) if known else []),
         systematic=solved.systematic,
         pixel=pixel,
@@ -100,14 +95,12 @@ def point_shares(solved: Solved) -> Float[np.ndarray, "points singles"]:
     return shares / shares.sum(1, keepdims=True)
 
 
-def _point_rows(solved: Solved, places: Any) -> list[dict[str, float]]:
+def _point_rows(solved: Solved) -> list[dict[str, float]]:
     """Each point source's offset from the centre, share of the observed flux, and polarization."""
-    scene, cells = solved.scene, solved.scene.cells
-    axes = Grid.of(cells.extended, scene.grid.pixel).coordinates()
-    spikes = [[np.average(axis, weights=spike) for axis in axes] for spike in cells.spikes]
-    fluxes = np.asarray(scene.points)[:, :, : len(spikes) + len(places), 0, 0].sum((0, 1, 3, 4))
+    scene, places = solved.scene, np.asarray(solved.scene.places)
+    fluxes = np.asarray(scene.points)[:, :, : len(places), 0, 0].sum((0, 1, 3, 4))
     total = fluxes.sum() + np.sum(np.asarray(scene.unpolarized())[:, :, 0])
-    rows = zip([*spikes, *places], fluxes / total, point_shares(solved), strict=False)
+    rows = zip(places, fluxes / total, point_shares(solved), strict=False)
     return [
         {"west": west, "north": north, "share": share} | single_sum(solved, shares)
         for (west, north), share, shares in rows

@@ -209,12 +209,13 @@ class Extraction:
 
         Args:
             fwhm: In arcsec. By default it is the narrowest from 10″ to 90″ in which 30% of the
-                source is above 3σ; or else that of the best detection; or else 30″.
+                source is above 3σ; or else that of the best detection; or else 30″. It is at least
+                half the resolution, or 30″ if that is less.
         """
         if (fwhm := in_unit(fwhm, "arcsec")) is not None and not 0 < fwhm < math.inf:
             raise InputError(f"the beam is {fwhm}: give its FWHM in arcsec, above zero")
         posterior, cells, _ = self._stored
-        fwhm = float(fwhm or best_width(posterior, cells, self.pixel))
+        fwhm = float(fwhm or best_width(posterior, cells, self.pixel, self._typical_resolution))
         beam = in_beam(posterior, cells, self.pixel, fwhm)
         maps = {name: window(getattr(beam, name), self.q.shape) for name in _BEAM_MAPS.values()}
         return replace(self, beam=replace(beam, **maps))  # type: ignore[arg-type]
@@ -283,12 +284,16 @@ class Extraction:
 
         return as_region(region).contains_offsets(*self.grid.coordinates(), self.sky.center)
 
-    def summary(self) -> dict[str, Any]:
-        """What ``jaxleak extract --json`` prints. `resolution` is the flux-weighted median."""
+    @property
+    def _typical_resolution(self) -> float:
         order = np.argsort(self.resolution, axis=None)
         flux = self.intensity.ravel()[order].cumsum()
+        return self.resolution.ravel()[order[np.searchsorted(flux, flux[-1] / 2)]]
+
+    def summary(self) -> dict[str, Any]:
+        """What ``jaxleak extract --json`` prints. `resolution` is the flux-weighted median."""
         summary = {name: getattr(self, name) for name in _FIT} | {"steps": len(self.history)}
-        summary["resolution"] = self.resolution.ravel()[order[np.searchsorted(flux, flux[-1] / 2)]]
+        summary["resolution"] = self._typical_resolution
         summary["cell"] = self.pixel * self._factor
         summary["intensity_fitted"] = self.intensity_fitted
         summary["weights"] = self.provenance.get("weights")

@@ -35,6 +35,7 @@ class Scene:
         exposure: What multiplies the sums of the extended source.
         cells: Its image.
         points: The Mueller matrices of the spikes, of the point sources, and of the backgrounds.
+        places: The offsets (west, north) of those spikes and point sources.
         activity: In each bin, the share of the extended source's flux and of each point's.
         owners: Which of the single unknowns is the q and u of each point in each bin.
         levers: What multiplies each field of unknowns: 1, and the keV from the pivot for a slope.
@@ -49,6 +50,7 @@ class Scene:
     exposure: Float[AnyArray, "s b ny nx"]
     cells: Cells
     points: Float[AnyArray, "s b points 3 3 ny nx"]
+    places: Float[AnyArray, "sources 2"]
     activity: Float[AnyArray, "k 1+points"]
     owners: Int[AnyArray, "k points"]
     levers: Float[AnyArray, "fields s b"]
@@ -73,7 +75,11 @@ class Scene:
         own = [[self.seen(np.multiply.outer(unit, one)) for unit in np.eye(3)] for one in spikes]
         points = np.concatenate([np.transpose(own, (2, 3, 0, 4, 1, 5, 6)), self.points], 2)
         cells = replace(self.cells, extended=image - spikes.sum(0), spikes=spikes)
-        return replace(self.with_points(points), cells=cells)
+        axes = Grid.of(image, self.grid.pixel).coordinates()
+        places = [[np.average(axis, weights=spike) for axis in axes] for spike in spikes]
+        return replace(
+            self.with_points(points), cells=cells, places=np.vstack([places, self.places])
+        )
 
     def seen(self, stokes: Float[AnyArray, "... 3 sy sx"]) -> Float[Array, "s b 3 ny nx"]:
         """The sums that an extended source with these I, Q and U gives."""

@@ -33,6 +33,7 @@ _MODES = 384
 _FINEST = 1.2, 2.5, 1 / 61
 # A Matérn prior expects a spread of 0.25 in q and u, over a quarter of the map.
 _MATERN_WEIGHT, _MATERN_LENGTH, _LAPLACIAN_WEIGHT = (16.0, 1.5), (0.25, 0.6), (100.0, 4.0)
+_CORE = 10.0  # arcsec: about σ of the PSF's core
 _WIDER = 4.0  # the variance for which the modes are chosen, over the prior's median
 _ITERATIONS = 3  # of Gauss and Newton, for what the linear model leaves out
 _MISFIT = 3.0  # σ: an excess of χ² that is taken for an error of the model
@@ -132,7 +133,11 @@ def _map_prior(scene: Scene, settings: ExtractSettings) -> Multiscale | Stationa
         centre, spread = (weight / factor**2, 0.0) if weight else _LAPLACIAN_WEIGHT
         return Laplacian.of(shape, (centre, 1.0), (spread, 0.0))
     if settings.is_gaussian and not (weight or settings.length):
-        return Multiscale.of(shape, _FINEST[0] * max(1, _FINEST[1] / cell, _FINEST[2] * max(shape)))
+        finest = _FINEST[0] * max(1, _FINEST[1] / cell, _FINEST[2] * max(shape))
+        middle = np.subtract(scene.cells.extended.shape, 1) / 2 / factor
+        return Multiscale.of(
+            shape, finest, middle + np.asarray(scene.places)[:, ::-1] / cell, _CORE / cell
+        )
     length = np.multiply(_MATERN_LENGTH, (max(shape), 1))
     pairs = (
         (weight, 0.0) if weight else _MATERN_WEIGHT,

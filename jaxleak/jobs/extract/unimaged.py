@@ -28,12 +28,16 @@ _LEVELS = (
     (12.0, 4.5),
     (30.0, 3.5),
 )  # σ of a smoothing in arcsec, and what it must show
+_UNEVEN = 0.25  # the share by which a background may exceed its lowest level
 _LEFT_OUT = 0.04  # of the source's counts, on each side of the box that sets the map
 _GROWN, _RIM, _SMALLEST = 1.25, 20.0, 120.0
 
 
 def with_own_image(observation: Observation | StokesMaps, options: FieldOptions) -> FieldOptions:
-    """`options` with the counts above the background as the image, and a map that holds them."""
+    """`options` with the counts above the background as the image, and a map that holds them.
+
+    It may be larger than was asked for, as only its rim tells the background from the source.
+    """
     binned = isinstance(observation, StokesMaps)
     center = observation.sky.center if isinstance(observation, StokesMaps) else observation.center
     with warnings.catch_warnings():  # those of the final map are the ones that count
@@ -60,7 +64,8 @@ def with_own_image(observation: Observation | StokesMaps, options: FieldOptions)
         else np.array(sky.to_offsets(*as_center(options.center)))
     )
     reach = np.abs([low - middle, high - middle]).max()
-    size = options.size or float(np.clip(2 * (_GROWN * reach + _RIM), _SMALLEST, _FIELD))
+    size = float(np.clip(2 * (_GROWN * reach + _RIM), _SMALLEST, _FIELD))
+    size = max(size, positive_number("size", options.size or size))
     return replace(
         options,
         intensity=_cut(image + float(floor), sky, middle, size),
@@ -76,7 +81,7 @@ def _ends(axis: np.ndarray, profile: np.ndarray) -> np.ndarray:
 
 def _cut(image: np.ndarray, sky: SkyGrid, middle: np.ndarray, size: float) -> SkyImage:
     """The part of `image` that covers the map. Beyond it lie mostly the PSF's wings."""
-    side = 2 * int(positive_number("size", size) / sky.pixel / 2) + 1
+    side = 2 * int(size / sky.pixel / 2) + 1
     west, north = (int(n) for n in np.round(middle / sky.pixel))
     part = window(np.pad(image, side + max(abs(west), abs(north))), (side, side), (west, north))
     even = (1 - np.array(image.shape[::-1]) % 2) / 2
@@ -102,6 +107,7 @@ def _emission(counts: Array, exposure: Array, grid: Grid) -> tuple[Float[Array, 
     for scale, threshold in reversed(_LEVELS):
         rate, area = rate_at(scale)
         shown = (rate - level) * area > threshold * jnp.sqrt(rate * area + 1)
+        shown &= rate > (1 + _UNEVEN) * level
         image = jnp.where(shown, rate - level, jnp.minimum(image, jnp.maximum(rate, level)))
     image *= exposure > 0.1 * exposure.max()
     return image, 1e-4 * divide(jnp.sum(image**2), image.sum())
