@@ -3,11 +3,11 @@
     [TRIALS=N] [JAXLEAK_EARLIER=FOLDER] python benchmarks/remnants.py [PART ...]
 
 The parts are tycho, features, knots, coverage, gaps, slopes, pulsar and speed. All need ixpeobssim,
-for its images. TRIALS limits the trials of each. FOLDER holds release 0.2.0, as ``git archive`` gives it.
+for its images. TRIALS limits the trials of each. FOLDER holds release 0.2.0, as ``git archive``
+gives it.
 """
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile

@@ -64,6 +64,7 @@ from jaxleak.jobs.correct.job import correct_leakage as correct_leakage
 from jaxleak.jobs.correct.result import CorrectedMaps as CorrectedMaps
 from jaxleak.jobs.correct.result import Correction as Correction
 from jaxleak.jobs.extract.arrays import extract as extract
+from jaxleak.jobs.extract.beams import Beam as Beam
 from jaxleak.jobs.extract.figure import plot_extraction as plot_extraction
 from jaxleak.jobs.extract.figure import plot_polarization as plot_polarization
 from jaxleak.jobs.extract.job import extract_bands as extract_bands

@@ -137,8 +137,15 @@ def test_only_the_shared_fitters_optimize():
         if any("optimize" in n.split(".") for n in imported(tree))
     ]
     assert users_of("newton.newton", within=everywhere) == {"infer.maximize", "infer.many"}
-    assert not outside_extract(users_of("optax", "apply_updates", "while_loop"))
-    assert outside_extract(users_of("driver.minimize")) == {"jobs.calibrate.fitting"}
+    assert not outside_extract(users_of("optax", "apply_updates"))
+    assert not users_of("while_loop", "lax.scan")
+    large = {
+        "field.intensity",
+        "jobs.calibrate.fitting",
+        "jobs.extract.edges",
+        "jobs.extract.paper",
+    }
+    assert users_of("driver.minimize") == large
 
 
 def test_no_class_name_stands_twice_and_no_compiler_option_is_set():

@@ -157,7 +157,7 @@ def _counts_model(field: Field, image: np.ndarray, fill: Array) -> _CountsModel:
         np.maximum(field.counts[:, -1], faint) / exposure.sum((1, 2)), exposure, 1
     )
     kernel, gain = (np.average(one, 0, fluxes[:, 0]) for one in (kernels, gains))
-    spectrum = kernel_spectra(kernel[None], grid, image.shape)
+    spectrum = kernel_spectra(jnp.asarray(kernel[None]), grid, image.shape)
     seen, images = np.tensordot(fluxes[:, 0], exposure, 1), np.array([image - spikes.sum(0), fill])
     layers = Layers.of_bumps(image.shape, [*np.maximum(_LENGTHS / grid.pixel, 0.8), np.inf])
     return jax.device_put(

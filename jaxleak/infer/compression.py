@@ -40,7 +40,7 @@ def compress(model: Any, layers: Layers, variance: Float[AnyArray, "... n"], cou
         count: How many modes are wanted, at most.
     """
     model, layers, root = jax.device_put((model, layers, np.sqrt(variance)))
-    count = min(count, jax.eval_shape(layers, root).size, root.size)
+    count = min(count, jax.eval_shape(Layers.__call__, layers, root).size, root.size)
     probes = np.random.default_rng(0).standard_normal((count, *root.shape), np.float32)
 
     def products(vectors: np.ndarray) -> list[np.ndarray]:

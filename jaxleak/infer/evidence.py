@@ -21,6 +21,7 @@ from jaxleak.progress import stage
 _TOLERANCE = 0.1  # about so many σ from the mode
 _MEMORY = 0.5  # the correlation between one draw and the next, if the posterior is Gaussian
 _BURN_IN = 8
+_SIMULATIONS = 1024  # of data, for the Fisher matrix
 _LONGEST = 3.0  # σ by which the gradient may move any coordinate in one step
 
 
@@ -70,19 +71,21 @@ def _gradient(z: Array, origin: Array, root: Array, evidence: Evidence) -> Array
     return jax.grad(evidence_loss)(z, origin, root, evidence)
 
 
+def _root(theta: np.ndarray, evidence: Evidence) -> Float[Array, "size size"]:
+    """Steps of about one σ in θ, from its Fisher matrix."""
+    white = np.random.default_rng(0).standard_normal((_SIMULATIONS, len(evidence.design)))
+    return _inverse_root(theta, evidence, white)
+
+
 @jax.jit
 @jax.default_matmul_precision("highest")
-def _root(theta: Array, evidence: Evidence) -> Float[Array, "size size"]:
-    """Steps of about one σ in θ, from an upper bound on its Fisher matrix.
-
-    For the log variances that matrix is ``(Uᵀ U)²/2``, element by element, where U is the whitened
-    design matrix. The sum of each row is put on the diagonal.
-    """
+def _inverse_root(theta: Array, evidence: Evidence, white: Array) -> Array:
+    """The Fisher matrix is the covariance of the gradient, for data that `white` simulates."""
     design, data, prior = evidence
     variance, jacobian = jnp.exp(prior.log_variance(theta)), jax.jacfwd(prior.log_variance)(theta)
-    scaled = (design * jnp.sqrt(variance)).reshape(len(design), -1)
-    whitened = solve_triangular(factor_of(design, variance), scaled, lower=True)
-    rows = jnp.sum(whitened * (whitened @ whitened.T @ whitened), 0) * len(data) / 2
-    rows, jacobian = rows.reshape(-1, variance.size).sum(0), jacobian.reshape(variance.size, -1)
-    factor = jnp.linalg.cholesky((jacobian.T * rows) @ jacobian + jnp.eye(len(theta)))
-    return solve_triangular(factor, jnp.eye(len(theta)), lower=True).T
+    solved = solve_triangular(factor_of(design, variance).T, white.T).T
+    squares = jnp.sum(jnp.tensordot(solved, design, 1) ** 2, 1) * variance
+    scores = jnp.tensordot(squares - squares.mean(0), jacobian, 2) / 2
+    unit = jnp.eye(len(theta))
+    factor = jnp.linalg.cholesky(scores.T @ scores * len(data) / len(white) + unit)
+    return solve_triangular(factor, unit, lower=True).T

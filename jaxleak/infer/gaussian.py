@@ -19,8 +19,8 @@ from jaxtyping import Array, Float
 
 from jaxleak.infer.layers import AnyArray, Layers
 
-BATCH, BATCHES = 32, 24
-"""The draws in a batch, and the batches that give an error to 1.8%."""
+BATCH, BATCHES = 32, 48
+"""The draws in a batch, and the batches that give an error to 1.3%."""
 
 _VAGUE = 30.0  # the prior's σ on a free amplitude, which only keeps it finite
 
@@ -79,26 +79,26 @@ class Posterior:
         further = () if self.further is None else self.further
         return np.reshape([*effects, *further], (-1, *self.mean.shape))
 
-    def _deviations(self, seed: int, batches: int) -> Iterator[tuple[int, Array]]:
-        """Batches of draws from one Gaussian after another, less its mean; and which it is."""
-        rng = np.random.default_rng(seed)
+    def _deviations(self, seed: int, batches: int) -> Iterator[tuple[Array, np.ndarray]]:
+        """Batches of draws from one Gaussian after another, less its mean; and that mean."""
+        rng, centres = np.random.default_rng(seed), self._means - self._means.mean(0)
         for batch in range(batches):
-            index = int((batch + 0.5) / batches * len(self.variances))
+            index = int((batch + 0.5) / batches * len(centres))
             white = rng.standard_normal((BATCH, 2, *self.variances.shape[1:]), np.float32)
             noise = rng.standard_normal((BATCH, *self.data.shape), np.float32)
-            yield index, _deviation(self.design, self.layers, *self._gaussians[index], white, noise)
+            within = _deviation(self.design, self.layers, *self._gaussians[index], white, noise)
+            yield within, self.mean + centres[index]
 
     @cached_property
-    def _kept_deviations(self) -> list[Array]:
-        return [batch for _, batch in self._deviations(0, BATCHES)]
+    def _kept(self) -> list[tuple[Array, np.ndarray]]:
+        return list(self._deviations(0, BATCHES))
 
-    def sample(self, count: int, seed: int) -> Unknowns:
-        """Independent draws of x."""
-        rng, centres = np.random.default_rng([seed, 1]), self._means - self._means.mean(0)
-        batches = self._deviations(seed, max(len(centres), -(-count // BATCH)))
-        pool = np.concatenate([np.asarray(batch) + centres[index] for index, batch in batches])
-        sizes = rng.standard_normal((count, len(self._changes)))
-        return self.mean + rng.permutation(pool)[:count] + np.tensordot(sizes, self._changes, 1)
+    def draws(self, seed: int | None = None, count: int = 0) -> Iterator[Unknowns]:
+        """Batches with at least `count` draws of x, in all. With no seed, those of `covariance`."""
+        rng, batches = np.random.default_rng([seed or 0, 1]), max(BATCHES, -(-count // BATCH))
+        for within, centre in self._kept if seed is None else self._deviations(seed, batches):
+            sizes = rng.standard_normal((BATCH, len(self._changes)))
+            yield np.asarray(within) + centre + np.tensordot(sizes, self._changes, 1)
 
     def covariance(
         self, function: Callable[[Unknowns], Array], step: int = 1
@@ -108,8 +108,8 @@ class Posterior:
         The part within the Gaussians is from every `step`-th batch of draws, and is taken to be
         the same for q and u.
         """
-        batches, centres = self._kept_deviations[::step], self._means - self._means.mean(0)
-        within = np.trace(sum(np.asarray(_products(function(one))) for one in batches))
+        batches, centres = self._kept[::step], self._means - self._means.mean(0)
+        within = np.trace(sum(np.asarray(_products(function(one))) for one, _ in batches))
         total = np.multiply.outer(np.eye(2), within / (2 * BATCH * len(batches)))
         rows = np.concatenate([centres / len(centres) ** 0.5, self._changes])
         rows = np.concatenate([rows, np.zeros((-len(rows) % BATCH, *rows.shape[1:]))])
@@ -133,11 +133,14 @@ class Posterior:
         gains, covariances = (np.array(part, float) for part in zip(*found, strict=True))
         values, gain = np.tensordot(gains, self.data, 2), gains.mean(0)
         mean = values.mean(0)
-        rows = [(values - mean) / len(values) ** 0.5, np.tensordot(self.jitter, gain, [[1, 2]] * 2)]
+        rows = [
+            (values - mean) / len(values) ** 0.5,
+            np.tensordot(self.jitter, gain, ([1, 2], [1, 2])),
+        ]
         if free is None and self.estimate is not None:
             mean = np.tensordot(weights, self.mean, 3)
         if free is None and self.further is not None:
-            rows.append(np.tensordot(self.further, weights, [[1, 2, 3]] * 2))
+            rows.append(np.einsum("cafn,safn->cs", self.further, weights))
         return mean, covariances.mean(0) + sum(one.T @ one for one in rows), gain
 
     def recovered(self) -> Float[np.ndarray, "fields n"]:

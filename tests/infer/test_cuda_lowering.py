@@ -25,7 +25,8 @@ def test_every_program_of_every_job_lowers_for_cuda(tmp_path):
     found = json.loads(subprocess.check_output([sys.executable, script, tmp_path]))
     never_run = sorted(set(found["made"]) - set(found["traced"]))
     assert never_run == [], f"add the jobs of these compiled functions: {never_run}"
-    for core in ("_build", "_predict", "gaussian_loss", "edge_loss", "solve_batch", "_run_chains"):
+    losses = "evidence_loss", "edge_loss", "intensity_loss"
+    for core in ("_build", "_predict", "_fisher_products", "_run_chains", *losses):
         assert any(core in label for label in found["programs"])
     calls = {call for own in found["programs"].values() for call in own}
     assert not [call for call in calls if "callback" in call or "lapack" in call]

@@ -27,6 +27,14 @@ EXPECTED = {
 }
 WHOLE = [folder for folder in RELEASES if (folder / "checkpoint.npz").exists()]
 PRODUCTS = [path for path in EXPECTED if path.name.split(".")[0] in _RESULTS]
+# These releases recorded what their iterative solver had reached when it stopped: a correlation
+# that is off by up to 4e-5. Run to convergence in float64, that solver gives these values.
+for release, converged in {
+    "0.1.0": 1.8616e-7,
+    "0.2.0": -7.6886e-7,
+    "0.3.0.dev0": -7.6983e-7,
+}.items():
+    EXPECTED[HERE / "formats" / release / "extraction.fits.gz"]["north"]["qu_cov"] = converged
 reading = runpy.run_path(str(HERE / "write_formats.py"))["reading"]
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from scipy import special
 
 from jaxleak.infer.ellipses import Ellipse, within_unit_disc
-from jaxleak.infer.gaussian import Posterior, Unknowns
+from jaxleak.infer.gaussian import BATCHES, Posterior, Unknowns
 from jaxleak.infer.layers import along_axes
 from jaxleak.infer.maps import brightest
 from jaxleak.jobs.extract.cells import Axes, Cells
@@ -30,7 +31,7 @@ _WIDTH_OF_LIMITS = 30.0  # about IXPE's half-power diameter
 _KNOT_WIDTHS, _SURROUNDINGS = (15.0, 30.0, 60.0), 3.0  # FWHM, and the factor for the beam round it
 _SEEN = 3.0, 0.3  # a map shows something if so many σ are reached in this share of the source
 _ON_SOURCE = 0.95  # the share of the flux whose pixels are searched
-_ROUGH = 4  # a search uses one batch of draws in so many
+_ROUGH = 8  # a search uses one batch of draws in so many
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class Beam:
         q_err: One standard deviation of q.
         u_err: Likewise.
         qu_cov: The covariance of q and u.
+        upper_limit: The degree that the posterior exceeds with a probability of 1%.
         searched: The pixels that hold 95% of the flux.
         count: How many independent beams those are: their area over that of the beam.
     """
@@ -54,6 +56,7 @@ class Beam:
     q_err: Map
     u_err: Map
     qu_cov: Map
+    upper_limit: Map
     searched: Bool[np.ndarray, "y x"]
     count: float
 
@@ -76,13 +79,6 @@ class Beam:
         """How far (q, u) is from zero in Gaussian σ, with no allowance for the number of beams."""
         return self._ellipse.significance
 
-    @property
-    def upper_limit(self) -> Map:
-        """The degree that the posterior exceeds with a probability of 1%."""
-        error, known = np.maximum(self.q_err, self.u_err), np.linspace(0, 20, 81)
-        margin = np.sqrt(special.chndtrix(0.99, 2, known**2)) - known  # of Rice's distribution
-        return np.minimum(self.degree + error * np.interp(self.degree / error, known, margin), 1)
-
     def _peak(self) -> tuple[float, float]:
         """The highest significance, before and after the trials of the search."""
         peak = self.significance[self.searched].max()
@@ -102,7 +98,13 @@ def in_beam(posterior: Posterior, cells: Cells, pixel: float, fwhm: float, step:
     covariance = np.asarray(cells.interpolate(posterior.covariance(corners, step)), float)
     searched = _on_source(cells, pixel)
     maps = Ellipse.of(within_unit_disc(mean), covariance)
-    return Beam(fwhm, *maps, searched, _beams_in(searched, width))
+    degrees = [
+        np.hypot(*np.swapaxes(corners(one), 0, 1))
+        for one in islice(posterior.draws(), BATCHES // step)
+    ]
+    margin = np.quantile(np.concatenate(degrees), 0.99, 0) - np.hypot(*corners(posterior.mean))
+    limit = np.minimum(maps.degree + np.asarray(cells.interpolate(margin)), 1.0)
+    return Beam(fwhm, *maps, limit, searched, _beams_in(searched, width))
 
 
 def best_width(posterior: Posterior, cells: Cells, pixel: float, resolution: float) -> float:
@@ -138,7 +140,7 @@ def find_knots(posterior: Posterior, cells: Cells, pixel: float) -> list[dict[st
     for fwhm in _KNOT_WIDTHS:
         filters = (_filters(cells, times * fwhm / pixel) for times in (1, _SURROUNDINGS))
         contrast = partial(_contrast, cells, *filters)
-        mean, covariance = contrast(posterior.mean), posterior.covariance(contrast, _ROUGH // 2)
+        mean, covariance = contrast(posterior.mean), posterior.covariance(contrast, _ROUGH // 4)
         added = Ellipse.of(*(np.asarray(cells.interpolate(a), float) for a in (mean, covariance)))
         peaks = searched & (added.degree == maximum_filter(added.degree, 2 * cells.factor + 1))
         for y, x in np.argwhere(peaks):

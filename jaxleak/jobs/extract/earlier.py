@@ -36,7 +36,7 @@ class _StoredModel(NamedTuple):
     def __call__(self, unknowns: Array) -> Float[Array, "segments 2 ny nx"]:
         corners, singles = jnp.split(unknowns[:, 0], [self.flux.size], -1)
         source = self.flux * corners.reshape(2, *self.flux.shape)
-        sums = convolve(jnp.asarray(self.kernels), source, Grid.of(self.gain, 1.0))
+        sums = convolve(jnp.asarray(self.kernels), jnp.asarray(source), Grid.of(self.gain, 1.0))
         sums += (self.points * singles.T[:, None, :, None, None]).sum((1, 3))
         return (self.gain * sums[:, None]).sum(2)
 

@@ -65,7 +65,7 @@ def plot_polarization(
 
     offsets = sky.offsets(ax, place)
     for knot in result.knots:
-        centre = (
+        centre: Any = (
             result.sky.to_offsets(knot["ra"], knot["dec"])
             if result.sky
             else (knot["west"], knot["north"])

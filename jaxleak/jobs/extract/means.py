@@ -42,7 +42,7 @@ class RegionMean(dict[str, float]):
 def region_mean(stored: Stored, direction: Direction, share: float, free: bool) -> RegionMean:
     """The mean per `share` of the flux; if `free`, with no prior on it."""
     posterior, cells, (cos, sin) = *stored[:2], direction
-    like, inside = posterior.mean, direction.any(0)
+    like, inside = posterior.mean, np.hypot(*direction) > 0
     # The (q, u) of a unit of polarization along the direction, and at 45° to it, in each field.
     patterns = np.array([[cos, sin], [-sin, cos]])
     patterns = np.einsum("fg,cayx->fcagyx", np.eye(like.shape[1]), patterns)
@@ -66,7 +66,7 @@ def measurement(
     mean: np.ndarray, covariance: np.ndarray, gain: np.ndarray, leakage: np.ndarray
 ) -> dict[str, float]:
     """A summary's row, from the `Posterior.sums` of q and u, and then of any slopes of theirs."""
-    effects, keys = np.tensordot(leakage, gain[:2], [[1, 2]] * 2), {}
+    effects, keys = np.tensordot(leakage, gain[:2], ([1, 2], [1, 2])), {}
     if len(effects):
         keys = dict(zip(LEAKAGE_KEYS, [*effects[0], *np.hypot(*effects[1:])], strict=True))
     row = Ellipse.of(mean, covariance).row(keys)

@@ -55,7 +55,7 @@ def field_scene(field: Field, slices: Slices, backgrounds: Float[np.ndarray, "du
         gains.append(gain)
         matrices.append([mueller_maps(*pair, grid) for pair in zip(own[1:], points, strict=True)])
     exposure = maps.exposure[:, None, None] * (field.fluxes[:, None, :, None, None] + 1e-6)
-    sources = np.reshape(matrices, (count, bands, len(points), 3, 3, *grid.shape))
+    sources: np.ndarray = np.reshape(matrices, (count, bands, len(points), 3, 3, *grid.shape))
 
     weights = slices.i_weight, slices.qu_weight
     i, qu = np.sum(np.array(weights) * field.background_spectrum[:, None], -1)[..., None]

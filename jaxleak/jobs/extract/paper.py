@@ -56,7 +56,7 @@ class PaperUnknowns(NamedTuple):
     """The maps of q and u, and the (q, u) of each point."""
 
     field: Float[Array, "2 sy sx"]
-    points: Float[Array, "points 2"]
+    points: Float[Array | np.ndarray, "points 2"]
 
 
 class PaperData(NamedTuple):

@@ -3,6 +3,7 @@
 Lengths are in cells. Each prior has `layers`, and gives the log variance of their coefficients.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -22,10 +23,11 @@ SLOPE_SPREAD = 0.3
 """The prior of a slope in energy, per keV, is that of q times this."""
 
 _SCALES, _LOCAL_SCALES = 5, 3  # octaves, and the finest of them that have a local amplitude
-# The mean and σ of a scale's log variance: at the middle, its rise per octave, and its scatter.
-_LEVEL, _RISE, _SCATTER = (-5.0, 2.5), (0.8, 1.2), 1.0
-_NEAR = 5.0  # what the log variance gains at a point source
-_LOCAL = 1.6, 2.5  # σ of the local log variance, and its correlation length over the finest scale
+# Of a scale's log variance: the mean and σ at the middle scale; the median of its rise per octave,
+# and the σ of the logarithm of that; and its scatter.
+_LEVEL, _RISE, _SCATTER = (-5.0, 2.5), (0.8, 0.7), 0.7
+_NEAR = 3.0  # what the log variance gains at a point source
+_LOCAL = 1.9, 3.0  # σ of the local log variance, and its correlation length over the finest scale
 
 
 class Multiscale(NamedTuple):
@@ -70,7 +72,7 @@ class Multiscale(NamedTuple):
 
     def log_variance(self, theta: AnyArray) -> Array:
         level, rise, scatter, local = jnp.split(theta, [1, 2, 2 + _SCALES])
-        rise = (_RISE[0] + _RISE[1] * rise) * (np.arange(_SCALES) - (_SCALES - 1) / 2)
+        rise = _RISE[0] * jnp.exp(_RISE[1] * rise) * (np.arange(_SCALES) - (_SCALES - 1) / 2)
         scales = _LEVEL[0] + _LEVEL[1] * level + rise + _SCATTER * scatter
         parts = [jnp.full(n, scale) for n, scale in zip(self.layers.sizes, scales, strict=False)]
         for index, (y, x) in enumerate(self.local):
@@ -106,7 +108,7 @@ class Stationary:
     size: int = field(default=2, metadata={"static": True})
 
     @classmethod
-    def of(cls, shape: tuple[int, int], centre: ArrayLike, spread: ArrayLike) -> Self:
+    def of(cls, shape: tuple[int, int], centre: Sequence[float], spread: Sequence[float]) -> Self:
         lattice = [fast_length(n + max(8, min(n // 4, 32))) for n in shape]
         y, x = (4 * np.sin(np.pi * np.fft.fftfreq(n)) ** 2 for n in lattice)
         squares = np.add.outer(y, x).ravel()
@@ -115,7 +117,7 @@ class Stationary:
     def power(self, weight: ArrayLike, length: ArrayLike, order: float = 1.0) -> Array:
         """The variance of each wave."""
         shape = (self.squares > 0) * (1 + self.squares * length**2 / (2 * order)) ** -(order + 1)
-        return shape / (shape.mean() * weight) + self._mean_power()
+        return jnp.asarray(shape / (shape.mean() * weight) + self._mean_power())
 
     def _mean_power(self) -> AnyArray:
         return (self.squares == 0) * MEAN_SPREAD**2 * len(self.squares)

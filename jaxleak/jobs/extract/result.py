@@ -52,9 +52,10 @@ _BEAM_MAPS = {
     "QN_BEAM_ERR": "q_err",
     "UN_BEAM_ERR": "u_err",
     "QUN_BEAM_COV": "qu_cov",
+    "PD_UPPER99": "upper_limit",
     "BEAM_SEARCHED": "searched",
 }
-_BEAM_DERIVED = {"SIGNIF_BEAM": "significance", "PD_UPPER99": "upper_limit"}
+_BEAM_DERIVED = {"SIGNIF_BEAM": "significance"}
 _DERIVED = {
     "PD": "degree",
     "PD_ERR": "degree_err",
@@ -199,9 +200,9 @@ class Extraction:
     def sample(self, samples: int = 100, seed: int = 0) -> Float[np.ndarray, "samples 2 y x"]:
         """Posterior draws of the q and u maps. They are Gaussian, so a degree may exceed 1."""
         posterior, cells, _ = self._stored
-        maps = [
-            np.asarray(cells.maps(draw), float)[:, 0] for draw in posterior.sample(samples, seed)
-        ]
+        pool = np.concatenate(list(posterior.draws(seed, samples)), dtype=np.float32)
+        chosen = np.random.default_rng(seed).permutation(len(pool))[:samples]
+        maps = [np.asarray(cells.maps(pool[index]), float)[:, 0] for index in chosen]
         return window(np.reshape(maps, (-1, 2, *cells.extended.shape)), self.q.shape)
 
     def with_beam(self, fwhm: float | None = None) -> Extraction:
@@ -341,7 +342,7 @@ class Extraction:
     def from_product(cls, product: Product) -> Extraction:
         meta, images, beam = product.meta, product.images, None
         if "beam" in meta:
-            maps = {attribute: images[name] for name, attribute in _BEAM_MAPS.items()}
+            maps: dict[str, Any] = {key: images[name] for name, key in _BEAM_MAPS.items()}
             beam = Beam(**meta["beam"], **maps | {"searched": maps["searched"] > 0})
         return cls(
             **{attribute: images[name] for name, attribute in _MAPS.items()},  # type: ignore[arg-type]

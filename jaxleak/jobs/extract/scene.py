@@ -106,7 +106,7 @@ class Scene:
         """The observed Q and U less the `expected`, which are scaled to the observed I."""
         scale = self.observed[:, :, :, :1] / floored(expected[:, :, :, :1])
         residuals = self.observed[:, :, :, 1:] - scale * expected[:, :, :, 1:]
-        return residuals * (self.w2 > 0)[:, :, :, None]
+        return jnp.where(self.w2[:, :, :, None] > 0, residuals, 0.0)
 
     @jax.jit
     def pulls(self, residuals: Array) -> Float[Array, "s 2 ny nx"]:

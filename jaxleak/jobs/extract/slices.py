@@ -39,8 +39,8 @@ def whole_maps(field: Field) -> Slices:
     """The field's own maps, as one band and one bin."""
     maps = field.maps
     sums = maps.stokes, maps.w2 * (maps.exposure > 0), maps.counts
-    weights = maps.i_weight[:, None], maps.qu_weight[:, None]
-    return Slices(*(one[:, None, None] for one in sums), *weights)
+    observed, w2, counts = (one[:, None, None] for one in sums)
+    return Slices(observed, w2, counts, maps.i_weight[:, None], maps.qu_weight[:, None])
 
 
 def sliced(field: Field, bins: TableBins) -> Slices:

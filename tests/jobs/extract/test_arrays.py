@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import optax
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import jaxleak
 from jaxleak import InputError, JaxleakWarning, extract
@@ -116,6 +117,23 @@ def test_samples_scatter_as_the_errors_say(fit):
     assert pulls[:, :, *CENTRE].std() == pytest.approx(1, abs=0.2)
 
 
+def test_a_beam_is_the_dense_posterior_smoothed_with_the_intensity(fit, dense):
+    beam, units = fit.with_beam(25).beam, np.eye(SOURCE.q.size).reshape(-1, *GRID.shape)
+    rows = gaussian_filter(
+        units, 25 / 2.3548 / GRID.pixel, mode="constant", truncate=7, axes=(1, 2)
+    )
+    rows = (rows * SOURCE.intensity).reshape(len(units), -1)
+    weights = np.kron(np.eye(2), rows / rows.sum(1, keepdims=True))
+    mean, sigma = weights @ dense[0], np.sqrt(np.diag(weights @ dense[1] @ weights.T))
+    assert np.abs((np.ravel([beam.q, beam.u]) - mean) / sigma).max() < 0.15
+    np.testing.assert_allclose(np.ravel([beam.q_err, beam.u_err]), sigma, rtol=0.07)
+    assert beam.count == pytest.approx(beam.searched.sum() * 25 / (1.133 * 25**2), rel=0.01)
+
+    degrees = np.hypot(*(weights @ fit.sample(2000).reshape(2000, -1).T).reshape(2, -1, 2000))
+    assert np.mean(degrees > beam.upper_limit.reshape(-1, 1)) == pytest.approx(0.01, abs=0.003)
+    assert np.mean(beam.significance > 3) > 2 * np.mean(fit.significance > 3)
+
+
 def test_resolution_is_the_width_of_the_response_to_one_pixel(fit, responses):
     bump = np.zeros(GRID.shape)
     bump[6, 8] = 0.5
@@ -152,10 +170,29 @@ def test_a_point_source_keeps_its_own_polarization(responses):
 
 def test_an_unpolarized_source_shows_no_detection(responses):
     fit = extract(observe(responses, 0.0, 0.0, 1e7), responses, SOURCE.intensity)
-    assert fit.significance.max() < 3
+    assert fit.significance.max() < 3 and not fit.knots
+    assert fit.summary()["beam"]["peak_after_trials"] < 2 and fit.beam.fwhm == 30
+    assert 0 < np.median(fit.beam.upper_limit[SOURCE.mask]) < 0.02
+    assert "upper limits" in jaxleak.plot_polarization(fit).axes[0].get_title()
 
 
-def test_a_second_fit_compiles_nothing(fit, responses, caplog):
+def test_every_knot_is_listed_and_followed(responses):
+    west, north = GRID.coordinates()
+    places = {-25 + 20j: 0.5, 25 + 20j: -0.5, 25 - 20j: 0.5j, -25 - 20j: -0.5j}
+    p = sum(value * (abs(west + 1j * north - at) < 11) for at, value in places.items())
+    flat = np.full(GRID.shape, 1 / p.size)
+    fit = extract(observe(responses, p.real, p.imag, 1e7, 1, flat), responses, flat, samples=16)
+    assert len(fit.knots) == 4
+    for knot in fit.knots:
+        (value,) = (
+            v for at, v in places.items() if abs(knot["west"] + 1j * knot["north"] - at) < 6
+        )
+        assert abs(np.angle((knot["q_added"] + 1j * knot["u_added"]) / value)) < 0.3
+    assert np.mean((np.abs([fit.q - p.real, fit.u - p.imag]) < fit.q_err)[:, p != 0]) > 0.45
+
+
+def test_a_second_fit_compiles_nothing(observed, responses, caplog):
+    extract(observed, responses, SOURCE.intensity, samples=8)
     with jax.log_compiles():
         jax.jit(lambda: 0)()
         assert "Compiling" in caplog.text
@@ -211,9 +248,9 @@ def test_a_measured_systematic_is_not_refused_as_a_users_would_be(observed, resp
 
 
 @pytest.mark.slow
-def test_another_optimizer_reaches_the_same_maps_or_says_that_it_did_not(fit, observed, responses):
-    options = {"samples": 0, **FIXED}
-    other = extract(observed, responses, SOURCE.intensity, optimizer=optax.adam(0.3), **options)
+def test_another_optimizer_reaches_the_same_maps_or_says_that_it_did_not(observed, responses):
+    fit, options = extract(observed, responses, SOURCE.intensity), {"samples": 0}
+    other = extract(observed, responses, SOURCE.intensity, optimizer=optax.adam(0.1))
     assert np.abs((other.q - fit.q) / fit.q_err).max() < 0.15
     with pytest.warns(JaxleakWarning, match="did not converge"):
         wild = extract(observed, responses, SOURCE.intensity, optimizer=optax.sgd(50.0), **options)
@@ -253,6 +290,8 @@ def test_a_saved_result_answers_as_the_original(fit, tmp_path):
     assert loaded.summary() == fit.summary()
     np.testing.assert_array_equal(loaded.significance, fit.significance)
     np.testing.assert_allclose(loaded.sample(2), fit.sample(2), atol=2e-3)
+    np.testing.assert_array_equal(loaded.beam.upper_limit, fit.beam.upper_limit)
+    np.testing.assert_allclose(loaded.with_beam(40).beam.q_err, fit.with_beam(40).beam.q_err, 1e-3)
     assert loaded.mean_polarization(SOURCE.mask) == pytest.approx(
         fit.mean_polarization(SOURCE.mask), rel=1e-2, abs=1e-6
     )
@@ -278,6 +317,7 @@ def test_vectors_point_from_north_through_east(responses):
         ({"intensity": SOURCE.q}, "negative"),
         ({"responses": np.ones(3)}, "Response"),
         ({"mask": np.ones(5, bool)}, "mask has shape"),
+        ({"beam": -3.0}, "positive"),
         ({"prior": "flat"}, "unknown prior"),
         ({"prior_weight": -1.0}, "positive"),
         ({"prior": "laplacian", "length": 3.0}, "no correlation length"),

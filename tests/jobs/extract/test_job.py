@@ -45,10 +45,12 @@ def test_a_pulsar_in_a_shifted_nebula_with_background(folder, tmp_path, capsys):
     out, figure = tmp_path / "maps.fits", tmp_path / "maps.png"
     command = ["extract", folder, "--intensity", image, "--point-source", *SKY.center]
     command += ["--model", "exact", "--mean", tmp_path / "east.reg", "--samples", 16]
+    command += ["--beam", 20]
     assert main(list(map(str, [*command, "--out", out, "--figure", figure, "--json"]))) == 0
     summary = json.loads(capsys.readouterr().out)
 
     assert summary["converged"] and not summary["intensity_fitted"]
+    assert summary["beam"]["fwhm"] == 20 and summary["mean_of"] == "map"
     assert summary["chi2"] == pytest.approx(1, abs=0.12)
     assert [row["du"] for row in summary["detectors"]] == [1, 2, 3]
     for row in summary["segments"]:
@@ -64,7 +66,17 @@ def test_a_pulsar_in_a_shifted_nebula_with_background(folder, tmp_path, capsys):
         assert east[name] == pytest.approx(mean, abs=3.5 * east[f"{name}_err"])
 
     with fits.open(out) as hdus:
-        for name in ("QN", "UN", "QN_ERR", "UN_ERR", "PD", "PA"):
+        for name in (
+            "QN",
+            "UN",
+            "QN_ERR",
+            "UN_ERR",
+            "PD",
+            "PA",
+            "QN_BEAM",
+            "UN_BEAM_ERR",
+            "PD_UPPER99",
+        ):
             centre = WCS(hdus[name].header).pixel_to_world_values(17, 15)
             assert centre == pytest.approx(SKY.center, abs=1e-7)
         maps = np.array([hdus["QN"].data, hdus["UN"].data])
@@ -125,6 +137,7 @@ def test_another_size_and_roll_compile_nothing(found, tmp_path, caplog):
         ({"phase_bins": 8, "point_sources": ()}, "give its position"),
         ({"intensity": None, "fit_intensity": False}, "must be fitted"),
         ({"method": "paper", "from_counts": True}, "paper's method"),
+        ({"prior": "tv", "energy_slope": True}, "slopes in energy"),
         ({"scale_err": 3}, "scales' error"),
     ],
 )
@@ -171,6 +184,11 @@ def test_a_pulsar_by_phase_beside_the_steady_map():
         events[du]["phase"] = np.append(rng.random(steady), (bins + rng.random(len(bins))) / 6)
     observation = jaxleak.Observation.from_arrays(events, center=SKY.center, roll=0.4)
     found = jaxleak.extract_polarization(observation, phase_bins=6, **OPTIONS)
+    uneven = jaxleak.extract_polarization(observation, phase_bins=[-1 / 6, 2 / 6, 3 / 6], **OPTIONS)
+    for row, own in zip(uneven.pulse, ([5, 0, 1], [2]), strict=True):
+        mean = np.average(stokes[own], weights=flux[own])
+        assert row["flux"] == pytest.approx(3 * flux[own].sum(), rel=0.03)
+        assert (row["q"], row["u"]) == pytest.approx((mean.real, mean.imag), abs=3.5 * row["q_err"])
 
     table = {key: np.array([row[key] for row in found.pulse]) for key in found.pulse[0]}
     np.testing.assert_allclose(table["phase_low"], np.arange(6) / 6)
@@ -186,6 +204,57 @@ def test_a_pulsar_by_phase_beside_the_steady_map():
     )
     assert np.mean(np.abs(found.q - NEBULA.q)[NEBULA.mask] < found.q_err[NEBULA.mask]) > 0.5
     assert jaxleak.plot_extraction(found).axes
+
+
+@pytest.mark.slow
+def test_a_slope_in_energy_is_found_where_it_is(tmp_path):
+    """The west's q rises with energy. The east is harder, which must not pass for a slope."""
+    west, north = (axis.ravel() for axis in SKY.grid.coordinates())
+    rng, events, count = np.random.default_rng(4), {}, 600_000
+    for du in (1, 2, 3):
+        at = rng.choice(west.size, count, p=NEBULA.intensity.ravel() / NEBULA.intensity.sum())
+        x, y = (axis[at] + rng.uniform(-2, 2, count) for axis in (west, north))
+        energy = np.where(x > 0, *(draw_energies(count, rng, index=index) for index in (2.0, 1.5)))
+        source = {"q": 0.2 + 0.1 * (energy - 3) * (x > 0), "u": -0.3, "position": (x, y)}
+        roll = given_roll(0.4, du)
+        drawn = jaxleak.draw_photons(
+            jaxleak.load_psf(du), count, rng, energy=energy, roll=roll, **source
+        )
+        events[du] = {key: getattr(drawn, key) for key in ("x", "y", "energy", "q", "u")}
+    observation = jaxleak.Observation.from_arrays(events, center=SKY.center, roll=0.4)
+    options = OPTIONS | {"point_sources": (), "energy_slope": True}
+    jaxleak.extract_polarization(observation, **options).save(tmp_path / "maps.fits")
+
+    found = jaxleak.load(tmp_path / "maps.fits")
+    assert 3 < found.summary()["pivot"] < 4.5
+    for side, slope in ((west > 0, 0.1), (west < 0, 0.0)):
+        mean = found.mean_polarization(side.reshape(SKY.shape))
+        true = {"q": 0.2 + slope * (found.pivot - 3), "u": -0.3, "q_slope": slope, "u_slope": 0}
+        for name, value in true.items():
+            assert mean[name] == pytest.approx(value, abs=3.5 * mean[f"{name}_err"]), name
+        assert mean.q_slope_err < 0.01
+    q_slope, error = (fits.getdata(tmp_path / "maps.fits", n) for n in ("Q_SLOPE", "Q_SLOPE_ERR"))
+    assert np.mean((abs(q_slope - 0.1 * (SKY.grid.x > 0)) < error)[NEBULA.mask]) > 0.5
+    assert jaxleak.plot_extraction(found).axes
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxleak.JaxleakWarning")
+def test_a_lone_pulsar_on_a_background_with_an_event_that_has_no_phase(tmp_path):
+    source = {"q": 0.2, "center": SKY.center, "pulsed_fraction": 0.3, "background": 2000}
+    folder = jaxleak.simulate_observation(tmp_path / "obs", counts=5e4, du=1, seed=1, **source)
+    with fits.open(next(folder.glob("event_l2/*.fits")), mode="update") as hdus:
+        rows = hdus["EVENTS"].data
+        central = np.hypot(rows["X"] - 300, rows["Y"] - 300) + 1e3 * (abs(rows["PI"] - 100) > 40)
+        rows["PHASE"][np.argsort(central)[:3]] = np.nan
+    with pytest.warns(jaxleak.JaxleakWarning, match="left out 3 events .* PHASE"):
+        found = jaxleak.extract_polarization(
+            folder, point_sources=SKY.center, phase_bins=2, samples=4
+        )
+    summary = found.summary()
+    assert summary["mean_of"] == "point sources" and summary["q_err"] < 0.04
+    assert summary["q"] == pytest.approx(0.2, abs=3.5 * summary["q_err"])
+    assert found.point_sources[-1]["share"] > 0.95  # the background is not taken for source
 
 
 @pytest.mark.slow
@@ -228,6 +297,8 @@ def test_the_demo_recovers_its_nebula(tmp_path, capsys):
     assert summary["extraction"]["mean_error"] < 0.25
     assert all(row["chi2_qu"] < row["chi2_qu_uncorrected"] for row in summary["detectors"])
     assert {"corrected.png", "extracted.fits"} <= {p.name for p in (tmp_path / "demo").iterdir()}
+    axes = jaxleak.plot_polarization(jaxleak.load(tmp_path / "demo/extracted.fits")).axes[0]
+    assert len(axes.collections[0].get_segments()) > 10
     assert main(["demo", "--out", str(tmp_path / "demo")]) == 2
 
 

@@ -43,7 +43,7 @@ def extract(stokes, seed, *, image=SHELL, hard=False, **options):
 
 def test_a_knot_is_followed_and_its_mean_is_not_shrunk():
     found = extract((0.3 - 0.2j) * KNOT, 0)
-    assert found.q.shape == SKY.shape and found.summary()["cell"] > 2 * SKY.pixel
+    assert found.q.shape == SKY.shape and found.summary()["cell"] == 2 * SKY.pixel
     (knot,) = found.knots
     assert SKY.to_offsets(knot["ra"], knot["dec"]) == pytest.approx((64, 64), abs=13)
     mean = found.mean_polarization(KNOT)
@@ -70,7 +70,7 @@ def test_a_gap_in_the_image_is_filled_from_the_counts():
     assert 0.55 < np.mean((np.abs(found.q - 0.2 * TANGENTIAL.real) < found.q_err)[bright]) < 0.9
 
 
-@pytest.mark.parametrize("weights", ["none", "mu"])
+@pytest.mark.parametrize("weights", ["none", None])
 def test_each_side_has_its_own_modulation_factor(weights):
     """One μ for both would put them about 0.13 off."""
     found = extract(np.full(SKY.shape, 0.7 + 0j), 2, hard=True, weights=weights)
