@@ -130,19 +130,27 @@ def is_detected(significance: float) -> bool:
 def find_knots(posterior: Posterior, cells: Cells, pixel: float) -> list[dict[str, float]]:
     """The places where the polarization in a beam differs from that in a wider one round it.
 
-    Each row has the offsets and the radius in arcsec, that difference, and its significance.
+    A feature is compact if that difference is smaller in beams that are twice as wide. Each row has
+    the offsets and the radius in arcsec, that difference, and its significance.
     """
     from scipy.ndimage import maximum_filter
 
     grid, searched = Grid.of(cells.extended, pixel), _on_source(cells, pixel)
     trials = sum(_beams_in(searched, fwhm / pixel) for fwhm in _KNOT_WIDTHS)
+
+    def contrast(fwhm: float) -> partial[Array]:
+        filters = (_filters(cells, times * fwhm / pixel) for times in (1, _SURROUNDINGS))
+        return partial(_contrast, cells, *filters)
+
+    def on_pixels(corners: Array | np.ndarray) -> np.ndarray:
+        return np.asarray(cells.interpolate(corners), float)
+
     found = []
     for fwhm in _KNOT_WIDTHS:
-        filters = (_filters(cells, times * fwhm / pixel) for times in (1, _SURROUNDINGS))
-        contrast = partial(_contrast, cells, *filters)
-        mean, covariance = contrast(posterior.mean), posterior.covariance(contrast, _ROUGH // 4)
-        added = Ellipse.of(*(np.asarray(cells.interpolate(a), float) for a in (mean, covariance)))
+        mean, wider = (on_pixels(contrast(one)(posterior.mean)) for one in (fwhm, 2 * fwhm))
+        added = Ellipse.of(mean, on_pixels(posterior.covariance(contrast(fwhm), _ROUGH // 4)))
         peaks = searched & (added.degree == maximum_filter(added.degree, 2 * cells.factor + 1))
+        peaks &= added.degree > np.hypot(*wider)
         for y, x in np.argwhere(peaks):
             own = Ellipse(*(one[y, x] for one in added))
             row = {"west": grid.x[x], "north": grid.y[y], "radius": fwhm / 2}
@@ -150,7 +158,7 @@ def find_knots(posterior: Posterior, cells: Cells, pixel: float) -> list[dict[st
                 row | {"q_added": own.q, "u_added": own.u, "significance": own.significance}
             )
     knots: list[dict[str, float]] = []
-    for row in sorted(found, key=lambda row: -row["significance"]):
+    for row in sorted(found, key=lambda row: -abs(_added(row))):
         detected = is_detected(_after_trials(row["significance"], trials))
         if detected and not any(_is_part_of(knot, row) for knot in knots):
             knots.append(row)
@@ -158,11 +166,15 @@ def find_knots(posterior: Posterior, cells: Cells, pixel: float) -> list[dict[st
 
 
 def _is_part_of(knot: dict[str, float], other: dict[str, float]) -> bool:
-    """Whether `other` is the same knot in another beam, or the opposite ring round it."""
+    """Whether `other` is the same knot in another beam, or the weaker, opposite ring round it."""
     distance = math.hypot(knot["west"] - other["west"], knot["north"] - other["north"])
-    opposite = knot["q_added"] * other["q_added"] + knot["u_added"] * other["u_added"] < 0
-    radii = knot["radius"] + other["radius"]
-    return distance < radii * (_SURROUNDINGS / 2 if opposite else 1)
+    relative = _added(other) / _added(knot)
+    ring = relative.real < 0 and abs(relative) < 0.5
+    return distance < (knot["radius"] + other["radius"]) * (_SURROUNDINGS if ring else 1)
+
+
+def _added(knot: dict[str, float]) -> complex:
+    return complex(knot["q_added"], knot["u_added"])
 
 
 def _after_trials(significance: float, beams: float) -> float:

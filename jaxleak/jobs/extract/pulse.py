@@ -67,11 +67,12 @@ def with_pulse(scene: Scene, field: Field, slices: Slices, bins: TableBins) -> t
     if not widths.all():
         raise InputError("a phase bin lies outside the cut in phase: change its edges, or the cut")
     dark = {f"1.counts[{label}]": 0.0 for label in field.setup.labels}
-    steady, total = (
-        field.at(field.best.values | dark).expected_counts.sum(0),
-        field.fluxes[:, 1].sum(),
-    )
+    steady = field.at(field.best.values | dark).expected_counts.sum(0)
     pulsar = np.maximum(field.expected_counts.sum(0) - steady, 0)
+    if not pulsar.sum() > 1:
+        raise InputError("the counts show no point source at the pulsar's position: check it")
+    phased = slices.counts.sum(dtype=float) / field.maps.counts.sum()
+    steady, pulsar, total = phased * steady, phased * pulsar, phased * field.fluxes[:, 1].sum()
     # A bin's unknowns are its live time, and its pulsar's counts in units of those of the map.
     unit = pulsar / pulsar.sum() * (steady.sum() + pulsar.sum())
     fitted = []

@@ -16,6 +16,7 @@ from jaxleak.infer.compression import Modes, compress, compressed
 from jaxleak.infer.driver import Solution
 from jaxleak.infer.evidence import Evidence, draw_parameters, most_probable
 from jaxleak.infer.gaussian import Posterior, predicted
+from jaxleak.infer.layers import Layers
 from jaxleak.jobs.extract.cells import Cells
 from jaxleak.jobs.extract.edges import fit_with_edges
 from jaxleak.jobs.extract.linear import LinearModel, linearized
@@ -27,7 +28,7 @@ from jaxleak.jobs.extract.settings import ExtractSettings
 MOST_CORNERS = 85
 """Along a side of the map. With more pixels than that, a cell has several."""
 
-_MODES = 384
+_MODES, _GAUSSIANS = 384, 24  # at most
 # The finest scale of the default prior is so many times the largest of: a cell, so many arcsec,
 # and this share of the map.
 _FINEST = 1.2, 2.5, 1 / 61
@@ -38,6 +39,7 @@ _WIDER = 4.0  # the variance for which the modes are chosen, over the prior's me
 _ITERATIONS = 3  # of Gauss and Newton, for what the linear model leaves out
 _MISFIT = 3.0  # σ: an excess of χ² that is taken for an error of the model
 _COHERENCE = 12.0  # arcsec: such errors keep their sign over about half the PSF's core
+_WINGS, _WIDE_DRAWS = 20.0, 16  # arcsec: the correlation length of those in its wings; their draws
 
 
 class Solved(NamedTuple):
@@ -97,11 +99,14 @@ def solve(
         return _in_modes(model, modes, own.residuals(own.expected(rough.mean)))
 
     jitter = [(residuals(one) - residuals(scene)) / len(others) ** 0.5 for one in others]
+    if systematic:
+        jitter += [_in_modes(model, modes, one) for one in _wide_errors(scene, systematic)]
     evidence = jax.device_put(Evidence(rough.design, rough.data, prior))  # type: ignore[arg-type]
     mode, solution = most_probable(evidence, settings.optimizer if settings.is_gaussian else None)
     thetas = mode[None]
     if settings.samples and not (settings.length and settings.gaussian_weight):
-        thetas = draw_parameters(evidence, mode, settings.samples, settings.seed)[::-2]
+        thetas = draw_parameters(evidence, mode, settings.samples, settings.seed)
+        thetas = thetas[:: -math.ceil(len(thetas) / _GAUSSIANS)]
     variances = np.array([variance_at(prior, theta) for theta in thetas])
     posterior = replace(
         rough, variances=variances, jitter=np.reshape(jitter, (-1, *rough.data.shape))
@@ -169,6 +174,15 @@ def _compress(
 
 def _in_modes(model: LinearModel, modes: Modes, residuals: np.ndarray) -> np.ndarray:
     return np.array([compressed(model, modes, one) for one in model.whitened(residuals)])
+
+
+def _wide_errors(scene: Scene, systematic: float) -> np.ndarray:
+    """Random changes of Q and U, whose effects give that of a smooth error of Q/I and U/I."""
+    error, sigma = systematic / max(_COHERENCE / scene.grid.pixel, 1.0), _WINGS / scene.grid.pixel
+    layers = Layers.of_bumps(scene.grid.shape, [sigma])
+    white = np.random.default_rng(0).standard_normal((_WIDE_DRAWS, 2, *layers.sizes))
+    maps = np.reshape(layers(white), (_WIDE_DRAWS, 1, 1, 1, 2, *scene.grid.shape))
+    return error / _WIDE_DRAWS**0.5 * maps * np.asarray(scene.observed)[:, :, :, :1]
 
 
 def _systematic(scene: Scene, unknowns: np.ndarray) -> float:

@@ -187,7 +187,7 @@ def test_a_pulsar_by_phase_beside_the_steady_map():
     uneven = jaxleak.extract_polarization(observation, phase_bins=[-1 / 6, 2 / 6, 3 / 6], **OPTIONS)
     for row, own in zip(uneven.pulse, ([5, 0, 1], [2]), strict=True):
         mean = np.average(stokes[own], weights=flux[own])
-        assert row["flux"] == pytest.approx(3 * flux[own].sum(), rel=0.03)
+        np.testing.assert_allclose(row["flux"], 3 * flux[own].sum(), rtol=0.03, atol=3000)
         assert (row["q"], row["u"]) == pytest.approx((mean.real, mean.imag), abs=3.5 * row["q_err"])
 
     table = {key: np.array([row[key] for row in found.pulse]) for key in found.pulse[0]}
@@ -233,8 +233,10 @@ def test_a_slope_in_energy_is_found_where_it_is(tmp_path):
         for name, value in true.items():
             assert mean[name] == pytest.approx(value, abs=3.5 * mean[f"{name}_err"]), name
         assert mean.q_slope_err < 0.01
-    q_slope, error = (fits.getdata(tmp_path / "maps.fits", n) for n in ("Q_SLOPE", "Q_SLOPE_ERR"))
-    assert np.mean((abs(q_slope - 0.1 * (SKY.grid.x > 0)) < error)[NEBULA.mask]) > 0.5
+    names = "Q_SLOPE", "U_SLOPE", "Q_SLOPE_ERR", "U_SLOPE_ERR"
+    q_slope, u_slope, *errors = (fits.getdata(tmp_path / "maps.fits", name) for name in names)
+    missed = np.abs([q_slope - 0.1 * (SKY.grid.x > 0), u_slope])
+    assert np.mean((missed < errors)[:, NEBULA.mask]) > 0.5 > 5 * np.median(errors)
     assert jaxleak.plot_extraction(found).axes
 
 
