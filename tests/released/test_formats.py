@@ -66,6 +66,14 @@ def test_a_product_that_is_loaded_and_saved_loses_no_map_or_table(path, tmp_path
                     assert np.array_equal(after, before), hdu.name
 
 
+@pytest.mark.parametrize("path", [p for p in PRODUCTS if "extraction" in p.name], ids=label)
+def test_the_draws_of_an_extraction_have_its_maps_and_errors(path):
+    found = jaxleak.load(path)
+    pulls = (found.sample(400) - [found.q, found.u]) / [found.q_err, found.u_err]
+    assert np.abs(pulls.mean(0)).max() < 0.25 and pulls.std() == pytest.approx(1, abs=0.1)
+    assert np.all(found.with_beam(30).beam.q_err < found.q_err.max())
+
+
 @pytest.mark.parametrize("folder", WHOLE, ids=lambda folder: folder.name)
 def test_a_checkpoint_opens_and_a_pmap_is_known_as_corrected(folder):
     stages = checkpoint.read_checkpoint(folder / "checkpoint.npz")

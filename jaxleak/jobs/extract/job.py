@@ -121,16 +121,9 @@ def extract_polarization(
         background=background,
     )
     scale_errors = as_scale_error(scale_err)
+    beam, size = in_unit(beam, "arcsec"), in_unit(size, "arcsec")
     settings = ExtractSettings(
-        prior,
-        prior_weight,
-        length,
-        systematic,
-        method,
-        optimizer,
-        samples,
-        seed,
-        in_unit(beam, "arcsec"),
+        prior, prior_weight, length, systematic, method, optimizer, samples, seed, beam
     )
     paper, data = method == "paper", _opened(observation, band)
     if paper and (phase_bins is not None or from_counts):
@@ -154,9 +147,7 @@ def extract_polarization(
         raise InputError("counts images (CMAP) hold no Q and U: give event files or PMAP files")
     sky, frame = frame.sky, replace(frame, named=intensity is not None)
     if intensity is None and size:
-        ny, nx = (
-            n - 2 * max(int(n - in_unit(size, "arcsec") / sky.pixel) // 2, 0) for n in sky.shape
-        )
+        ny, nx = (n - 2 * max(int(n - size / sky.pixel) // 2, 0) for n in sky.shape)
         sky = replace(sky, grid=Grid((ny, nx), sky.pixel))
     if fit_intensity is None and (paper or intensity is None):
         fit_intensity = intensity is None

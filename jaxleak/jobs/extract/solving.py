@@ -1,7 +1,6 @@
 """From a scene to its posterior: compress the data, fit the prior, and average over it."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,13 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxleak.errors import JaxleakWarning
 from jaxleak.infer.checkpoint import active_journal
 from jaxleak.infer.compression import Modes, compress, compressed
 from jaxleak.infer.driver import Solution
 from jaxleak.infer.evidence import Evidence, draw_parameters, most_probable
 from jaxleak.infer.gaussian import Posterior, predicted
-from jaxleak.infer.layers import Layers
 from jaxleak.jobs.extract.cells import Cells
 from jaxleak.jobs.extract.edges import fit_with_edges
 from jaxleak.jobs.extract.linear import LinearModel, linearized
@@ -24,10 +21,9 @@ from jaxleak.jobs.extract.paper import fit_paper
 from jaxleak.jobs.extract.priors import FullPrior, Laplacian, Multiscale, Stationary, variance_at
 from jaxleak.jobs.extract.scene import Scene
 from jaxleak.jobs.extract.settings import ExtractSettings
+from jaxleak.jobs.extract.systematic import measure_systematic, smooth_errors
 
-MOST_CORNERS = 85
-"""Along a side of the map. With more pixels than that, a cell has several."""
-
+_MOST_CORNERS = 85  # along a side of the map; with more pixels than that, a cell has several
 _MODES, _GAUSSIANS = 384, 24  # at most
 # The finest scale of the default prior is so many times the largest of: a cell, so many arcsec,
 # and this share of the map.
@@ -37,9 +33,6 @@ _MATERN_WEIGHT, _MATERN_LENGTH, _LAPLACIAN_WEIGHT = (16.0, 1.5), (0.25, 0.6), (1
 _CORE = 10.0  # arcsec: about σ of the PSF's core
 _WIDER = 4.0  # the variance for which the modes are chosen, over the prior's median
 _ITERATIONS = 3  # of Gauss and Newton, for what the linear model leaves out
-_MISFIT = 3.0  # σ: an excess of χ² that is taken for an error of the model
-_COHERENCE = 12.0  # arcsec: such errors keep their sign over about half the PSF's core
-_WINGS, _WIDE_DRAWS = 20.0, 16  # arcsec: the correlation length of those in its wings; their draws
 
 
 class Solved(NamedTuple):
@@ -63,7 +56,7 @@ class Solved(NamedTuple):
 def with_cells(scene: Scene, settings: ExtractSettings) -> Scene:
     """`scene` on the finest cells that the posterior can hold. The paper's method has none."""
     cells = scene.cells
-    factor = 1 if settings.method == "paper" else math.ceil(max(cells.shape) / MOST_CORNERS)
+    factor = 1 if settings.method == "paper" else math.ceil(max(cells.shape) / _MOST_CORNERS)
     return replace(scene, cells=Cells.of(cells.extended, cells.spikes, factor))
 
 
@@ -84,23 +77,22 @@ def solve(
     origin, cell = scene.origin, scene.grid.pixel * scene.cells.factor
     singles = origin.shape[-1] - math.prod(scene.cells.shape)
     prior = FullPrior.of(_map_prior(scene, settings), singles, len(scene.levers))
-    scene, wide = (
-        jax.device_put(scene),
-        _WIDER * np.asarray(variance_at(prior, np.zeros(prior.size))),
-    )
+    scene = jax.device_put(scene)
+    wide = _WIDER * np.asarray(variance_at(prior, np.zeros(prior.size)))
     systematic = settings.systematic or 0.0
     model, modes, rough = _compress(scene, prior, wide, systematic)
     # Residuals that a given smoothing leaves may be the source's own.
     measured = settings.systematic is None and not (settings.length or settings.gaussian_weight)
-    if measured and (systematic := _systematic(scene, rough.mean)):
+    if measured and (systematic := measure_systematic(scene, rough.mean)):
         model, modes, rough = _compress(scene, prior, wide, systematic)
 
     def residuals(own: Scene) -> np.ndarray:
         return _in_modes(model, modes, own.residuals(own.expected(rough.mean)))
 
-    jitter = [(residuals(one) - residuals(scene)) / len(others) ** 0.5 for one in others]
+    left = residuals(scene)
+    jitter = [(residuals(one) - left) / len(others) ** 0.5 for one in others]
     if systematic:
-        jitter += [_in_modes(model, modes, one) for one in _wide_errors(scene, systematic)]
+        jitter += [_in_modes(model, modes, one) for one in smooth_errors(scene, systematic)]
     evidence = jax.device_put(Evidence(rough.design, rough.data, prior))  # type: ignore[arg-type]
     mode, solution = most_probable(evidence, settings.optimizer if settings.is_gaussian else None)
     thetas = mode[None]
@@ -174,34 +166,3 @@ def _compress(
 
 def _in_modes(model: LinearModel, modes: Modes, residuals: np.ndarray) -> np.ndarray:
     return np.array([compressed(model, modes, one) for one in model.whitened(residuals)])
-
-
-def _wide_errors(scene: Scene, systematic: float) -> np.ndarray:
-    """Random changes of Q and U, whose effects give that of a smooth error of Q/I and U/I."""
-    error, sigma = systematic / max(_COHERENCE / scene.grid.pixel, 1.0), _WINGS / scene.grid.pixel
-    layers = Layers.of_bumps(scene.grid.shape, [sigma])
-    white = np.random.default_rng(0).standard_normal((_WIDE_DRAWS, 2, *layers.sizes))
-    maps = np.reshape(layers(white), (_WIDE_DRAWS, 1, 1, 1, 2, *scene.grid.shape))
-    return error / _WIDE_DRAWS**0.5 * maps * np.asarray(scene.observed)[:, :, :, :1]
-
-
-def _systematic(scene: Scene, unknowns: np.ndarray) -> float:
-    """The error of each pixel's Q/I that the residuals call for; usually zero.
-
-    An error e adds e² counts/2 to a pixel's χ². As it is shared by neighbours, it misleads a fit
-    as much as independent errors that are larger by the root of their number.
-    """
-    pulls = np.asarray(scene.pulls(scene.residuals(scene.expected(unknowns))), float)
-    counts = np.asarray(scene.counts) * pulls.any(1)
-    excess = np.sum(counts * (np.mean(pulls**2, 1) - 1))
-    if not excess > _MISFIT * np.linalg.norm(counts):
-        return 0.0
-    error = max(_COHERENCE / scene.grid.pixel, 1.0) * math.sqrt(2 * excess / np.sum(counts**2))
-    warnings.warn(
-        f"the model misses Q and U by more than their noise, so the fit allows for an error of "
-        f"{error:.2%} in each pixel's Q/I and U/I: check the image, point sources, PSF "
-        "and model, or for an observation try --from-counts",
-        JaxleakWarning,
-        stacklevel=4,
-    )
-    return error

@@ -65,7 +65,7 @@ def with_own_image(observation: Observation | StokesMaps, options: FieldOptions)
     )
     reach = np.abs([low - middle, high - middle]).max()
     size = float(np.clip(2 * (_GROWN * reach + _RIM), _SMALLEST, _FIELD))
-    size = max(size, positive_number("size", options.size or size))
+    size = max(size, positive_number("size", size if options.size is None else options.size))
     return replace(
         options,
         intensity=_cut(image + float(floor), sky, middle, size),
