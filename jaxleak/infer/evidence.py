@@ -20,7 +20,7 @@ from jaxleak.progress import stage
 
 _TOLERANCE = 0.1  # about so many σ from the mode
 _MEMORY = 0.5  # the correlation between one draw and the next, if the posterior is Gaussian
-_BURN_IN = 8
+_BURN_IN = 6
 _SIMULATIONS = 1024  # of data, for the Fisher matrix
 _LONGEST = 3.0  # σ by which the gradient may move any coordinate in one step
 
@@ -55,15 +55,21 @@ def most_probable(
 
 
 def draw_parameters(evidence: Evidence, mode: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """A Langevin chain of θ from its `mode`, whose steps are exact for a Gaussian posterior."""
-    rng, root = np.random.default_rng(seed), _root(mode, evidence)
-    chain = [np.zeros(len(mode))]
-    with stage("Averaging over the prior", _BURN_IN + count) as bar:
-        for noise in rng.standard_normal((_BURN_IN + count, len(mode))):
-            pull = np.clip(_gradient(chain[-1], mode, root, evidence), -_LONGEST, _LONGEST)
-            chain.append(chain[-1] - (1 - _MEMORY) * pull + (1 - _MEMORY**2) ** 0.5 * noise)
-            bar.update()
-    return mode + np.array(chain[-count:]) @ np.asarray(root).T
+    """Draws of θ by Langevin steps from its `mode`, which are exact for a Gaussian posterior.
+
+    The two halves are chains with opposite noise, which makes their mean far more precise.
+    """
+    root, length = _root(mode, evidence), -(-count // 2)
+    noises, draws = np.random.default_rng(seed).standard_normal((_BURN_IN + length, len(mode))), []
+    with stage("Averaging over the prior", 2 * len(noises)) as bar:
+        for sign in (1, -1):
+            chain = [np.zeros(len(mode))]
+            for noise in sign * noises:
+                pull = np.clip(_gradient(chain[-1], mode, root, evidence), -_LONGEST, _LONGEST)
+                chain.append(chain[-1] - (1 - _MEMORY) * pull + (1 - _MEMORY**2) ** 0.5 * noise)
+                bar.update()
+            draws += chain[-length:]
+    return mode + np.array(draws) @ np.asarray(root).T
 
 
 @jax.jit

@@ -75,7 +75,7 @@ def test_half_the_modes_give_the_mixture_of_the_dense_posteriors():
     np.testing.assert_allclose(mean, means.mean(0) @ weights, atol=0.02 * expected.max() ** 0.5)
 
 
-def test_the_chain_has_the_mode_and_the_moments_of_the_evidence():
+def test_the_chains_have_the_mode_and_the_moments_of_the_evidence():
     grid = np.linspace(-3, 4, 141)
     log_density = np.array([dense(0.05 * np.exp(theta))[2] for theta in grid]) - grid**2 / 2
     density = np.exp(log_density - log_density.max())

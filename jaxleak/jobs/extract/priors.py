@@ -27,14 +27,17 @@ _SCALES, _LOCAL_SCALES = 5, 3  # octaves, and the finest of them that have a loc
 # and the σ of the logarithm of that; and its scatter.
 _LEVEL, _RISE, _SCATTER = (-5.0, 2.5), (0.8, 0.7), 0.7
 _NEAR = 3.0  # what the log variance gains at a point source
-_LOCAL = 1.9, 3.0  # σ of the local log variance, and its correlation length over the finest scale
+# The local log variance is a function of a unit Gaussian field, whose correlation length is so many
+# times the finest scale. It rises slowly, and steeply beyond a knee that 4% of the map exceeds.
+_LOCAL_LENGTH, _SLOW, _STEEP, _KNEE = 2.2, 0.7, 5.0, 1.8
 
 
 class Multiscale(NamedTuple):
     """Gaussian processes on five scales, and a constant, as in Arras et al. (2022).
 
     The variance of scale s is ``exp(t_s + h(x))``. The t_s scatter about a power law. The smooth
-    field h acts on the finest scales, so that a knot can be sharp while the rest stays smooth.
+    field h acts on the finest scales. It has a long tail, so that a knot can be sharp and strong
+    while the rest stays smooth.
 
     Attributes:
         local: For each of those scales, the matrices from h's coefficients to its bumps.
@@ -52,7 +55,7 @@ class Multiscale(NamedTuple):
         """`points` holds the (row, column) of each point source, and `core` is σ of their PSF."""
         lengths = finest * 2.0 ** np.arange(_SCALES)
         local = [
-            [bumps(n, _LOCAL[1] * finest, bump_centres(n, length)) for n in shape]
+            [bumps(n, _LOCAL_LENGTH * finest, bump_centres(n, length)) for n in shape]
             for length in lengths[:_LOCAL_SCALES]
         ]
         layers = Layers.of_bumps(shape, [*lengths, np.inf])
@@ -77,7 +80,8 @@ class Multiscale(NamedTuple):
         parts = [jnp.full(n, scale) for n, scale in zip(self.layers.sizes, scales, strict=False)]
         for index, (y, x) in enumerate(self.local):
             parts[index] += self.near[index].ravel()
-            parts[index] += _LOCAL[0] * along_axes((y, x), local.reshape(y.shape[1], -1)).ravel()
+            h = along_axes((y, x), local.reshape(y.shape[1], -1)).ravel()
+            parts[index] += _SLOW * h + _STEEP * jax.nn.softplus(2 * (h - _KNEE)) / 2
         bounded = jax.nn.log_sigmoid(jnp.concatenate(parts))  # as no degree is above 1
         return jnp.concatenate([bounded, jnp.full(1, 2 * np.log(MEAN_SPREAD))])
 
