@@ -86,6 +86,12 @@ def add_observation(
             const=flag == "--eclipse",
             help=f"keep the times in {text}, by the housekeeping file",
         )
+    group.add_argument(
+        "--no-screen",
+        dest="screen",
+        action="store_false",
+        help="keep the times of lost aspect and of background flares",
+    )
     group.add_argument("--region", metavar="FILE", help="keep the events in a DS9 or CIAO region")
     group.add_argument(
         "--caldb",
@@ -321,7 +327,7 @@ def observation(args: argparse.Namespace) -> "Observation":
     from jaxleak.io.events.observation import read_observation
 
     reader, cuts = reader_options(args), cut_options(args)
-    found = read_observation(args.observation, **reader)
+    found = read_observation(args.observation, screen=args.screen, **reader)
     if words := args.ephemeris:
         from jaxleak.io.events.ephemeris import Ephemeris
 

@@ -17,6 +17,7 @@ from jaxleak.field.fitted import Field
 from jaxleak.field.framing import Frame, frame_observation
 from jaxleak.field.grids import positive_number, sky_positions
 from jaxleak.field.intensity import fit_mended_field
+from jaxleak.field.opening import open_observation
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.padding import padded_side
 from jaxleak.field.patterns import ROUND, Pattern, PatternLike, as_pattern, turned
@@ -84,6 +85,7 @@ class ApertureLayout:
         align: PatternLike | None = None,
     ) -> Self:
         """Check and read the arguments of `measure_aperture`."""
+        observation = open_observation(observation)
         listed = isinstance(aperture, list | tuple) and all(
             isinstance(one, Region | str | os.PathLike) for one in aperture
         )
@@ -152,16 +154,12 @@ def fit_frame(
     options: FieldOptions,
     mend: bool | None,
     from_counts: bool | None,
-    needs_roll: bool,
+    needs_roll: bool = True,
 ) -> Field:
     """The shared fit, which the caller is to `check_field`.
 
-    Where the roll is unknown and not needed, the symmetric PSF stands in. `mend` and `from_counts`
-    are a job's `fit_intensity` and `from_counts`.
+    `mend` and `from_counts` are a job's `fit_intensity` and `from_counts`.
     """
-    default = isinstance(options.psf, str) and options.psf == "compact"
-    if default and None in frame.wide.roll and not (needs_roll or options.fit_roll):
-        options = replace(options, psf="symmetric")
     return fit_mended_field(frame, options, bool(mend) if from_counts is False else mend)
 
 

@@ -10,7 +10,6 @@ from jaxleak.field.fitted import Field
 from jaxleak.field.framing import Frame, Shift
 from jaxleak.field.instruments import (
     check_leakage,
-    segment_instrument,
     stated_stretch,
     stretch_could_matter,
     with_stretch,
@@ -26,9 +25,7 @@ from jaxleak.field.spectra import check_filter, true_mu
 from jaxleak.infer.formula import Normal, Parameter
 from jaxleak.infer.misfit import Misfit
 from jaxleak.io.mission import warn
-from jaxleak.io.psfs.resolve import resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
-from jaxleak.model.checks import check_instrument
 from jaxleak.progress import stage
 
 _DETECTED = 4.0  # σ of flux below which a fitted position may be that of noise
@@ -40,24 +37,10 @@ def fit_field(frame: Frame, options: FieldOptions, shifts: Sequence[Shift] | Non
 
     The caller is to `check_field`, or to test a model of its own.
     """
-    wide, segments = frame.wide, frame.wide.segments or [None] * len(frame.wide)
-    region = background_region(options.background, frame)
+    wide, region = frame.wide, background_region(options.background, frame)
     check_leakage(wide.segments, options.leakage)
-    psfs = {du: resolve_psf(options.psf, du) for du in dict.fromkeys(wide.du)}
-    instruments, scales = [], []
-    for index, (segment, du) in enumerate(zip(segments, wide.du, strict=True)):
-        scales.append(
-            resolve_scale(options.scale, options.psf, du, wide.recon[index], options.model)
-        )
-        psf, params = psfs[du], wide.params(index, scales[-1])
-        check_instrument(psf, params, frame.sky.grid, options.model)
-        modes = {"model": options.model, "leakage": options.leakage}
-        one = segment_instrument(segment, psf, params, wide.energy, frame.sky.center, **modes)  # type: ignore[arg-type]
-        one = replace(one, roll=float(wide.roll[index] or 0.0))
-        instruments.append(with_stretch(one, du, stated_stretch(segment, options.psf_stretch) or 0))
-    if any(one.stretch is not None for one in instruments):
-        frame = replace(frame, sources=with_zones(frame.sources, frame.sky.pixel))
-    setup, roll_err = with_rolls(Setup(frame, options, instruments, [(0, 0)] * len(wide)))
+    asked = Setup.of(frame, options)
+    setup, roll_err = with_rolls(asked)
 
     with stage("Fitting position, blur, spectra and background"):
         # The first fit finds where to draw the sources, and the spectra that give each its μ.
@@ -71,10 +54,16 @@ def fit_field(frame: Frame, options: FieldOptions, shifts: Sequence[Shift] | Non
         field = Field(setup, setup.fit(first.best.values), {}, roll_err)
 
     check_filter(field.maps)
+    instruments = setup.instruments
+    # The symmetric PSF may have stood in for want of a roll.
+    kept = [new.psf is old.psf for new, old in zip(instruments, asked.instruments, strict=True)]
+    names = {n: options.psf if own else "symmetric" for n, own in enumerate(kept)}
+    psfs = {du: one.psf for du, one in zip(wide.du, instruments, strict=True)}
+    scale = resolve_scale(options.scale, options.psf, wide.du[0], wide.recon[0], options.model)
     field.provenance.update(
-        wide.provenance
+        setup.frame.wide.provenance
         | frame.settings
-        | model_settings(options.psf, psfs, options.model, scales[0]),
+        | model_settings(names, psfs, options.model, scale),  # type: ignore[arg-type]
         fit_roll=options.fit_roll,
         leakage=any(one.leakage for one in instruments),
         psf_stretch=[row["psf_stretch"] for row in field.segments()],

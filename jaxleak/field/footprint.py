@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from jaxleak.field.edge import measure_edge
 from jaxleak.io.footprint.footprint import find_footprint
 from jaxleak.io.footprint.outline import Outline
 from jaxleak.io.footprint.survey import Survey, centres
@@ -28,7 +29,7 @@ def with_footprint(maps: StokesMaps) -> StokesMaps:
 def _exposure(counts: np.ndarray, pixel: float, roll: float | None) -> np.ndarray:
     places = centres(counts.shape, pixel)
     survey = Survey(counts, pixel, places)
-    found = find_footprint(survey, Outline(angle=roll), np.ones(counts.shape, bool))
+    found = find_footprint(survey, Outline(angle=roll), np.ones(counts.shape, bool), measure_edge)
     # The pointing is not known, so an edge counts only if it is seen.
     edge = found.edge
     exposure = edge.outline.exposure(places) if edge and edge.checked else np.ones(counts.shape)

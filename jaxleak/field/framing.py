@@ -18,6 +18,7 @@ from jaxleak.field.grids import (
     source_shape,
     without_points,
 )
+from jaxleak.field.opening import open_observation
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.padding import Padding, margin, pad, padded
 from jaxleak.field.search import OVERVIEW, find_source, overview
@@ -25,7 +26,7 @@ from jaxleak.infer.formula import Value
 from jaxleak.io.events.columns import as_band
 from jaxleak.io.events.observation import Observation, ObservationLike
 from jaxleak.io.images.sky_image import SkyImage
-from jaxleak.io.maps.binning import StokesMaps, bin_events
+from jaxleak.io.maps.binning import StokesMaps, bin_events, with_own_noise
 from jaxleak.io.maps.reading import as_events_or_maps
 from jaxleak.io.maps.weights import weight_name
 from jaxleak.io.sky import IXPE_PIXEL, IXPE_SIDE, Center, SkyGrid, as_center, to_offsets, to_sky
@@ -136,11 +137,11 @@ def frame_observation(
     pixel = data.sky.pixel if isinstance(data, StokesMaps) else pixel
     sky = choose_sky(image, pixel, options.size, center)
     if isinstance(data, StokesMaps):
-        sky, wide = _cut_out(with_footprint(_unvignetted(data)), sky)
+        sky, wide = _cut_out(with_footprint(_for_fits(data)), sky)
     else:
         _check_overlap(data, sky, image)
         wide = bin_events(data, replace(sky, grid=padded(sky.grid)), band=band, weights=weights)
-    wide = _usable(_unvignetted(wide), sky)
+    wide = _usable(_for_fits(wide), sky)
 
     if image is None and not points:
         counts = window(wide.counts.sum(0), sky.shape)
@@ -173,7 +174,9 @@ def _open(
 ) -> Observation | StokesMaps:
     given = as_events_or_maps(given, band)
     if isinstance(given, Observation):
-        return given.select(band=(given.cuts.band or BAND) if band is None else band)
+        return open_observation(given).select(
+            band=(given.cuts.band or BAND) if band is None else band
+        )
     low, high = given.band if band is None else np.add(as_band(band), (-CHANNEL, CHANNEL))
     if not low <= given.band[0] < given.band[1] <= high:
         raise InputError(f"the maps are already binned, in {given.band} keV: leave out the band")
@@ -190,7 +193,9 @@ def _open(
     return given
 
 
-def _unvignetted(maps: StokesMaps) -> StokesMaps:
+def _for_fits(maps: StokesMaps) -> StokesMaps:
+    """With the events' own noise, and an exposure that holds no vignetting."""
+    maps = with_own_noise(maps)
     return maps if maps.coverage is None else replace(maps, exposure=maps.coverage, coverage=None)
 
 

@@ -67,5 +67,5 @@ def likely_cause(misfit: Misfit, sky: SkyGrid, points: Sequence[ArrayLike], exte
     return (
         "there is probably emission that the model lacks, so give each point source "
         "(--point-source) or a sharp image (--intensity), or use --from-counts; or else the "
-        "spacecraft lost its aspect at times, which --time can cut"
+        "spacecraft lost its aspect at times that were not screened (see info --figure)"
     )

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxleak.field.components import FREE_OFFSET, response_channels
 from jaxleak.field.framing import Frame, Shift
+from jaxleak.field.instruments import segment_instrument, stated_stretch, with_stretch, with_zones
 from jaxleak.field.options import FieldOptions
 from jaxleak.field.search import OFFSET_SPREAD, find_offsets
 from jaxleak.infer.components import DetectorBackground
@@ -22,7 +23,10 @@ from jaxleak.infer.maps import ratio
 from jaxleak.infer.shapes import Even, Extended, Part, Shape, Spot
 from jaxleak.infer.terms import Drawing, Model, Nodes, SegmentModel, Term, drawn, with_optics
 from jaxleak.io.maps.binning import StokesMaps
+from jaxleak.io.psfs.resolve import resolve_psf
+from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.model.basis import make_bases
+from jaxleak.model.checks import check_instrument
 from jaxleak.model.filters import smooth
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument
@@ -70,6 +74,25 @@ class Setup:
     more: Mapping[str, Parameter] = field(default_factory=dict)
     mu: Float[np.ndarray, "n sources channels"] | None = None
     measured: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, frame: Frame, options: FieldOptions) -> "Setup":
+        """With the instruments as the files and the options state them, and no shifts."""
+        wide, instruments = frame.wide, []
+        psfs = {du: resolve_psf(options.psf, du) for du in dict.fromkeys(wide.du)}
+        for index, du in enumerate(wide.du):
+            segment = wide.segments[index] if wide.segments else None
+            scale = resolve_scale(options.scale, options.psf, du, wide.recon[index], options.model)
+            optics = psfs[du], wide.params(index, scale)
+            check_instrument(*optics, frame.sky.grid, options.model)
+            modes = {"model": options.model, "leakage": options.leakage}
+            one = segment_instrument(segment, *optics, wide.energy, frame.sky.center, **modes)  # type: ignore[arg-type]
+            one = replace(one, roll=float(wide.roll[index] or 0.0))
+            stretch = stated_stretch(segment, options.psf_stretch)
+            instruments.append(with_stretch(one, du, stretch or 0))
+        if any(one.stretch is not None for one in instruments):
+            frame = replace(frame, sources=with_zones(frame.sources, frame.sky.pixel))
+        return cls(frame, options, instruments, [(0, 0)] * len(wide))
 
     @cached_property
     def maps(self) -> StokesMaps:

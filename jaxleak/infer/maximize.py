@@ -30,6 +30,7 @@ STEPS = 300
 
 _STRIDE = 0.08  # the share of a searched range that one step may cross
 _ROUGH_STEPS, _NEAR = 4, 2.0  # the exact Hessian after so many steps, or within so many σ
+_KINKED_STEPS = 30
 _WEAK = 1e-5  # a smaller eigenvalue may be that of a level ridge that is curved
 _ROUND = 30  # updates of another optimizer between two curvatures
 
@@ -47,6 +48,8 @@ class Objective(NamedTuple):
             diagonal. By default it is that of a matrix that was summed in JAX's precision.
         product: For numbers too many for a matrix: gives the Hessian at a vector times another.
             `derivatives` then gives only about its diagonal, and both must include the priors.
+        tolerance: For a likelihood with kinks, where the gradient never vanishes: the fit also
+            ends within so many σ of the maximum, or after 30 steps.
     """
 
     derivatives: Callable[[Vector, Any], tuple[float, Vector, Matrix]]
@@ -54,6 +57,7 @@ class Objective(NamedTuple):
     reach: Vector | None = None
     resolution: float | None = None
     product: Callable[[Vector, Vector], Vector] | None = None
+    tolerance: float = 0.0
 
 
 def maximize(
@@ -113,6 +117,8 @@ def maximize(
         theta = np.clip(theta + step, ranges.lower, ranges.upper)
         ended = state.converged or np.allclose(theta, state.best.theta, epsilon() / 4, 0)
         done = (ended and exact) or len(history) >= STEPS
+        if objective.tolerance:
+            done |= state.distance < objective.tolerance or len(history) >= _KINKED_STEPS
         if state.converged and not exact:  # only the exact Hessian can confirm it
             theta = state.best.theta
         exact = exact or ended or state.distance < _NEAR or len(history) >= _ROUGH_STEPS

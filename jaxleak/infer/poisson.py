@@ -19,21 +19,29 @@ Rates = Callable[..., Float[Array, " bins"]]
 
 
 def fit_counts(
-    rates: Rates, counts: Float[Array | np.ndarray, " bins"], precision: Matrix, *args: Any
+    rates: Rates,
+    counts: Float[Array | np.ndarray, " bins"],
+    precision: Matrix,
+    *args: Any,
+    mean: Vector | float = 0.0,
+    tolerance: float = 0.0,
 ) -> LikelihoodFit:
     """Fit ``rates(shape, *args)`` to `counts`, by Fisher scoring from ``shape = 0``.
 
-    `precision` is that of the prior about zero. A unit of each parameter should be a large change.
+    `precision` is that of the prior about `mean`. A unit of each parameter is a large change.
+    `tolerance` is that of `Objective`.
     """
     data = jax.device_put((counts, args))
 
     def derivatives(shape: Vector, _: bool) -> tuple[float, Vector, Matrix]:
         value, gradient, fisher = jax.device_get(_score(rates, shape, *data))
-        pull = precision @ shape
-        return value - pull @ shape / 2, gradient - pull, -fisher - precision
+        pull = precision @ (shape - mean)
+        return value - pull @ (shape - mean) / 2, gradient - pull, -fisher - precision
 
     start = np.zeros(len(precision))
-    return maximize(Objective(derivatives, reach=start + 3), {"shape": Parameter(start)})
+    return maximize(
+        Objective(derivatives, reach=start + 3, tolerance=tolerance), {"shape": Parameter(start)}
+    )
 
 
 @partial(jax.jit, static_argnums=0)

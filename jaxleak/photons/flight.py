@@ -19,6 +19,7 @@ from jaxleak.photons.draw import Photons, draw_angles, draw_index
 FIELD = 390.0
 """Half side in arcsec of the square that a background fills, if the detector has no edge."""
 _ORBIT, _SHADOW = 5790.0, 2100.0  # seconds
+_RIM_DEPTH = 60.0  # arcsec, in which the spurious modulation falls by e
 _BATCH = 1 << 14
 _stretch_factor = jax.jit(Stretch.factor)
 _ERG = 1.602177e-9  # per keV
@@ -119,6 +120,39 @@ class Flight:
         else:
             psi = rng.uniform(0, np.pi, n)
         return Photons(sky.real, sky.imag, energy, psi)
+
+    def with_rim(
+        self,
+        place: np.ndarray,
+        stokes: np.ndarray,
+        time: np.ndarray,
+        rim: float,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The events' Q + iU, with a spurious modulation added to their angles and subtracted.
+
+        It lies along the nearest side. Its mean of cos 2ψ is `rim` there, and falls inwards.
+        """
+        own = (place - self.axis(time)) * np.exp(-1j * self.roll)
+        across, along = HALF_SIDES[0] - np.abs(own.real), HALF_SIDES[1] - np.abs(own.imag)
+        spurious = rim * np.exp(-np.minimum(across, along).clip(0) / _RIM_DEPTH + 2j * self.roll)
+        spurious *= np.where(across < along, 1, -1)
+        # A track that lies across the spurious direction may be turned by a right angle.
+        turned = rng.random(len(time)) < -np.real(stokes * spurious.conj())
+        return np.where(turned, -stokes, stokes) - 2 * spurious
+
+
+def aspect_errors(seconds: np.ndarray, lost: np.ndarray, drift: float) -> np.ndarray:
+    """How far the recorded places are from the true ones, `seconds` after the start.
+
+    Each row of `lost` is (start, stop, west, north): the image moves there in the first quarter of
+    that time, stays, and jumps back. It also circles once an orbit, by `drift` rms on each axis.
+    """
+    error = drift * np.sqrt(2) * np.exp(2j * np.pi * seconds / _ORBIT)
+    for start, stop, west, north in lost:
+        gone = np.clip(4 * (seconds - start) / (stop - start), 0, 1) * (seconds < stop)
+        error += gone * (west + 1j * north)
+    return error
 
 
 def stretch_factors(

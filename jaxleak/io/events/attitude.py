@@ -22,7 +22,7 @@ from jaxleak.io.events.sunlight import Sunlight
 from jaxleak.io.events.survey import time_span
 from jaxleak.io.fits_files import Table, fits_in, read_headers
 
-_LONGEST_PAUSE = 3  # days; the roll follows the Sun, by about a degree a day
+LONGEST_PAUSE = 3  # days; the roll follows the Sun, by about a degree a day
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +175,7 @@ def stretches(file: EventFile, named: list[Path]) -> list[RollPeriod]:
     covered = intervals.contains(clocks.reach(spans), file.times)
     if _one_roll(found) and is_ours and (not timed or covered.all() or not covered.any()):
         pause = np.diff(file.times).max(initial=0) / clocks.DAY
-        if pause > _LONGEST_PAUSE and (first.path == file.path or str(file.obs_id).endswith("99")):
+        if pause > LONGEST_PAUSE and (first.path == file.path or str(file.obs_id).endswith("99")):
             mission.warn(
                 f"{file.path.name} has a pause of {pause:.0f} days, and only one roll is known for "
                 "both sides: add the attitude files of every segment to hk"

@@ -61,6 +61,11 @@ class Effects:
     xpobssim: bool = False
     turned_off: tuple[str, ...] = ()
 
+    @property
+    def flown(self) -> bool:
+        """Whether the events come from the spacecraft: only simulations state their stretch."""
+        return self.stretch is None
+
     def keywords(self) -> dict[str, str | float | bool]:
         """The header cards in which a simulation records its effects."""
         cards = {key: getattr(self, name) for name, key in _KEYWORDS.items()}

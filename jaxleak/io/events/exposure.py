@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,7 +16,7 @@ from jaxleak.io.events import intervals
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.fits_files import Table, number
 from jaxleak.io.footprint.footprint import Footprint, find_footprint
-from jaxleak.io.footprint.outline import DitheredVignetting, Outline
+from jaxleak.io.footprint.outline import DitheredVignetting, Edge, Outline
 from jaxleak.io.footprint.survey import Survey, centres
 from jaxleak.io.regions.region import Region
 from jaxleak.io.sky import Center, as_center, to_offsets, to_sky
@@ -61,6 +61,11 @@ def pointing(segment: Segment) -> Center:
 def dither(segment: Segment) -> float:
     """The amplitude of the dither, in arcsec."""
     return _exposed(segment).outline.dither
+
+
+def edge_of(segment: Segment) -> Edge | None:
+    """The detector's edge, if it is taken to have one."""
+    return _exposed(segment).footprint.edge
 
 
 def mean_vignetting(segment: Segment) -> Vignetting | None:
@@ -127,7 +132,12 @@ def describe_exposure(segment: Segment) -> dict[str, Any]:
         elif edge.checked:
             words.append("the events agree")
         if not edge.checked:
-            words.append("too few counts to check")
+            words.append("the events do not show it clearly")
+        if outline.band:
+            described["masked_band"] = list(outline.band)
+            words.append(f"a band of {outline.band[2]:.0f} arcsec is masked")
+        elif _is_banded(segment):
+            words.append("its masked band is not seen, and is left out of the model")
     if footprint.cut:
         words.append(f"the events show that {footprint.cut_share:.1%} of it was cut out")
     if footprint.suspect:
@@ -138,11 +148,12 @@ def describe_exposure(segment: Segment) -> dict[str, Any]:
 
 def _exposed(segment: Segment) -> _Exposed:
     """Found once for each event list and roll, from all its rows, whatever the user's cuts."""
-    window = segment.roll_window
-    key = (segment.roll, window.tobytes(), segment.effects, segment.responses)
+    window = intervals.intersection(segment.roll_window, intervals.complement(segment.bad_times))
+    roll = None if segment.roll_inferred else segment.roll  # else the edge would confirm itself
+    key = (roll, window.tobytes(), segment.effects, segment.responses, segment.measure)
     known = _known.setdefault(segment.source, {})
     if key not in known:
-        origin, stated = segment.source.position("PNT"), _stated_outline(segment)
+        origin, stated = segment.source.position("PNT"), _stated_outline(segment, roll)
         footprint = _footprint(segment, window, origin, stated)
         endless = Outline(half_sides=(math.inf, math.inf), dither=stated.dither)
         outline = footprint.edge.outline if footprint.edge else endless
@@ -150,16 +161,16 @@ def _exposed(segment: Segment) -> _Exposed:
     return known[key]
 
 
-def _stated_outline(segment: Segment) -> Outline:
+def _stated_outline(segment: Segment, angle: float | None) -> Outline:
     """xpobssim records its roll, which turns the other way, and its dither in a table."""
     path = getattr(segment.source, "path", None)
     table = Table.find(Path(path), "SC_DATA") if segment.effects.xpobssim and path else None
     if not table or not table.rows or not table.has("RA_PNT", "DEC_PNT"):
-        return Outline(angle=segment.roll, dither=segment.effects.dither)
+        return Outline(angle=angle, dither=segment.effects.dither)
     ra, dec = table.read("RA_PNT", "DEC_PNT")
     offsets = np.hypot(*to_offsets(ra, dec, segment.source.position("PNT")))
     roll = number([table.header], "ROLL")
-    angle = segment.roll if roll is None else -math.radians(roll) - mission.CLOCKING[segment.du]
+    angle = angle if roll is None else -math.radians(roll) - mission.CLOCKING[segment.du]
     return Outline(angle=angle, dither=float(np.round(np.nanmax(offsets))))
 
 
@@ -182,8 +193,19 @@ def _footprint(segment: Segment, window: np.ndarray, origin: Center, stated: Out
         target = complex(*to_offsets(*segment.source.frame.center, origin))
         exposure = Outline(target, (_EDGELESS, _EDGELESS), dither=0).exposure(survey.places)
     outline = stated if segment.effects.edge else None
-    simulated = segment.effects.stretch is not None
-    return find_footprint(survey, outline, allowed, exposure, trusted=simulated)
+    measure = segment.measure and partial(segment.measure, banded=_is_banded(segment))
+    return find_footprint(survey, outline, allowed, measure, exposure, not segment.effects.flown)
+
+
+def _is_banded(segment: Segment) -> bool:
+    """Whether a band of the detector was masked at the time."""
+    times = intervals.intersection(segment.source.gti, segment.roll_window)
+    dates = [
+        mission.observation_date(segment.source.headers),
+        mission.date_of(times.max(initial=0)),
+    ]
+    late = any(date and date >= mission.DU2_CHANGE for date in dates)
+    return segment.du == 2 and late and segment.effects.flown
 
 
 def _has_map(segment: Segment) -> bool:
@@ -211,7 +233,7 @@ def _doubts(segment: Segment, regions: Sequence[Region]) -> Iterator[str]:
     exposed = _exposed(segment)
     edge, suspect = exposed.footprint.edge, exposed.footprint.suspect
     # A simulation states its outline, and so needs no check.
-    unsure = edge and not edge.checked and segment.effects.stretch is None and not _has_map(segment)
+    unsure = edge and not edge.checked and segment.effects.flown and not _has_map(segment)
     if not regions or not (suspect or unsure):
         return
     places = _FIELD[_within(segment, regions, _FIELD, exposed.origin)]

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io.fits import Header
@@ -19,7 +20,7 @@ from jaxleak.io.events.columns import CHANNELS, Events
 from jaxleak.io.events.frames import event_frame
 from jaxleak.io.events.good_times import GoodTimes, good_times
 from jaxleak.io.events.selections import RecordedSelection, recorded_selection
-from jaxleak.io.events.survey import NEEDED, FileSurvey, marks_of, survey_file
+from jaxleak.io.events.survey import NEEDED, THINNED, FileSurvey, marks_of, survey_file
 from jaxleak.io.fits_files import Chunk, Table, is_extension, keyword, number, read_headers
 from jaxleak.io.sky import Center, PixelFrame, as_center, reproject, to_offsets, to_sky
 from jaxleak.model.params import CHANNEL, modulation_factor
@@ -33,6 +34,7 @@ _OPTIONAL = {
 }
 # Of Di Marco et al. (2023), whose script tags photons with 1 and particles with 0.
 _TAGS = ("BKG_TAG", "BKG TAG")
+_STATUS = ("STATUS", "STATUS2")  # descriptions differ on which of them flags particles
 _TURNS = {"deg": 360.0, "rad": 2 * np.pi}
 _FIELD_RADIUS = 900.0  # arcsec
 _DETECTOR_RADIUS = 400.0  # arcsec
@@ -146,6 +148,19 @@ class EventFile:
         sample = self.survey.sample
         return np.column_stack(self.frame.to_offsets(sample["X"], sample["Y"], center))
 
+    def thinned(self, center: Center) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Time, west + i north and energy of the events, or of an even share of a long list."""
+        steps = np.array([file.table.rows // THINNED + 1 for file in self.members])
+        parts = []
+        for file, step in zip(self.members, steps, strict=True):
+            rows = file.survey.thinned  # all parts must keep the same share
+            count = rows.shape[1]
+            time, x, y, pi = rows[:, np.arange(0, count, steps.max() / step).astype(np.intp)]
+            west, north = file.frame.to_offsets(x, y, center)
+            parts.append((time, west + 1j * north, (pi + 0.5) * CHANNEL))
+        time, place, energy = map(np.concatenate, zip(*parts, strict=True))
+        return time, place, energy
+
     @cached_property
     def _middle(self) -> Center:
         """The reference point or, if that is off the detector, the median of the events."""
@@ -201,12 +216,15 @@ class EventFile:
 
     def _usable(self, start: int, stop: int, dropped: Counter[str]) -> Iterator[Chunk]:
         flagged = keyword(self.headers, "XPFLGBGD") in (True, "T")
-        if flagged and "STATUS" not in self.table.columns:
+        status = [name for name in _STATUS if flagged and name in self.table.columns]
+        if flagged and not status:
             raise InputError(f"{self.path} flags particles but has no STATUS: use the original")
         tags = [name for name in _TAGS if name in self.table.columns]
-        names = [*NEEDED, *self.optional.values(), *["STATUS"] * flagged, *tags]
+        names = [*NEEDED, *self.optional.values(), *status, *tags]
         for chunk in self.table.chunks(names, start, stop):
-            particle = self._flags(chunk.pop("STATUS")) if flagged else np.False_
+            particle: Any = np.False_
+            for name in status:
+                particle = particle | self._flags(name, chunk.pop(name))
             for name in tags:
                 particle = particle | (chunk.pop(name).ravel() == 0)
             if odd := [name for name, values in chunk.items() if values.ndim > 1]:
@@ -223,9 +241,9 @@ class EventFile:
                 keep &= ~repeated
             yield chunk if keep.all() else {name: values[keep] for name, values in chunk.items()}
 
-    def _flags(self, status: np.ndarray) -> np.ndarray:
+    def _flags(self, name: str, status: np.ndarray) -> np.ndarray:
         if status.ndim != 2:
-            raise InputError(f"STATUS in {self.path} is not a bit field: use the original file")
+            raise InputError(f"{name} in {self.path} is not a bit field: use the original file")
         return (status[:, 0] & 1).astype(bool)  # bit 7, counted from the first byte's top
 
     def _events(self, chunk: Chunk, center: Center) -> Events:
@@ -295,6 +313,11 @@ class EventArrays:
 
     def position(self, kind: str) -> Center:
         return self.frame.center
+
+    def thinned(self, center: Center) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        part = self.events[:: self.rows // THINNED + 1]
+        west, north = reproject(part.x, part.y, self.frame.center, center)
+        return part.time, west + 1j * north, part.energy
 
     def chunks(self, center: Center, start: int, stop: int) -> Iterator[Events]:
         for first in range(start, stop, _MEMORY_CHUNK):

@@ -29,6 +29,7 @@ from jaxleak.io.fits_files import Paths, keyword, read_headers
 from jaxleak.io.mission import Detectors, Roll
 from jaxleak.io.regions.region import RegionLike, as_region
 from jaxleak.io.responses.caldb import find_responses
+from jaxleak.io.screening.screening import Screening, screen
 from jaxleak.io.sky import Center, CenterLike, PixelFrame, as_center
 from jaxleak.model.params import CHANNEL
 from jaxleak.output import PathLike
@@ -54,6 +55,8 @@ class Observation:
     part: tuple[int, int] = (0, 1)
     doubts: tuple[str, ...] = ()
     total: Callable[[np.ndarray], np.ndarray] = np.asarray
+    _screenings: tuple[Screening, ...] = ()
+    _to_screen: bool = True
 
     @classmethod
     def from_arrays(
@@ -70,6 +73,7 @@ class Observation:
         vignetting: bool | None = None,
         rmf: bool | None = None,
         gray_filter: bool | None = None,
+        screen: bool = True,
     ) -> Observation:
         """An observation of events in memory.
 
@@ -78,7 +82,7 @@ class Observation:
                 west and north of `center`), `energy` (keV), `q` and `u` (2 cos 2ψ and 2 sin 2ψ),
                 and optionally `time`, `phase`, `w_mom`, `w_nn` and `particle`.
             center: (ra, dec) in degrees, or a `SkyCoord`.
-            roll: As for `read_observation`, like `recon` and `caldb`.
+            roll: As for `read_observation`, like `recon`, `caldb` and `screen`.
             gti: Good times, shape (n, 2). By default, the span of the events.
             object: The target's name.
             edge: As for `read_observation`, like `vignetting`, `rmf` and `gray_filter`. Events
@@ -104,7 +108,7 @@ class Observation:
             origin = None if angle is None else "given"
             place = (source, intervals.ALWAYS, origin)
             segments.append(Segment(du, angle, kind, responses, *place, effects=effects))
-        return cls(tuple(segments), frame.center, str(object))
+        return cls(tuple(segments), frame.center, str(object), _to_screen=bool(screen))
 
     def select(
         self,
@@ -150,6 +154,22 @@ class Observation:
                 replace(cuts, eclipse=bool(eclipse)),
             )
         return replace(self, segments=tuple(segments), cuts=cuts)
+
+    def screen(self) -> Observation:
+        """This observation without the times of lost aspect and of background flares.
+
+        Jobs do this by themselves, unless the observation was read with ``screen=False``. The
+        livetimes shrink with the good times, and `screened` lists what went.
+        """
+        if self._screenings:
+            return self
+        segments, found = screen(self.segments)
+        return replace(self, segments=segments, _screenings=found, _to_screen=False)
+
+    @property
+    def screened(self) -> list[dict[str, Any]]:
+        """What `screen` left out: `time_low`, `time_high`, `cause` and the good `seconds`."""
+        return [row for screening in self._screenings for row in screening.rows()]
 
     def fold(self, ephemeris: EphemerisLike) -> Observation:
         """This observation with each event's pulse phase computed from its time.
@@ -250,12 +270,14 @@ class Observation:
             "object": self.object,
             "segments": [s.describe() | {"exposure": describe_exposure(s)} for s in self.segments],
             "cuts": self.cuts.describe(),
+            "screening": [one.describe() | {"screened": one.rows()} for one in self._screenings],
         }
 
     def __repr__(self) -> str:
         ra, dec = self.center
         head = f"Observation of {self.object or 'a target'} at ({ra:.5f}, {dec:.5f})"
         cuts = [f"{name}: {cut}" for name, cut in self.cuts.describe().items()]
+        cuts += [f"screened: {len(rows)} stretches"] if (rows := self.screened) else []
         return "\n  ".join([head, *map(repr, self.segments), *cuts])
 
 
@@ -282,6 +304,7 @@ def read_observation(
     vignetting: bool | None = None,
     rmf: bool | None = None,
     gray_filter: bool | None = None,
+    screen: bool = True,
 ) -> Observation:
     """Open one observation or several.
 
@@ -299,6 +322,8 @@ def read_observation(
         vignetting: Likewise, for the loss of area off axis.
         rmf: Likewise, for the redistribution of energies.
         gray_filter: Whether the gray filter was in. By default, as the header says.
+        screen: Whether jobs are to leave out the times of lost aspect and of background flares.
+            The observation itself keeps them: see `Observation.screen`.
     """
     mission.check_recon(recon)
     switches = Switches(edge=edge, vignetting=vignetting, rmf=rmf, gray_filter=gray_filter)
@@ -317,6 +342,7 @@ def read_observation(
     first = listing.events[0]
     name = str(keyword(first.headers, "OBJECT") or "")
     observation = Observation(tuple(segments), first.position("OBJ"), name, doubts=tuple(doubts))
+    observation = replace(observation, _to_screen=bool(screen))
     return observation.select(band=None if band is None else tuple(band[0]), phase=phase)
 
 
@@ -329,7 +355,7 @@ def _segments(
     switches: Switches,
 ) -> Iterator[Segment]:
     """One for each roll of the file."""
-    headers, angle = file.headers + _simulated_with(file, caldb), mission.given_roll(roll, file.du)
+    headers, angle = file.headers + _simulated_with(file), mission.given_roll(roll, file.du)
     effects = read_effects(headers, switches)
     responses = find_responses(caldb, file.du, recon, headers, effects)
     mission.warn_of_late_du2(file.headers, file.path, file.times.max(initial=0))
@@ -354,9 +380,9 @@ def _segments(
         )
 
 
-def _simulated_with(file: EventFile, caldb: Paths | None) -> list[Header]:
+def _simulated_with(file: EventFile) -> list[Header]:
     """The header in which xpobssim names its responses, which need not be those of its date."""
-    if caldb is None or "xpobssim" not in str(keyword(file.headers, "CREATOR")):
+    if "xpobssim" not in str(keyword(file.headers, "CREATOR")):
         return []
     return [header for header in read_headers(file.path, 3) if "IRFNAME" in header]
 
@@ -365,6 +391,16 @@ ObservationLike = Observation | PathLike | Sequence[PathLike]
 """An `Observation`, or the archive folders or event files that `read_observation` takes."""
 
 
-def as_observation(observation: ObservationLike) -> Observation:
+def as_raw_observation(observation: ObservationLike) -> Observation:
     """`observation` itself, or what `read_observation` makes of it."""
     return observation if isinstance(observation, Observation) else read_observation(observation)
+
+
+def as_observation(observation: ObservationLike) -> Observation:
+    """The observation as jobs take it: screened, unless the user said not to, with a warning."""
+    observation = as_raw_observation(observation)
+    if observation._to_screen:
+        observation = observation.screen()
+        for screening in observation._screenings:
+            screening.warn()
+    return observation

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ from jaxleak.io.events.effects import Effects
 from jaxleak.io.events.ephemeris import Ephemeris
 from jaxleak.io.events.lists import EventArrays, EventFile
 from jaxleak.io.events.sunlight import Sunlight
+from jaxleak.io.footprint.footprint import EdgeMeasure
 from jaxleak.io.responses.curves import Responses
 
 if TYPE_CHECKING:
@@ -47,6 +49,9 @@ class Segment:
     sunlight: Sunlight | None = None
     ephemeris: Ephemeris | None = None
     roll_window: np.ndarray = field(default_factory=intervals.ALWAYS.copy)  # before any cut
+    bad_times: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # of the screening
+    measure: EdgeMeasure | None = None
+    roll_inferred: bool = False  # from the Sun or the events, and not stated by a file or the user
 
     @property
     def gti(self) -> np.ndarray:
@@ -97,3 +102,11 @@ class Segment:
     def __repr__(self) -> str:
         roll = "unknown" if self.roll is None else f"{math.degrees(self.roll):.1f} deg"
         return f"Segment(DU{self.du}, roll {roll}, {self.recon}, {Path(self.source.name).name})"
+
+
+def pointings(segments: Sequence[Segment]) -> list[list[int]]:
+    """The indices of the segments that belong together: those of one observation and target."""
+    groups: dict[object, list[int]] = {}
+    for index, segment in enumerate(segments):
+        groups.setdefault((segment.obs_id, segment.source.position("OBJ")), []).append(index)
+    return list(groups.values())

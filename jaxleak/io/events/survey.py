@@ -17,6 +17,7 @@ from jaxleak.io.fits_files import Chunk, Table, number, scan
 NEEDED = ("X", "Y", "PI", "Q", "U")
 _SAMPLED = (*NEEDED, "TIME", "PHASE", "PULSE_PHASE", "PHI", "W_MOM")
 _SAMPLE = 16_384
+THINNED = 200_000
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -29,6 +30,7 @@ class FileSurvey:
         sample: Some ten thousand of its rows. Two equal rows are both in it, or neither is.
         times: The first time in each second that has events, and the last time of all, in order.
         channels: The number of events in each PI channel.
+        thinned: TIME, X, Y and PI of rows at equal steps, shape (4, n), with n up to 200,000.
         gti: The union of the GTI tables that follow it, if there are any.
     """
 
@@ -36,6 +38,7 @@ class FileSurvey:
     sample: Chunk
     times: np.ndarray
     channels: np.ndarray
+    thinned: np.ndarray
     gti: np.ndarray | None
 
     @property
@@ -51,7 +54,7 @@ class FileSurvey:
 
 def survey_file(path: Path) -> list[FileSurvey]:
     """Each table of events in the file: tools that append files leave several."""
-    found: list[tuple[Table, Chunk, np.ndarray, np.ndarray]] = []
+    found: list[tuple[Table, Chunk, np.ndarray, np.ndarray, np.ndarray]] = []
     good: dict[int, list[np.ndarray]] = {}
     for table, stream in scan(path):
         if table.has(*NEEDED):
@@ -69,10 +72,12 @@ def survey_file(path: Path) -> list[FileSurvey]:
     ]
 
 
-def _summarize(chunks: Iterator[Chunk], rows: int) -> tuple[Chunk, np.ndarray, np.ndarray]:
+def _summarize(
+    chunks: Iterator[Chunk], rows: int
+) -> tuple[Chunk, np.ndarray, np.ndarray, np.ndarray]:
     share = np.uint64(min(_SAMPLE * 2**32 // max(rows, 1), 2**32))
     samples, times, last = [], [np.empty(0)], -np.inf
-    channels = np.zeros(CHANNELS, int)
+    channels, thinned, step = np.zeros(CHANNELS, int), [np.empty((4, 0))], rows // THINNED + 1
     for chunk in chunks:
         chunk = {name: values for name, values in chunk.items() if values.ndim == 1}
         if not set(NEEDED) <= set(chunk):
@@ -85,12 +90,14 @@ def _summarize(chunks: Iterator[Chunk], rows: int) -> tuple[Chunk, np.ndarray, n
         channel = channel[(channel >= 0) & (channel < CHANNELS)].astype(np.intp)
         channels += np.bincount(channel, minlength=CHANNELS)
         if "TIME" in chunk:
+            thinned.append(np.array([chunk[name][::step] for name in ("TIME", "X", "Y", "PI")]))
             times.append(_each_second(chunk["TIME"]))
             last = np.max(chunk["TIME"], initial=last, where=np.isfinite(chunk["TIME"]))
     names = samples[0] if samples else NEEDED
     sample = {name: np.concatenate([[], *(part[name] for part in samples)]) for name in names}
     seconds = _each_second(np.concatenate(times))
-    return sample, np.append(seconds, last) if seconds.size else seconds, channels
+    seconds = np.append(seconds, last) if seconds.size else seconds
+    return sample, seconds, channels, np.hstack(thinned)
 
 
 def _each_second(times: np.ndarray) -> np.ndarray:

@@ -1,14 +1,17 @@
 """The edge and the cuts of one detector together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-from jaxleak.io.footprint.edge import Edge, refine
 from jaxleak.io.footprint.gaps import CERTAIN, SUSPECT, Gaps
-from jaxleak.io.footprint.outline import Outline
+from jaxleak.io.footprint.outline import Edge, Outline
 from jaxleak.io.footprint.survey import Survey
+
+EdgeMeasure = Callable[..., Edge]
+"""Takes a survey, the stated outline, the usable cells, and `banded`. See `field.edge`."""
 
 _LEAST_RIM = 0.15  # of the detector's sides
 _PSF_ENDS = 480.0  # arcsec
@@ -50,6 +53,7 @@ def find_footprint(
     survey: Survey,
     stated: Outline | None,
     allowed: np.ndarray,
+    measure: EdgeMeasure | None,
     exposure: np.ndarray | None = None,
     trusted: bool = False,
 ) -> Footprint:
@@ -59,6 +63,7 @@ def find_footprint(
         survey: All of the detector's events.
         stated: The outline by the header, or None for a detector without an edge.
         allowed: The cells that no known cut touches.
+        measure: What measures the edge. Without it, the `stated` one holds.
         exposure: That of each cell, if it is known. It goes before the outline's.
         trusted: Whether `stated` holds unless the events show the edge well, as in a simulation.
     """
@@ -68,14 +73,14 @@ def find_footprint(
             return allowed * (1.0 if exposure is None else exposure)
         return allowed * edge.outline.exposure(survey.places)
 
-    edge = _edge(survey, stated, allowed, trusted) if stated else None
+    edge = _edge(survey, stated, allowed, measure, trusted) if stated else None
     if (gaps := Gaps.find(survey)) is None:
         return Footprint(edge)
     missing = gaps.missing(seen := exposed(edge))
     if stated and missing.max() > CERTAIN:
         # The cut misled the fit of the edge, or is all that the events show.
         clear = gaps.only(missing > CERTAIN) < -survey.cell
-        edge = _edge(survey, stated, allowed & clear, trusted)
+        edge = _edge(survey, stated, allowed & clear, measure, trusted)
         missing = np.maximum(missing, gaps.missing(seen := exposed(edge)))
     certain, suspect = missing > CERTAIN, (missing > SUSPECT) & (missing <= CERTAIN)
     cut, doubt = (Mask(gaps.only(v), survey.cell) if v.any() else None for v in (certain, suspect))
@@ -83,13 +88,15 @@ def find_footprint(
     return Footprint(edge, cut, doubt, float(share))
 
 
-def _edge(survey: Survey, stated: Outline, usable: np.ndarray, trusted: bool) -> Edge:
+def _edge(
+    survey: Survey, stated: Outline, usable: np.ndarray, measure: EdgeMeasure | None, trusted: bool
+) -> Edge:
     """The refined outline, unless cuts hide the edge: a source's own rim would then pass for it."""
     rim = np.abs(stated.depth(survey.places)) < 2 * survey.cell
     hidden = rim.any() and usable[rim].mean() < _LEAST_RIM
-    if hidden or (trusted and _only_wings(survey)):
+    if hidden or not measure or (trusted and _only_wings(survey)):
         return Edge(stated)
-    edge = refine(survey, stated, usable)
+    edge = measure(survey, stated, usable)
     return Edge(stated) if trusted and not edge.checked else edge
 
 

@@ -1,15 +1,20 @@
 """The detector's rectangle, smeared by the dither. Places are west + i north, in arcsec."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
 
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from jaxleak.model.detector import DITHER, HALF_SIDES, Vignetting, dither_path
+from jaxleak.model.detector import (
+    DITHER,
+    HALF_SIDES,
+    Vignetting,
+    dither_distribution,
+    dither_points,
+    dithered_share,
+)
 
-_BINS = 128  # across the dither, in the table of its distribution
-_ANGLE_STEP = np.radians(3)  # between such tables
 _RADII = np.arange(0.0, 721.0, 15.0)
 _AZIMUTHS = np.linspace(0, np.pi, 37)
 
@@ -23,55 +28,62 @@ class Outline:
         half_sides: West and north, at an angle of 0.
         angle: From north through east, in radians. If it is None, all angles are averaged.
         dither: The amplitude.
+        band: A masked band: whether it runs north at an angle of 0, its middle and its width.
     """
 
     center: complex = 0j
     half_sides: tuple[float, float] = HALF_SIDES
     angle: float | None = 0.0
     dither: float = DITHER
+    band: tuple[bool, float, float] | None = None
 
-    def margins(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """How far each place lies inside either pair of sides, and its pair of opposite corners."""
-        own = (place - self.center) * np.exp(-1j * (self.angle or 0.0))
-        across, along = self.half_sides
-        return across - np.abs(own.real), along - np.abs(own.imag), own.real * own.imag < 0
+    def own(self, place: np.ndarray) -> np.ndarray:
+        """Each place along the detector's sides."""
+        return (place - self.center) * np.exp(-1j * (self.angle or 0.0))
 
     def depth(self, place: np.ndarray) -> np.ndarray:
         """How far each place lies inside the nearest side."""
-        return np.minimum(*self.margins(place)[:2])
+        own, (across, along) = self.own(place), self.half_sides
+        return np.minimum(across - np.abs(own.real), along - np.abs(own.imag))
 
     def exposure(self, place: np.ndarray) -> np.ndarray:
         """The share of the time in which each place is on the detector."""
         if self.angle is None:
             angles = np.arange(6) * np.pi / 6
             return np.mean([replace(self, angle=a).exposure(place) for a in angles], axis=0)
-        across, along, corner = self.margins(np.atleast_1d(place))
-        depth = np.minimum(across, along)
-        exposure, ramp = (depth > 0).astype(float), np.abs(depth) < self.dither
+        own, box = self.own(np.atleast_1d(place)), np.outer(self.half_sides, [-1.0, 1.0])
+        exposure = self._within(own, box)
+        if self.band:
+            upright, middle, width = self.band
+            box[int(not upright)] = middle - width / 2, middle + width / 2
+            exposure -= self._within(own, box)
+        return np.where(exposure > 1e-6, exposure, 0.0).reshape(np.shape(place))
+
+    def _within(self, own: np.ndarray, box: np.ndarray) -> np.ndarray:
+        (left, right), (bottom, top) = box
+        x, y = own.real, own.imag
+        depth = np.minimum(np.minimum(x - left, right - x), np.minimum(y - bottom, top - y))
+        share, ramp = (depth > 0).astype(float), np.abs(depth) < self.dither
         if ramp.any():
-            nodes = [(margin[ramp] / self.dither + 1) * _BINS / 2 for margin in (across, along)]
-            table = _distribution(round(self.angle % np.pi / _ANGLE_STEP))
-            exposure[ramp] = map_coordinates(table, [corner[ramp], *nodes], order=1, mode="nearest")
-        return exposure.reshape(np.shape(place))
+            table = dither_distribution(self.angle or 0.0)
+            share[ramp] = dithered_share(table, x[ramp], y[ramp], box[..., None], self.dither)
+        return share
 
 
-@cache
-def _path(count: int) -> np.ndarray:
-    """Points of the dither, at a step in time that covers its three phases evenly."""
-    return dither_path(np.arange(count) * 3677.83)
+@dataclass(frozen=True)
+class Edge:
+    """An outline, with how it was found.
 
+    Attributes:
+        refined: What the events changed: some of size, centre, angle and dither.
+        checked: Whether the events show the outline, to a few arcsec.
+        angle_err: The error of the outline's angle in radians, if the events gave it.
+    """
 
-@lru_cache(maxsize=16)
-def _distribution(steps: int) -> np.ndarray:
-    """The dither's cumulative distribution along the detector's sides, and its mirror image."""
-    own = _path(1 << 15) * np.exp(-1j * steps * _ANGLE_STEP)
-    x, y = (
-        ((part + 1) / 2 * _BINS).astype(int).clip(0, _BINS - 1) for part in (own.real, own.imag)
-    )
-    density = np.bincount(x * _BINS + y, minlength=_BINS**2).reshape(_BINS, _BINS)
-    density = (density + density[::-1, ::-1]) / (2 * own.size)
-    both = np.array([density, density[:, ::-1]])
-    return np.pad(both.cumsum(1).cumsum(2), ((0, 0), (1, 0), (1, 0)))
+    outline: Outline
+    refined: tuple[str, ...] = ()
+    checked: bool = False
+    angle_err: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +104,7 @@ class DitheredVignetting:
     def of(cls, mirror: Vignetting, outline: Outline) -> "DitheredVignetting":
         if not outline.dither:
             return cls(mirror)
-        path = outline.dither * _path(256)
+        path = outline.dither * dither_points(256)
         places = _RADII[:, None] * np.exp(1j * _AZIMUTHS[:-1])
         from_axis = (places[..., None] - np.append(path, -path)).astype(np.complex64)
         theta = np.abs(from_axis)

@@ -12,7 +12,7 @@ from jaxleak.errors import InputError
 from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import CHANNELS, ENERGIES, Events
 from jaxleak.io.events.exposure import vignetting_at
-from jaxleak.io.events.observation import Observation, ObservationLike, Segment, as_observation
+from jaxleak.io.events.observation import Observation, ObservationLike, Segment, as_raw_observation
 from jaxleak.io.maps.weights import COLUMN_WEIGHTS, channel_weights, weight_name
 from jaxleak.io.mission import warn
 from jaxleak.io.responses.curves import Responses
@@ -27,6 +27,7 @@ EventTerms = tuple[np.ndarray, Iterable[np.ndarray]]
 BANDS = 8
 _EMPTY_SQUARE = 27.0  # arcsec
 _EDGE_SAMPLES = 16
+_NOISE_SCALE, _NOISE_PRIOR = 25.0, 5.0  # arcsec, σ; and the events that a mean of 1 is worth
 _BATCH = 1 << 18
 
 
@@ -83,14 +84,20 @@ class StokesMaps:
     bands: np.ndarray | None = None
     obs_id: tuple[str | None, ...] = ()
     coverage: np.ndarray | None = None
+    _noise: np.ndarray | None = None  # the local mean of (Q² + U²)/4, unless it is 1 or in `w2`
 
     def __len__(self) -> int:
         return len(self.du)
 
     @property
     def variance(self) -> np.ndarray:
-        """Variances of I, Q and U for a Poisson number of events, in the shape of `stokes`."""
-        return np.stack([self.w2_i, 2 * self.w2, 2 * self.w2], axis=1)
+        """Variances of I, Q and U for a Poisson number of events, in the shape of `stokes`.
+
+        Those of Q and U follow the events' own Q² + U², which is not 4 where spurious modulation
+        was subtracted.
+        """
+        of_q = 2 * with_own_noise(self).w2
+        return np.stack([self.w2_i, of_q, of_q], axis=1)
 
     @property
     def band_of_channel(self) -> np.ndarray:
@@ -114,6 +121,11 @@ class StokesMaps:
         )
         ny, nx = self.sky.shape
         return f"StokesMaps({nx} x {ny} pixels of {self.sky.pixel:.3f} arcsec; counts {counts})"
+
+
+def with_own_noise(maps: StokesMaps) -> StokesMaps:
+    """`maps` as fits take them: with the events' own noise in `w2`, so that Var Q is 2 `w2`."""
+    return maps if maps._noise is None else replace(maps, w2=maps.w2 * maps._noise, _noise=None)
 
 
 def sum_events(
@@ -172,7 +184,7 @@ def bin_events(
     """
     if not isinstance(sky, SkyGrid):
         raise InputError(f"sky is a {type(sky).__name__}: make it with jaxleak.SkyGrid")
-    observation, name = as_observation(observation).select(band=band), weight_name(weights)
+    observation, name = as_raw_observation(observation).select(band=band), weight_name(weights)
     _check_column(observation, name)
     maps = binned(observation, sky, name, lambda segment: _coverage(observation, segment, sky))
     positions = sky.to_sky(*sky.grid.coordinates())
@@ -198,7 +210,7 @@ def binned(
     group = np.zeros(CHANNELS, np.intp)
     group[nodes] = _groups(ENERGIES[nodes])
     count = len(observation.segments)
-    sums: np.ndarray = np.zeros((count, 6, *sky.shape))
+    sums: np.ndarray = np.zeros((count, 7, *sky.shape))
     bands = np.zeros((count, BANDS, *sky.shape), np.int32)
     spectra: dict[Segment, np.ndarray] = {}
     with stage("Binning events", count) as bar:
@@ -237,7 +249,23 @@ def binned(
         segments=segments,
         bands=bands[: len(segments)],
         obs_id=tuple(segment.obs_id for segment in segments),
+        _noise=_noise(sums[:, [3, 4, 6]], sky.pixel),
     )
+
+
+def _noise(sums: np.ndarray, pixel: float) -> np.ndarray | None:
+    """The mean of (Q² + U²)/4 round each pixel, from the sums of 1, w² and w² (Q² + U²)/4.
+
+    A pixel's own few events would not do: weights that depend on their Q and U bias the mean.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    if np.allclose(sums[:, 1], sums[:, 2], rtol=1e-4, atol=0):
+        return None
+    sigma = _NOISE_SCALE / pixel
+    counts, w2, power = gaussian_filter(sums.swapaxes(0, 1), (0, 0, sigma, sigma))
+    events, mean = counts * max(4 * np.pi * sigma**2, 1), power / np.maximum(w2, 1e-300)
+    return (events * mean + _NOISE_PRIOR) / (events + _NOISE_PRIOR)
 
 
 def _groups(energy: np.ndarray) -> np.ndarray:
@@ -279,7 +307,7 @@ def _accumulate(
     sums: np.ndarray,
     bands: np.ndarray,
 ) -> np.ndarray:
-    """Add the events to the maps `sums` (I, Q, U, counts, w2, w2_i) and `bands`.
+    """Add the events to the maps `sums` (I, Q, U, counts, w2, w2_i, power) and `bands`.
 
     Returns the counts, μ and the mean weights in I and in Q and U, each by channel.
     """
@@ -293,7 +321,8 @@ def _accumulate(
         channel, one = events.channel, np.ones(len(events))
         own = getattr(events, name) if name in COLUMN_WEIGHTS else one
         i, qu = own * i_weight[channel], own * qu_weight[channel]
-        yield pixel, (i, qu * events.q, qu * events.u, one, qu**2, i**2)
+        q, u = qu * events.q, qu * events.u
+        yield pixel, (i, q, u, one, qu**2, i**2, (q * q + u * u) / 4)
         yield group[channel] * sums[0].size + pixel, [one]
         yield channel, (one, own, own * (events.columns()["w_nn"] if own_mu else mu[channel]))
 

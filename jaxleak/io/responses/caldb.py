@@ -17,6 +17,7 @@ from jaxleak.io import mission
 from jaxleak.io.events.effects import Effects, names_gray_filter
 from jaxleak.io.fits_files import Paths, as_list, as_path, fits_in, keyword
 from jaxleak.io.responses.curves import Curve, Responses, read_curve, read_rmf, read_vignetting
+from jaxleak.io.responses.epochs import Epoch
 from jaxleak.io.responses.kinds import Entry, modulation_of, paired, read_entry
 from jaxleak.model.detector import built_in_rmf, built_in_vignetting
 
@@ -200,7 +201,18 @@ def find_responses(
         {name: str(entry.path) for name, entry in files.items() if entry},
         gray_filter=area.gray if area else gray or bool(any_area and any_area.gray),
         weighted_rmf=weighted_rmf,
+        epoch=_epoch(du, headers, effects),
     )
+
+
+def _epoch(du: int, headers: Sequence[Header], effects: Effects) -> Epoch | None:
+    """That of flight data, or the one that xpobssim names. Our simulator has no epochs."""
+    if not effects.xpobssim:
+        return (
+            Epoch.of(du, mission.observation_date(headers)) if headers and effects.flown else None
+        )
+    named = re.search(r"obssim(\d{8})", str(keyword(headers, "IRFNAME")))
+    return Epoch.of(du, named and mission.parse_date(named[1]))  # type: ignore[arg-type]
 
 
 def _warn_of_weighting(area: Entry | None, mu: Entry | None) -> None:

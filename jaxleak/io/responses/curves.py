@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxleak.errors import InputError
 from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.fits_files import Table, native, open_fits
+from jaxleak.io.responses.epochs import Epoch
 from jaxleak.model.detector import Rmf, Vignetting, gray_transmission, neff_share
 from jaxleak.model.params import effective_area, modulation_factor
 
@@ -33,7 +34,8 @@ class Responses:
     """An area or a μ that is not given is the built-in one. Without a table, there is no effect.
 
     `gray_filter` says that the area is that behind the gray filter. What is `weighted` is for
-    events weighted by ``W_MOM``.
+    events weighted by ``W_MOM``. With an `epoch`, the built-in area and Moments μ are those of one
+    detector at one date, and otherwise the mean of the three in January 2024.
     """
 
     recon: str = "mom"
@@ -46,13 +48,15 @@ class Responses:
     files: dict[str, str] = field(default_factory=dict)
     gray_filter: bool = False
     weighted_rmf: Rmf | None = None
+    epoch: Epoch | None = None
 
     @property
     def names(self) -> dict[str, str | None]:
         """Where each response came from."""
+        dated = f"{BUILT_IN}, {self.epoch}" if self.epoch else BUILT_IN
         built_in = {
-            "area": BUILT_IN + ", gray filter" * self.gray_filter,
-            "mu": BUILT_IN,
+            "area": dated + ", gray filter" * self.gray_filter,
+            "mu": dated if self.recon == "mom" else BUILT_IN,
             "vignetting": BUILT_IN if self.vignetting_table else None,
             "rmf": BUILT_IN if self.rmf else None,
         }
@@ -61,18 +65,26 @@ class Responses:
     def area(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
         """On-axis effective area in cm²; `weighted` asks for that of ``W_MOM``, in NEFF."""
         if weighted:
-            curve = self.weighted_area_curve
-            return curve(energy) if curve else self.area(energy) * neff_share(energy)
+            if self.weighted_area_curve:
+                return self.weighted_area_curve(energy)
+            share = self._factor("area_weighted", energy) / self._factor("area", energy)
+            return self.area(energy) * neff_share(energy) * share
         if self.area_curve:
             return self.area_curve(energy)
-        area = effective_area(np.asarray(energy))
+        area = effective_area(np.asarray(energy)) * self._factor("area", energy)
         return area * gray_transmission(energy) if self.gray_filter else area
 
     def mu(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
         """Modulation factor; `weighted` is for events weighted by ``W_MOM``."""
         if curve := self.weighted_mu_curve if weighted else self.mu_curve:
             return curve(energy)
-        return modulation_factor(np.asarray(energy), self.recon, weighted=weighted)
+        mu = modulation_factor(np.asarray(energy), self.recon, weighted=weighted)
+        return (
+            mu * self._factor("mu" + "_weighted" * weighted, energy) if self.recon == "mom" else mu
+        )
+
+    def _factor(self, kind: str, energy: ArrayLike) -> np.ndarray | float:
+        return self.epoch.factor(kind, energy) if self.epoch else 1.0
 
     def vignetting(self, theta: ArrayLike, energy: ArrayLike) -> np.ndarray:
         """Relative area at `theta` arcsec from the axis. The arguments broadcast."""

@@ -87,6 +87,8 @@ def _observations(args: argparse.Namespace) -> list["Observation"]:
     reader, cuts = options.reader_options(args), options.cut_options(args)
     del reader["roll"]
     return [
-        read_observation(path, roll=math.radians(angle), **reader).select(**cuts)
+        read_observation(path, roll=math.radians(angle), screen=args.screen, **reader).select(
+            **cuts
+        )
         for path, angle in zip(args.observation, args.rolls, strict=True)
     ]

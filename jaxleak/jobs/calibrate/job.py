@@ -12,15 +12,17 @@ from jaxleak.field.framing import frame_observation
 from jaxleak.field.from_counts import SCALE_ERR
 from jaxleak.field.grids import positive_number
 from jaxleak.field.instruments import stated_stretch
+from jaxleak.field.opening import open_observation
 from jaxleak.field.options import FieldOptions, StretchLike
 from jaxleak.field.provenance import model_settings, psf_name
+from jaxleak.field.rolls import with_psf_rolls
 from jaxleak.io.events.observation import Observation, ObservationLike, as_observation
-from jaxleak.io.events.segment import Segment
+from jaxleak.io.events.segment import pointings
 from jaxleak.io.fits_files import keyword
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
-from jaxleak.io.sky import Center, as_arcsec
+from jaxleak.io.sky import as_arcsec
 from jaxleak.jobs.calibrate.cutouts import SCALE, STRETCH, source_maps
 from jaxleak.jobs.calibrate.fitting import SCALE_PRIOR, STRETCH_PRIOR
 from jaxleak.jobs.calibrate.report import make_report
@@ -150,17 +152,18 @@ def _observations(given: ObservationLike | Sequence[ObservationLike]) -> list[Ob
 
 def _pointings(observation: Observation) -> Iterator[Observation]:
     """The observation, split so that each part has one target."""
-    parts: dict[tuple[str | None, Center], list[Segment]] = {}
-    for segment in observation.segments:
-        if segment.roll is None:
-            raise InputError(
-                f"the roll of {segment.source.name} is not known, as there is no attitude file "
-                "for it: add the hk folder, or give --roll or --rolls"
-            )
-        parts.setdefault((segment.obs_id, segment.source.position("OBJ")), []).append(segment)
-    for (_, center), segments in parts.items():
+    for group in pointings(observation.segments):
+        segments = tuple(observation.segments[n] for n in group)
         name = str(keyword(segments[0].source.headers, "OBJECT") or observation.object)
-        yield replace(observation, segments=tuple(segments), center=center, object=name)
+        center = segments[0].source.position("OBJ")
+        part = replace(observation, segments=segments, center=center, object=name)
+        part = with_psf_rolls(open_observation(part))
+        if unknown := [segment for segment in part.segments if segment.roll is None]:
+            raise InputError(
+                f"the roll of {unknown[0].source.name} is not known, and its events do not tell "
+                "it: add the hk folder, or give --roll or --rolls"
+            )
+        yield part
 
 
 def _factors(scale: Scale, recon: str, model: str) -> tuple[float, float]:

@@ -80,6 +80,8 @@ def compare_psfs(
     for name, one in named.items():
         shifts = fields[0].shifts if fields else None
         field = fit_field(frame, replace(options, psf=one), shifts)
+        if field.provenance["psf"] != psf_name(one):
+            raise InputError(f"the PSF {name} needs the roll, which is not known: give --roll")
         maps, stokes = field.maps, field.term_stokes[:, :, 1:].sum(1)
         fields.append(field)
         for du in detectors:

@@ -10,16 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxleak.errors import InputError
 from jaxleak.field.components import FREE_OFFSET, checked_components, images_of, points_of
 from jaxleak.field.composing import Composed, compose, with_slopes
-from jaxleak.field.instruments import is_circular
+from jaxleak.field.opening import open_observation
 from jaxleak.field.options import StretchLike
 from jaxleak.infer.components import Component, DetectorBackground, PointSource
 from jaxleak.infer.events.likelihood import EventData
 from jaxleak.infer.formula import Parameter, Value
-from jaxleak.io.events.observation import ObservationLike, as_observation
-from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
+from jaxleak.io.events.observation import ObservationLike
+from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import AngleLike, Center, CenterLike, as_arcsec, as_center, to_offsets
 from jaxleak.jobs.fit.defaults import default_particles
 from jaxleak.jobs.fit.options import EventOptions
@@ -112,15 +111,9 @@ def prepare(
     observation: ObservationLike, components: Sequence[Component], options: EventOptions
 ) -> Prepared:
     """`prepare_events`, with the rest."""
-    observation = as_observation(observation)
+    observation = open_observation(observation)
     band = (observation.cuts.band or (2.0, 8.0)) if options.band is None else options.band
     observation = observation.select(band=band)
-    for segment in observation.segments:
-        if not is_circular(resolve_psf(options.psf, segment.du)) and segment.roll is None:
-            raise InputError(
-                f"the roll of DU{segment.du} is unknown: fetch the attitude files (hk), give the "
-                "roll (--roll), or use the symmetric PSF (--psf symmetric)"
-            )
     target = observation.center
     parts = checked_components(components, observation.cuts.band, options.center or target)
     center, usual, points = options.center, None, points_of(parts)

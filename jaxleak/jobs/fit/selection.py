@@ -15,7 +15,7 @@ from jaxleak.infer.devices import collect, total
 from jaxleak.infer.events.kernels import event_canvas
 from jaxleak.io.events.columns import Events
 from jaxleak.io.events.observation import Observation, Segment
-from jaxleak.io.maps.binning import binned
+from jaxleak.io.maps.binning import binned, pixel_index, with_own_noise
 from jaxleak.io.mission import warn
 from jaxleak.io.sky import Center, SkyGrid, as_center, reproject, to_offsets, to_sky
 from jaxleak.model.grid import Grid
@@ -82,6 +82,13 @@ def select_events(
     if not lists:
         raise observation.no_events(f" within {radius:.0f} arcsec of the source")
     maps = binned(replace(loaded, segments=tuple(lists)), sky, "none", exposures.__getitem__)
+    if maps._noise is not None:
+        # Q and U over their variance have the weight in the likelihood that is their due.
+        for segment, noise in zip(maps.segments, maps._noise, strict=True):
+            e = lists[segment]
+            noise = noise.ravel()[pixel_index(e.x, e.y, sky.grid)]
+            lists[segment] = replace(e, q=e.q / noise, u=e.u / noise)
+    maps = with_own_noise(maps)
     frame = Frame(
         replace(sky, grid=canvas.grid), maps, [], (), center, False, {}, observation, None
     )

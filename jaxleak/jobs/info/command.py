@@ -3,16 +3,22 @@
 import argparse
 from typing import Any
 
-from jaxleak.cli import options
+from jaxleak.cli import options, output
 
-HELP = "show what is found in an observation and what is assumed, without fitting"
+HELP = "show what is found in an observation and what is assumed"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_observation(parser, binned=True)
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--figure", metavar="FILE", help="draw the image, and the rate and position against time"
+    )
+    group.add_argument("--overwrite", action="store_true", help="replace an existing figure")
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
+    output.check_outputs(args)
     from dataclasses import replace
 
     from jaxleak.io.mission import noted
@@ -20,4 +26,10 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     with noted() as doubts:
         info = describe_observation(options.events_or_maps(args), **options.given(args, "band"))
-    return replace(info, doubts=tuple(dict.fromkeys(doubts))).summary()
+    return output.deliver(replace(info, doubts=tuple(dict.fromkeys(doubts))), args, _plot)
+
+
+def _plot(info: Any) -> Any:
+    from jaxleak.jobs.info.figure import plot_observation
+
+    return plot_observation(info)

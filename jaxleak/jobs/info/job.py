@@ -1,16 +1,19 @@
-"""Describe an observation without fitting it."""
+"""Describe an observation, and what the jobs will assume of it."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
 
+from jaxleak.errors import InputError
+from jaxleak.field.opening import FROM_SUN, open_observation
 from jaxleak.io import mission
 from jaxleak.io.events import intervals
-from jaxleak.io.events.exposure import describe_exposure
+from jaxleak.io.events.exposure import describe_exposure, edge_of
 from jaxleak.io.events.lists import EventFile
 from jaxleak.io.events.observation import Observation, ObservationLike
-from jaxleak.io.events.segment import Segment
+from jaxleak.io.events.segment import Segment, pointings
 from jaxleak.io.events.stokes import find_peak, leakage_pattern
 from jaxleak.io.fits_files import keyword
 from jaxleak.io.maps.binning import StokesMaps
@@ -24,7 +27,7 @@ _BAND = (2.0, 8.0)
 def describe_observation(
     observation: ObservationLike | StokesMaps, *, band: tuple[float, float] | None = None
 ) -> ObservationInfo:
-    """What is found in an observation and what is assumed of it. Nothing is fitted.
+    """What is found in an observation and what is assumed of it.
 
     Args:
         observation: Archive folders, event files or ixpeobssim's binned maps; or what
@@ -40,14 +43,33 @@ def describe_observation(
         if lacking := sorted({f"DU{row['du']}" for row in info.segments if row["roll"] is None}):
             mission.warn(
                 f"the roll of {', '.join(lacking)} is not known: add the attitude files (hk), or "
-                "give --roll, --fit-roll, --psf symmetric or --from-counts"
+                "give --roll; --from-counts needs none"
             )
     return replace(info, doubts=tuple(dict.fromkeys([*info.doubts, *doubts])))
 
 
-def _of_events(observation: Observation) -> ObservationInfo:
+def _with_rolls(observation: Observation) -> Observation:
+    """Where the Sun and the footprint leave a doubt, the PSF's shape is fitted, as in a job."""
+    segments: list[Segment] = []
+    for group in pointings(observation.segments):
+        part = replace(observation, segments=tuple(observation.segments[n] for n in group))
+        if any(
+            s.roll is None or (s.roll_origin == FROM_SUN and not s.effects.flown)
+            for s in part.segments
+            if not s.effects.xpobssim
+        ):
+            from jaxleak.field.rolls import with_psf_rolls
+
+            with suppress(InputError):  # there may be no events to fit
+                part = with_psf_rolls(replace(part, center=part.segments[0].source.position("OBJ")))
+        segments += part.segments
+    return replace(observation, segments=tuple(segments))
+
+
+def _of_events(raw: Observation) -> ObservationInfo:
+    observation = _with_rolls(open_observation(raw))
     segments = observation.segments
-    rows = tuple(_segment(observation, segment) for segment in segments)
+    rows = tuple(_segment(raw, segment) for segment in segments)
     if not any(row["events"] for row in rows):
         mission.warn(str(observation.no_events()))
     _check_clocking(segments)
@@ -64,6 +86,9 @@ def _of_events(observation: Observation) -> ObservationInfo:
         tuple(row for segment in segments for row in _inputs(segment)),
         tuple(cuts),
         observation.doubts,
+        tuple(screening.describe() for screening in observation._screenings),
+        tuple(observation.screened),
+        observation,
     )
 
 
@@ -83,7 +108,13 @@ def _file(file: EventFile, whole: EventFile) -> Row:
 
 
 def _segment(observation: Observation, segment: Segment) -> Row:
-    file, gti = segment.source, segment.gti
+    """`segment` is one of the raw `observation`, as jobs take it."""
+    raw = next(
+        one
+        for one in observation.segments
+        if one.source is segment.source and one.roll_window is segment.roll_window
+    )
+    file, gti = segment.source, raw.gti
     start = mission.date_of(gti[0, 0]) if len(gti) else None
     row = {
         "du": segment.du,
@@ -91,8 +122,9 @@ def _segment(observation: Observation, segment: Segment) -> Row:
         "roll": None if segment.roll is None else math.degrees(segment.roll),
         "start": start and f"{start:%Y-%m-%dT%H:%M}",
         "gti": len(gti),
-        "livetime": segment.livetime,
-        "events": sum(map(len, observation.chunks(segment))),
+        "livetime": raw.livetime,
+        "livetime_screened": segment.livetime,
+        "events": sum(map(len, observation.chunks(raw))),
     }
     peak = find_peak(file) if isinstance(file, EventFile) else None
     west, north = map(float, to_offsets(*peak, observation.center)) if peak else (None, None)
@@ -102,17 +134,19 @@ def _segment(observation: Observation, segment: Segment) -> Row:
 
 
 def _assumed(segment: Segment) -> Row:
-    effects = segment.effects
+    effects, edge = segment.effects, edge_of(segment)
     return {
         "du": segment.du,
         "recon": segment.recon,
         "edge": effects.edge,
-        "dither": effects.dither,
+        "half_sides": edge and edge.outline.half_sides,
+        "dither": edge.outline.dither if edge else effects.dither,
         "vignetting": effects.vignetting,
         "rmf": effects.rmf,
         "gray_filter": effects.gray_filter,
         "psf_stretch": "measured" if effects.stretch is None else effects.stretch,
         "holds_leakage": effects.leakage and not effects.xpobssim,
+        "roll_from": segment.roll_origin,
     }
 
 

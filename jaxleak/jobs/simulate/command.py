@@ -68,6 +68,24 @@ def _add_effects(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="the PSF's change with energy and angle: 0 is none, 1 the ground's",
     )
+    for flag, names, text in (
+        ("--lost-aspect", "START STOP WEST NORTH", "the image is so many arcsec away"),
+        ("--flares", "START STOP RATE", "this background rate is added"),
+    ):
+        group.add_argument(
+            flag,
+            nargs=len(names.split()),
+            type=parsing.number,
+            action="append",
+            metavar=tuple(names.split()),
+            help=f"between these seconds from the start, {text}; may be repeated",
+        )
+    group.add_argument(
+        "--drift", type=parsing.number, metavar="ARCSEC", help="rms of the image's slow drift (0)"
+    )
+    group.add_argument(
+        "--rim", type=parsing.number, metavar="X", help="spurious modulation at the edge (0)"
+    )
     group.add_argument("--gray-filter", action="store_true", help="put the gray filter in")
     group.add_argument(
         "--no-leakage", dest="leakage", action="store_false", help="draw photons without leakage"
@@ -107,6 +125,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     names = "intensity q u index counts center pulsed_fraction background background_index object"
     names += " du recon band offset blur psf seed obs_id compress overwrite"
+    names += " lost_aspect flares drift rim"
     names += " flux exposure as_flown edge dither pointing vignetting rmf gray_filter psf_stretch"
     names += " leakage background_rate background_slope sunlit_background sunlit_index"
     modulations: dict[str, Any] = {

@@ -13,7 +13,13 @@ from jaxleak.model.params import LeakageParams
 from jaxleak.model.psf import PSF
 from jaxleak.model.stretch import Stretch
 from jaxleak.photons.draw import Photons, trace
-from jaxleak.photons.flight import EventSpectrum, Flight, stretch_factors, sunlit_times
+from jaxleak.photons.flight import (
+    EventSpectrum,
+    Flight,
+    aspect_errors,
+    stretch_factors,
+    sunlit_times,
+)
 
 Columns = dict[str, np.ndarray]
 
@@ -30,6 +36,7 @@ class BackgroundPart:
     modulation: dict[int, np.ndarray]
     slope: float = 0.0
     sunlit: bool = False
+    span: tuple[float, float] | None = None  # that of a flare
 
 
 @dataclass(frozen=True)
@@ -75,12 +82,27 @@ class SimulatedDetector:
         energy = part.spectrum.draw(part.counts, self.rng)[1]
         if part.sunlit and self.span:
             time = sunlit_times(*self.span, part.counts, self.rng)
+        elif part.span:
+            time = self.rng.uniform(*part.span, part.counts)
         else:
             time = self._times(part.counts)
         photons = self.flight.background(
             energy, time, part.modulation[self.du], part.slope, self.rng
         )
         return _columns(photons, energy, time)
+
+    def with_faults(self, columns: Columns, lost: np.ndarray, drift: float, rim: float) -> Columns:
+        """The events with the rim's spurious modulation, and with the errors of the aspect."""
+        place, time = columns["x"] + 1j * columns["y"], columns["time"]
+        if rim:
+            stokes = self.flight.with_rim(
+                place, columns["q"] + 1j * columns["u"], time, rim, self.rng
+            )
+            columns = columns | {"q": stokes.real, "u": stokes.imag}
+        if self.span and (len(lost) or drift):
+            place = place + aspect_errors(time - self.span[0], lost, drift)
+            columns = columns | {"x": place.real, "y": place.imag}
+        return columns
 
     def _times(self, n: int) -> np.ndarray:
         return self.rng.uniform(*self.span, n) if self.span else np.zeros(n)

@@ -78,6 +78,10 @@ def simulate_observation(
     sunlit_background: float = 0.0,
     sunlit_index: float = 4.0,
     sunlit_modulation: Pairs = (0.0, 0.0),
+    lost_aspect: ArrayLike = (),
+    drift: float = 0.0,
+    flares: ArrayLike = (),
+    rim: float = 0.0,
 ) -> Path:
     """Write event and attitude files of a point source or an image into the folder `out`.
 
@@ -131,6 +135,13 @@ def simulate_observation(
             tells the eclipses.
         sunlit_index: Their photon index.
         sunlit_modulation: As `background_modulation`, for them.
+        lost_aspect: Rows of (start, stop, west, north), in seconds from the start and arcsec. The
+            image moves that far in the first quarter of the time, stays, and jumps back.
+        drift: The image circles once an orbit, with this rms along each axis, in arcsec.
+        flares: Rows of (start, stop, rate), in seconds from the start and as `background_rate`.
+            Each adds that background for that time.
+        rim: Spurious modulation, as the mean of cos 2ψ at the detector's edge; at most 0.5. It
+            falls by e in each 60″ inwards, and is subtracted from Q and U as in flight.
     """
     check_output(out, overwrite, folder=True)
     band, detectors = as_band(band), as_detectors(du)
@@ -174,6 +185,12 @@ def simulate_observation(
         flares = _power_law("sunlit_background", sunlit_background, sunlit_index, band, area)
         modulation = _modulations("sunlit_modulation", sunlit_modulation, detectors)
         backgrounds.append(BackgroundPart(*flares, modulation, sunlit=True))
+    for start, stop, rate in (flares := _stretches("flares", flares, "rate", seconds)):
+        flare = _as_in_flight(finite_number("rate", rate, 0) * (stop - start) * area, band)
+        backgrounds.append(BackgroundPart(*flare, modulation, span=(START + start, START + stop)))
+    lost = _stretches("lost_aspect", lost_aspect, "west, north", seconds)
+    drift = finite_number("drift", in_unit(drift, "arcsec"), 0, 100)
+    rim = finite_number("rim", rim, 0, 0.5)
     others = sum(part.counts for part in backgrounds)
     if not round(expected) + others:
         raise InputError("there is nothing to draw: give some counts, or a background")
@@ -188,6 +205,7 @@ def simulate_observation(
     errors(3.0)  # refuses a bad `recon` or `scale` before any work
     span = (START, START + seconds)
     timed = effects.dither or sunlit_background or exposure is not None
+    timed = timed or len(lost) or len(flares) or drift
 
     events = {}
     with stage("Drawing photons", len(poses)) as bar:
@@ -214,6 +232,7 @@ def simulate_observation(
                 source = detector.observe(emission, spectrum, photons)
             parts = source + [detector.background(part) for part in backgrounds]
             columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+            columns = detector.with_faults(columns, lost, drift, rim)
             true = columns.pop("true")
             if recon == "nn":
                 columns["w_nn"] = modulation_factor(true, recon)
@@ -259,6 +278,20 @@ def _as_in_flight(counts: float, band: tuple[float, float]) -> tuple[int, EventS
     share = np.maximum(energy, 1.0) ** -_FLIGHT_INDEX
     share /= np.sum(channel_energies((2.0, 8.0)) ** -_FLIGHT_INDEX)
     return round(counts * share.sum()), EventSpectrum(energy, energy, share)
+
+
+def _stretches(name: str, given: ArrayLike, more: str, seconds: float) -> np.ndarray:
+    """Rows of a start, a stop and the numbers that `more` names."""
+    values = np.array([finite_number(name, value) for value in np.ravel(np.array(given, object))])
+    width = 3 + more.count(",")
+    rows = values[: values.size // width * width].reshape(-1, width)
+    start, stop = rows.T[:2]
+    if rows.size < values.size or not np.all((start >= 0) & (start < stop) & (stop <= seconds)):
+        raise InputError(
+            f"cannot use {given!r:.60} as {name}: give rows of (start, stop, {more}), with times "
+            f"from 0 to {seconds:g} s"
+        )
+    return rows
 
 
 def _pair(name: str, given: ArrayLike, longest: float) -> np.ndarray:

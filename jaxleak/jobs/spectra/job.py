@@ -97,7 +97,7 @@ def measure_spectra(
         raise InputError("a circle has no shapes to take one by one: give a region file")
     layout = ApertureLayout.of(observation, aperture, background, center, each)
     names, frame = layout.names if each else ["source"], layout.frame(options)
-    field = fit_frame(frame, options, fit_intensity, from_counts, leakage and not from_counts)
+    field = fit_frame(frame, options, fit_intensity, from_counts)
     doubt = None if frame.anchored else _not_a_point(field)
     fitted = WindowModel(field, layout.place(frame, None if doubt else field))
     sums = _summed(fitted, names, weighted)

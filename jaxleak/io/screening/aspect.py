@@ -1,0 +1,166 @@
+"""Follow the brightest source in time: where its image was elsewhere, and how it drifted."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from jaxleak.io.footprint.survey import centres
+from jaxleak.io.screening.timeline import CELL, SIDE, Timeline, widened
+
+_CORE, _WIDE, _REACH = 10.0, 40.0, 120.0  # arcsec: σ of two smoothings, and the source's radius
+_EVEN = 330.0  # arcsec from the pointing, within which the exposure is nearly even
+_WIDEST = 50.0  # arcsec, of the half-power radius: a wider image shows only the largest errors
+_FAINTEST = 0.1  # counts/s, at which a loss of five minutes holds about enough events to show
+_MEMORY, _LONGEST = 3.0, 40  # events of the source, and of any kind, that predict the next one
+_DRIFT_COUNTS, _DRIFT_POINTS = 600, (8, 200)  # counts for about 0.5 arcsec; least and most points
+
+
+@dataclass(frozen=True, eq=False)
+class GuideSource:
+    """The brightest source of the mean image.
+
+    Attributes:
+        place: West + i north, in arcsec.
+        radius: That which holds half of its counts.
+        counts: Those above the background.
+        own: Its counts in each pixel, smoothed. `rest` has those of all else.
+        level: The background's counts in a pixel.
+    """
+
+    place: complex
+    radius: float
+    counts: float
+    own: np.ndarray
+    rest: np.ndarray
+    level: float
+
+    @classmethod
+    def of(cls, line: Timeline) -> "GuideSource":
+        image, places = line.image, centres((SIDE, SIDE), CELL)
+        fine, wide = (ndimage.gaussian_filter(image, sigma / CELL) for sigma in (CELL, _WIDE))
+        lit = ndimage.maximum_filter(image, 7) > 0
+        even = lit & (np.abs(places) < _EVEN)
+        level = float(np.median(wide[even if even.any() else lit]))
+        peak = places.flat[ndimage.gaussian_filter(image, _CORE / CELL).argmax()]
+        peak = _centroid(line.place, peak, _CORE)
+        radii = np.arange(1.0, _REACH + 1)
+        within = np.bincount(np.abs(line.place - peak).astype(np.intp), minlength=radii.size)
+        excess = np.cumsum(within[: radii.size]) - level * np.pi * (radii / CELL) ** 2
+        radius = max(radii[np.argmax(excess >= excess.max() / 2)], _CORE)
+        # The fine image is used where its kernel holds ten events, and so has little noise.
+        mean = np.maximum(np.where(fine * 4 * np.pi > 10, fine, wide), level / 10)
+        own = np.maximum(fine - level, 0) * (np.abs(places - peak) < 3 * radius)
+        rest = np.where(own > 0, level, mean)
+        return cls(peak, radius, float(own.sum()), own, rest, level)
+
+    def doubt(self, line: Timeline) -> str | None:
+        """Why it cannot be followed well, if that is so."""
+        if self.radius > _WIDEST and self.counts > self.rest[self.own > 0].sum() / 2:
+            return "too wide"
+        return "too faint" if self.counts < _FAINTEST * line.exposure.sum() else None
+
+
+def lost_aspect(line: Timeline, source: GuideSource) -> np.ndarray:
+    """The bins in which the source's image lay elsewhere.
+
+    The test uses the events' places alone, so a change of brightness does not count. In the null
+    hypothesis the source is in its place, with whatever share of the events it has at the time.
+    In the other it is where the last few events were. A neighbour that flares would pass for
+    that, so the source must also be missing from its place.
+    """
+    lost, share = np.zeros(len(line.exposure), bool), min(source.counts / len(line.place), 0.9)
+    if share < 1 / _LONGEST:
+        return lost
+    memory = min(math.ceil(_MEMORY / share), _LONGEST)
+    own, rest = (one.ravel()[line.pixel] / one.sum() / CELL**2 for one in (source.own, source.rest))
+    near = (np.abs(line.place - source.place) < source.radius).astype(float)
+    now = np.clip(2 * ndimage.uniform_filter1d(near, 4 * memory + 1), 0.01, 0.99)
+    moved = _predicted(line.place, rest, share, memory, source.radius)
+    evidence = line.counts(np.log(moved / (now * own + (1 - now) * rest)))
+    found, core = line.stretches(evidence), line.counts(near)
+    exposure = line.exposure.copy()
+    for run in found:
+        exposure[run] = 0
+    # The image leaves and returns while the first and the last few events of a run arrive.
+    margin = math.ceil(_MEMORY * len(lost) / source.counts)
+    for run in found:
+        around = widened(run, max(run.stop - run.start, 10 * margin))
+        usual = core[around] @ (exposure[around] > 0) / max(exposure[around].sum(), 1e-9)
+        # Three quarters of the core's counts go if the image moves by two half-power radii.
+        seen, expected = core[run].sum(), usual * line.exposure[run].sum()
+        if seen < 0.75 * expected and special.pdtr(seen, expected) < 0.01:
+            lost[widened(run, margin)] = True
+    return lost
+
+
+def _predicted(
+    place: np.ndarray, rest: np.ndarray, share: float, memory: int, width: float
+) -> np.ndarray:
+    """The density of each event's place, if the source lies among the `memory` events before it.
+
+    In the second round, each of those counts by its chance to be the source's in the first.
+    """
+    x, y = (np.asarray(part / width, np.float32) for part in (place.real, place.imag))
+    weight = np.ones(len(place), np.float32)
+    for _ in range(2):
+        near, total = np.zeros_like(weight), np.full_like(weight, 1e-9)
+        for lag in range(1, memory + 1):
+            # A King profile, as wide as the distance between two events of the source.
+            profile = 1 + ((x[lag:] - x[:-lag]) ** 2 + (y[lag:] - y[:-lag]) ** 2) / 2
+            near[lag:] += weight[:-lag] / (profile * profile)
+            total[lag:] += weight[:-lag]
+        source = share * near / total / (2 * np.pi * width**2)
+        density = source + (1 - share) * rest
+        weight = (source / density + 0.05).astype(np.float32)
+    return density
+
+
+def _centroid(place: np.ndarray, start: complex, sigma: float) -> complex:
+    """The middle of the events in a Gaussian window, which follows them from `start`."""
+    place = place[np.abs(place - start) < 5 * sigma][:20_000]
+    for _ in range(6 if place.size else 0):
+        start = np.average(place, weights=np.exp(-(np.abs((place - start) / sigma) ** 2) / 2))
+    return complex(start)
+
+
+class Drift(NamedTuple):
+    """The image's offset against time, as west + i north in arcsec, with the error of each axis.
+
+    `rms` is the scatter along one axis that the errors do not explain.
+    """
+
+    time: np.ndarray
+    offset: np.ndarray
+    error: np.ndarray
+    rms: float
+    rms_err: float
+
+
+def slow_drift(line: Timeline, source: GuideSource) -> Drift | None:
+    """The centroids of equal parts of the source's events, if those are enough for several."""
+    points = min(int(source.counts / _DRIFT_COUNTS), _DRIFT_POINTS[1])
+    if points < _DRIFT_POINTS[0] or source.radius > _WIDEST:
+        return None
+    near = np.abs(line.place - source.place) < 4 * source.radius
+    place, detector = line.place[near], line.detector[near]
+    for own in np.unique(detector):
+        place[detector == own] -= _centroid(place[detector == own], source.place, source.radius)
+    part, square = np.arange(place.size) * points // place.size, np.abs(place / source.radius) ** 2
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(part, values)
+
+    # An offset d makes Σ g x equal to d Σ g (1 − r²/2σ²), for a Gaussian window g of width σ.
+    window = np.exp(-square / 2)
+    response = np.maximum(total(window * (1 - square / 2)), 1.0)
+    offset = (total(window * place.real) + 1j * total(window * place.imag)) / response
+    error = source.radius * np.sqrt(total(window**2 * square) / 2) / response
+    offset -= np.average(offset, weights=error**-2)
+    excess = np.abs(offset) ** 2 / 2 * points / (points - 1) - error**2
+    variance, spread = np.average(excess, weights=error**-4), np.sum(error**-4.0) ** -0.5
+    rms = math.sqrt(max(variance, 0.0))
+    time = total(line.edges[line.bin[near]]) / total(np.ones(place.size))
+    return Drift(time, offset, error, rms, math.sqrt(rms**2 + spread) - rms)
