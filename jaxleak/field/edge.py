@@ -31,8 +31,8 @@ _CLEAR = 16.0  # χ² by which the events must prefer a change: 4σ
 _CHECKED = 6.0  # arcsec, the largest error of an edge that counts as seen
 _CELL, _MOST_CELLS = 24.0, 3072
 _INWARDS, _OUTWARDS = 150.0, 200.0  # arcsec from the sides, of the cells that are fitted
-_CELL_DITHER = 3**-0.5  # cells: the amplitude that has the variance of one cell
-_SHARP = 12.0  # arcsec: less dither than this cannot be told from none
+_CELL_DITHER = 12**-0.5  # cells: the amplitude that has the variance of half a cell
+_SHARP = 20.0  # arcsec: in these cells, less dither cannot be told from none
 _FEWEST = 50  # events near the edge
 _HARMONICS = 6
 
@@ -46,17 +46,21 @@ class _Cells(NamedTuple):
     basis: Float[Array, "cells terms"]
     table: Float[Array, "bins bins"]
     upright: Float[Array, ""]
+    size: Float[Array, ""]
 
 
-def _exposure(outline: Array, x: Array, y: Array, table: Array, upright: Array) -> Array:
-    """That of one place, as in `Outline.exposure`."""
+def _exposure(
+    outline: Array, x: Array, y: Array, table: Array, upright: Array, size: Array
+) -> Array:
+    """That of one cell: the mean of `Outline.exposure` at the middles of its two halves."""
     west, north, across, along, angle, dither, middle, width = outline
     x, y = x - west, y - north
     x, y = x * jnp.cos(angle) + y * jnp.sin(angle), y * jnp.cos(angle) - x * jnp.sin(angle)
     whole = jnp.array([[-across, across], [-along, along]])
     crosses = jnp.array([[upright], [1 - upright]])
     band = crosses * (middle + width * jnp.array([-0.5, 0.5])) + (1 - crosses) * whole
-    on, masked = dithered_share(table, x, y, jnp.stack([whole, band], -1), dither.clip(2.0))
+    boxes = jnp.stack([whole, band], -1)[..., None] + size * np.array([-0.25, 0.25])
+    on, masked = dithered_share(table, x, y, boxes, dither.clip(2.0)).mean(-1)
     return on - masked
 
 
@@ -64,8 +68,8 @@ def _expected(change: Array, start: Array, step: Array, cells: _Cells) -> Float[
     values = start + step * change
     # The fit needs first derivatives alone, and one backward pass for each cell gives them all.
     outline = jax.lax.stop_gradient(values[:_STRAYS])
-    exposure, gradient = jax.vmap(jax.value_and_grad(_exposure), (None, 0, 0, None, None))(
-        outline, cells.west, cells.north, cells.table, cells.upright
+    exposure, gradient = jax.vmap(jax.value_and_grad(_exposure), (None, 0, 0, *[None] * 3))(
+        outline, cells.west, cells.north, cells.table, cells.upright, cells.size
     )
     exposure = exposure.clip(0) + gradient @ (values[:_STRAYS] - outline)
     brightness = jnp.exp(jnp.clip(cells.basis @ values[_LEVEL:], -30, 30))
@@ -119,13 +123,13 @@ class _Rim:
 
         maps = self.places.real, self.places.imag, self.used * 1.0, self.basis
         table = dither_distribution(start[_ANGLE]).copy()
-        cells = _Cells(*map(padded, maps), table, np.array(float(self.upright)))  # type: ignore[arg-type,call-arg]
+        cells = _Cells(*map(padded, maps), table, *np.array([self.upright, self.cell]))  # type: ignore[arg-type,call-arg]
         mean = np.divide(self.mean - start, step, out=np.zeros(step.size), where=moving)
         found = fit_counts(
-            _expected, padded(self.counts), precision, start, step, cells, mean=mean, tolerance=0.5
+            _expected, padded(self.counts), precision, start, step, cells, mean=mean, tolerance=0.2
         )
         values = start + step * found.values["shape"]
-        blurred = replace(self.outline(values), dither=max(values[_DITHER], 2.0))
+        blurred = replace(self.outline(values), dither=np.hypot(values[_DITHER], self.cell / 2))
         expected = np.zeros(self.used.shape)
         expected[self.used] = blurred.exposure(self.places[self.used]) * np.exp(
             np.clip(self.basis[self.used] @ values[_LEVEL:], -30, 30)
@@ -191,7 +195,7 @@ def _fitted_edge(rim: _Rim, starts: list[Outline], stated: Outline) -> Edge:
     checked = bool(np.sqrt(np.diag(covariance)[:4]).max() < _CHECKED)
     covariance = covariance + np.diag(_SYSTEMATIC**2)
     values, refined = _only_clear_changes(best.values, covariance, rim.mean, stated.angle is None)
-    if not checked:  # a source's own rim could pass for a smaller detector
+    if not checked and np.any(values[2:4] < rim.mean[2:4]):  # a source's rim could pass for that
         values[2:4], refined = rim.mean[2:4], tuple(name for name in refined if name != "size")
     if not refined:
         return Edge(stated, (), checked)

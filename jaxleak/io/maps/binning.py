@@ -91,13 +91,8 @@ class StokesMaps:
 
     @property
     def variance(self) -> np.ndarray:
-        """Variances of I, Q and U for a Poisson number of events, in the shape of `stokes`.
-
-        Those of Q and U follow the events' own Q² + U², which is not 4 where spurious modulation
-        was subtracted.
-        """
-        of_q = 2 * with_own_noise(self).w2
-        return np.stack([self.w2_i, of_q, of_q], axis=1)
+        """Variances of I, Q and U for a Poisson number of events, in the shape of `stokes`."""
+        return np.stack([self.w2_i, 2 * self.w2, 2 * self.w2], axis=1)
 
     @property
     def band_of_channel(self) -> np.ndarray:

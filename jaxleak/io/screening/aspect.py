@@ -68,8 +68,8 @@ def lost_aspect(line: Timeline, source: GuideSource) -> np.ndarray:
 
     The test uses the events' places alone, so a change of brightness does not count. In the null
     hypothesis the source is in its place, with whatever share of the events it has at the time.
-    In the other it is where the last few events were. A neighbour that flares would pass for
-    that, so the source must also be missing from its place.
+    In the other it is where the last few events were. Other sources could pass for that, so the
+    rates must also show that it moved.
     """
     lost, share = np.zeros(len(line.exposure), bool), min(source.counts / len(line.place), 0.9)
     if share < 1 / _LONGEST:
@@ -80,7 +80,7 @@ def lost_aspect(line: Timeline, source: GuideSource) -> np.ndarray:
     now = np.clip(2 * ndimage.uniform_filter1d(near, 4 * memory + 1), 0.01, 0.99)
     moved = _predicted(line.place, rest, share, memory, source.radius)
     evidence = line.counts(np.log(moved / (now * own + (1 - now) * rest)))
-    found, core = line.stretches(evidence), line.counts(near)
+    found, zones = line.stretches(evidence), np.array([line.counts(near), line.counts(1 - near)])
     exposure = line.exposure.copy()
     for run in found:
         exposure[run] = 0
@@ -88,12 +88,21 @@ def lost_aspect(line: Timeline, source: GuideSource) -> np.ndarray:
     margin = math.ceil(_MEMORY * len(lost) / source.counts)
     for run in found:
         around = widened(run, max(run.stop - run.start, 10 * margin))
-        usual = core[around] @ (exposure[around] > 0) / max(exposure[around].sum(), 1e-9)
-        # Three quarters of the core's counts go if the image moves by two half-power radii.
-        seen, expected = core[run].sum(), usual * line.exposure[run].sum()
-        if seen < 0.75 * expected and special.pdtr(seen, expected) < 0.01:
+        usual = zones[:, around] @ (exposure[around] > 0) / max(exposure[around].sum(), 1e-9)
+        if _has_moved(zones[:, run].sum(1), usual * line.exposure[run].sum()):
             lost[widened(run, margin)] = True
     return lost
+
+
+def _has_moved(seen: np.ndarray, usual: np.ndarray) -> bool:
+    """Whether counts left the source's core, and may have arrived outside it.
+
+    Each argument has the counts in the core, and those outside. A neighbour that flares takes none
+    from the core, and an eclipse adds none outside it.
+    """
+    missing, gained = usual[0] - seen[0], seen[1] - usual[1]
+    left = seen[0] < 0.75 * usual[0] and special.pdtr(seen[0], usual[0]) < 0.01
+    return left and gained > min(missing / 4, missing - 3 * math.sqrt(usual.sum()))
 
 
 def _predicted(
@@ -163,4 +172,5 @@ def slow_drift(line: Timeline, source: GuideSource) -> Drift | None:
     variance, spread = np.average(excess, weights=error**-4), np.sum(error**-4.0) ** -0.5
     rms = math.sqrt(max(variance, 0.0))
     time = total(line.edges[line.bin[near]]) / total(np.ones(place.size))
-    return Drift(time, offset, error, rms, math.sqrt(rms**2 + spread) - rms)
+    ends = np.sqrt(np.maximum(rms**2 + spread * np.array([-1, 1]), 0))
+    return Drift(time, offset, error, rms, float(np.abs(ends - rms).max()))

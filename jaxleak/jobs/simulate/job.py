@@ -182,9 +182,9 @@ def simulate_observation(
             BackgroundPart(*_as_in_flight(rate * seconds * area, band), modulation, slope)
         )
     if sunlit_background:
-        flares = _power_law("sunlit_background", sunlit_background, sunlit_index, band, area)
+        solar = _power_law("sunlit_background", sunlit_background, sunlit_index, band, area)
         modulation = _modulations("sunlit_modulation", sunlit_modulation, detectors)
-        backgrounds.append(BackgroundPart(*flares, modulation, sunlit=True))
+        backgrounds.append(BackgroundPart(*solar, modulation, sunlit=True))
     for start, stop, rate in (flares := _stretches("flares", flares, "rate", seconds)):
         flare = _as_in_flight(finite_number("rate", rate, 0) * (stop - start) * area, band)
         backgrounds.append(BackgroundPart(*flare, modulation, span=(START + start, START + stop)))

@@ -127,10 +127,11 @@ def test_undefined_rows_are_dropped_and_counted(archive):
 
 @pytest.mark.parametrize("flagged", [True, False, None])
 @pytest.mark.parametrize("form", ["16X", "16L"])
-def test_status_bit_7_marks_particles_only_with_the_keyword(archive, flagged, form):
-    columns = archive.columns() | {"STATUS": np.random.default_rng(0).random((2000, 16)) < 0.2}
-    path = archive.events(columns, cards={"XPFLGBGD": flagged}, formats={"STATUS": form})
-    particle = fits.getdata(path)["STATUS"][:, 7] & bool(flagged)
+@pytest.mark.parametrize("name", ["STATUS", "STATUS2"])
+def test_status_bit_7_marks_particles_only_with_the_keyword(archive, flagged, form, name):
+    columns = archive.columns() | {name: np.random.default_rng(0).random((2000, 16)) < 0.2}
+    path = archive.events(columns, cards={"XPFLGBGD": flagged}, formats={name: form})
+    particle = fits.getdata(path)[name][:, 7] & bool(flagged)
     maps = archive.binned(path)
     same(maps, archive.expected(columns, ~particle))
     assert maps.provenance["segments"][0]["dropped"]["particles"] == particle.sum()

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from jaxleak import JaxleakWarning, Region, read_observation
+from jaxleak import JaxleakWarning, Region
+from jaxleak.field.opening import read_observation
 from jaxleak.io.events.exposure import describe_exposure, pointing
 from jaxleak.io.footprint.outline import Outline
 from jaxleak.io.sky import to_offsets, to_sky
@@ -149,3 +150,28 @@ def test_flight_files_get_every_effect_and_old_simulations_none(observed):
     assert found == pytest.approx([0.91, 0.75], abs=0.01)
     plain = observed(flat_field(500), cards={"SIM_SEED": 1})
     assert plain.exposure(plain.segments[0], *place, 8.0) == 1
+
+
+def test_a_larger_detector_is_found_among_stray_events(observed):
+    strays = np.random.default_rng(1).uniform(-750, 750, (200, 2)) @ [1, 1j]
+    found = about(observed(np.append(flat_field(30_000, half=(400, 412)), strays)))
+    assert found["half_sides"] == pytest.approx([400, 412], abs=5) and found["checked"]
+
+
+@pytest.mark.parametrize("width", [0, 40])
+@pytest.mark.parametrize("side", [1, 1j])
+def test_the_masked_band_of_du2_is_found(archive, width, side):
+    rng = np.random.default_rng(0)
+    own = rng.uniform(-341, 341, 60_000) + 1j * rng.uniform(-351, 351, 60_000)
+    own = own[abs((own / side).real - 120) > width / 2]
+    places = own * np.exp(0.5j) + axis(rng.uniform(0, 1e6, own.size), 96)
+    columns = archive.columns(2, own.size)
+    columns |= {"X": 299 + places.real / 2.6, "Y": 299 + places.imag / 2.6}
+    archive.events(columns, du=2, cards=FLOWN | {"DATE-OBS": "2025-06-01"})
+    with pytest.warns(JaxleakWarning, match="DU2 changed"):
+        observation = read_observation(archive.root / "obs", roll={2: 0.5})
+    assert ("masked_band" in about(observation)) == bool(width)
+    probes = np.array([120, -120]) * side
+    seen = probes[:, None] - axis(np.arange(0, 3e5, 17.0), 96) * np.exp(-0.5j)
+    share = np.mean(abs((seen / side).real - 120) > width / 2, axis=1)
+    assert covered(observation, probes * np.exp(0.5j)) == pytest.approx(share, abs=0.04)

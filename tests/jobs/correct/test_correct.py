@@ -124,10 +124,8 @@ def test_observations_at_different_rolls_combine(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_missing_roll_is_refused_or_fitted(observe):
+def test_a_missing_roll_is_fitted(observe):
     observation = observe(20_000, 4, du=(1, 3), roll=None)
-    with pytest.raises(jaxleak.InputError, match="roll of DU1 is not known.*--fit-roll"):
-        jaxleak.correct_leakage(observation)
     segments = jaxleak.correct_leakage(observation, fit_roll=True).summary()["segments"]
     for row, clocking in zip(segments, (109, 349), strict=True):
         assert abs(row["roll"] - (math.degrees(0.7) - clocking) % 360) < 4 * row["roll_err"] < 3

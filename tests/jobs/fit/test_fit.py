@@ -329,9 +329,7 @@ def test_mistakes_are_named(point, components, options, message):
         jaxleak.prepare_events(point, components, **options)
 
 
-def test_a_missing_roll_or_phase_is_named(observe):
-    with pytest.raises(InputError, match="roll of DU1"):
-        jaxleak.prepare_events(observe(SOURCE, du=[1], roll=None))
+def test_a_missing_phase_is_named(observe):
     plain = observe(SOURCE, du=[1], change=lambda own, rng: own | {"phase": None})
     with pytest.raises(InputError, match="PHASE"):
         jaxleak.prepare_events(plain, [PointSource(polarization=jaxleak.rotating_vector())])

@@ -45,7 +45,9 @@ def test_doubts_are_listed_and_warned_of(folder, tmp_path, capsys):
     fits.setval(next(tmp_path.glob("*det2*")), "DATE-END", value="2025-06-01", ext=1)
     status, found = run(capsys, tmp_path, "--strict")
     assert status == 3 and found["doubts"] == found["warnings"]
-    assert [doubt[:11] for doubt in found["doubts"]] == ["DU2 changed", "the roll of"]
+    assert [doubt[:11] for doubt in found["doubts"]] == ["DU2 changed"]
+    assert [row["roll"] for row in found["segments"]] == pytest.approx([21, 261], abs=2)
+    assert [row["roll_from"] for row in found["assumed"]] == ["PSF", "PSF"]
     with pytest.warns(JaxleakWarning):
         doubts = describe_observation(read_observation(tmp_path, roll={1: 0.0, 2: 0.0})).doubts
     assert "DU2 changed" in doubts[0] and "120 deg" in doubts[1]
