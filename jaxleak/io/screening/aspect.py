@@ -67,20 +67,31 @@ def lost_aspect(line: Timeline, source: GuideSource) -> np.ndarray:
     """The bins in which the source's image lay elsewhere.
 
     The test uses the events' places alone, so a change of brightness does not count. In the null
-    hypothesis the source is in its place, with whatever share of the events it has at the time.
-    In the other it is where the last few events were. Other sources could pass for that, so the
-    rates must also show that it moved.
+    hypothesis they follow the mean image in the source's core, round it and in the rest of the
+    field, with whatever shares these have at the time. In the other the source is where the last
+    few events were. Other sources could pass for that, so the rates must also show that it moved.
     """
     lost, share = np.zeros(len(line.exposure), bool), min(source.counts / len(line.place), 0.9)
     if share < 1 / _LONGEST:
         return lost
     memory = min(math.ceil(_MEMORY / share), _LONGEST)
-    own, rest = (one.ravel()[line.pixel] / one.sum() / CELL**2 for one in (source.own, source.rest))
-    near = (np.abs(line.place - source.place) < source.radius).astype(float)
-    now = np.clip(2 * ndimage.uniform_filter1d(near, 4 * memory + 1), 0.01, 0.99)
+    zone = np.digitize(np.abs(centres((SIDE, SIDE), CELL) - source.place) / source.radius, [1, 3])
+    mean = source.own + source.rest
+    within = (mean / np.bincount(zone.ravel(), mean.ravel())[zone]).ravel()[line.pixel] / CELL**2
+    zone = zone.ravel()[line.pixel]
+    # A zone's share is that of the events before and after, to which each zone adds half of one.
+    span = 4 * memory + 1
+    alike = np.choose(
+        zone, [ndimage.uniform_filter1d(span * (zone == n), span, output=float) for n in range(3)]
+    )
+    now = (alike - 0.5) / (span + 0.5)
+    rest = source.rest.ravel()[line.pixel] / source.rest.sum() / CELL**2
     moved = _predicted(line.place, rest, share, memory, source.radius)
-    evidence = line.counts(np.log(moved / (now * own + (1 - now) * rest)))
-    found, zones = line.stretches(evidence), np.array([line.counts(near), line.counts(1 - near)])
+    evidence = line.counts(np.log(moved / (now * within)))
+    found, zones = (
+        line.stretches(evidence),
+        np.array([line.counts(zone == 0), line.counts(zone > 0)]),
+    )
     exposure = line.exposure.copy()
     for run in found:
         exposure[run] = 0
@@ -88,8 +99,12 @@ def lost_aspect(line: Timeline, source: GuideSource) -> np.ndarray:
     margin = math.ceil(_MEMORY * len(lost) / source.counts)
     for run in found:
         around = widened(run, max(run.stop - run.start, 10 * margin))
-        usual = zones[:, around] @ (exposure[around] > 0) / max(exposure[around].sum(), 1e-9)
-        if _has_moved(zones[:, run].sum(1), usual * line.exposure[run].sum()):
+        sides = slice(around.start, run.start), slice(run.stop, around.stop)
+        counts = np.array([zones[:, side] @ (exposure[side] > 0) for side in sides])
+        seconds = np.array([exposure[side].sum() for side in sides]) + 1e-9
+        # A flare on one side must not hide the counts that arrive outside the core.
+        usual = counts[:, 0].sum() / seconds.sum(), np.min((counts[:, 1] + 1) / seconds)
+        if _has_moved(zones[:, run].sum(1), np.multiply(usual, line.exposure[run].sum())):
             lost[widened(run, margin)] = True
     return lost
 

@@ -105,8 +105,9 @@ class Timeline:
             lead = (half if lead > half else -half if lead < -half else lead) + value
             leads.append(lead)
         # A bin is in a run if the lead next leaves the range ±half upwards.
-        decided = np.flatnonzero(np.abs(leads := np.append(leads, -np.inf)) > half)
-        return runs(leads[decided[np.searchsorted(decided, np.arange(len(evidence)))]] > 0)
+        ahead = np.append(leads, -np.inf)
+        decided = np.flatnonzero(np.abs(ahead) > half)
+        return runs(ahead[decided[np.searchsorted(decided, np.arange(len(evidence)))]] > 0)
 
     def times(self, bad: np.ndarray) -> np.ndarray:
         """The intervals of mission time that the `bad` bins cover."""

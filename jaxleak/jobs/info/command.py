@@ -26,7 +26,11 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     with noted() as doubts:
         info = describe_observation(options.events_or_maps(args), **options.given(args, "band"))
-    return output.deliver(replace(info, doubts=tuple(dict.fromkeys(doubts))), args, _plot)
+    summary = replace(info, doubts=tuple(dict.fromkeys(doubts))).summary()
+    drawn = args.figure and output.is_writer()
+    if drawn and output.draw(lambda: _plot(info), args.figure, args.overwrite):
+        summary["figure"] = args.figure
+    return summary
 
 
 def _plot(info: Any) -> Any:

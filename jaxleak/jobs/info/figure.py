@@ -49,9 +49,9 @@ def _draw(figure: SubFigure, line: Timeline, segments: list[Segment], whole: Obs
         for row in screening.rows() if screening.obs_id == segments[0].obs_id else ():
             ends = np.searchsorted(line.edges, [row["time_low"], row["time_high"]])
             bad[slice(*ends)] = True
+            low, high = ends * line.step / 1e3
             for ax in axes:
-                shade = {"color": _COLORS[row["cause"]], "alpha": 0.2, "linewidth": 0}
-                ax.axvspan(*ends * line.step / 1e3, **shade)
+                ax.axvspan(low, high, color=_COLORS[row["cause"]], alpha=0.2, linewidth=0)
     clean = line if bad.all() else line.without(bad)
     source = GuideSource.of(clean)
     _draw_image(figure.add_subplot(grid[:, 0]), clean, segments)
