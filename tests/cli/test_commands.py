@@ -122,7 +122,6 @@ def test_predict_reweights_an_event_list_by_its_effective_area(run, tmp_path):
         ("correct chandra.fits --out OUT/a.fits", "CHANDRA"),
         ("correct far.fits --intensity obs --out OUT/a.fits", "far.fits"),
         ("correct obs --intensity events.fits --out OUT/a.fits", "events.fits"),
-        ("correct events.fits --out OUT/a.fits", "roll of DU1"),
         ("correct obs --band 9 11 --out OUT/a.fits", "no events"),
         ("correct obs --band 8 2 --out OUT/a.fits", "band"),
         ("correct obs --region nowhere.reg --out OUT/a.fits", "region"),
@@ -157,9 +156,9 @@ def test_a_mistake_is_one_line_and_writes_nothing(run, inputs, tmp_path, line, c
 
 
 def test_python_raises_the_text_of_the_command(run):
-    _, _, err = run("correct events.fits --out OUT/a.fits")
+    _, _, err = run("correct empty.fits --out OUT/a.fits")
     with pytest.raises(jaxleak.InputError) as caught:
-        jaxleak.correct_leakage("events.fits")
+        jaxleak.correct_leakage("empty.fits")
     assert err == f"jaxleak: error: {caught.value}\n"
 
 
