@@ -62,7 +62,9 @@ def radial():
     for ring in (0, 10), (10, 30), (30, 60), (0, 60):
         for leakage in False, True:
             options = {"align": "radial", "center": SOURCE, "leakage": leakage}
-            (row,) = jaxleak.measure_aperture(observed(), aperture=ring, **options).summary()["rows"]
+            (row,) = jaxleak.measure_aperture(observed(), aperture=ring, **options).summary()[
+                "rows"
+            ]
             say(f"{ring} arcsec, {'after' if leakage else 'before'}", row, "q", "u")
 
 

@@ -108,7 +108,7 @@ def speed(counts=10_000_000):
         jobs = {"correct": jaxleak.correct_leakage, "aperture": jaxleak.measure_aperture}
         for name, job in jobs.items():
             seconds = {True: [], False: []}
-            for screen in (True, False) * 3:
+            for screen in (True, False) * 2:
                 start = time.process_time()
                 job(jaxleak.read_observation(out, screen=screen))
                 seconds[screen].append(time.process_time() - start)

@@ -11,7 +11,7 @@ from jaxleak.field.framing import Frame
 from jaxleak.field.grids import positive_number
 from jaxleak.field.options import BackgroundLike
 from jaxleak.infer.components import BACKGROUND_SPREAD
-from jaxleak.io.maps.binning import bin_events
+from jaxleak.io.maps.binning import bin_events, with_own_noise
 from jaxleak.io.mission import warn
 from jaxleak.io.regions.region import Region, as_region
 from jaxleak.model.expected import mueller_maps
@@ -52,6 +52,7 @@ def measured_background(field: Field, region: Region) -> dict[str, tuple[float, 
     side = _STEP * math.ceil(2 * min(reach, _REACH) / frame.sky.pixel / _STEP)
     sky = replace(frame.sky, grid=Grid((side, side), frame.sky.pixel))
     maps = bin_events(inside, sky, band=frame.wide.band, weights=frame.wide.weights)
+    maps = with_own_noise(maps)
     if len(maps) < len(segments):
         raise InputError(f"the background {region.name} is too far from the source: move it nearer")
 

@@ -13,7 +13,7 @@ from jaxleak.field.instruments import check_leakage
 from jaxleak.field.options import FieldOptions
 from jaxleak.infer.ellipses import LEAKAGE_KEYS
 from jaxleak.io.events.observation import Observation
-from jaxleak.io.maps.binning import StokesMaps, bin_events
+from jaxleak.io.maps.binning import StokesMaps, bin_events, with_own_noise
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.model.from_counts import (
@@ -165,6 +165,7 @@ def rebinned(maps: StokesMaps, observation: Observation, grid: Grid) -> StokesMa
     """The events of `maps` on another `grid` about their centre, exposed without vignetting."""
     events = replace(observation, segments=maps.segments)
     again = bin_events(events, replace(maps.sky, grid=grid), band=maps.band, weights=maps.weights)
+    again = with_own_noise(again)
     assert again.coverage is not None
     return replace(again, exposure=again.coverage)
 

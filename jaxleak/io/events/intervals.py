@@ -42,4 +42,9 @@ def widened(intervals: np.ndarray, margin: float) -> np.ndarray:
 
 def contains(intervals: ArrayLike, values: ArrayLike) -> np.ndarray:
     """Whether each value lies in the set. NaN never does."""
-    return np.searchsorted(union(intervals).ravel(), values, side="right") % 2 == 1
+    ends, values = union(intervals).ravel(), np.asarray(values)
+    if values.size > 1000:  # a chunk of events seldom crosses an end
+        first, last = np.searchsorted(ends, extremes := [values.min(), values.max()], side="right")
+        if first == last and np.isfinite(extremes).all():
+            return np.full(values.shape, first % 2 == 1)
+    return np.searchsorted(ends, values, side="right") % 2 == 1
