@@ -37,7 +37,7 @@ _FEWEST = 50  # events near the edge
 _HARMONICS = 6
 
 
-class _Cells(NamedTuple):
+class _RimCells(NamedTuple):
     """What the expected counts depend on, padded to one size. `basis` is that of ln brightness."""
 
     west: Float[Array, " cells"]
@@ -64,7 +64,7 @@ def _exposure(
     return on - masked
 
 
-def _expected(change: Array, start: Array, step: Array, cells: _Cells) -> Float[Array, " cells"]:
+def _expected(change: Array, start: Array, step: Array, cells: _RimCells) -> Float[Array, " cells"]:
     values = start + step * change
     # The fit needs first derivatives alone, and one backward pass for each cell gives them all.
     outline = jax.lax.stop_gradient(values[:_STRAYS])
@@ -123,7 +123,7 @@ class _Rim:
 
         maps = self.places.real, self.places.imag, self.used * 1.0, self.basis
         table = dither_distribution(start[_ANGLE]).copy()
-        cells = _Cells(*map(padded, maps), table, *np.array([self.upright, self.cell]))  # type: ignore[arg-type,call-arg]
+        cells = _RimCells(*map(padded, maps), table, *np.array([self.upright, self.cell]))  # type: ignore[arg-type,call-arg]
         mean = np.divide(self.mean - start, step, out=np.zeros(step.size), where=moving)
         found = fit_counts(
             _expected, padded(self.counts), precision, start, step, cells, mean=mean, tolerance=0.2
