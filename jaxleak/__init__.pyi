@@ -8,6 +8,8 @@ from jaxleak.errors import LimitError as LimitError
 from jaxleak.errors import OutputError as OutputError
 from jaxleak.field.components import aligned_polarization as aligned_polarization
 from jaxleak.field.map_data import prepare_maps as prepare_maps
+from jaxleak.field.opening import bin_events as bin_events
+from jaxleak.field.opening import read_observation as read_observation
 from jaxleak.infer.binned import binned_log_likelihood as binned_log_likelihood
 from jaxleak.infer.checkpoint import checkpointing as checkpointing
 from jaxleak.infer.components import Background as Background
@@ -34,12 +36,10 @@ from jaxleak.infer.maximum import fit_likelihood as fit_likelihood
 from jaxleak.infer.sampling import sample_posterior as sample_posterior
 from jaxleak.io.events.ephemeris import Ephemeris as Ephemeris
 from jaxleak.io.events.observation import Observation as Observation
-from jaxleak.io.events.observation import read_observation as read_observation
 from jaxleak.io.images.sky_image import SkyImage as SkyImage
 from jaxleak.io.images.sky_image import read_image as read_image
 from jaxleak.io.images.sky_image import write_image as write_image
 from jaxleak.io.maps.binning import StokesMaps as StokesMaps
-from jaxleak.io.maps.binning import bin_events as bin_events
 from jaxleak.io.maps.reading import read_binned as read_binned
 from jaxleak.io.psfs.files import read_psf as read_psf
 from jaxleak.io.psfs.files import write_psf as write_psf
@@ -79,6 +79,7 @@ from jaxleak.jobs.fit.prepare import prepare_events as prepare_events
 from jaxleak.jobs.fit.repeat import repeat_fit as repeat_fit
 from jaxleak.jobs.fit.result import EventFit as EventFit
 from jaxleak.jobs.fit.result import Polarization as Polarization
+from jaxleak.jobs.info.figure import plot_observation as plot_observation
 from jaxleak.jobs.info.job import describe_observation as describe_observation
 from jaxleak.jobs.info.result import ObservationInfo as ObservationInfo
 from jaxleak.jobs.load import load as load

@@ -154,7 +154,6 @@ def fit_frame(
     options: FieldOptions,
     mend: bool | None,
     from_counts: bool | None,
-    needs_roll: bool = True,
 ) -> Field:
     """The shared fit, which the caller is to `check_field`.
 

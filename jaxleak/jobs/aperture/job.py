@@ -123,7 +123,7 @@ def measure_aperture(
     if leakage or anchored or layout.center is None:
         frame = layout.frame(options)
         if modelled or anchored:
-            field = fit_frame(frame, options, fit_intensity, from_counts, needs_roll=modelled)
+            field = fit_frame(frame, options, fit_intensity, from_counts)
             check_field(field, field.counts_misfit if from_counts else None)
     segments = layout.place(frame, field)
     if field and modelled:
@@ -158,7 +158,7 @@ def measure_aperture(
         checks.check_background(columns, names, fitted)
 
     settings = {"model": model, "scale": scale} if counted else {}
-    provenance = (field.provenance if field else observation.provenance() | settings) | {
+    provenance = (field.provenance if field else layout.observation.provenance() | settings) | {
         "aperture": [own.windows[0].name if len(names) == 1 else names for own in segments],
         "background": [own.background and own.background.name for own in segments],
         "weights": weighting.name,
