@@ -70,6 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with reliable_interrupts():
             args = build_parser().parse_args(argv)
+            if "numpy" not in sys.modules:  # on small matrices, further threads only spin
+                os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             _cache_compiled_code()
             summary, caught = _run(args)
         if output.is_writer():

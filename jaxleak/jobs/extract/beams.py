@@ -145,7 +145,7 @@ def find_knots(posterior: Posterior, cells: Cells, pixel: float) -> list[dict[st
     def on_pixels(corners: Array | np.ndarray) -> np.ndarray:
         return np.asarray(cells.interpolate(corners), float)
 
-    found = []
+    found: list[dict[str, Any]] = []
     for fwhm in _KNOT_WIDTHS:
         mean, wider = (on_pixels(contrast(one)(posterior.mean)) for one in (fwhm, 2 * fwhm))
         added = Ellipse.of(mean, on_pixels(posterior.covariance(contrast(fwhm), _ROUGH // 4)))

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxleak.field.bins import TableBins
 from jaxleak.field.fitted import Field
+from jaxleak.infer.maps import ratio
 from jaxleak.io.events.columns import CHANNELS, ENERGIES, Events
 from jaxleak.io.maps.binning import EventTerms, pixel_index, sum_events
 from jaxleak.io.maps.weights import COLUMN_WEIGHTS, channel_weights
@@ -52,29 +53,37 @@ def sliced(field: Field, bins: TableBins) -> Slices:
     band_of = np.zeros(CHANNELS, np.intp)
     band_of[channels] = bands.argmax(0)
     sums = np.zeros((len(maps), 5, len(bands), bins.count, *field.sky.shape), np.float32)
-    unphased = np.zeros((len(maps), 1, 1))
+    every = np.zeros((len(maps), 2, *field.sky.shape))  # also of the events that have no phase
 
-    def terms(index: int, chunk: Events) -> Iterator[EventTerms]:
-        on_map = chunk[pixel_index(chunk.x, chunk.y, field.sky.grid, field.shifts[index]) >= 0]
-        events, place = bins.place(on_map)
-        pixel = pixel_index(events.x, events.y, field.sky.grid, field.shifts[index])
+    def placed(index: int, events: Events) -> tuple[np.ndarray, np.ndarray]:
+        """Each event's pixel and weight."""
         weight = channel_weights(maps.weights, maps.responses[index])[1][events.channel]
         if maps.weights in COLUMN_WEIGHTS:
             weight = weight * events.columns()[maps.weights]
+        return pixel_index(events.x, events.y, field.sky.grid, field.shifts[index]), weight
+
+    def terms(index: int, chunk: Events) -> Iterator[EventTerms]:
+        pixel, weight = placed(index, chunk)
+        on_map = pixel >= 0
+        yield pixel[on_map], (np.ones(on_map.sum()), weight[on_map] ** 2)
+        events, place = bins.place(chunk[on_map])
+        pixel, weight = placed(index, events)
         mu = np.interp(events.channel, channels, maps.mu[index])
-        q, u = weight * events.q, weight * events.u
         cells = (band_of[events.channel] * bins.count + place) * maps.counts[0].size + pixel
-        yield cells, (weight * mu, q, u, (q**2 + u**2) / 4, np.ones_like(q))
-        yield np.zeros(1, np.intp), [np.array([len(on_map) - len(events)])]
+        yield (
+            cells,
+            (weight * mu, weight * events.q, weight * events.u, weight**2, np.ones_like(mu)),
+        )
 
     with stage("Binning events by energy and phase", len(maps)) as bar:
         for index, segment in enumerate(maps.segments):
-            totals = sums[index], unphased[index]
+            totals = every[index], sums[index]
             sum_events(observation, segment, field.sky.center, totals, partial(terms, index))
             bar.update()
-    if unphased.any():
-        warn(f"left out {unphased.sum():,.0f} events that have NaN or no value in PHASE")
+    if unphased := round(every[:, 0].sum() - sums[:, 4].sum(dtype=float)):
+        warn(f"left out {unphased:,} events that have NaN or no value in PHASE")
     sums *= (maps.exposure > 0)[:, None, None, None]
+    sums[:, 3] *= ratio(maps.w2, every[:, 1])[:, None, None]  # the events' own noise
     qu_weight = maps.qu_weight[:, None] * bands
     observed = np.moveaxis(sums[:, :3], 1, 3)
     return Slices(observed, sums[:, 3], sums[:, 4], qu_weight * maps.mu[:, None], qu_weight)
