@@ -14,6 +14,7 @@ from jaxleak.io.mission import given_roll
 from jaxleak.photons.draw import draw_energies
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would spin beside other tests
 
 
 @pytest.fixture(scope="session")
