@@ -57,6 +57,9 @@ def test_a_product_that_is_loaded_and_saved_loses_no_map_or_table(path, tmp_path
     again = again / "spectra.fits" if again.is_dir() else again
     with fits.open(path) as old, fits.open(again) as new:
         for hdu in old[1:-1]:  # the last is META
+            if hdu.data is None:  # an empty array
+                assert new[hdu.name].data is None
+                continue
             columns = hdu.data.dtype.names
             for key in columns or [...]:
                 before, after = hdu.data[key], new[hdu.name].data[key]
