@@ -184,7 +184,7 @@ def _after_trials(significance: float, beams: float) -> float:
     """
     log_p = np.log(2) + special.log_ndtr(-significance)
     log_p += np.log1p(beams * max(-log_p - 0.5, 1.0))
-    return float(-special.ndtri_exp(min(log_p, 0.0) - np.log(2)))
+    return abs(float(special.ndtri_exp(min(log_p, 0.0) - np.log(2))))
 
 
 def _beams_in(pixels: np.ndarray, fwhm: float) -> float:

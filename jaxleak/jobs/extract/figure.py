@@ -76,7 +76,7 @@ def plot_polarization(
     if beam:
         x, y = (0.47 * result.pixel * n - beam.fwhm / 2 for n in result.q.shape[::-1])
         ax.add_artist(Circle((x, -y), beam.fwhm / 2, fc="white", ec="black", transform=offsets))
-        title += f"\nbeam of {beam.fwhm:g}″; {beam.count:.0f} independent beams"
+        title += f"\nbeam of {beam.fwhm:g}″; {beam.count:.0f} searched"
     ax.set_title(title + (f"; at {result.pivot:g} keV" if result.pivot else ""))
     return sky.figure_of(ax)
 
@@ -157,6 +157,8 @@ def _draw_pulse(axes: list[Axes], result: Extraction) -> None:
     rows = Ellipse(*(table[key] for key in Ellipse._fields))
     limits = np.where(table["significance"] < 3, rows.upper_limit(), np.nan)
     degree_and_angle(low, high, rows, xlabel="phase", upper_limit=limits, axes=axes[1:])
+    if np.isfinite(limits).all():
+        axes[2].set(ylim=(-90, 90), title="no bin is above 3σ")
     for ax in axes:
         ax.set(xlabel="phase", xlim=(low[0], high[-1]))
 

@@ -26,7 +26,7 @@ _SCALES, _LOCAL_SCALES = 5, 3  # octaves, and the finest of them that have a loc
 # Of a scale's log variance: the mean and σ at the middle scale; the median of its rise per octave,
 # and the σ of the logarithm of that; and its scatter.
 _LEVEL, _RISE, _SCATTER = (-5.0, 2.5), (0.8, 0.7), 0.7
-_NEAR = 3.0  # what the log variance gains at a point source
+_NEAR = 2.0  # what the log variance gains at a point source
 # The local log variance is a function of a unit Gaussian field, whose correlation length is so many
 # times the finest scale. It rises slowly, and steeply beyond a knee that 4% of the map exceeds.
 _LOCAL_LENGTH, _SLOW, _STEEP, _KNEE = 2.2, 0.7, 5.0, 1.8
