@@ -35,15 +35,12 @@ class Field:
     Attributes:
         provenance: Files, cuts and settings.
         roll_err: The error of each roll that was fitted, in radians, or else None.
-        intensity_noise: If the image was fitted to the counts, one draw of the error that their
-            noise leaves in it.
     """
 
     setup: Setup
     fit: MapFit
     provenance: dict[str, Any]
     roll_err: tuple[float | None, ...]
-    intensity_noise: Float[np.ndarray, "sy sx"] | None = None
 
     @cached_property
     def best(self) -> LikelihoodFit:

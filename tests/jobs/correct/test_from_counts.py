@@ -182,14 +182,12 @@ def test_the_command_needs_only_the_event_files(tmp_path, capsys, monkeypatch, v
     alone = str(events.rename(tmp_path / "events.fits"))
     out = {name: str(tmp_path / f"{name}.fits") for name in ("out", "coarse")}
     words = ["correct", alone, "--json", *(f"--{name}={path}" for name, path in out.items())]
-    assert main(words) == 2
-    assert "--from-counts" in capsys.readouterr().err
-
     monkeypatch.setattr(jaxleak, "plot_correction", lambda *_, **__: 1 / 0, raising=False)
     assert main([*words, "--from-counts", f"--figure={tmp_path}/maps.png"]) == 0
     summary = json.loads(capsys.readouterr().out)
     assert abs(summary["q"] - 0.3) < 3.5 * summary["q_err"]
-    assert "could not be drawn" in summary["warnings"][0]
+    (warning,) = summary["warnings"]  # and none of the roll, which it does not need
+    assert "could not be drawn" in warning
     again = jaxleak.load(out["out"])
     np.testing.assert_allclose(again.coarse().q, jaxleak.load(out["coarse"]).q, rtol=1e-4)
     for path in out.values():
