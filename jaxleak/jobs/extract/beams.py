@@ -29,6 +29,7 @@ _SIGMA = 1 / math.sqrt(8 * math.log(2))  # of a Gaussian, over its FWHM
 _WIDTHS = (10.0, 15.0, 20.0, 30.0, 45.0, 60.0, 90.0)  # arcsec: the beams that are tried
 _WIDTH_OF_LIMITS = 30.0  # about IXPE's half-power diameter
 _KNOT_WIDTHS, _SURROUNDINGS = (15.0, 30.0, 60.0), 3.0  # FWHM, and the factor for the beam round it
+_COMPACT = 2.0  # the least factor by which the squared contrast of a knot stands out
 _SEEN = 3.0, 0.3  # a map shows something if so many σ are reached in this share of the source
 _ON_SOURCE = 0.95  # the share of the flux whose pixels are searched
 _ROUGH = 8  # a search uses one batch of draws in so many
@@ -130,27 +131,28 @@ def is_detected(significance: float) -> bool:
 def find_knots(posterior: Posterior, cells: Cells, pixel: float) -> list[dict[str, float]]:
     """The places where the polarization in a beam differs from that in a wider one round it.
 
-    A feature is compact if that difference is smaller in beams that are twice as wide. Each row has
-    the offsets and the radius in arcsec, that difference, and its significance.
+    A feature is compact if the square of that difference is well above its mean in the wider beam,
+    which it is not in a smooth pattern. Each row has the offsets and the radius in arcsec, the
+    difference, and its significance.
     """
     from scipy.ndimage import maximum_filter
 
     grid, searched = Grid.of(cells.extended, pixel), _on_source(cells, pixel)
     trials = sum(_beams_in(searched, fwhm / pixel) for fwhm in _KNOT_WIDTHS)
 
-    def contrast(fwhm: float) -> partial[Array]:
-        filters = (_filters(cells, times * fwhm / pixel) for times in (1, _SURROUNDINGS))
-        return partial(_contrast, cells, *filters)
-
     def on_pixels(corners: Array | np.ndarray) -> np.ndarray:
         return np.asarray(cells.interpolate(corners), float)
 
     found: list[dict[str, Any]] = []
     for fwhm in _KNOT_WIDTHS:
-        mean, wider = (on_pixels(contrast(one)(posterior.mean)) for one in (fwhm, 2 * fwhm))
-        added = Ellipse.of(mean, on_pixels(posterior.covariance(contrast(fwhm), _ROUGH // 4)))
+        filters = (_filters(cells, times * fwhm / pixel) for times in (1, _SURROUNDINGS))
+        contrast = partial(_contrast, cells, *filters)
+        mean = on_pixels(contrast(posterior.mean))
+        added = Ellipse.of(mean, on_pixels(posterior.covariance(contrast, _ROUGH // 4)))
         peaks = searched & (added.degree == maximum_filter(added.degree, 2 * cells.factor + 1))
-        peaks &= added.degree > np.hypot(*wider)
+        around = [_gaussians(np.arange(n), n, _SURROUNDINGS * fwhm / pixel) for n in grid.shape]
+        squares = np.asarray(_weighted_mean(around, cells.extended, added.degree**2))
+        peaks &= added.degree**2 > _COMPACT * squares
         for y, x in np.argwhere(peaks):
             own = Ellipse(*(one[y, x] for one in added))
             row = {"west": grid.x[x], "north": grid.y[y], "radius": fwhm / 2}
@@ -158,23 +160,16 @@ def find_knots(posterior: Posterior, cells: Cells, pixel: float) -> list[dict[st
                 row | {"q_added": own.q, "u_added": own.u, "significance": own.significance}
             )
     knots: list[dict[str, float]] = []
-    for row in sorted(found, key=lambda row: -abs(_added(row))):
+    for row in sorted(found, key=lambda row: -math.hypot(row["q_added"], row["u_added"])):
         detected = is_detected(_after_trials(row["significance"], trials))
-        if detected and not any(_is_part_of(knot, row) for knot in knots):
+        if detected and not any(_overlap(knot, row) for knot in knots):
             knots.append(row)
     return knots
 
 
-def _is_part_of(knot: dict[str, float], other: dict[str, float]) -> bool:
-    """Whether `other` is the same knot in another beam, or the weaker, opposite ring round it."""
+def _overlap(knot: dict[str, float], other: dict[str, float]) -> bool:
     distance = math.hypot(knot["west"] - other["west"], knot["north"] - other["north"])
-    relative = _added(other) / _added(knot)
-    ring = relative.real < 0 and abs(relative) < 0.5
-    return distance < (knot["radius"] + other["radius"]) * (_SURROUNDINGS if ring else 1)
-
-
-def _added(knot: dict[str, float]) -> complex:
-    return complex(knot["q_added"], knot["u_added"])
+    return distance < knot["radius"] + other["radius"]
 
 
 def _after_trials(significance: float, beams: float) -> float:

@@ -263,7 +263,7 @@ def test_a_lone_pulsar_on_a_background_with_an_event_that_has_no_phase(tmp_path)
 def test_bands_get_files_of_their_own_with_no_image(tmp_path, capsys):
     source = {"intensity": IMAGE, "q": NEBULA.q, "u": NEBULA.u, "roll": 0.3, "background": 100}
     folder = jaxleak.simulate_observation(tmp_path / "obs", counts=6e5, seed=2, **source)
-    words = ["extract", folder, "--edges", 2, 4, 6, "--samples", 16, "--out", tmp_path / "m.fits"]
+    words = ["extract", folder, "--edges", 2, 4, 6, "--out", tmp_path / "m.fits"]
     assert main([*map(str, words), "--json"]) == 0
     rows = json.loads(capsys.readouterr().out)["bands"]
     assert [(row["low"], row["high"]) for row in rows] == [(2, 4), (4, 6)]
