@@ -189,7 +189,7 @@ def test_gradients_are_right_in_every_kind_of_parameter(kind, tmp_path, x64):
         ImageSource("ring", intensity=Formula(ring, **SHAPE), polarization=tilt),
         DetectorBackground(slope=Parameter(0.1, -0.5, 0.5)),
     ]
-    cells = {"band": (2, 4, 8), "phase_bins": 2}
+    cells = {"band": (2, 4, 8), "phase_bins": 3}  # in two bins, the cosine would average to zero
     log_likelihood, data = prepared(kind, tmp_path, field, cells, model="taylor", psf_stretch=1)
     held = {name: value for name, value in data.held.items() if name != "ring.intensity"}
     values = data.start | held | {"ring.counts[du1]": 300.0, "blur[du1]": 2.0, "pulsar.q": 0.2}

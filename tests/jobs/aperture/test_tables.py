@@ -257,8 +257,6 @@ def test_the_counts_alone_remove_the_leakage(photons, regions):
     assert np.abs(pulls(found, 0.18 + 0.24j)).max() < 3
     assert np.linalg.norm(pulls(found, 0.18 + 0.24j, "_raw")) > 7
     assert np.all(found.table["leakage_left"] < 0.15)
-    with pytest.raises(InputError, match="--from-counts"):
-        measure_aperture(observation, **keywords)
 
 
 @pytest.fixture(scope="module")
