@@ -78,7 +78,7 @@ class Cells:
     @jax.jit
     def weights(self, pixels: AnyArray, like: Unknowns) -> Unknowns:
         """The weights of the unknowns in a sum of `maps` with the weights `pixels`."""
-        return jax.linear_transpose(self.maps, like)(pixels)[0]
+        return jax.linear_transpose(self.maps, like)(jnp.asarray(pixels, float))[0]
 
     def freed(self, region: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """The prior's `variances`, if the `region` has a q and u of its own."""
