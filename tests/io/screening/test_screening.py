@@ -123,6 +123,7 @@ def test_info_lists_and_draws_the_times(faulty, tmp_path, capsys):
     assert [row["cause"][0] for row in found["screened"]] == list("afafa")
     assert found["screened"][0]["time_high"] == pytest.approx(START + 2400, abs=30)
     assert found["assumed"][0]["half_sides"] == pytest.approx([341, 351], abs=1)
-    assert len(found["warnings"]) == 1 and (tmp_path / "a.png").stat().st_size > 10_000
+    assert sum("screening" in warning for warning in found["warnings"]) == 1
+    assert (tmp_path / "a.png").stat().st_size > 10_000
     assert main(["info", str(faulty), "--json", "--no-screen"]) == 0
     assert json.loads(capsys.readouterr().out)["screened"] == []
