@@ -265,7 +265,7 @@ def test_the_command_writes_what_the_other_commands_take(tmp_path, capsys, monke
         jaxleak.simulate_observation(f"obs{n}", counts=1e5, du=(1, 3), seed=n, **place)
     for n in range(2):
         shutil.rmtree(f"obs{n}/hk")
-    assert run("calibrate obs0 obs1 --out psfs") == 2
+    assert run("calibrate obs0 obs1 --out inferred") == 0  # the PSF's shape tells the rolls
     assert run("calibrate obs0 obs1 --out psfs --roll 3") == 2
     assert "--rolls" in capsys.readouterr().err
     assert run("calibrate obs0 obs1 --out psfs --rolls 0 63.025 --json") == 0
