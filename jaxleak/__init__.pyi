@@ -108,3 +108,11 @@ from jaxleak.photons.nebulae import make_nebula as make_nebula
 from jaxleak.progress import show_progress as show_progress
 
 __version__: str
+from jaxleak.field.components import tabulated_spectrum as tabulated_spectrum
+from jaxleak.infer.laws import black_body as black_body
+from jaxleak.infer.laws import rotating_polarization as rotating_polarization
+from jaxleak.infer.parts import SpectralPart as SpectralPart
+from jaxleak.jobs.fit.figure import plot_search as plot_search
+from jaxleak.jobs.plan.figure import plot_forecast as plot_forecast
+from jaxleak.jobs.plan.job import plan_observation as plan_observation
+from jaxleak.jobs.plan.result import Forecast as Forecast

@@ -23,7 +23,7 @@ from jaxleak.infer.meeting import ClusterError
 from jaxleak.progress import show_progress
 
 # The order of --help. A command that is not named here comes last.
-_ORDER = "demo info predict correct compare extract calibrate fit aperture spectra simulate"
+_ORDER = "demo info predict correct compare extract calibrate fit aperture spectra plan simulate"
 FAILED, MISTAKE, DOUBTFUL, INTERRUPTED, TERMINATED = 1, 2, 3, 130, 143
 
 

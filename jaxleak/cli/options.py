@@ -5,6 +5,7 @@ A flag has the name of its keyword. Angles are degrees here and radians in Pytho
 
 import argparse
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxleak.cli.parsing import (
@@ -178,6 +179,26 @@ def add_arf(group: Group) -> None:
         metavar="LEVEL",
         help="the image's own background per pixel, which is left out; 0 keeps all (measured)",
     )
+
+
+def add_source_regions(group: Group) -> None:
+    """``--source-region``, which `source_regions` reads."""
+    group.add_argument(
+        "--source-region",
+        action="append",
+        metavar="FILE",
+        help="a part of the image that has its own q and u; may be repeated",
+    )
+
+
+def source_regions(args: argparse.Namespace) -> dict[str, str]:
+    """The files of ``--source-region``, by their stems."""
+    files = args.source_region or ()
+    if files and not args.intensity:
+        raise InputError("--source-region cuts an image: give it with --intensity")
+    if len(regions := {Path(file).stem: file for file in files}) < len(files):
+        raise InputError("two region files have the same name: rename one")
+    return regions
 
 
 def add_source(parser: argparse.ArgumentParser) -> Group:

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
 from jaxleak.field.patterns import ROUND, Pattern, PatternLike, as_pattern
 from jaxleak.infer.channels import Channels
 from jaxleak.infer.components import Component, PointSource
 from jaxleak.infer.formula import Formula, Parameter, Value, check_value, guess
+from jaxleak.infer.laws import table_law
 from jaxleak.io.images.sky_image import SkyImage, as_image
-from jaxleak.io.maps.binning import StokesMaps
+from jaxleak.io.model_spectra import in_channels, read_model_spectrum
+from jaxleak.io.responses.curves import Responses
 from jaxleak.io.sky import Center, CenterLike
 from jaxleak.model.params import CHANNEL
+from jaxleak.output import PathLike
 
 _STOKES = Parameter(0.0, -1.0, 1.0)
 _OFFSET = Parameter(None, -55.0, 55.0, per_segment=True)
@@ -60,6 +66,19 @@ def points_of(components: Sequence[Component]) -> list[PointSource]:
     return [one for one in components if isinstance(one, PointSource)]
 
 
+def tabulated_spectrum(table: PathLike | tuple[ArrayLike, ArrayLike]) -> Formula:
+    """A photon spectrum of fixed shape, such as XSPEC gives for a thermal plasma.
+
+    Args:
+        table: Two arrays: energies in keV, and photons per keV in any normalization. Or a text
+            file with those columns, or that of XSPEC's ``iplot model`` and ``wdata``. It must cover
+            the fit's band, and should reach 1 keV beyond; further out it keeps its end values.
+    """
+    if isinstance(table, str | os.PathLike):
+        return table_law(*in_channels(read_model_spectrum(Path(table)), str(table)))
+    return table_law(*in_channels(table, "the table"))
+
+
 def aligned_polarization(
     pattern: PatternLike,
     center: CenterLike | None = None,
@@ -75,7 +94,8 @@ def aligned_polarization(
         center: Of a radial or tangential pattern. By default, the centre of the field.
         q: The degree along the pattern. Below zero, the polarization lies across it.
         u: The part at 45° to the pattern. Give 0 to allow no twist.
-        unpolarized: The share of the image's flux that is thermal. q and u are those of the rest.
+        unpolarized: The thermal share of the image's photons, taken to be the same at every
+            energy. q and u are those of the rest. If it is not the same, use `SpectralPart`.
     """
     if not 0 <= guess(check_value("unpolarized", unpolarized)) < 1:
         raise InputError(f"the unpolarized share is {unpolarized}: give one from 0 to below 1")
@@ -94,12 +114,14 @@ class PendingPattern:
         raise InputError("an aligned law has no values until it is in a fit: give it to one")
 
 
-def response_channels(maps: StokesMaps, fold: bool) -> list[Channels]:
+def response_channels(
+    energy: np.ndarray, responses: Sequence[Responses], mus: np.ndarray, fold: bool
+) -> list[Channels]:
     """Each segment's channels, all of one shape. `fold` brings in any RMF."""
-    energy, rmfs = maps.energy, [one.rmf if fold else None for one in maps.responses]
+    rmfs = [one.rmf if fold else None for one in responses]
     longest = max(len(rmf.energy if rmf else energy) for rmf in rmfs)
     results = []
-    for one, rmf, mu in zip(maps.responses, rmfs, maps.mu, strict=True):
+    for one, rmf, mu in zip(responses, rmfs, mus, strict=True):
         true, width, matrix = energy, np.full(len(energy), CHANNEL), np.eye(len(energy))
         if rmf:
             true, width = rmf.energy, rmf.width

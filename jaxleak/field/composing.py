@@ -25,12 +25,13 @@ from jaxleak.field.placement import SkyPlacement, at_start
 from jaxleak.field.setup import HARDNESS, SLOPE
 from jaxleak.infer.components import Component, DetectorBackground, PointSource
 from jaxleak.infer.formula import Formula, Numbers, Parameter, guess
+from jaxleak.infer.laws import covered_energies
 from jaxleak.infer.layout import Layout, lay_out
 from jaxleak.infer.shapes import Extended
 from jaxleak.infer.terms import Nodes, SegmentModel, Term, found_in
 from jaxleak.io.events import intervals
 from jaxleak.io.events.observation import Segment
-from jaxleak.io.sky import PixelFrame
+from jaxleak.io.sky import PixelFrame, SkyGrid
 from jaxleak.model.grid import Grid
 from jaxleak.model.psf import ImagePSF
 
@@ -40,7 +41,7 @@ class Composed:
     """A user's model, drawn where the shared fit `field` has found its sources.
 
     Attributes:
-        components: Those that were given, and any neighbour that the fit has added.
+        components: That of each term: one that was given, or a neighbour that the fit has added.
         held: For each segment, the name and value of everything that `changed` can replace.
         epoch: The mission time from which formulas count `time`, if any does.
     """
@@ -94,6 +95,7 @@ def compose(
     shared: str | Collection[str] | None,
     origin: Float[np.ndarray, " 2"] | None = None,
     free_spectra: bool = False,
+    field: Field | None = None,
 ) -> Composed:
     """Place the components on `frame`, fit them roughly, and draw them.
 
@@ -101,15 +103,27 @@ def compose(
         epoch: As for `prepare_events`, like `label` and `shared`.
         origin: Where the centre of the frame lies from the position from which offsets count.
         free_spectra: Whether the data can tell the spectra of several backgrounds apart.
+        field: The shared fit, if it was made for the same components with other laws.
     """
     components, origin = list(components), np.zeros(2) if origin is None else origin
     times = np.concatenate(
         [segment.gti.ravel() for segment in frame.wide.segments] or [np.zeros(1)]
     )
     zero = float(times.min(initial=np.inf)) if epoch is None else epoch
-    place = _placement(frame, components, options.point_radius, times - zero)
-    terms = [component._term(place) for component in components]
-    shapes = [term.shape for term in terms if term.shape.resolved]
+    span = np.nan_to_num(times - zero, posinf=0.0, neginf=0.0)
+    ranges = {
+        "energy": frame.wide.band,
+        "time": (span.min(initial=0), span.max(initial=0)),
+        "phase": (0, 1),
+    }
+    pixels = (
+        frame.wide.segments[0].source.frame if frame.wide.segments else PixelFrame(frame.sky.center)
+    )
+    place = placement(frame.sky, pixels, components, options.point_radius, ranges)
+    groups = [(component, terms) for component in components for terms in component._terms(place)]
+    shapes = [terms[0].shape for _, terms in groups if terms[0].shape.resolved]
+    for term in (term for _, terms in groups for term in terms):
+        _check_covered(term, frame.wide.energy)
     if any(found_in(getattr(shape, "intensity", None), Parameter) for shape in shapes):
         # A shape that is only at its start would pass for a blur, a stretch or a neighbour.
         stretch = 0.0 if options.psf_stretch is None else options.psf_stretch
@@ -117,17 +131,22 @@ def compose(
         frame = replace(frame, named=False)
     sources = [at_start(shape).source() for shape in shapes]
     positions = {n: (shape.west, shape.north) for n, shape in enumerate(shapes)}
-    field = fit_field(replace(frame, sources=sources, positions=positions), options)
+    field = field or fit_field(replace(frame, sources=sources, positions=positions), options)
     if field.setup.frame.added:
         ra, dec = map(float, field.sky.to_sky(*field.setup.frame.sources[-1].position))  # type: ignore[union-attr,misc]
-        components.append(
-            PointSource("neighbour", ra=ra, dec=dec, position=(NEIGHBOUR_POSITION,) * 2)
-        )
-        terms.append(components[-1]._term(place))
+        neighbour = PointSource("neighbour", ra=ra, dec=dec, position=(NEIGHBOUR_POSITION,) * 2)
+        groups.append((neighbour, [neighbour._term(place)]))
 
     # Each term's place among those of the shared fit, whose last is its one background.
-    resolved = np.array([term.shape.resolved for term in terms])
-    twins, backgrounds = np.where(resolved, resolved.cumsum() - 1, -1), np.sum(~resolved)
+    components, terms = [c for c, own in groups for _ in own], [t for _, own in groups for t in own]
+    resolved, sizes = (
+        np.array([own[0].shape.resolved for _, own in groups]),
+        [len(own) for _, own in groups],
+    )
+    twins, backgrounds = (
+        np.repeat(np.where(resolved, resolved.cumsum() - 1, -1), sizes),
+        np.sum(~resolved),
+    )
     for n, (term, twin) in enumerate(zip(terms, twins, strict=True)):
         if isinstance(term.shape, Extended):
             terms[n] = replace(term, shape=replace(term.shape, zones=field.sources[twin].zones))
@@ -142,7 +161,7 @@ def compose(
     layout = lay_out(terms, (west, north), field.setup.labels, label, shared)
     found = [(term.shape.west, term.shape.north) for term in field.models[0].terms]
     start, declared = layout.started(
-        field.term_stokes[:, twins, 0].sum((2, 3)) / np.where(resolved, 1, backgrounds),
+        field.term_stokes[:, twins, 0].sum((2, 3)) / np.where(twins < 0, backgrounds, 1),
         np.array([model.offset for model in field.models]) + origin,
         np.array(found)[twins],
     )
@@ -156,21 +175,28 @@ def compose(
     return Composed(*parts, zero if timed else epoch)
 
 
-def _placement(
-    frame: Frame, components: Sequence[Component], radius: float, times: np.ndarray
+def _check_covered(term: Term, energy: np.ndarray) -> None:
+    """Refuse a tabulated spectrum that is not known in all of these channels."""
+    low, high = covered_energies(term.spectrum)
+    if low > energy[0] + 1e-3 or high < energy[-1] - 1e-3:
+        raise InputError(
+            f"the table of {term.name} runs from {low:.3g} to {high:.3g} keV, and the band from "
+            f"{energy[0]:.3g} to {energy[-1]:.3g}: extend the table, or narrow the band"
+        )
+
+
+def placement(
+    sky: SkyGrid,
+    pixels: PixelFrame,
+    components: Sequence[Component],
+    radius: float,
+    ranges: Mapping[str, tuple[float, float]],
 ) -> SkyPlacement:
-    sky, segments = frame.sky, frame.wide.segments
+    """The `SkyPlacement` whose pixels hold the flux that reaches `sky` from these components."""
     shapes = [source_shape(image, sky) for image in images_of(components)]
     if sum(component._extended for component in components) > len(shapes):
         shapes.append(padded(sky.grid).shape)
     grid = Grid(tuple(np.max([sky.shape, *shapes], axis=0)), sky.pixel)
-    pixels = segments[0].source.frame if segments else PixelFrame(sky.center)
-    times = np.nan_to_num(times, posinf=0.0, neginf=0.0)
-    ranges = {
-        "energy": frame.wide.band,
-        "time": (times.min(initial=0), times.max(initial=0)),
-        "phase": (0, 1),
-    }
     place = SkyPlacement(replace(sky, grid=grid), pixels, np.zeros((0, 2)), radius, ranges)
     points = [
         place.offset(point.ra, point.dec) + [guess(value) for value in point.position]

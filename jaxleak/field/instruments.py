@@ -10,7 +10,11 @@ from jaxleak.field.options import StretchLike
 from jaxleak.io.events.exposure import dither, mean_vignetting, pointing
 from jaxleak.io.events.segment import Segment
 from jaxleak.io.mission import warn
-from jaxleak.io.sky import Center, to_offsets
+from jaxleak.io.sky import Center, as_arcsec_pair, to_offsets
+from jaxleak.model.detector import (
+    DITHER,
+    built_in_vignetting,
+)
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import DISTANCES, DITHER_RMS, Instrument
 from jaxleak.model.params import LeakageParams
@@ -57,6 +61,19 @@ def segment_instrument(
         dither=dither(segment) * DITHER_RMS,
         vignetting=None if table is None else table(DISTANCES[:, None], energy),
         leakage=float(leakage and segment.effects.leakage),
+    )
+
+
+def pointed(
+    instrument: Instrument, pointing: tuple[float, float] | None, energy: np.ndarray
+) -> Instrument:
+    """`instrument` with the usual dither; and about a given `pointing`, with its vignetting."""
+    instrument = replace(instrument, energy=energy, dither=DITHER * DITHER_RMS)
+    if pointing is None:
+        return instrument
+    vignetting = built_in_vignetting()(np.hypot(DISTANCES, instrument.dither)[:, None], energy)
+    return replace(
+        instrument, pointing=np.array(as_arcsec_pair(pointing, "pointing")), vignetting=vignetting
     )
 
 

@@ -1,9 +1,9 @@
 """The components of a field: what a user describes, before it meets an observation."""
 
 import copy
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxleak.errors import InputError
 from jaxleak.infer.formula import COORDINATES, Formula, Normal, Parameter, Value, check_value
 from jaxleak.infer.laws import constant_polarization
+from jaxleak.infer.parts import SpectralPart, checked_parts, summed
 from jaxleak.infer.shapes import Even, Shape, Spot
 from jaxleak.infer.terms import Term
 from jaxleak.units import in_unit
@@ -50,7 +51,8 @@ class Component:
         counts: Its expected events among those selected in one segment.
         spectrum: Photons per keV against `energy`, in any normalization. It is folded through
             the effective area, and the RMF where there is one. With None the spectrum is
-            measured, from how the events of each energy spread over the field.
+            measured, from how the events of each energy spread over the field. A list of
+            `SpectralPart` makes it their sum, and they then have the polarization.
         light_curve: Brightness against `time`, `phase` or both, in any normalization.
         polarization: A function that returns (q, u). None is unpolarized.
     """
@@ -58,7 +60,7 @@ class Component:
     name: str
     _: KW_ONLY
     counts: Value = Parameter(lower=0.0, per_segment=True)
-    spectrum: Law = None
+    spectrum: Law | Sequence[SpectralPart] = None
     light_curve: Law = None
     polarization: Law = constant_polarization()
 
@@ -74,9 +76,21 @@ class Component:
         if type(self)._shape is Component._shape and not self._extended:
             self.brightness(0.0, 0.0)  # type: ignore[arg-type]
         allowed = COORDINATES if self._extended or self._point else _EVENT_COORDINATES
+        spectrum: Any = self.spectrum
+        if isinstance(spectrum, list | tuple):
+            spectrum = tuple(
+                replace(
+                    part,
+                    spectrum=self._formula("spectrum", part.spectrum, ("energy",)),
+                    polarization=self._formula("polarization", part.polarization, allowed),
+                )
+                for part in checked_parts(spectrum, self.name)
+            )
+        else:
+            spectrum = self._formula("spectrum", spectrum, ("energy",))
         self.__dict__.update(
             counts=counts,
-            spectrum=self._formula("spectrum", self.spectrum, ("energy",)),
+            spectrum=spectrum,
             light_curve=self._formula("light curve", self.light_curve, ("time", "phase")),
             polarization=self._formula("polarization", self.polarization, allowed),
         )
@@ -91,8 +105,29 @@ class Component:
             "from PointSource, ImageSource or a background"
         )
 
+    def _with_law(self, law: Formula | None) -> Self:
+        """This source with one `law` for its regions, and for those of its parts that have any."""
+        other, regions = copy.copy(self), getattr(self, "regions", {})
+        vars(other)["polarization"] = law
+        if regions:
+            vars(other)["regions"] = {name: (region, law) for name, (region, _) in regions.items()}
+        if isinstance(parts := self.spectrum, tuple):
+            changed = (replace(one, polarization=one.polarization and law) for one in parts)
+            vars(other)["spectrum"] = tuple(changed)
+        return other
+
+    def _terms(self, place: Placement) -> list[list[Term]]:
+        """This component as the likelihoods see it: for each of its sources, the spectral parts."""
+        if not isinstance(parts := self.spectrum, tuple):
+            return [[term] for term in self._sources(self._term(place))]
+        each = [self._sources(self._with_law(part.polarization)._term(place)) for part in parts]
+        return [summed(terms, parts) for terms in zip(*each, strict=True)]
+
+    def _sources(self, term: Term) -> list[Term]:
+        """`term` as the sources that each have their own counts and spectrum."""
+        return [term]
+
     def _term(self, place: Placement) -> Term:
-        """This component as the likelihoods see it in the field `place`."""
         regions: Mapping[str, Any] = getattr(self, "regions", {})
         laws: Any = (self.polarization, *(law for _, law in regions.values()))
         if (shape := None if self._extended else self._shape(place)) is None:
@@ -176,12 +211,15 @@ class ImageSource(Component):
             Each follows the law `polarization` with its own parameters, unless it is given as
             a pair (region, law). Where they overlap, the first has the pixel. What is left of
             the image keeps the component's name.
+        own_spectra: Whether each region has its own counts and spectrum too, as
+            ``NAME.REGION.counts`` and, for a `power_law`, ``NAME.REGION.index``.
     """
 
     name: str = "source"
     _: KW_ONLY
     intensity: Any
     regions: Mapping[str, Any] = field(default_factory=dict)
+    own_spectra: bool = False
 
     _extended: ClassVar[bool] = True
 
@@ -197,6 +235,21 @@ class ImageSource(Component):
             name: (region, self._formula(f"region {name}", own, COORDINATES))
             for name, (region, own) in parts.items()
         }
+
+    def _sources(self, term: Term) -> list[Term]:
+        if not self.own_spectra:
+            return [term]
+        shape: Any = term.shape
+        if isinstance(shape.intensity, Formula) or not isinstance(self.counts, Parameter):
+            raise InputError(
+                f"the regions of {self.name} can have their own spectra only in an image with free "
+                "counts: make each a component of its own"
+            )
+        terms = (
+            replace(term, names=(name,), polarizations=(law,), shape=shape.alone(part))
+            for part, (name, law) in enumerate(zip(term.names, term.polarizations, strict=True))
+        )
+        return [one for one in terms if one.shape.intensity.any()]  # type: ignore[attr-defined]
 
     def _intensity(self) -> Any:
         own = type(self).brightness is not Component.brightness

@@ -255,3 +255,18 @@ class Formula:
         parameters = dict(zip(static[2], values, strict=True))
         formula.__dict__.update(function=static[0], coordinates=static[1], parameters=parameters)
         return formula
+
+
+def map_parameters(function: Callable[[str, Parameter], Any], tree: Any) -> Any:
+    """`tree` with ``function(keyword, parameter)`` in place of each `Parameter`."""
+
+    def one(keyword: str, value: Any) -> Any:
+        return function(keyword, value) if isinstance(value, Parameter) else value
+
+    def visit(path: tuple[Any, ...], leaf: Any) -> Any:
+        if not isinstance(leaf, Formula):
+            return one(getattr(path[-1], "name", ""), leaf)
+        values = [one(*item) for item in leaf.parameters.items()]
+        return Formula.tree_unflatten(leaf.tree_flatten()[1], values)
+
+    return jax.tree.map_with_path(visit, tree, is_leaf=lambda leaf: isinstance(leaf, Formula))

@@ -17,12 +17,31 @@ _INCLINATION = Parameter(None, 0.0, math.pi)
 # An obliquity of π − θ is θ half a turn later.
 _OBLIQUITY = Parameter(None, 0.0, math.pi / 2)
 _ANGLE = Parameter(None, -math.pi / 2, math.pi / 2, periodic=True)
+_RATE = Parameter(None, -1000.0, 1000.0)
+_TEMPERATURE = Parameter(1.0, 0.05, 30.0)
 _PHASE = Parameter(None, 0.0, 1.0, periodic=True)
 
 
 def power_law(index: Value = _INDEX) -> Formula:
     """The photon spectrum ``E^(−index)``."""
     return Formula(_power_law, index=index)
+
+
+def black_body(kt: Value = _TEMPERATURE) -> Formula:
+    """The photon spectrum ``E² / (exp(E/kt) − 1)``, with the temperature `kt` in keV."""
+    return Formula(_black_body, kt=in_unit(kt, "keV"))
+
+
+def table_law(energies: np.ndarray, photons: np.ndarray) -> Formula:
+    """A spectrum that is given on the responses' bins, and keeps its end values beyond them."""
+    return Formula(_table, energies=energies, photons=photons)
+
+
+def covered_energies(law: Formula | None) -> tuple[float, float]:
+    """The lowest and the highest energy at which a spectrum is known."""
+    if law is None or law.function is not _table:
+        return 0.0, math.inf
+    return float(law.parameters["energies"][0]), float(law.parameters["energies"][-1])
 
 
 def constant_polarization(q: Value = _STOKES, u: Value = _STOKES) -> Formula:
@@ -40,6 +59,18 @@ def linear_polarization(
 ) -> Formula:
     """``q + q_slope · (E − pivot)``, and u likewise. E and `pivot` are in keV."""
     return Formula(_linear, q=q, u=u, q_slope=q_slope, u_slope=u_slope, pivot=pivot)
+
+
+def rotating_polarization(
+    q: Value = _STOKES, u: Value = _STOKES, *, rate: Value = _RATE
+) -> Formula:
+    """A constant degree, and an angle that turns steadily (Di Gesu et al. 2023).
+
+    Args:
+        q: At the fit's `epoch`, like `u`.
+        rate: In degrees a day, from north through east. By default ±1,000 is searched.
+    """
+    return Formula(_rotating, q=q, u=u, rate=in_unit(rate, "deg / d"))
 
 
 def rotating_vector(
@@ -84,18 +115,42 @@ def is_aligned(law: Formula | None) -> bool:
     return law is not None and law.function is _aligned
 
 
+def are_nested(simple: Formula | None, law: Formula | None) -> bool:
+    """Whether `law` holds `simple`, and is linear in its parameters, as Wilks's theorem needs."""
+    chain = [None, _aligned] if is_aligned(law) else [None, _constant, _linear]
+    pair = [one and one.function for one in (simple, law)]
+    return all(one in chain for one in pair) and chain.index(pair[0]) <= chain.index(pair[1])
+
+
 def uses_position(law: Formula | None) -> bool:
     return bool({"x", "y"} & set(getattr(law, "coordinates", ())))
 
 
-def angle_keywords(law: Formula | None) -> tuple[str, ...]:
-    """Those parameters of a built-in law that are angles."""
-    turns = law is not None and law.function is _rotating_vector
-    return ("inclination", "obliquity", "angle") if turns else ()
+def units_of(law: Formula | None) -> dict[str, str]:
+    """The units of a built-in law's parameters, if they have any. ``rad`` marks an angle."""
+    units: dict[object, dict[str, str]] = {
+        _rotating_vector: dict.fromkeys(("inclination", "obliquity", "angle"), "rad"),
+        _rotating: {"rate": "deg/d"},
+    }
+    return next((own for function, own in units.items() if law and law.function is function), {})
 
 
 def _power_law(energy: Array, index: Array) -> Array:
     return jnp.exp(-index * jnp.log(energy / 3))
+
+
+def _black_body(energy: Array, kt: Array) -> Array:
+    # Written about 2 keV, so that a cool one stays within the range of float32.
+    return energy**2 * jnp.exp((2 - energy) / kt) / -jnp.expm1(-energy / kt)
+
+
+def _table(energy: Array, energies: Array, photons: Array) -> Array:
+    return jnp.interp(energy, energies, photons)
+
+
+def _rotating(time: Array, q: Array, u: Array, rate: Array) -> tuple[Array, Array]:
+    cos, sin = lax.optimization_barrier(_circle(time * (2 * jnp.radians(rate) / 86400)))
+    return q * cos - u * sin, q * sin + u * cos
 
 
 def _constant(q: Array, u: Array) -> tuple[Array, Array]:

@@ -7,12 +7,11 @@ from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxleak.errors import InputError
-from jaxleak.infer.formula import Formula, Numbers, Packing, Parameter, Value
+from jaxleak.infer.formula import Numbers, Packing, Parameter, Value, map_parameters
 from jaxleak.infer.terms import Model, Slot, Term, bind
 
 
@@ -195,11 +194,4 @@ class _Slots:
 
     def _within(self, prefix: str, tree: Any) -> Any:
         """`tree` with a slot for each `Parameter`, which is named after its keyword."""
-
-        def visit(path: tuple[Any, ...], leaf: Any) -> Any:
-            if isinstance(leaf, Formula):
-                values = [self.add(f"{prefix}.{k}", v) for k, v in leaf.parameters.items()]
-                return Formula.tree_unflatten(leaf.tree_flatten()[1], values)
-            return self.add(f"{prefix}.{path[-1].name}", leaf) if type(leaf) is Parameter else leaf
-
-        return jax.tree.map_with_path(visit, tree, is_leaf=lambda leaf: isinstance(leaf, Formula))
+        return map_parameters(lambda key, value: self.add(f"{prefix}.{key}", value), tree)

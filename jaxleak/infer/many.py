@@ -19,12 +19,21 @@ from jaxtyping import Array, Bool, Float
 from jaxleak.errors import InputError
 from jaxleak.infer.curvature import along
 from jaxleak.infer.devices import collect, to_host
-from jaxleak.infer.fitted import DENSE, Ranges, Vector, named_values, split_parameters
+from jaxleak.infer.fitted import DENSE, Matrix, Ranges, Vector, named_values, split_parameters
 from jaxleak.infer.formula import Packing, Parameter, Value
 from jaxleak.infer.maximize import covariance_at, domain_of
-from jaxleak.infer.maximum import OfVector, trial_points
+from jaxleak.infer.maximum import OfVector
 from jaxleak.infer.newton import Domain, TrustRegion, Visit, newton
 from jaxleak.infer.priors import JointPrior
+from jaxleak.infer.search import (
+    TRIALS,
+    Scan,
+    leading,
+    profiled,
+    scanned,
+    search_domain,
+    searched_groups,
+)
 from jaxleak.progress import stage
 
 _STEPS, _STARTS = 100, 3
@@ -64,10 +73,28 @@ class ManyFits:
 
 
 class SetLikelihood(NamedTuple):
-    """A log-likelihood of (vector, data set, args); and its value, gradient and Hessian."""
+    """The value, gradient and Hessian of a log-likelihood, as a function of (vector, set, args).
 
-    function: Callable[[Array, Any, Any], Array]
+    A search uses `quadratic` in its place, if there is one. That gives those of a quadratic which
+    is near the likelihood in all but the searched numbers.
+    """
+
     derivatives: Callable[[Array, Any, Any], tuple[Array, Array, Array]]
+    quadratic: Callable[[Array, Any, Any], tuple[Array, Array, Array]] | None = None
+
+    def scan(self, parameters: Mapping[str, Parameter], one_set: Any, args: Any) -> Scan:
+        """The scan of one data set."""
+        prior, domain = JointPrior.of(parameters), search_domain(Ranges.of(parameters))
+        inputs = jax.device_put(jax.tree.map(_local, (domain, one_set, args)))
+
+        def profile(points: Matrix) -> tuple[Vector, Matrix]:
+            batches = np.split(points, len(points) // TRIALS)
+            heights, places = zip(
+                *(_profile(self, prior, b, *inputs) for b in batches), strict=True
+            )
+            return np.concatenate(heights, dtype=float), np.concatenate(places, dtype=float)
+
+        return Scan(profile, 2**16) if self.quadratic else Scan(profile)
 
 
 def fit_many(
@@ -121,15 +148,14 @@ def seeded(draw: Callable[[np.random.Generator], Any], seed: int, index: int) ->
 
 @lru_cache(maxsize=16)
 def _objective(whole: OfVector) -> SetLikelihood:
-    def function(theta: Array, own: Any, shared: Any) -> Array:
-        return whole(theta, (shared[0], (own, *shared[1])))
+    def function(theta: Array, inputs: Any) -> Array:
+        own, (fixed, args) = inputs
+        return whole(theta, (fixed, (own, *args)))
 
     def derivatives(theta: Array, *inputs: Any) -> tuple[Array, Array, Array]:
-        return along(
-            lambda at, both: function(at, *both), theta, jnp.eye(len(theta)), len(theta), inputs
-        )
+        return along(function, theta, jnp.eye(len(theta)), len(theta), inputs)
 
-    return SetLikelihood(function, derivatives)
+    return SetLikelihood(derivatives)
 
 
 def fit_each(
@@ -139,17 +165,23 @@ def fit_each(
     one_set: Callable[[int], Any],
     count: int | None,
     args: Any,
+    groups: Sequence[Sequence[int]] | None = None,
 ) -> ManyFits:
-    """Fit ``one_set(n)`` for each n below `count`, from `start` or from the best of a search."""
+    """Fit ``one_set(n)`` for each n below `count`, from `start` or from the best of a search.
+
+    All sets get the trial points that the first one needs. `groups` is as for `search_starts`.
+    """
     if not (isinstance(count, int | np.integer) and count > 0):
         raise InputError(f"cannot fit {count!r:.40} data sets: give a positive number of trials")
     if len(start) > DENSE:
         raise InputError(f"many fits at once free at most {DENSE} numbers: use fit_likelihood")
     ranges, mesh = Ranges.of(parameters), Mesh(np.array(jax.local_devices()), ("fits",))
-    searched = np.flatnonzero(ranges.searched).tolist()
-    points = trial_points(parameters, start, searched) if searched else start[None]
+    searched, grids = tuple(searched_groups(parameters, groups)), []
+    for group in searched:
+        scan = objective.scan(parameters, one_set(0), args)
+        grids.append(scanned(scan, parameters, start, group)[1][:, group])
     domain, prior = domain_of(ranges), JointPrior.of(parameters)
-    shared = jax.tree.map(_local, (start, points, domain, args))
+    shared = jax.tree.map(_local, (start, grids, domain, search_domain(ranges), args))
     shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
 
     each = -(-count // jax.process_count())
@@ -163,7 +195,7 @@ def fit_each(
             sets = [first if n == own[0] else one_set(int(n)) for n in batch]
             stacked = _stack([first, *sets, *sets[-1:] * (size - len(sets))])
             stacked = jax.device_put(stacked, NamedSharding(mesh, PartitionSpec("fits")))
-            parts.append(jax.device_get(_fit_batch(objective, prior, stacked, *shared)))
+            parts.append(jax.device_get(_fit_batch(objective, prior, searched, stacked, *shared)))
             bar.update(len(batch))
 
     def joined(*leaves: np.ndarray) -> np.ndarray:
@@ -194,14 +226,40 @@ def _stack(sets: Sequence[Any]) -> Any:
         ) from None
 
 
+def _with_prior(terms: Sequence[Array], prior: JointPrior, theta: Array) -> list[Array]:
+    """The value, gradient and Hessian `terms`, with those of the prior added."""
+    priors = along(prior, theta, jnp.eye(len(theta)), len(theta), None)
+    return [a + b for a, b in zip(terms, priors, strict=True)]
+
+
 @partial(jax.jit, static_argnums=(0, 1))
+def _profile(
+    objective: SetLikelihood, prior: JointPrior, points: Array, domain: Domain, own: Any, args: Any
+) -> tuple[Array, Array]:
+    """`profiled`, at each of the points."""
+
+    def derivatives(theta: Array) -> list[Array]:
+        terms = (objective.quadratic or objective.derivatives)(theta, own, args)
+        return _with_prior(terms, prior, theta)
+
+    def value(theta: Array) -> Array:
+        return objective.derivatives(theta, own, args)[0] + prior(theta)
+
+    check = None if objective.quadratic else value
+    with jax.default_matmul_precision("highest"):
+        return lax.map(lambda theta: profiled(derivatives, theta, domain, check), points)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _fit_batch(
     objective: SetLikelihood,
     prior: JointPrior,
+    groups: tuple[tuple[int, ...], ...],
     sets: Any,
     start: Array,
-    points: Array,
+    grids: list[Array],
     domain: Domain,
+    beside_search: Domain,
     args: Any,
 ) -> tuple[TrustRegion, Array, Array]:
     """For each set: the end of its fit, and the log-likelihood there and at `start`."""
@@ -211,8 +269,7 @@ def _fit_batch(
         def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             state, first, theta, count = carry
             terms = objective.derivatives(theta, own, args)
-            priors = along(prior, theta, jnp.eye(len(theta)), len(theta), None)
-            loss, gradient, curvature = (-a - b for a, b in zip(terms, priors, strict=True))
+            loss, gradient, curvature = (-term for term in _with_prior(terms, prior, theta))
             with jax.default_matmul_precision("highest"):
                 step, state = rule.update(gradient, state, theta, value=loss, curvature=curvature)
             theta = jnp.clip(theta + step, domain.lower, domain.upper)
@@ -225,15 +282,19 @@ def _fit_batch(
         return lax.while_loop(running, advance, (rule.init(theta), 0 * theta[0], theta, 0))[:2]
 
     def fit(own: Any) -> tuple[TrustRegion, Array, Array]:
-        if len(points) == 1:
+        if not groups:
             end, first = climb(own, start)
         else:
-            places = jnp.vstack([start, points])
-            values = lax.map(lambda at: objective.function(at, own, args), places)
-            heights = jnp.nan_to_num(values[1:] + jax.vmap(prior)(points), nan=-jnp.inf)
-            ends, _ = lax.map(partial(climb, own), points[lax.top_k(heights, _STARTS)[1]])
+            best, starts = start, []
+            for group, grid in zip(groups, grids, strict=True):
+                points = jnp.tile(best, (len(grid), 1)).at[:, np.array(group)].set(grid)
+                heights, places = _profile(objective, prior, points, beside_search, own, args)
+                starts.append(places[leading(heights, len(group) == 1)[0][:_STARTS]])
+                best = starts[-1][0]
+            ends, _ = lax.map(partial(climb, own), jnp.concatenate(starts))
             winner = jnp.argmin(ends.best.loss - 0.1 * ends.converged)
-            end, first = jax.tree.map(lambda leaf: leaf[winner], ends), values[0]
+            end = jax.tree.map(lambda leaf: leaf[winner], ends)
+            first = (objective.quadratic or objective.derivatives)(start, own, args)[0]
         return end, -end.best.loss - prior(end.best.theta), first
 
     return jax.vmap(fit)(sets)

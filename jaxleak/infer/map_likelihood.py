@@ -86,7 +86,7 @@ def term_maps(
         maps *= jnp.moveaxis(at_distance(table, distance), -1, 0)
     maps *= instrument.exposure
     each = divide(1.0, jnp.sum(maps.sum((0, 2, 3)), where=rows == 0))
-    return maps * (term.counts * each), spectrum / drawing.throughput * each
+    return maps * (term.expected * each), spectrum / drawing.throughput * each
 
 
 @partial(jax.jit, static_argnames="packing")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
-from scipy.special import kl_div, ndtri_exp
+from scipy.special import chdtrc, gammaln, kl_div, ndtri_exp
 
 from jaxleak.infer.noise import divide, kislat_chi2
 
@@ -21,7 +21,20 @@ def ratio(top: np.ndarray, bottom: np.ndarray, empty: float = 0.0) -> np.ndarray
 
 def significance(sums: Float[np.ndarray, "2 ny nx"], variance: Map) -> Map:
     """How far (Q, U) is from zero, as the two-sided Gaussian σ of the same probability."""
-    return np.abs(ndtri_exp(-ratio((sums**2).sum(0), variance) / 2 - np.log(2)))
+    return in_sigma(-ratio((sums**2).sum(0), variance) / 2)
+
+
+def in_sigma(log_p: ArrayLike) -> np.ndarray:
+    """The two-sided Gaussian σ that is exceeded with the probability ``exp(log_p)``."""
+    return np.abs(ndtri_exp(log_p - np.log(2)))
+
+
+def log_chi2_tail(chi2: float, dof: int) -> float:
+    """The log of the chance that a χ² of `dof` degrees of freedom is higher, however small."""
+    if (chance := chdtrc(dof, max(chi2, 0.0))) > 1e-300:
+        return float(np.log(chance))
+    a, x = dof / 2, chi2 / 2  # the first convergent of the incomplete gamma function's fraction
+    return float(a * np.log(x) - x - gammaln(a) - np.log(x + 1 - a))
 
 
 def deviance(counts: ArrayLike, expected: ArrayLike) -> np.ndarray:

@@ -1,9 +1,7 @@
 """The highest maximum of any log-likelihood that is written in JAX."""
 
-import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,23 +11,21 @@ import optax
 from jaxtyping import Array
 
 from jaxleak.errors import InputError
-from jaxleak.infer.curvature import Differentiated, Function
+from jaxleak.infer.curvature import Differentiated
 from jaxleak.infer.dataset import check_distinct
 from jaxleak.infer.fitted import (
     LikelihoodFit,
-    Matrix,
     Ranges,
     Vector,
     is_large,
     names_where,
     split_parameters,
 )
-from jaxleak.infer.formula import Packing, Parameter, Value
+from jaxleak.infer.formula import Packing, Value
 from jaxleak.infer.maximize import Objective, maximize
 from jaxleak.infer.newton import epsilon
 from jaxleak.infer.priors import JointPrior
-
-_TRIALS, _STARTS = 64, 4
+from jaxleak.infer.search import scan_of, search_starts
 
 
 @dataclass(frozen=True)
@@ -84,7 +80,8 @@ def fit_likelihood(
         objective = Objective(derivatives, inputs, resolution=epsilon() / 100 + 1e-14)
         return maximize(objective, free, start, optimizer=optimizer)
 
-    return highest(maxima(climb, search_starts(function, inputs, free)))
+    scan = scan_of(Objective(Differentiated(function, inputs).with_hessian), free)
+    return highest(maxima(climb, search_starts(scan, free)))
 
 
 def highest(fits: Sequence[LikelihoodFit]) -> LikelihoodFit:
@@ -103,59 +100,3 @@ def maxima(
         if sum(fit.converged and fit.hessian_ok and fit.log_posterior > top for fit in fits) > 1:
             break
     return fits
-
-
-def trial_points(parameters: Mapping[str, Parameter], start: Vector, group: list[int]) -> Matrix:
-    """Copies of `start`, with the places `group` spread evenly over their ranges."""
-    ranges, count = Ranges.of(parameters), _TRIALS * min(len(group), 4)
-    shares = _halton(count, len(group))
-    trials = np.tile(start, (count, 1))
-    trials[:, group] = ranges.start[group] + ranges.width[group] * (shares - 0.5)
-    return trials
-
-
-def _halton(count: int, dimensions: int) -> Matrix:
-    """Halton's points in the unit cube, from the second on. SciPy's take a second to import."""
-    primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
-    bases, digit = np.fromiter(primes, float, dimensions), np.arange(count.bit_length())
-    powers = bases[:, None] ** digit
-    digits = np.arange(1, count + 1)[:, None, None] // powers % bases[:, None]
-    return np.sum(digits / powers, -1) / bases
-
-
-def search_starts(
-    function: Function,
-    args: Any,
-    parameters: Mapping[str, Parameter],
-    groups: Sequence[Sequence[int]] | None = None,
-) -> list[Vector]:
-    """The given start, or the best few of many points spread over the ranges to be searched.
-
-    `groups` are the places of parameters that must be searched together; by default, all.
-    """
-    best, *_, searched = Ranges.of(parameters)
-    sets = [own for g in groups or [range(len(best))] if (own := [i for i in g if searched[i]])]
-    if not sets:
-        return [best]
-    leaders, prior = (
-        {},
-        JointPrior.of(
-            {n: p if p.searched else replace(p, prior=None) for n, p in parameters.items()}
-        ),
-    )
-    # One group at a time, or the one that matters most would decide for all.
-    for group in sets * min(len(sets), 2):
-        trials = trial_points(parameters, best, group)
-        batches = np.split(trials, len(trials) // _TRIALS)
-        values = np.concatenate([_values(function, prior, batch, args) for batch in batches])
-        order = np.argsort(-np.nan_to_num(values, nan=-np.inf))
-        best, leaders[group[0]] = trials[order[0]], trials[order[:_STARTS]][:, group]
-    starts = np.tile(best, (_STARTS, 1))
-    for group in sets:
-        starts[:, group] = leaders[group[0]]
-    return list(starts)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _values(function: Function, prior: JointPrior, trials: Array, args: Any) -> Array:
-    return jax.lax.map(lambda theta: function(theta, args) + prior(theta), trials)

@@ -95,7 +95,7 @@ def newton(
     """
 
     def init(theta: Any) -> TrustRegion:
-        xp = _module(theta)
+        xp = array_module(theta)
         far, no = xp.asarray(xp.inf, theta.dtype), xp.asarray(False)
         blank = Visit(theta, far, 0 * theta, 0 * (theta if axes else xp.outer(theta, theta)))
         return TrustRegion(blank, far, no, far, no)
@@ -103,7 +103,7 @@ def newton(
     def update(
         gradient: Any, state: TrustRegion, theta: Any, *, value: Any, curvature: Any, **_: Any
     ) -> tuple[Any, TrustRegion]:
-        xp, trial = _module(theta), Visit(theta, value, gradient, curvature)
+        xp, trial = array_module(theta), Visit(theta, value, gradient, curvature)
         finite = xp.isfinite(value + gradient.sum() + curvature.sum())
         before, after = (at.gradient @ (theta - state.best.theta) for at in (state.best, trial))
         better = finite & _falls(state.best.loss, value, before, after)
@@ -151,12 +151,12 @@ def epsilon() -> float:
 def units(diagonal: Any, width: Any) -> Any:
     """Each number's standard deviation if the others are held, but at most its range's `width`."""
     weight = abs(diagonal) + width**-2.0
-    return _module(weight).where(weight > 0, weight, 1.0) ** -0.5
+    return array_module(weight).where(weight > 0, weight, 1.0) ** -0.5
 
 
 def spectrum(curvature: Any, width: Any, free: Any) -> tuple[Any, Any]:
     """The eigenvalues of `curvature` in its `units`, and their directions among the `free`."""
-    xp, unit = _module(curvature), free * units(curvature.diagonal(), width)
+    xp, unit = array_module(curvature), free * units(curvature.diagonal(), width)
     # NumPy's routine wakes OpenBLAS's threads, which then spin for far longer than it takes.
     eigh = jnp.linalg.eigh if xp is jnp else scipy.linalg.eigh
     values, vectors = eigh(curvature * unit * unit[:, None] + xp.diag(1.0 - free))
@@ -165,7 +165,7 @@ def spectrum(curvature: Any, width: Any, free: Any) -> tuple[Any, Any]:
 
 def whiten(at: Visit, domain: Domain) -> tuple[Any, Any]:
     """The eigenvalues, and columns that move the free numbers by one standard deviation."""
-    xp = _module(at.theta)
+    xp = array_module(at.theta)
     values, vectors = spectrum(at.curvature, domain.width, domain.free(at.theta, at.gradient))
     ranges = xp.sum((vectors / domain.width[:, None]) ** 2, axis=0)
     return values, vectors / xp.sqrt(xp.maximum(abs(values) + ranges, domain.resolution))
@@ -176,7 +176,7 @@ def _is_minimum(at: Visit, basis: Any, pull: Any) -> Any:
 
     The numbers themselves are rounded, which no step can mend.
     """
-    xp, rounding = _module(pull), 2 * epsilon() * abs(at.theta)
+    xp, rounding = array_module(pull), 2 * epsilon() * abs(at.theta)
     norm = xp.linalg.norm
     whole = norm(pull) < TOLERANCE + norm(rounding * xp.sqrt(at.diagonal))
     return whole & xp.all(abs(basis @ pull) <= TOLERANCE * norm(basis, axis=1) + rounding)
@@ -184,14 +184,14 @@ def _is_minimum(at: Visit, basis: Any, pull: Any) -> Any:
 
 def _falls(old: Any, new: Any, before: Any, after: Any) -> Any:
     """Whether a step lowered the loss, given the derivatives along it at its two ends."""
-    xp, hidden = _module(before), _HIDDEN + 4 * epsilon() * abs(new)
+    xp, hidden = array_module(before), _HIDDEN + 4 * epsilon() * abs(new)
     close = (abs(before) < hidden) & (abs(after) < hidden) & (abs(new - old) < hidden)
     return xp.where(close, before + after <= 0, new < old)
 
 
 def _step_within(box: Any, theta: Any, basis: Any, pull: Any) -> Any:
     """Where Newton's step leads, if each number that meets a wall stops and the others go on."""
-    xp = _module(theta)
+    xp = array_module(theta)
 
     def to_next_wall(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         place, basis, pull = state
@@ -216,8 +216,9 @@ def _step_within(box: Any, theta: Any, basis: Any, pull: Any) -> Any:
 
 
 def _choose(condition: Any, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: _module(condition).where(condition, a, b), one, other)
+    return jax.tree.map(lambda a, b: array_module(condition).where(condition, a, b), one, other)
 
 
-def _module(array: Any) -> Any:
+def array_module(array: Any) -> Any:
+    """``jax.numpy`` for an array of JAX's, and else ``numpy``."""
     return jnp if isinstance(array, jax.Array) else np

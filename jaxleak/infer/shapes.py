@@ -5,7 +5,7 @@ may depend on energy, time and phase. Both likelihoods read a shape through thes
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -54,6 +54,10 @@ class Shape:
         """The (I, Q, U) that each layer carries at these coordinates."""
         return [_stokes(law, at) for law in laws]
 
+    def nodes(self, part: int, law: Formula | None) -> Float[np.ndarray, "2 nodes"] | None:
+        """The places (west, north) at which `stokes` evaluates one law. None if it is drawn."""
+        return np.zeros((2, 1))
+
     def draw(
         self, laws: Laws, instrument: Instrument, bands: Array, canvas: Canvas, optics: Any
     ) -> Drawn:
@@ -98,6 +102,10 @@ class Spot(Shape):
     def stokes(self, laws: Laws, at: Coordinates) -> list[Stokes]:
         place = {"x": self.origin[0] + self.west, "y": self.origin[1] + self.north}  # type: ignore[index]
         return [_stokes(law, {**at, **place}) for law in laws]
+
+    def nodes(self, part: int, law: Formula | None) -> Float[np.ndarray, "2 1"]:
+        moved = [one if np.isscalar(one) else 0.0 for one in (self.west, self.north)]
+        return np.add(self.origin, moved)[:, None]
 
     def draw(
         self, laws: Laws, instrument: Instrument, bands: Array, canvas: Canvas, optics: Any
@@ -157,6 +165,19 @@ class Extended(Shape):
                 layers.append(_stokes(law, at))
         added = {(0.0, 1.0, 0.0): self.q_map, (0.0, 0.0, 1.0): self.u_map}
         return layers + [stokes for stokes, own in added.items() if own is not None]
+
+    def nodes(self, part: int, law: Formula | None) -> Float[np.ndarray, "2 nodes"] | None:
+        if (nodes := self.parts[part].nodes) is not None:
+            return np.asarray(nodes)
+        return None if uses_position(law) else super().nodes(part, law)
+
+    def alone(self, part: int) -> "Extended":
+        """One part of an image, as a source of unit flux."""
+        intensity, own = (
+            self.intensity * self.parts[part].share,
+            self.parts[part]._replace(share=1.0),
+        )
+        return replace(self, intensity=intensity / (intensity.sum() or 1.0), parts=(own,))
 
     @jax.jit
     def images(self, laws: Laws) -> tuple[Float[Array, "sy sx"], Float[Array, "layers sy sx"]]:

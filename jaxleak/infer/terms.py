@@ -36,8 +36,6 @@ class Slot:
 
     index: int
     shape: tuple[int, ...] = ()
-    held: bool = False
-    """Whether the fit at hand leaves it as it is."""
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +48,7 @@ class Term:
         polarizations: The law of each part of `shape`.
         counts: Its expected events among those of one segment.
         hardness: Changes a spectrum that has no formula: see `hardened`.
+        share: For a spectral part, its share of `counts`, which are those of all the parts.
     """
 
     names: tuple[str, ...] = field(metadata=STATIC)
@@ -59,10 +58,16 @@ class Term:
     shape: Shape
     counts: Any
     hardness: Any = None
+    share: Formula | None = None
 
     @property
     def name(self) -> str:
         return self.names[0]
+
+    @property
+    def expected(self) -> Any:
+        """Its own expected events, once numbers stand in the slots."""
+        return self.counts if self.share is None else self.counts * self.share()
 
     def brightness(self, at: Coordinates) -> ArrayLike:
         """Its light curve at these times and phases."""
@@ -158,7 +163,7 @@ def found_in(tree: object, kind: type[T]) -> list[T]:
 
 def slots_in(tree: object) -> list[int]:
     """The places, in a segment's vector, of the free parameters in a part of the model."""
-    slots = [slot for slot in found_in(tree, Slot) if not slot.held]
+    slots = found_in(tree, Slot)
     return sorted({s.index + n for s in slots for n in range(math.prod(s.shape))})
 
 

@@ -18,6 +18,9 @@ from jaxleak.photons.draw import Photons, draw_angles, draw_index
 
 FIELD = 390.0
 """Half side in arcsec of the square that a background fills, if the detector has no edge."""
+BACKGROUND_RATE = 1.15e-3
+"""That of flight, in counts/s/arcmin² in one detector, from 2 to 8 keV."""
+_BACKGROUND_INDEX = 1.92  # of its counts: 44, 22, 22 and 12% lie between 2, 3, 4, 6 and 8 keV
 _ORBIT, _SHADOW = 5790.0, 2100.0  # seconds
 _RIM_DEPTH = 60.0  # arcsec, in which the spurious modulation falls by e
 _BATCH = 1 << 14
@@ -58,6 +61,12 @@ class EventSpectrum:
         """True and measured energies of `n` photons."""
         index = draw_index(self.rate, n, rng)
         return self.true[index], self.measured[index]
+
+
+def background_shares(band: tuple[float, float]) -> np.ndarray:
+    """The background of flight in each channel of `band`, for one count from 2 to 8 keV."""
+    shares = np.maximum(channel_energies(band), 1.0) ** -_BACKGROUND_INDEX
+    return shares / np.sum(channel_energies((2.0, 8.0)) ** -_BACKGROUND_INDEX)
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ def normalize(
     share = 0.0 if term.shape.resolved else segment.area * layers[0][0]
     for harmonics, (i, q, u) in zip(inside, layers, strict=False):
         share += i * harmonics[0] + (q * harmonics[1] + u * harmonics[2]) * (mu / 2)
-    amplitude = term.counts * segment.scale * jnp.sum(spectrum * share) ** -1
+    amplitude = term.expected * segment.scale * jnp.sum(spectrum * share) ** -1
     return Rate(amplitude, spectrum, mu, energy)
 
 
@@ -112,7 +112,7 @@ def total_density(densities: Sequence[Array]) -> Array:
 
 def deficit(model: Model, events: Array) -> Array:
     """Each of a segment's events' share of ``events − Σ_c n_c``, which is near zero."""
-    return (events - sum(term.counts for term in model.terms)) * (1 / events)
+    return (events - sum(term.expected for term in model.terms)) * (1 / events)
 
 
 def _take(table: Array, block: Block) -> Array:

@@ -110,14 +110,6 @@ def term_density(
     return density(c, term, rate, [series_value(f, step) for f in series[c]], block)
 
 
-def term_densities(
-    model: Model, problem: Problem, expansion: Expansion, s: Array, block: Block, series: Series
-) -> list[Array]:
-    """`term_density` of every term."""
-    terms = range(len(model.terms))
-    return [term_density(c, model, problem, expansion, s, block, series) for c in terms]
-
-
 @jax.jit
 def block_derivatives(
     theta: Theta, problem: Problem, expansion: Expansion, exact: ArrayLike
@@ -170,14 +162,3 @@ def block_derivatives(
         )
 
     return over_blocks(work, problem, expansion.density)
-
-
-def expanded_likelihood(theta: Theta, problem: Problem, expansion: Expansion) -> Float[Array, ""]:
-    """The centred log-likelihood."""
-
-    def value(s: Array, block: Block, series: Series) -> Array:
-        model = bind(problem.model, row(theta, s))
-        total = total_density(term_densities(model, problem, expansion, s, block, series))
-        return _dot(jnp.log(total) + deficit(model, row(problem.segments.events, s)), block.live)
-
-    return over_blocks(value, problem, expansion.density).sum()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,9 +15,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxleak.infer.components import Component
+    from jaxleak.infer.parts import SpectralPart
     from jaxleak.jobs.fit.result import EventFit
 
 HELP = "fit the polarization to the events; by default of a point source on a background"
+
+_LAWS = ("unpolarized", "constant", "linear", "rotating", "rvm")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,12 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--intensity", metavar="IMAGE", help="a sharp image of an extended source")
     options.add_arf(group)
-    group.add_argument(
-        "--source-region",
-        action="append",
-        metavar="FILE",
-        help="a part of the image that has its own q and u; may be repeated",
-    )
+    options.add_source_regions(group)
     options.add_pair(
         group,
         "--point-source",
@@ -50,9 +49,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--polarization",
-        choices=("constant", "linear", "rvm"),
+        choices=_LAWS[1:],
         default="constant",
-        help="of the sources: constant, linear in energy, or a rotating vector (constant)",
+        help="of the sources: constant, linear in energy, rotating steadily in time, or the "
+        "rotating vector of a pulsar (constant)",
+    )
+    group.add_argument(
+        "--compare",
+        nargs="+",
+        action="extend",
+        choices=_LAWS,
+        metavar="LAW",
+        help=f"fit these laws too, with evidences and p-values: {', '.join(_LAWS)}",
     )
     group.add_argument(
         "--align",
@@ -65,11 +73,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=parsing.number,
         default=0.0,
         metavar="SHARE",
-        help="of an aligned image's flux, such as its thermal part; q and u are of the rest (0)",
+        help="of an aligned image's photons, the same at all energies; q and u are of the rest (0)",
     )
     group.add_argument(
         "--fit-index", action="store_true", help="fit power laws too, through the RMF"
     )
+    group.add_argument(
+        "--own-spectra",
+        action="store_true",
+        help="give each --source-region its own counts and spectrum",
+    )
+    for flag, text in (
+        ("--parts", "each with its own q and u"),
+        ("--unpolarized-parts", "with no polarization"),
+    ):
+        group.add_argument(
+            flag,
+            nargs="+",
+            action="extend",
+            metavar="SPECTRUM",
+            help=f"parts of the first source's spectrum, {text}: power-law, black-body, or a table "
+            "of keV and photons per keV",
+        )
     backgrounds = group.add_mutually_exclusive_group()
     backgrounds.add_argument(
         "--background",
@@ -98,8 +123,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    if args.source_region and not args.intensity:
-        raise InputError("--source-region cuts an image: give it with --intensity")
+    regions = options.source_regions(args)
+    if args.own_spectra and not args.source_region:
+        raise InputError("--own-spectra are those of regions: give --source-region")
     if args.align and args.polarization != "constant":
         raise InputError("--align fits one q and u along the pattern: leave out --polarization")
     if args.unpolarized_share and not args.align:
@@ -111,24 +137,40 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     observation = options.observation(args)
     chosen = options.given(args, "center", "radius", "band", "blur", "point_radius")
     settings = EventOptions(**chosen, **options.model_options(args), complete=True)
-    fit = fit_components(observation, _sources(args) + _backgrounds(args), settings, args.scale_err)
+    components, name = _sources(args, regions) + _backgrounds(args), args.polarization
+    name, others = "aligned" if args.align else name, args.compare or ()
+    fit = fit_components(observation, components, settings, args.scale_err, name, others)
     return output.deliver(fit, args, partial(_plot, args.polarization))
 
 
-def _sources(args: argparse.Namespace) -> list[Component]:
+def _sources(args: argparse.Namespace, regions: dict[str, str]) -> list[Component]:
     from jaxleak.field.components import aligned_polarization
     from jaxleak.infer.laws import power_law
     from jaxleak.jobs.fit.defaults import default_sources
 
-    files, law = args.source_region or (), args.polarization
-    regions = {Path(file).stem: file for file in files}
-    if len(regions) < len(files):
-        raise InputError("two region files have the same name: rename one")
+    law = args.polarization
     if args.align:
         law = aligned_polarization(args.align, unpolarized=args.unpolarized_share)
     image = options.intensity_options(args).get("intensity")
     spectrum = power_law() if args.fit_index else None
-    return default_sources(image, args.point_sources or (), law, spectrum, regions)
+    of_image = {"regions": regions, "own_spectra": args.own_spectra}
+    first, *others = default_sources(image, args.point_sources or (), law, spectrum, **of_image)
+    parts = [_part(name, first.polarization) for name in args.parts or ()]
+    parts += [_part(name, None) for name in args.unpolarized_parts or ()]
+    return [replace(first, spectrum=parts) if parts else first, *others]
+
+
+def _part(name: str, polarization: Any) -> SpectralPart:
+    from jaxleak.field.components import tabulated_spectrum
+    from jaxleak.infer.laws import black_body, power_law
+    from jaxleak.infer.parts import SpectralPart
+
+    known = {"power-law": power_law, "black-body": black_body}
+    if name in known:
+        return SpectralPart(name.replace("-", "_"), known[name](), polarization=polarization)
+    if not Path(name).is_file():
+        raise InputError(f"{name} is no spectrum: give power-law, black-body or a table's file")
+    return SpectralPart(Path(name).stem, tabulated_spectrum(name), polarization=polarization)
 
 
 def _backgrounds(args: argparse.Namespace) -> list[Component]:
@@ -144,9 +186,11 @@ def _backgrounds(args: argparse.Namespace) -> list[Component]:
 
 
 def _plot(polarization: str, fit: EventFit) -> Figure:
-    from jaxleak.jobs.fit.figure import plot_contours, plot_law
+    from jaxleak.jobs.fit.figure import plot_contours, plot_law, plot_rotation
 
     if polarization == "constant":
         return plot_contours(fit)
+    if polarization == "rotating":
+        return plot_rotation(fit)
     pulsar = polarization == "rvm" and "point1" in fit._laws
     return plot_law(fit, name="point1" if pulsar else None)

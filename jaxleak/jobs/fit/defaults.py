@@ -22,14 +22,17 @@ from jaxleak.infer.devices import total
 from jaxleak.infer.formula import Formula
 from jaxleak.io.events.columns import Events
 from jaxleak.io.images.sky_image import ImageLike
-from jaxleak.io.regions.region import RegionLike
 
-PolarizationLike = Literal["constant", "linear", "rvm", "radial", "tangential"] | Law
+PolarizationLike = (
+    Literal["unpolarized", "constant", "linear", "rotating", "rvm", "radial", "tangential"] | Law
+)
 """A built-in law by name, or any law."""
 
 _LAWS = {
+    "unpolarized": lambda: None,
     "constant": laws.constant_polarization,
     "linear": laws.linear_polarization,
+    "rotating": laws.rotating_polarization,
     "rvm": laws.rotating_vector,
 }
 _POLARIZED_PARTICLES = 500  # likely particles, from which on their polarization can be measured
@@ -39,28 +42,51 @@ def default_sources(
     intensity: ImageLike | None = None,
     point_sources: Positions = (),
     polarization: PolarizationLike = "constant",
-    spectrum: Law = None,
-    regions: Mapping[str, RegionLike] | None = None,
+    spectrum: Any = None,
+    **of_image: Any,
 ) -> list[Component]:
     """The image, if there is one, and the points. With neither, one point that is to be found."""
-    law = _law(polarization)
-    uses = set(law.coordinates if law else ())
-    if intensity is None and uses & {"x", "y"}:
-        raise InputError("a pattern of polarization needs an extended source: give --intensity")
-    # A pattern is that of the nebula, and a sweep in phase that of its pulsar.
-    plain = laws.constant_polarization()
-    own: dict[str, Any] = {
-        "polarization": plain if uses & {"x", "y"} else law,
-        "spectrum": spectrum,
-    }
-    points: list[Component] = [
-        PointSource(f"point{number}", ra=ra, dec=dec, **own)
+    sources: list[Component] = [
+        PointSource(f"point{number}", ra=ra, dec=dec, spectrum=spectrum)
         for number, (ra, dec) in enumerate(sky_positions(point_sources), 1)
     ]
-    if intensity is None:
-        return points or [PointSource(**own)]
-    own["polarization"] = plain if points and "phase" in uses else law
-    return [ImageSource(intensity=intensity, regions=regions or {}, **own), *points]
+    if intensity is not None:
+        sources.insert(0, ImageSource(intensity=intensity, spectrum=spectrum, **of_image))
+    return with_law(sources or [PointSource(spectrum=spectrum)], polarization)
+
+
+def with_law(
+    components: Sequence[Component], polarization: PolarizationLike, first_only: bool = False
+) -> list[Component]:
+    """`components` with this law for the sources that it suits, and a constant one for the rest.
+
+    A pattern is that of the nebula, and a sweep or a rotation that of the point in it.
+    """
+    law, sources = _law(polarization), [one for one in components if one._point or one._extended]
+    suited = sources = sources[:1] if first_only else sources
+    if laws.uses_position(law) and not (suited := [one for one in sources if one._extended]):
+        raise InputError("a pattern of polarization needs an extended source: give --intensity")
+    if polarization == "rotating" or (
+        law and "phase" in law.coordinates and not laws.uses_position(law)
+    ):
+        suited = [one for one in sources if one._point] or sources
+    plain = laws.constant_polarization()
+    return [
+        one._with_law(law if one in suited else plain) if one in sources else one
+        for one in components
+    ]
+
+
+def named_laws(given: Any) -> dict[str, PolarizationLike]:
+    """The laws to compare by name, from one name, a list of names, or a mapping."""
+    given = [given] if isinstance(given, str) else given
+    if not isinstance(given, Mapping):
+        if not (isinstance(given, Sequence) and all(isinstance(one, str) for one in given)):
+            raise InputError('compare takes names, or laws with their names: give {"mine": law}')
+        given = {name: name for name in given}
+    for law in given.values():
+        _law(law)
+    return dict(given)
 
 
 def _law(polarization: PolarizationLike) -> Formula | None:

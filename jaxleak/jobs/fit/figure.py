@@ -1,25 +1,21 @@
 """A fit's confidence contours, and its degree and angle against phase, time or energy."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxleak.errors import InputError
 from jaxleak.infer.ellipses import Ellipse
-from jaxleak.infer.events.likelihood import EventData, event_log_likelihood
-from jaxleak.infer.formula import Formula, Packing
-from jaxleak.infer.terms import bind
+from jaxleak.infer.events.sums import SUMS, Scores, event_scores, law_stokes, stokes_sums
+from jaxleak.infer.formula import Packing
+from jaxleak.infer.search import scanned, searched_groups
 from jaxleak.jobs.fit.result import EventFit
 from jaxleak.plot.polarization import CONFIDENCE, degree_and_angle, polar_contours
-from jaxleak.plot.sky import figure_of
+from jaxleak.plot.sky import figure_of, literal, new_figure
 
 _LABELS = {"phase": "phase", "time": "time (s)", "energy": "energy (keV)"}
 _UPPER_LIMIT = 2.576  # errors above the degree: 99% confidence, for bins below 3σ
@@ -55,49 +51,31 @@ def plot_law(
         bins: How many. Each has its own q and u, with the rest of the model at its best.
         axes: Two of the user's own, for the degree and for the angle.
     """
-    if result.data is None or jax.process_count() > 1:
-        raise InputError("this figure needs all the fit's events: fit again, in one process")
-    name = next(iter(result._laws), "any source") if name is None else name
-    if name not in result._laws:
-        raise InputError(f"{name} has no law to draw: choose from {', '.join(result._laws)}")
     if not (isinstance(bins, int | np.integer) and bins > 0):
         raise InputError(f"cannot use {bins!r:.40} as bins: give a positive whole number")
-    problem, (term, part) = jax.device_get(result.data._problem), result._laws[name]
-    law: Any = problem.model.terms[term].polarizations[part]
+    name, scores = _scores(result, result._laws, name, "law")
+    (law,), at = scores.laws.formulas, {k: v for k, v in scores.at.items() if k in _LABELS}
     against = against or next((c for c in _LABELS if c in law.coordinates), "energy")
-    live, energy = problem.events.live > 0, problem.segments.channels.energy[0]
-    columns = {"energy": energy[problem.events.channel], "time": problem.events.time}
-    columns["phase"] = None if problem.events.phase is None else problem.events.phase % 1
-    at = {key: column[live] for key, column in columns.items() if column is not None}
     if against not in at or not set(law.coordinates) <= set(at):
         raise InputError(
             f"cannot draw {name} against {against}: choose from {', '.join(at)}, for a law that "
             "does not depend on position, or make a table of apertures"
         )
 
-    theta = Packing.of(result.values).spread(result.values)
-    scores = np.asarray(_scores(result.values, result.data, term, part), float)[live]
-    weight = np.sum(scores**2, axis=1)
-    low, high = (0.0, 1.0) if against == "phase" else (at[against].min(), at[against].max())
+    column, each = (
+        at[against] % 1 if against == "phase" else at[against],
+        scores.values.astype(float),
+    )
+    weight = np.sum(each**2, axis=1)
+    low, high = (0.0, 1.0) if against == "phase" else (column.min(), column.max())
     edges = (np.geomspace if against == "energy" else np.linspace)(low, high, bins + 1)
-    which = np.digitize(at[against], edges[1:-1])
-
-    def stokes(theta: Array, at: dict[str, Any]) -> Float[Array, "2 n"]:
-        model = bind(problem.model, jnp.append(theta, 0.0)[problem.index[0]])
-        own: Any = model.terms[term].polarizations[part]
-        return jnp.stack(jnp.broadcast_arrays(*own(**at), at[against])[:2])
-
-    fitted = np.asarray(jax.jit(stokes)(theta, at), float)
-    filled = np.flatnonzero(np.bincount(which, weight, bins) > 1)
-    means, covariances = [], []
-    for inside in (which == index for index in filled):
-        # One step of Fisher scoring, from the law to the bin's own q and u.
-        covariances.append(np.linalg.inv(scores[inside].T @ scores[inside]))
-        mean = np.average(fitted[:, inside], axis=1, weights=weight[inside])
-        means.append(mean + covariances[-1] @ scores[inside].sum(0))
-    if not means:
+    which = np.digitize(column, edges[1:-1])
+    if not len(filled := np.flatnonzero(np.bincount(which, weight, bins) > 1)):
         raise InputError(f"no bin measures the polarization of {name}: give fewer bins")
-    rows = Ellipse.of(np.transpose(means), np.transpose(covariances, (1, 2, 0)))
+    cells = [each[which == index] for index in filled]
+    covariances = np.linalg.inv([own.T @ own for own in cells])
+    means = np.einsum("nab,nb->an", covariances, [own.sum(0) for own in cells])
+    rows = Ellipse.of(means, np.moveaxis(covariances, 0, -1))
     limit = np.where(rows.significance < 3, rows.degree + _UPPER_LIMIT * rows.degree_err, np.nan)
     axes = degree_and_angle(
         edges[filled],
@@ -109,13 +87,82 @@ def plot_law(
         axes=axes,
     )
 
-    line = np.linspace(low, high, 200)
-    along = {key: np.average(own, weights=weight) for key, own in at.items()} | {against: line}
-    slopes = np.asarray(jax.jit(jax.jacfwd(stokes))(theta, along), float)
-    known = np.where(np.isfinite(result.covariance), result.covariance, 0.0)
-    covariance = np.einsum("anp,pq,bnq->abn", slopes, known, slopes)
-    _draw_law(axes, line, Ellipse.of(np.asarray(jax.jit(stokes)(theta, along), float), covariance))
+    line = np.linspace(low, high, 1000)
+    along = {key: np.full(len(line), np.average(own, weights=weight)) for key, own in at.items()}
+    along |= {against: line, "segment": np.zeros(len(line), int)}
+    free = Packing.of(result.values).spread(result.values)[None, scores.places]
+    slopes = np.asarray(jax.jacfwd(law_stokes, 1)(scores.laws, free, along), float)[0, :, :, 0]
+    known = np.nan_to_num(result.covariance, posinf=0.0)[np.ix_(scores.places, scores.places)]
+    covariance = np.einsum("nap,pq,nbq->abn", slopes, known, slopes)
+    fitted = np.asarray(law_stokes(scores.laws, free, along), float)[0].T
+    _draw_law(axes, line, Ellipse.of(fitted, covariance))
     return figure_of(axes[0])
+
+
+def plot_search(result: EventFit, *, name: str | None = None, ax: Axes | None = None) -> Figure:
+    """The likelihood against the one parameter of a law that was searched for, such as a rate.
+
+    The curve is twice the log-likelihood above that of no polarization, with the law's other
+    parameters at their best. It comes from Stokes sums, and so is good to a few percent.
+
+    Args:
+        result: A result of `fit_events`, with its `data`.
+        name: The component or region. By default, the first whose law has a search.
+        ax: Axes of the user's own.
+    """
+    name, scores = _scores(result, result._searched, name, "search")
+    (group,), packing = searched_groups(scores.parameters, None), Packing.of(scores.parameters)
+    if len(group) > 1:
+        raise InputError(f"the law of {name} has {len(group)} searched parameters: use plot_law")
+    sums, (model,) = stokes_sums(scores)
+    scan, best = SUMS.scan(scores.parameters, sums, model), packing.spread(result.values)
+    coarse = scanned(scan, scores.parameters, best, group)[1]
+    points = np.tile(best, (max(4 * len(coarse), 1024), 1))
+    points[:, group[0]] = line = np.linspace(*coarse[[0, -1], group[0]], len(points))
+    row = result.parameter_rows()[scores.places[group[0]]]
+    ax = ax or new_figure(6.4, 3.4).subplots()
+    statistic = 2 * scan.profile(points)[0] + np.sum(sums**2)
+    ax.plot(np.degrees(line) if row["unit"] == "deg" else line, statistic, linewidth=0.8)
+    label = f"best: {row['value']:.5g} ± {row['value_err']:.2g}"
+    ax.axvline(row["value"], color="C1", linestyle=":", label=label)
+    if name in result.stokes:
+        found = result.polarization(name)
+        threshold = (found.mdp99 / found.degree_err) ** 2
+        ax.axhline(threshold, color="black", linestyle="--", linewidth=0.8, label="1% false alarms")
+    unit = f" ({row['unit']})" if row["unit"] else ""
+    ax.set(xlabel=literal(row["name"]) + unit, ylabel="2 Δ ln L above unpolarized", ylim=(0, None))
+    ax.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    return figure_of(ax)
+
+
+def plot_rotation(result: EventFit) -> Figure:
+    """The search for a rate of rotation, above the degree and the angle against time."""
+    name = next(iter(result._searched))
+    top, *below = new_figure(6.4, 8.0).subplots(3)
+    plot_search(result, name=name, ax=top)
+    # Bins of about 4σ follow the angle as closely as the events allow.
+    bins = int(np.clip(result.polarization(name).significance_stat ** 2 / 16, 4, 40))
+    return plot_law(result, name=name, bins=bins, axes=below)
+
+
+def _scores(
+    result: EventFit, laws: Mapping[str, Any], name: str | None, kind: str
+) -> tuple[str, Scores]:
+    """The name of one of `laws`, and each event's score for it."""
+    if result.data is None or jax.process_count() > 1:
+        raise InputError("this figure needs all the fit's events: fit again, in one process")
+    name = next(iter(laws), "any source") if name is None else name
+    if name not in laws:
+        raise InputError(
+            f"{name} has no {kind} to draw: choose from {', '.join(laws) or 'other fits'}"
+        )
+    c, part = laws[name]
+    term = result.data._problem.model.terms[c]
+    if term.shape.nodes(part, term.polarizations[part]) is None:
+        raise InputError(
+            f"cannot draw {name}, whose law depends on position: make a table of apertures"
+        )
+    return name, event_scores(result.data, result.values, [(c, part)])
 
 
 def _draw_law(axes: Sequence[Axes], line: np.ndarray, law: Ellipse) -> None:
@@ -135,25 +182,3 @@ def _draw_law(axes: Sequence[Axes], line: np.ndarray, law: Ellipse) -> None:
     for ax, (value, error) in zip(axes, curves, strict=True):
         ax.plot(line, value, color=color, linewidth=1.0)
         ax.fill_between(line, value - error, value + error, color=color, alpha=0.2, linewidth=0)
-
-
-def _raised(law: Formula, step: Array, **at: Any) -> tuple[Array, Array]:
-    q, u = law(**at)
-    return q + step[0], u + step[1]
-
-
-@partial(jax.jit, static_argnums=(2, 3))
-def _scores(
-    values: dict[str, float], data: EventData, term: int, part: int
-) -> Float[Array, "blocks events 2"]:
-    """The slopes of each event's log density in the q and u of one law."""
-
-    def logs(step: Array) -> Array:
-        terms = list(data._problem.model.terms)
-        laws: list[Any] = list(terms[term].polarizations)
-        laws[part] = jax.tree_util.Partial(_raised, laws[part], step)
-        terms[term] = replace(terms[term], polarizations=tuple(laws))
-        problem = replace(data._problem, model=data._problem.model._replace(terms=tuple(terms)))
-        return event_log_likelihood(values, replace(data, _problem=problem), per_event=True)
-
-    return jax.jacfwd(logs)(jnp.zeros(2))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from jaxleak.field.options import Positions, StretchLike
 from jaxleak.infer.components import Component, DetectorBackground
 from jaxleak.infer.fitted import LikelihoodFit
 from jaxleak.infer.formula import Packing, Value
-from jaxleak.infer.laws import angle_keywords, is_aligned
+from jaxleak.infer.laws import is_aligned, units_of
 from jaxleak.infer.layout import Layout
 from jaxleak.infer.map_likelihood import Binning, expected_sums
 from jaxleak.infer.misfit import Misfit
@@ -29,11 +30,13 @@ from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.mission import warn
 from jaxleak.io.psfs.resolve import PSFLike
 from jaxleak.io.sky import AngleLike, CenterLike, as_arcsec, as_center, to_sky
-from jaxleak.jobs.fit.defaults import PolarizationLike, default_sources
+from jaxleak.jobs.fit.defaults import PolarizationLike, default_sources, named_laws, with_law
 from jaxleak.jobs.fit.maximum import fit_event_data
+from jaxleak.jobs.fit.models import Candidate, compare_laws
+from jaxleak.jobs.fit.observations import by_observation
 from jaxleak.jobs.fit.options import EventOptions
 from jaxleak.jobs.fit.prepare import Prepared, prepare
-from jaxleak.jobs.fit.result import EventFit
+from jaxleak.jobs.fit.result import EventFit, with_units
 from jaxleak.jobs.fit.systematics import Sensitivity
 from jaxleak.model.params import Scale
 from jaxleak.progress import stage
@@ -62,6 +65,7 @@ def fit_events(
     leakage: bool = True,
     psf_stretch: StretchLike = None,
     scale_err: ScaleError | None = None,
+    compare: Sequence[str] | Mapping[str, PolarizationLike] = (),
 ) -> EventFit:
     """Fit a field to the events themselves, with leakage. No starting guess is needed.
 
@@ -71,9 +75,11 @@ def fit_events(
     Args:
         intensity: A sharp image of an extended source, in place of the point source.
         point_sources: The (ra, dec) of points that have their own flux and polarization.
-        polarization: A law, or ``"constant"``, ``"linear"`` in energy, ``"rvm"``, or for an
-            image ``"radial"`` or ``"tangential"``.
+        polarization: A law, or ``"unpolarized"``, ``"constant"``, ``"linear"`` in energy,
+            ``"rotating"`` in time, ``"rvm"``, or for an image ``"radial"`` or ``"tangential"``.
         scale_err: The uncertainty of the scales (a, b), for the systematic error.
+        compare: Further laws to fit to the same events, for the result's `models`: names as for
+            `polarization`, or ``{name: law}``. With `components`, they are the first source's.
     """
     options = EventOptions(
         center=None if center is None else as_center(center),
@@ -90,6 +96,7 @@ def fit_events(
         psf_stretch=psf_stretch,
         complete=components is None,
     )
+    name = polarization if isinstance(polarization, str) and components is None else "given"
     if components is None:
         components = [
             *default_sources(intensity, point_sources, polarization),
@@ -99,32 +106,46 @@ def fit_events(
         raise InputError(
             "components describe the whole field: put the image, the points and their laws there"
         )
-    return fit_components(observation, components, options, scale_err)
+    return fit_components(observation, components, options, scale_err, name, compare)
 
 
 def fit_components(
     observation: ObservationLike,
     components: Sequence[Component],
     options: EventOptions,
-    scale_err: ScaleError | None = None,
+    scale_err: ScaleError | None,
+    name: str,
+    compare: Any,
 ) -> EventFit:
-    """`fit_events`, with its options gathered."""
-    errors, observation = as_scale_error(scale_err), as_observation(observation)
+    """`fit_events`, with its options gathered. `name` is that of the components' own law."""
+    errors, others = as_scale_error(scale_err), named_laws(compare)
+    observation = as_observation(observation)
     prepared = prepare(observation, components, options)
+    # A law that cannot be fitted is refused before any is.
+    rivals = {
+        key: prepared.again(with_law(prepared.components, law, first_only=not options.complete))
+        for key, law in others.items()
+        if key != name
+    }
     with stage("Fitting"):
         best = fit_event_data(prepared.data)
     composed, field = prepared.composed, prepared.composed.field
     terms, misfit = composed.layout.model.terms, _misfit(composed, best)
-    stokes, angles = _named_laws(composed.layout)
+    stokes, units = _named_laws(composed.layout)
     scales = [
         scales_of(one.params, field.maps, s, one.model) for s, one in enumerate(field.instruments)
     ]
     described = dict(map(_describe, composed.components, terms))
-    settings = {"blur": options.blur, "epoch": composed.epoch, "components": described}
+    settings = {
+        "blur": options.blur,
+        "epoch": composed.epoch,
+        "components": described,
+        "units": units,
+    }
     fit = EventFit(
         **vars(best),
         stokes=stokes,
-        angles=angles,
+        angles=tuple(key for key, unit in units.items() if unit == "rad"),
         center=field.sky.center,
         radius=prepared.radius,
         segments=_segments(prepared, best),
@@ -140,13 +161,27 @@ def fit_components(
             if term.shape.resolved and law is not None
         },
     )
+    fit = replace(fit, **by_observation(fit, field.maps.segments))  # type: ignore[arg-type]
+    if others:
+        candidates = {key: _candidate(one) for key, one in rivals.items()}
+        with stage("Comparing the laws"):
+            models, rows = compare_laws({name: _candidate(prepared, best)} | candidates)
+        fit = replace(fit, models=plain(models), model_parameters=plain(rows))
     if jax.process_count() > 1:
-        fit.systematics  # noqa: B018  # all must take part, and only one may ask later
+        fit.summary()  # all must take part in its passes over the events
     for text in _warnings(fit, composed.layout):
         warn(text)
     check_blur(field)
     check_misfit(field, misfit)
     return fit
+
+
+def _candidate(prepared: Prepared, best: LikelihoodFit | None = None) -> Candidate:
+    if best is None:
+        with stage("Fitting another law"):
+            best = fit_event_data(prepared.data)
+    units = _named_laws(prepared.composed.layout)[1]
+    return Candidate(prepared.data, best, with_units(best.parameter_rows(), units))
 
 
 def _misfit(composed: Composed, best: LikelihoodFit) -> Misfit:
@@ -171,13 +206,15 @@ def _describe(component: Component, term: Term) -> tuple[str, str]:
     return term.name, ", ".join([type(component).__name__, *filter(None, traits)])
 
 
-def _named_laws(layout: Layout) -> tuple[dict[str, tuple[Any, Any]], tuple[str, ...]]:
-    """The names of each free (q, u), the sources' first; and those of the angles."""
-    stokes, angles = dict[str, tuple[Any, Any]](), list[str]()
+def _named_laws(layout: Layout) -> tuple[dict[str, tuple[Any, Any]], dict[str, str]]:
+    """The names of each free (q, u), the sources' first; and the units of the laws' parameters."""
+    stokes, units = dict[str, tuple[Any, Any]](), dict[str, str]()
     for term in sorted(layout.model.terms, key=lambda term: not term.shape.resolved):
         for prefix, law in zip(term.names, term.polarizations, strict=True):
             slots = law.parameters if law else {}
-            angles += [name for key in angle_keywords(law) for name in layout.names(slots[key])]
+            units |= {
+                n: unit for key, unit in units_of(law).items() for n in layout.names(slots[key])
+            }
             pair: list[Any] = [slots.get(key) for key in "qu"]
             # The q and u of the detector's background are no polarization: they hold no μ.
             usable = all(one is not None and not getattr(one, "shape", ()) for one in pair)
@@ -189,7 +226,7 @@ def _named_laws(layout: Layout) -> tuple[dict[str, tuple[Any, Any]], tuple[str, 
                 if (q, u) not in stokes.values():
                     name = q if isinstance(q, str) else u
                     stokes[prefix + "".join(name.partition("[")[1:])] = q, u
-    return stokes, tuple(angles)
+    return stokes, units
 
 
 def _segments(prepared: Prepared, best: LikelihoodFit) -> list[dict[str, Any]]:

@@ -1,44 +1,39 @@
 """The maximum of the unbinned likelihood, in as few passes over the events as it takes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from jaxleak.infer.curvature import Differentiated
 from jaxleak.infer.devices import to_host
-from jaxleak.infer.events.expansion import (
-    Expansion,
-    block_derivatives,
-    expand,
-    expanded_likelihood,
-)
+from jaxleak.infer.events.expansion import Expansion, block_derivatives, expand
 from jaxleak.infer.events.likelihood import EventData, event_log_likelihood
-from jaxleak.infer.events.merging import merge_events, merged_blocks
+from jaxleak.infer.events.sums import SUMS, event_scores, free_laws, of_sums, stokes_sums
 from jaxleak.infer.events.tables import Problem
 from jaxleak.infer.fitted import LikelihoodFit, Matrix, Ranges, Vector
-from jaxleak.infer.formula import Formula, Packing, Parameter
+from jaxleak.infer.formula import Formula
 from jaxleak.infer.maximize import Objective, maximize
-from jaxleak.infer.maximum import fit_likelihood, highest, maxima, search_starts
+from jaxleak.infer.maximum import fit_likelihood, highest, maxima
+from jaxleak.infer.search import scan_of, search_starts
 from jaxleak.infer.terms import found_in, slots_in
 from jaxleak.jobs.fit.blocks import with_room
 
 _STALE = 0.25  # arcsec from its centre at which a series is taken anew
 _REACH = 3.0  # arcsec that a source may move in one step
 _MOST_SLOTS = 40  # numbers free in one segment, beyond which their pairs are too many
-_SAME = 0.05  # two maxima of the merged events that are this near in height count as one
-_RIVAL = 3.0  # a maximum of the merged events this far below the best is tried on all events
+_SAME = 0.05  # two maxima of the Stokes sums that are this near in height count as one
+_RIVAL = 3.0  # a maximum of the Stokes sums this far below the best is tried on all events
 
 
 def fit_event_data(data: EventData) -> LikelihoodFit:
     """The maximum of `event_log_likelihood`, with `data.constant` added back."""
-    parameters = data.parameters
-    if not expandable(data._problem):
-        fit = fit_likelihood(event_log_likelihood, parameters, data)
+    if expandable(data._problem):
+        fit = highest(_maxima(data))
     else:
-        fit = highest(_maxima(with_room(data._problem), parameters))
+        fit = fit_likelihood(event_log_likelihood, data.parameters, data)
     return replace(
         fit, log_likelihood=fit.log_likelihood + data.constant, history=fit.history - data.constant
     )
@@ -56,43 +51,46 @@ def places_of(problem: Problem, part: object, size: int) -> Bool[np.ndarray, " f
     return found[:-1]
 
 
-def search_groups(problem: Problem, size: int) -> list[list[int]]:
-    """The places of each formula's parameters, which are searched together."""
-    laws = found_in(problem.model, Formula)
-    return [np.flatnonzero(places_of(problem, law, size)).tolist() for law in laws]
-
-
-def can_merge(problem: Problem, laws: Iterable[Formula | None], fewer: int = 2) -> bool:
-    """Whether merged events keep what `laws` need, and are so many times `fewer`."""
-    lost = any(law is not None and {"time", "x", "y"} & {*law.coordinates} for law in laws)
-    return not lost and int(problem.used) >= fewer * merged_blocks(problem)
-
-
-def _maxima(problem: Problem, parameters: Mapping[str, Parameter]) -> list[LikelihoodFit]:
-    """Where ranges are searched, the search runs on merged events, and only its end on all."""
+def _maxima(data: EventData) -> list[LikelihoodFit]:
+    """A source's polarization is searched for in Stokes sums, and all else in the events."""
+    parameters, problem = data.parameters, with_room(data._problem)
     start, *_, searched = Ranges.of(parameters)
-    size, terms = len(start), problem.model.terms
-    surface, groups = Surface(problem, size), search_groups(problem, size)
-    wanted = [c for c, term in enumerate(terms) if searched[places_of(problem, term, size)].any()]
-    laws = [law for c in wanted for law in (terms[c].light_curve, *terms[c].polarizations)]
-    free = places_of(problem, laws, size)
+    surface, chosen = Surface(problem, len(start)), free_laws(problem.model)
     whole = Objective(surface.derivatives, problem, np.where(surface.moves, _REACH, np.inf))
-    near = problem, surface.expanded(start)
-    if not wanted or np.any(searched & ~free) or not can_merge(problem, laws):
-        starts = search_starts(_value, near, parameters, groups)
-        return maxima(partial(maximize, whole, parameters), starts)
+    summed = [id(problem.model.terms[c].polarizations[part]) for c, part in chosen]
+    others = [law for law in found_in(problem.model, Formula) if id(law) not in summed]
+    groups = [np.flatnonzero(places_of(problem, law, len(start))).tolist() for law in others]
+    starts = search_starts(scan_of(whole, parameters), parameters, groups)
+    climb = partial(maximize, whole, parameters)
+    found = places_of(problem, others, len(start))
+    if not np.any(searched & ~found):
+        return maxima(climb, starts)
+    return _from_sums(data, starts[0], found, climb)
 
-    near = merge_events(surface.own(start), *near, tuple(wanted))
-    merged = Objective(partial(_derivatives, *near), problem, np.where(free, np.inf, 0.0))
-    starts = search_starts(_value, near, parameters, groups)
-    rough = maxima(partial(maximize, merged, parameters), starts)
+
+def _from_sums(
+    data: EventData,
+    start: Vector,
+    found: Bool[np.ndarray, " free"],
+    climb: Callable[[Vector], LikelihoodFit],
+) -> list[LikelihoodFit]:
+    """Climb from the best maxima of the sums. What was `found` at `start` is not searched for."""
+    values, places = data._packing.unpack(start), data._packing.places
+    scores = event_scores(data, values, free_laws(data._problem.model))
+    sums, (model,) = stokes_sums(scores)
+    own = {
+        name: p.starting_at(p.wrapped(values[name])) if found[places[name]].any() else p
+        for name, p in scores.parameters.items()
+    }
+    objective = Objective(Differentiated(of_sums, (sums, model)).with_hessian)
+    starts = search_starts(SUMS.scan(own, sums, model), own, scores.groups)
+    rough = [maximize(objective, own, one) for one in starts]
     rivals: list[LikelihoodFit] = []
     for fit in sorted(rough, key=lambda fit: -fit.log_posterior - 0.1 * fit.converged):
         heights = np.array([rival.log_posterior for rival in rivals]) - fit.log_posterior
         if np.all((np.abs(heights) > _SAME) & (heights < _RIVAL)):
             rivals.append(fit)
-    spread = Packing.of(parameters).spread
-    return [maximize(whole, parameters, spread(fit.values)) for fit in rivals]
+    return [climb(data._packing.spread(values | fit.values)) for fit in rivals]
 
 
 class Surface:
@@ -115,24 +113,12 @@ class Surface:
             self._centre, self._expansion = theta, expand(self.own(theta), self.problem)
         return self._expansion
 
-    def derivatives(self, theta: Vector, exact: bool) -> tuple[float, Vector, Matrix]:
-        return _derivatives(self.problem, self.expanded(theta), theta, exact)
-
-
-def _derivatives(
-    problem: Problem, expansion: Expansion, theta: Vector, exact: bool
-) -> tuple[float, Vector, Matrix]:
-    """The blocks' sums are added in double precision."""
-    index, size = np.asarray(problem.index), len(theta) + 1
-    found = block_derivatives(np.append(theta, 0.0)[index], problem, expansion, exact)
-    values, slopes, bends = (to_host(part).astype(float) for part in found)
-    index = index[np.asarray(problem.owner)]
-    gradient, hessian = np.zeros(size), np.zeros((size, size))
-    np.add.at(gradient, index, slopes)
-    np.add.at(hessian, (index[:, :, None], index[:, None, :]), bends)
-    return values.sum(), gradient[:-1], hessian[:-1, :-1]
-
-
-def _value(theta: Float[Array, " free"], args: tuple[Problem, Expansion]) -> Array:
-    problem, expansion = args
-    return expanded_likelihood(jnp.append(theta, 0.0)[problem.index], problem, expansion)
+    def derivatives(self, theta: Vector, exact: bool | None) -> tuple[float, Vector, Matrix]:
+        """As `Objective` has them. The blocks' sums are added in double precision."""
+        found = block_derivatives(self.own(theta), self.problem, self.expanded(theta), bool(exact))
+        values, slopes, bends = (to_host(part).astype(float) for part in found)
+        index, size = np.asarray(self.problem.index)[np.asarray(self.problem.owner)], len(theta) + 1
+        gradient, hessian = np.zeros(size), np.zeros((size, size))
+        np.add.at(gradient, index, slopes)
+        np.add.at(hessian, (index[:, :, None], index[:, None, :]), bends)
+        return values.sum(), gradient[:-1], hessian[:-1, :-1]

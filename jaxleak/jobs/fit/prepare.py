@@ -5,13 +5,15 @@ The cuts that select the events also make the normalization, so the two cannot d
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from jaxleak.field.components import FREE_OFFSET, checked_components, images_of, points_of
 from jaxleak.field.composing import Composed, compose, with_slopes
+from jaxleak.field.fitted import Field
 from jaxleak.field.opening import open_observation
 from jaxleak.field.options import StretchLike
 from jaxleak.infer.components import Component, DetectorBackground, PointSource
@@ -30,12 +32,20 @@ from jaxleak.progress import stage
 
 @dataclass(frozen=True)
 class Prepared:
-    """The data of a likelihood, and how they were made. Offsets count from `origin`."""
+    """The data of a likelihood, and how they were made.
+
+    Attributes:
+        origin: The position from which offsets count.
+        components: As they were given, with their images read and any defaults added.
+        again: The same events and shared fit, for those components with other laws.
+    """
 
     data: EventData
     composed: Composed
     origin: Center
     radius: float
+    components: list[Component]
+    again: Callable[[list[Component]], Prepared]
 
 
 def prepare_events(
@@ -134,15 +144,21 @@ def prepare(
     placed = center is not None or any(free) or any(point.ra is not None for point in points)
     origin = frame.sky.center if placed or options.offset != FREE_OFFSET else target
     shift = np.array(to_offsets(*frame.sky.center, origin)) * (origin != frame.sky.center)
-    composed = compose(
-        replace(frame, named=center is not None),
-        options,
-        checked_components(parts, None),
-        epoch=options.epoch,
-        label=options.label,
-        shared=options.shared,
-        origin=shift,
-        free_spectra=True,
-    )
-    with stage("Drawing the model"):
-        return Prepared(event_data(composed, lists), composed, origin, radius)
+
+    def composed_of(parts: list[Component], field: Field | None) -> Prepared:
+        composed = compose(
+            replace(frame, named=center is not None),
+            options,
+            parts,
+            epoch=options.epoch,
+            label=options.label,
+            shared=options.shared,
+            origin=shift,
+            free_spectra=True,
+            field=field,
+        )
+        again = partial(composed_of, field=composed.field)
+        with stage("Drawing the model"):
+            return Prepared(event_data(composed, lists), composed, origin, radius, parts, again)
+
+    return composed_of(checked_components(parts, None), None)

@@ -3,6 +3,7 @@
 import html
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -14,20 +15,25 @@ from jaxleak.errors import InputError
 from jaxleak.infer.devices import is_writer
 from jaxleak.infer.ellipses import Ellipse, Leakage
 from jaxleak.infer.events.likelihood import EventData
-from jaxleak.infer.fitted import LikelihoodFit
+from jaxleak.infer.events.sums import Place, free_laws
+from jaxleak.infer.fitted import LikelihoodFit, Ranges
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import Center
+from jaxleak.jobs.fit.maximum import places_of
 from jaxleak.jobs.fit.systematics import Sensitivity
+from jaxleak.jobs.fit.trials import after_trials
 from jaxleak.output import PathLike
+from jaxleak.progress import stage
 from jaxleak.summary import format_summary, plain
 
-KIND, VERSION = "event-fit", 3
+KIND, VERSION = "event-fit", 4
 
 _OPEN = 1000.0  # the error of a q or u that the data leave open
 _SYSTEMATICS = ("q_leak", "u_leak", "q_sys", "u_sys")
 _STATISTICS = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "mdp99")
 _SIGNIFICANCES = ("significance", "significance_stat")
 _HEADLINE = _STATISTICS + _SIGNIFICANCES + _SYSTEMATICS
+_LISTS = ("models", "model_parameters", "observations", "constancy")
 _ARRAYS = {"COVARIANCE": "covariance", "LOSS": "history"}
 
 
@@ -38,7 +44,8 @@ class Polarization(NamedTuple):
     `mdp99` is the degree that an unpolarized source exceeds once in a hundred fits, and
     `significance` the chance of so high a degree from one, in two-sided Gaussian σ. That includes
     the systematic error of the leakage, and `significance_stat` does not. If q or u was held fixed,
-    all three are those of the other alone.
+    all three are those of the other alone. If the law has a parameter that was searched for,
+    `significance` and `mdp99` count the trials of the search, and `significance_stat` does not.
     """
 
     q: float
@@ -65,6 +72,16 @@ class Polarization(NamedTuple):
         return float(Ellipse(*(getattr(self, name) for name in Ellipse._fields)).significance)
 
 
+def with_units(rows: list[dict[str, Any]], units: Mapping[str, str]) -> list[dict[str, Any]]:
+    """Rows of parameters with a `unit`. Angles are turned into degrees."""
+    return [
+        row | {key: math.degrees(row[key]) for key in ("value", "value_err")} | {"unit": "deg"}
+        if units.get(row["name"]) == "rad"
+        else row | {"unit": units.get(row["name"])}
+        for row in rows
+    ]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class EventFit(LikelihoodFit):
     """The result of `fit_events`. It has all that a `LikelihoodFit` has, and:
@@ -83,6 +100,11 @@ class EventFit(LikelihoodFit):
             for a source that was found, the header's.
         misfit: How far the maps of the events contradict the fitted model, in Gaussian σ. None in
             a file before 0.3.0.
+        models: With `compare`, a row for each law: its `name`, `log_likelihood`, number of
+            `parameters` and `log_evidence`, and its `p_value` against the first, the simplest.
+        model_parameters: The parameters of those laws, with their errors and priors.
+        observations: With several observations, a row for each source's q and u in each.
+        constancy: For each source, the χ² test of whether those rows agree.
     """
 
     stokes: dict[str, tuple[Any, Any]]
@@ -95,8 +117,14 @@ class EventFit(LikelihoodFit):
     origin: Center | None = None
     misfit: float | None = None
     _sensitivity: Sensitivity | dict[str, dict[str, float]] = field(default_factory=dict)
-    _laws: dict[str, tuple[int, int]] = field(default_factory=dict)
+    _laws: dict[str, Place] = field(default_factory=dict)
     """For each source or region with a law: its term of the model, and its part of that."""
+    _trials: dict[str, dict[str, float]] = field(default_factory=dict)
+    """What `_after_trials` has found so far."""
+    models: list[dict[str, Any]] = field(default_factory=list)
+    model_parameters: list[dict[str, Any]] = field(default_factory=list)
+    observations: list[dict[str, Any]] = field(default_factory=list)
+    constancy: list[dict[str, Any]] = field(default_factory=list)
 
     @cached_property
     def systematics(self) -> dict[str, dict[str, float]]:
@@ -110,7 +138,32 @@ class EventFit(LikelihoodFit):
 
     def polarization(self, name: str | None = None) -> Polarization:
         """The polarization of a component, or a region ``"component.region"``; else the first."""
-        return Polarization.of(self._ellipse(name), self._leakage(name))
+        found = Polarization.of(self._ellipse(name), self._leakage(name))
+        return found._replace(**self._after_trials(name or next(iter(self.stokes))))
+
+    def _after_trials(self, name: str) -> dict[str, float]:
+        """The significance and the MDP, if the law of `name` has a parameter that was searched."""
+        if name not in self._trials and self.data and (law := self._searched.get(name)):
+            found = self._ellipse(name).with_systematics(self._leakage(name))
+            with stage("Counting the trials of the search"):
+                counted = after_trials(self.data, self.values, law, self.stokes[name], found)
+            self._trials[name] = counted
+        return self._trials.get(name, {})
+
+    @cached_property
+    def _searched(self) -> dict[str, Place]:
+        """Those of `_laws` that have a parameter that was searched for."""
+        if self.data is None:
+            return {}
+        problem, searched = self.data._problem, Ranges.of(self.data.parameters).searched
+        return {
+            name: (c, part)
+            for name, (c, part) in self._laws.items()
+            if (c, part) in free_laws(problem.model)
+            if searched[
+                places_of(problem, problem.model.terms[c].polarizations[part], len(searched))
+            ].any()
+        }
 
     def _leakage(self, name: str | None) -> Leakage | None:
         """What `significance` includes. Files before 0.3.0 keep their statistical one."""
@@ -166,12 +219,8 @@ class EventFit(LikelihoodFit):
         return [self.values.get(one, one) for one in pair], covariance
 
     def parameter_rows(self) -> list[dict[str, Any]]:
-        return [
-            row | {k: math.degrees(row[k]) for k in ("value", "value_err")} | {"unit": "deg"}
-            if row["name"] in self.angles
-            else row | {"unit": None}
-            for row in super().parameter_rows()
-        ]
+        units = self.provenance.get("units", {}) | dict.fromkeys(self.angles, "rad")
+        return with_units(super().parameter_rows(), units)
 
     def _polarization_rows(self) -> list[dict[str, Any]]:
         return [
@@ -179,6 +228,7 @@ class EventFit(LikelihoodFit):
             | self._ellipse(name).row(self._leakage(name))
             | {"mdp99": float(self._ellipse(name).mdp99)}
             | self.systematics.get(name, {})
+            | self._after_trials(name)
             for name in self.stokes
         ]
 
@@ -196,10 +246,12 @@ class EventFit(LikelihoodFit):
                 "counts": sum(segment["counts"] for segment in self.segments),
                 "radius": self.radius,
                 "origin": self.origin,
+                "epoch": self.provenance.get("epoch"),
                 "log_likelihood": round(self.log_likelihood, 2),
                 "hessian_ok": self.hessian_ok,
                 "at_bound": self.at_bound or None,
             }
+            | {key: rows for key in _LISTS if (rows := getattr(self, key))}
         )
 
     def __repr__(self) -> str:
@@ -224,6 +276,7 @@ class EventFit(LikelihoodFit):
         }
         names = [f.name for f in fields(self) if f.name != "data" and not f.name.startswith("_")]
         meta = {name: getattr(self, name) for name in (*names, "systematics")}
+        meta["after_trials"] = self._trials
         arrays = {key: meta.pop(name) for key, name in _ARRAYS.items()}
         arrays["COVARIANCE"] = arrays["COVARIANCE"] * self._in_degrees
         write_product(
@@ -239,6 +292,7 @@ class EventFit(LikelihoodFit):
         kept["stokes"] = {name: tuple(pair) for name, pair in kept["stokes"].items()}
         kept["values"] = {n: np.array(v) if np.ndim(v) else v for n, v in kept["values"].items()}
         kept["_sensitivity"] = kept.pop("systematics", {})
+        kept["_trials"] = kept.pop("after_trials", {})
         return cls(**kept | {"covariance": kept["covariance"] / cls(**kept)._in_degrees})
 
     @property

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxleak.errors import InputError
 from jaxleak.field.emission import Emission, as_emission, detector_poses, finite_number
 from jaxleak.field.grids import choose_sky, image_on_grid, positive_number
-from jaxleak.field.instruments import is_circular, with_stretch, with_zones
+from jaxleak.field.instruments import is_circular, pointed, with_stretch, with_zones
 from jaxleak.field.options import STRETCH_RANGE
 from jaxleak.field.padding import Padding, crop
 from jaxleak.field.provenance import model_settings
@@ -21,12 +21,11 @@ from jaxleak.io.mission import Roll, as_detectors, warn
 from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
 from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.responses.spectra import read_spectrum
-from jaxleak.io.sky import Center, SkyGrid, as_arcsec_pair
+from jaxleak.io.sky import Center, SkyGrid
 from jaxleak.jobs.predict.result import Prediction
 from jaxleak.model.checks import check_instrument, check_size
-from jaxleak.model.detector import DITHER, built_in_vignetting
 from jaxleak.model.expected import expected_maps
-from jaxleak.model.instrument import DISTANCES, DITHER_RMS, Instrument
+from jaxleak.model.instrument import Instrument
 from jaxleak.model.params import LeakageParams, Scale, channel_energies, check_model
 from jaxleak.model.sky import Image, Point, Source
 from jaxleak.output import PathLike
@@ -119,7 +118,7 @@ def predict_leakage(
             instrument = Instrument(
                 psfs[detector], params, **pose, leakage=float(leakage), model=model
             )
-            instrument = with_stretch(_pointed(instrument, pointing, energy), detector, strength)
+            instrument = with_stretch(pointed(instrument, pointing, energy), detector, strength)
             maps.append(_maps(instrument, source, sky))
             bar.update()
     stokes, unpolarized = counts * np.swapaxes(np.array(maps, float), 0, 1)
@@ -163,19 +162,6 @@ def _table(
             f"the spectrum has no counts from {band[0]:g} to {band[1]:g} keV: widen the band"
         )
     return np.array([energy[keep], counts[keep]])
-
-
-def _pointed(
-    instrument: Instrument, pointing: tuple[float, float] | None, energy: np.ndarray
-) -> Instrument:
-    """`instrument` with the usual dither; and about a given `pointing`, with its vignetting."""
-    instrument = replace(instrument, energy=energy, dither=DITHER * DITHER_RMS)
-    if pointing is None:
-        return instrument
-    vignetting = built_in_vignetting()(np.hypot(DISTANCES, instrument.dither)[:, None], energy)
-    return replace(
-        instrument, pointing=np.array(as_arcsec_pair(pointing, "pointing")), vignetting=vignetting
-    )
 
 
 def _source(emission: Emission, sky: SkyGrid) -> Source:

@@ -23,15 +23,20 @@ from jaxleak.model.detector import DITHER
 from jaxleak.model.params import LeakageParams, Scale, channel_energies, modulation_factor
 from jaxleak.output import PathLike, check_output
 from jaxleak.photons.draw import drawn_share
-from jaxleak.photons.flight import EventSpectrum, Flight, background_area, eclipses
+from jaxleak.photons.flight import (
+    BACKGROUND_RATE,
+    EventSpectrum,
+    Flight,
+    background_area,
+    background_shares,
+    eclipses,
+)
 from jaxleak.progress import stage
 from jaxleak.units import in_unit
 
 Pairs = ArrayLike | Mapping[int, ArrayLike]
 """Two numbers for all detectors, or two for each."""
 
-_FLIGHT_RATE = 1.15e-3  # counts/s/arcmin² in one detector, from 2 to 8 keV
-_FLIGHT_INDEX = 1.92  # of its counts: 44, 22, 22 and 12% lie between 2, 3, 4, 6 and 8 keV
 _FARTHEST = 600.0  # arcsec, of the pointing from the target
 
 
@@ -168,7 +173,7 @@ def simulate_observation(
         expected = finite_number("flux", flux, 0, 1e-5) * seconds * spectrum.rate.sum()
 
     if background_rate is None:
-        background_rate = _FLIGHT_RATE if as_flown and not background else 0.0
+        background_rate = BACKGROUND_RATE if as_flown and not background else 0.0
     area = background_area(effects.edge)
     modulation = _modulations("background_modulation", background_modulation, detectors)
     slope = finite_number("background_slope", background_slope, -0.6, 10)
@@ -274,9 +279,7 @@ def _power_law(
 
 def _as_in_flight(counts: float, band: tuple[float, float]) -> tuple[int, EventSpectrum]:
     """The counts and the spectrum in `band` of the background that has `counts` in 2 to 8 keV."""
-    energy = channel_energies(band)
-    share = np.maximum(energy, 1.0) ** -_FLIGHT_INDEX
-    share /= np.sum(channel_energies((2.0, 8.0)) ** -_FLIGHT_INDEX)
+    energy, share = channel_energies(band), background_shares(band)
     return round(counts * share.sum()), EventSpectrum(energy, energy, share)
 
 

@@ -1,0 +1,1 @@
+"""The errors that an observation would give, before it is made."""

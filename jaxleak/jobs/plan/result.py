@@ -1,0 +1,33 @@
+"""What a planned observation would measure."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from jaxleak.summary import format_summary, plain
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast:
+    """The result of `plan_observation`. Its errors fall as the square root of the exposure.
+
+    Attributes:
+        polarization: For each source or region: its `name`, the statistical errors `q_err` and
+            `u_err`, and `mdp99`, the degree that it would exceed by chance once in a hundred fits.
+        exposure: In seconds.
+        counts: The first source's events in each detector.
+        background_rate: In counts/s/arcmin² from 2 to 8 keV.
+        radius: Of the circle of events, in arcsec.
+    """
+
+    polarization: list[dict[str, Any]]
+    exposure: float
+    counts: float
+    background_rate: float
+    radius: float
+
+    def summary(self) -> dict[str, Any]:
+        """The result as JSON can hold it."""
+        return plain(asdict(self))
+
+    def __repr__(self) -> str:
+        return format_summary(self.summary(), "Forecast")
