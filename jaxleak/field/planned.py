@@ -5,6 +5,7 @@ The curvature of the likelihood of such data is the Fisher matrix (Cowan et al. 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from jaxleak.field.components import images_of, response_channels
 from jaxleak.field.composing import placement
 from jaxleak.field.grids import image_on_grid
 from jaxleak.infer.components import Component, DetectorBackground
+from jaxleak.infer.formula import guess
 from jaxleak.infer.layout import Layout, lay_out, segment_labels
 from jaxleak.infer.map_likelihood import Binning, MapData, term_maps
 from jaxleak.infer.terms import Drawing, Nodes, SegmentModel, drawn
@@ -61,8 +63,11 @@ def planned_maps(
     bands, whole = np.equal.outer(np.unique(band), band).astype(float), np.ones((1, 1))
     binning = Binning(np.repeat(bands, 3, 0), np.tile(np.arange(3), len(bands)), whole, whole)
     # Only the background's spectrum is read from these: the sources' is a formula.
-    drawings = (Drawing(background / (background.sum() + 1e-30) + 1e-30, channels.mu),) * len(field)
-    model, rest = layout.models(start)[0], (np.ones((1, len(energy))), channels, Nodes(), drawings)
+    drawings = (Drawing((background + 1e-12) / np.sum(background + 1e-12), channels.mu),) * len(
+        field
+    )
+    model = layout.models(start)[0]
+    rest: Any = np.ones((1, len(energy))), channels, Nodes(), drawings
     bases = make_bases(list(instruments.values()), canvas)
     segments = [
         drawn(model, SegmentModel(one, np.zeros(2), 0.0, basis, *rest), canvas)
@@ -75,7 +80,7 @@ def planned_maps(
         flux = np.asarray(_term_maps(model, index, segments[0], binning, canvas)[1], float)
         seen = np.sum(flux * segments[0].drawings[index].throughput)
         inside = np.prod([image_on_grid(i, sky).sum() / i.data.sum() for i in images_of([source])])
-        totals.append(source.counts * (seen / flux.sum() if on_axis else 1.0))
+        totals.append(guess(source.counts) * (seen / flux.sum() if on_axis else 1.0))
         terms[index] = replace(terms[index], counts=float(totals[-1] * inside / seen))
     layout = layout._replace(model=layout.model._replace(terms=tuple(terms)))
     data = MapData(

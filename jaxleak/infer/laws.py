@@ -117,7 +117,7 @@ def is_aligned(law: Formula | None) -> bool:
 
 def are_nested(simple: Formula | None, law: Formula | None) -> bool:
     """Whether `law` holds `simple`, and is linear in its parameters, as Wilks's theorem needs."""
-    chain = [None, _aligned] if is_aligned(law) else [None, _constant, _linear]
+    chain: list[object] = [None, _aligned] if is_aligned(law) else [None, _constant, _linear]
     pair = [one and one.function for one in (simple, law)]
     return all(one in chain for one in pair) and chain.index(pair[0]) <= chain.index(pair[1])
 

@@ -80,7 +80,8 @@ def fit_likelihood(
         objective = Objective(derivatives, inputs, resolution=epsilon() / 100 + 1e-14)
         return maximize(objective, free, start, optimizer=optimizer)
 
-    scan = scan_of(Objective(Differentiated(function, inputs).with_hessian), free)
+    # The axes of the Hessian at one trial point do not suit the next.
+    scan = scan_of(Objective(lambda *at: Differentiated(function, inputs).with_hessian(*at)), free)
     return highest(maxima(climb, search_starts(scan, free)))
 
 

@@ -70,7 +70,7 @@ def scan_of(objective: Objective, parameters: Mapping[str, Parameter]) -> Scan:
     hessian = np.zeros(0)
 
     def derivatives(theta: Vector, exact: bool | None) -> list[Any]:
-        terms = zip(objective.derivatives(theta, exact), prior.derivatives(theta), strict=True)
+        terms: Any = zip(objective.derivatives(theta, exact), prior.derivatives(theta), strict=True)
         return [a + b for a, b in terms]
 
     def with_hessian(theta: Vector) -> Sequence[Any]:

@@ -6,6 +6,7 @@ may depend on energy, time and phase. Both likelihoods read a shape through thes
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -104,8 +105,8 @@ class Spot(Shape):
         return [_stokes(law, {**at, **place}) for law in laws]
 
     def nodes(self, part: int, law: Formula | None) -> Float[np.ndarray, "2 1"]:
-        moved = [one if np.isscalar(one) else 0.0 for one in (self.west, self.north)]
-        return np.add(self.origin, moved)[:, None]
+        moved = [one if isinstance(one, Real) else 0.0 for one in (self.west, self.north)]
+        return np.sum([np.asarray(self.origin), np.array(moved)], 0)[:, None]
 
     def draw(
         self, laws: Laws, instrument: Instrument, bands: Array, canvas: Canvas, optics: Any

@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxleak.infer.curvature import along
 from jaxleak.infer.devices import to_host
 from jaxleak.infer.events.likelihood import EventData, event_log_likelihood
-from jaxleak.infer.fitted import Matrix, Ranges
+from jaxleak.infer.fitted import Ranges
 from jaxleak.infer.formula import Formula, Packing, Parameter
 from jaxleak.infer.many import SetLikelihood
 from jaxleak.infer.terms import Model, bind, slots_in
@@ -41,18 +41,18 @@ class Laws(NamedTuple):
     Attributes:
         formulas: With slots.
         nodes: For each, the places (west, north) at which it is evaluated.
-        index: For each segment and slot, the place among the free numbers; -1 is zero.
+        places: For each segment and slot, the place among the free numbers; -1 is zero.
     """
 
     formulas: tuple[Formula, ...]
     nodes: tuple[Float[Array, "2 nodes"], ...]
-    index: Int[Array, "*segments slots"]
+    places: Any
 
     def stokes(self, free: Array, at: Mapping[str, Array]) -> Float[Array, "cells stokes"]:
         """p at each of the coordinates `at`, which include the `segment`."""
 
         def one(at: dict[str, Array]) -> Array:
-            index = self.index if self.index.ndim == 1 else self.index[at["segment"]]
+            index = self.places if self.places.ndim == 1 else self.places[at["segment"]]
             laws = bind(self.formulas, jnp.append(free, 0.0)[index])
             pairs = [
                 jnp.broadcast_arrays(*law(x=x, y=y, **at), x)[:2]
@@ -76,7 +76,7 @@ class Scores:
     @property
     def groups(self) -> list[list[int]]:
         """The places of each law's free numbers, which are searched together."""
-        index = np.atleast_2d(self.laws.index)
+        index = np.atleast_2d(self.laws.places)
         return [sorted({*index[:, slots_in(law)].ravel().tolist()}) for law in self.laws.formulas]
 
 
@@ -84,8 +84,8 @@ class SumModel(NamedTuple):
     """The mean of the sums in each cell, once they are turned and scaled to unit noise."""
 
     laws: Laws
-    at: dict[str, Array]
-    response: Float[Array, "cells sums stokes"]
+    at: dict[str, Any]
+    response: Float[ArrayLike, "cells sums stokes"]
 
     def mean(self, free: Array) -> Float[Array, "cells sums"]:
         stokes = self.laws.stokes(free, self.at)
@@ -117,7 +117,7 @@ def event_scores(data: EventData, values: Mapping[str, Any], chosen: Sequence[Pl
     own = np.where(own < 0, -1, np.searchsorted(places, own)).astype(np.int32)
     live = events.live > 0
     at = {"segment": np.broadcast_to(to_host(problem.owner)[:, None], live.shape)}
-    at["energy"] = to_host(problem.segments.channels.energy)[0][events.channel]
+    at["energy"] = np.asarray(problem.segments.channels.energy)[0][events.channel]
     at |= {name: getattr(events, name) for name in ("time", "phase")}
     parameters = data.parameters
     scores = to_host(_scores(data._own_values(values), data, nodes, tuple(chosen)))
@@ -132,7 +132,8 @@ def event_scores(data: EventData, values: Mapping[str, Any], chosen: Sequence[Pl
 
 def stokes_sums(*each: Scores) -> tuple[Float[np.ndarray, "cells sums"], list[SumModel]]:
     """The sums of some events, and their model for each set of laws that was scored on them."""
-    at, key = {name: column for own in each for name, column in own.at.items()}, 0
+    at = {name: column for own in each for name, column in own.at.items()}
+    key = np.zeros(len(each[0].values), np.int64)
     for name, column in at.items():
         step = min(_cell_width(own, name) for own in each)
         cell = np.floor((column - column.min()) / step).astype(np.int64)
@@ -181,13 +182,13 @@ SUMS = SetLikelihood(_derivatives, _gauss_newton)
 def _cell_width(scores: Scores, name: str) -> float:
     """The widest cell of one coordinate in which the laws hardly change, within their bounds."""
     if name == "segment":
-        return 1 if scores.laws.index.ndim > 1 else np.inf
+        return 1 if scores.laws.places.ndim > 1 else np.inf
     if not any(name in law.coordinates for law in scores.laws.formulas):
         return np.inf
     rng, ranges = np.random.default_rng(0), Ranges.of(scores.parameters)
     reach = np.where(np.isfinite(ranges.width), ranges.width, np.maximum(abs(ranges.start), 1.0))
     ends = np.clip([ranges.start - reach, ranges.start + reach], ranges.lower, ranges.upper)
-    draws = rng.uniform(*ends, (_DRAWS, len(reach)))
+    draws = rng.uniform(ends[0], ends[1], (_DRAWS, len(reach)))
     picked, moves = rng.integers(len(scores.values), size=_SAMPLE), rng.uniform(-0.5, 0.5, _SAMPLE)
     at = {key: column[picked] for key, column in scores.at.items()}
     here = np.asarray(law_stokes(scores.laws, draws, at))
@@ -200,7 +201,7 @@ def _cell_width(scores: Scores, name: str) -> float:
 
 
 @jax.jit
-def law_stokes(laws: Laws, draws: Matrix, at: dict[str, Any]) -> Float[Array, "draws n stokes"]:
+def law_stokes(laws: Laws, draws: Any, at: dict[str, Any]) -> Float[Array, "draws n stokes"]:
     """`Laws.stokes`, for each row of free numbers."""
     return jax.vmap(laws.stokes, (0, None))(draws, at)
 

@@ -118,7 +118,7 @@ def plot_search(result: EventFit, *, name: str | None = None, ax: Axes | None = 
     scan, best = SUMS.scan(scores.parameters, sums, model), packing.spread(result.values)
     coarse = scanned(scan, scores.parameters, best, group)[1]
     points = np.tile(best, (max(4 * len(coarse), 1024), 1))
-    points[:, group[0]] = line = np.linspace(*coarse[[0, -1], group[0]], len(points))
+    points[:, group[0]] = line = np.linspace(coarse[0, group[0]], coarse[-1, group[0]], len(points))
     row = result.parameter_rows()[scores.places[group[0]]]
     ax = ax or new_figure(6.4, 3.4).subplots()
     statistic = 2 * scan.profile(points)[0] + np.sum(sums**2)

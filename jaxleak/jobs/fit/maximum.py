@@ -82,9 +82,11 @@ def _from_sums(
         name: p.starting_at(p.wrapped(values[name])) if found[places[name]].any() else p
         for name, p in scores.parameters.items()
     }
-    objective = Objective(Differentiated(of_sums, (sums, model)).with_hessian)
     starts = search_starts(SUMS.scan(own, sums, model), own, scores.groups)
-    rough = [maximize(objective, own, one) for one in starts]
+    rough = [
+        maximize(Objective(Differentiated(of_sums, (sums, model)).with_hessian), own, one)
+        for one in starts
+    ]
     rivals: list[LikelihoodFit] = []
     for fit in sorted(rough, key=lambda fit: -fit.log_posterior - 0.1 * fit.converged):
         heights = np.array([rival.log_posterior for rival in rivals]) - fit.log_posterior

@@ -65,7 +65,7 @@ def compare_laws(
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """A row for each law, the simplest first; and a row for each of their parameters."""
     names = sorted(candidates, key=lambda name: candidates[name].own.sum())
-    rows, parameters = [], []
+    rows, parameters = list[dict[str, Any]](), list[dict[str, Any]]()
     for name, one in ((name, candidates[name]) for name in names):
         log_p = np.nan if name == names[0] else _log_p(candidates[names[0]], one)
         rows.append(

@@ -1,5 +1,7 @@
 """The errors that `fit` would give for a planned observation, from the model's Fisher matrix."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -23,7 +25,7 @@ from jaxleak.io.images.sky_image import ImageLike
 from jaxleak.io.mission import Roll, as_detectors, check_recon, warn
 from jaxleak.io.psfs.resolve import PSFLike, resolve_psf
 from jaxleak.io.regions.region import RegionLike
-from jaxleak.io.sky import AngleLike, CenterLike, SkyGrid, as_arcsec, as_center
+from jaxleak.io.sky import AngleLike, CenterLike, SkyGrid, as_arcsec
 from jaxleak.jobs.plan.result import Forecast
 from jaxleak.model.grid import Grid
 from jaxleak.model.instrument import Instrument
@@ -86,8 +88,8 @@ def plan_observation(
     if flux is not None:
         rate = EventSpectrum.power_law(index, band, rmf=True).rate.sum()
         counts = finite_number("flux", in_unit(flux, "erg / (cm2 s)"), 0, 1e-5) * rate * seconds
-    counts = positive_number("counts" if flux is None else "flux", counts)
-    emission = as_emission(intensity, 0.0, 0.0, None, center and as_center(center), band)
+    counts = positive_number("counts" if flux is None else "flux", counts or 0.0)
+    emission = as_emission(intensity, 0.0, 0.0, None, center, band)  # type: ignore[arg-type]
     image, own = emission.image, dict[str, Any](spectrum=power_law(index))
     sources: list[Component] = [
         ImageSource(intensity=image, regions=regions or {}, counts=counts, **own)
@@ -121,7 +123,7 @@ def plan_observation(
         )
     with stage("Taking the Fisher matrix"):
         fit = fit_likelihood(map_log_likelihood, data.parameters, data)
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name in (name for term in layout.model.terms[:-1] for name in term.names):
         errors = Ellipse.of(np.zeros(2), fit.covariance_of(f"{name}.q", f"{name}.u"))
         rows.append(
