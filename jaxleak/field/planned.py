@@ -23,7 +23,7 @@ from jaxleak.io.responses.caldb import find_responses
 from jaxleak.io.sky import PixelFrame, SkyGrid
 from jaxleak.model.basis import make_bases
 from jaxleak.model.canvas import Canvas
-from jaxleak.model.instrument import Instrument
+from jaxleak.model.instrument import Instrument, at_distance
 
 _BANDS = 8  # within each of which μ varies too little to lose anything by it
 _MARGIN = 8  # pixels, in which a drawing fades
@@ -78,10 +78,12 @@ def planned_maps(
     terms, totals = list(layout.model.terms), []
     for index, source in enumerate(sources):
         flux = np.asarray(_term_maps(model, index, segments[0], binning, canvas)[1], float)
-        seen = np.sum(flux * segments[0].drawings[index].throughput)
+        west, north, light = terms[index].shape.flux(first, sky.grid)
+        vignetting = at_distance(first.mean_vignetting(), first.distance(west, north))[..., 0]
+        kept = float(np.sum(vignetting * light) / np.sum(light))
         inside = np.prod([image_on_grid(i, sky).sum() / i.data.sum() for i in images_of([source])])
-        totals.append(guess(source.counts) * (seen / flux.sum() if on_axis else 1.0))
-        terms[index] = replace(terms[index], counts=float(totals[-1] * inside / seen))
+        totals.append(guess(source.counts) * (kept if on_axis else 1.0))
+        terms[index] = replace(terms[index], counts=float(totals[-1] / kept * inside / flux.sum()))
     layout = layout._replace(model=layout.model._replace(terms=tuple(terms)))
     data = MapData(
         start=start,

@@ -81,7 +81,9 @@ def run_jobs(folder):
     swing = [jaxleak.PointSource(polarization=jaxleak.rotating_vector()), jaxleak.Background()]
     jaxleak.plot_law(jaxleak.fit_events(point, swing, radius=40))
     fit = jaxleak.fit_events(point, radius=40, model="exact")
-    jaxleak.repeat_fit(fit, 4)
+    jaxleak.repeat_fit(fit, 4, resample=True)
+    jaxleak.fit_events(point, radius=40, compare=["rotating"])
+    jaxleak.plan_observation(counts=1e4, exposure=1e4, du=1, radius=40)
     data = fit.data
     jaxleak.event_log_likelihood(data.start, data)
     exporting_jit(jax.grad(jaxleak.event_log_likelihood))(data.start, data)

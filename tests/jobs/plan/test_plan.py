@@ -21,8 +21,8 @@ def test_a_point_without_background_has_the_usual_mdp(tmp_path, capsys):
     channel = np.unique(spectrum.measured, return_inverse=True)[1]
     rate = np.bincount(channel, spectrum.rate) * 1e-10
     mu = np.bincount(channel, spectrum.rate * modulation_factor(spectrum.true)) * 1e-10 / rate
-    # The dither costs a few percent in vignetting, and a few percent lie outside the circle.
-    assert summary["counts"] / (rate.sum() * 1e5) == pytest.approx(0.96, abs=0.04)
+    # The dither costs a little in vignetting, and a few percent lie outside the circle.
+    assert 0.95 < summary["counts"] / (rate.sum() * 1e5) < 1
     usual = 4.29 / np.sqrt(summary["counts"] * np.average(mu**2, weights=rate))
     (row,) = summary["polarization"]
     assert row["name"] == "source" and 1 < row["mdp99"] / usual < 1.07
