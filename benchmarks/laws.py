@@ -98,7 +98,7 @@ def varying():
     uniform("steady", chances)
 
 
-def integral(fit, draws=200_000):
+def integral(fit, draws=30_000):
     """ln Z of the events' own likelihood, by importance sampling, and its error.
 
     Half of the points come from the prior, and half from a wide Student's t about the maximum.
@@ -115,7 +115,7 @@ def integral(fit, draws=200_000):
             fit.values | dict(zip(law, point, strict=True)), fit.data
         )
 
-    logs = np.asarray(jax.lax.map(value, points, batch_size=100), float) + fit.data.constant
+    logs = np.asarray(jax.lax.map(value, points, batch_size=10), float) + fit.data.constant
     logs -= np.log((1 + near.pdf(points) * np.prod(upper - lower)) / 2)
     error = np.sqrt(np.sum(special.softmax(logs) ** 2))
     return special.logsumexp(logs) - np.log(draws), error

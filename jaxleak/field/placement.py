@@ -146,5 +146,5 @@ def at_start(shape: Shape) -> Any:
 
 @jax.jit
 def _maps_of(law: Formula, at: dict[str, Array], grid: Grid) -> Float[Array, "2 sy sx"]:
-    stokes = law(x=jnp.asarray(grid.x)[None, :], y=jnp.asarray(grid.y)[:, None], **at)
+    stokes = law._at(at | {"x": jnp.asarray(grid.x)[None, :], "y": jnp.asarray(grid.y)[:, None]})
     return jnp.stack([jnp.broadcast_to(one, grid.shape) for one in stokes], dtype=float)

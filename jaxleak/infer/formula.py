@@ -245,6 +245,10 @@ class Formula:
                 "which JAX cannot differentiate: write it with jax.numpy (jnp.cos, jnp.where)"
             ) from None
 
+    def _at(self, coordinates: Mapping[str, Any]) -> Any:
+        """The function at those it takes, so that a parameter may be called `phase` or `energy`."""
+        return self(**{name: coordinates[name] for name in self.coordinates})
+
     def tree_flatten(self) -> tuple[list[Any], Any]:
         static = (self.function, self.coordinates, tuple(self.parameters))
         return list(self.parameters.values()), static

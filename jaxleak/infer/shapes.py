@@ -6,8 +6,7 @@ may depend on energy, time and phase. Both likelihoods read a shape through thes
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, SupportsFloat
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +104,7 @@ class Spot(Shape):
         return [_stokes(law, {**at, **place}) for law in laws]
 
     def nodes(self, part: int, law: Formula | None) -> Float[np.ndarray, "2 1"]:
-        moved = [one if isinstance(one, Real) else 0.0 for one in (self.west, self.north)]
+        moved = [one if isinstance(one, SupportsFloat) else 0.0 for one in (self.west, self.north)]
         return np.sum([np.asarray(self.origin), np.array(moved)], 0)[:, None]
 
     def draw(
@@ -215,5 +214,5 @@ class Extended(Shape):
 
 
 def _stokes(law: Formula | None, at: Coordinates) -> Stokes:
-    q, u = (0.0, 0.0) if law is None else law(**at)
+    q, u = (0.0, 0.0) if law is None else law._at(at)
     return 1.0, q, u

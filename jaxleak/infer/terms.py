@@ -71,7 +71,7 @@ class Term:
 
     def brightness(self, at: Coordinates) -> ArrayLike:
         """Its light curve at these times and phases."""
-        return 1.0 if self.light_curve is None else jnp.maximum(self.light_curve(**at), 0.0)
+        return 1.0 if self.light_curve is None else jnp.maximum(self.light_curve._at(at), 0.0)
 
 
 class Model(NamedTuple):

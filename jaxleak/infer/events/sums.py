@@ -55,7 +55,7 @@ class Laws(NamedTuple):
             index = self.places if self.places.ndim == 1 else self.places[at["segment"]]
             laws = bind(self.formulas, jnp.append(free, 0.0)[index])
             pairs = [
-                jnp.broadcast_arrays(*law(x=x, y=y, **at), x)[:2]
+                jnp.broadcast_arrays(*law._at(at | {"x": x, "y": y}), x)[:2]
                 for law, (x, y) in zip(laws, self.nodes, strict=True)
             ]
             return jnp.concatenate([jnp.stack(pair, 1).ravel() for pair in pairs])

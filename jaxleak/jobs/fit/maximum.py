@@ -57,13 +57,13 @@ def _maxima(data: EventData) -> list[LikelihoodFit]:
     start, *_, searched = Ranges.of(parameters)
     surface, chosen = Surface(problem, len(start)), free_laws(problem.model)
     whole = Objective(surface.derivatives, problem, np.where(surface.moves, _REACH, np.inf))
-    summed = [id(problem.model.terms[c].polarizations[part]) for c, part in chosen]
-    others = [law for law in found_in(problem.model, Formula) if id(law) not in summed]
+    summed = [problem.model.terms[c].polarizations[part] for c, part in chosen]
+    others = [law for law in found_in(problem.model, Formula) if id(law) not in map(id, summed)]
     groups = [np.flatnonzero(places_of(problem, law, len(start))).tolist() for law in others]
     starts = search_starts(scan_of(whole, parameters), parameters, groups)
     climb = partial(maximize, whole, parameters)
     found = places_of(problem, others, len(start))
-    if not np.any(searched & ~found):
+    if not np.any(searched & places_of(problem, summed, len(start)) & ~found):
         return maxima(climb, starts)
     return _from_sums(data, starts[0], found, climb)
 

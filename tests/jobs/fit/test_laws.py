@@ -3,11 +3,13 @@
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import jaxleak
+from jaxleak import Parameter
 from jaxleak.cli.main import main
 
 DAYS, RATE, DEGREE, ANGLE = 4.0, -310.0, 0.3, np.radians(20)
@@ -108,6 +110,20 @@ def test_the_search_is_drawn_and_all_is_saved(rotation, tmp_path):
     assert heights.max() == pytest.approx(2 * gain, rel=0.05)
     rotation.save(tmp_path / "fit.fits")
     assert jaxleak.load(tmp_path / "fit.fits").summary() == rotation.summary()
+
+
+@pytest.mark.slow
+def test_a_users_law_is_searched_from_zero_whatever_its_parameters_are_called(turning, rotation):
+    def turn(time, degree, phase, rate):
+        angle = phase + 2 * jnp.radians(rate) * time / 86400
+        return degree * jnp.cos(angle), degree * jnp.sin(angle)
+
+    searched = {"phase": Parameter(None, 0, 2 * np.pi, periodic=True)}
+    searched["rate"] = Parameter(None, -500, 500)
+    law = jaxleak.Formula(turn, degree=Parameter(0.0, 0, 1), **searched)
+    fit = jaxleak.fit_events(turning, polarization=law, radius=150)
+    assert fit.values["source.rate"] == pytest.approx(rotation.values["source.rate"], abs=0.5)
+    assert fit.log_likelihood == pytest.approx(rotation.log_likelihood, abs=0.05)
 
 
 def test_a_fit_without_a_search_has_none_to_draw(point_fit):
