@@ -94,8 +94,8 @@ def aligned_polarization(
         center: Of a radial or tangential pattern. By default, the centre of the field.
         q: The degree along the pattern. Below zero, the polarization lies across it.
         u: The part at 45° to the pattern. Give 0 to allow no twist.
-        unpolarized: The thermal share of the image's photons, taken to be the same at every
-            energy. q and u are those of the rest. If it is not the same, use `SpectralPart`.
+        unpolarized: The thermal share of the image's counts, each weighted by μ². q and u are
+            those of the rest. For a known thermal spectrum, use `SpectralPart`.
     """
     if not 0 <= guess(check_value("unpolarized", unpolarized)) < 1:
         raise InputError(f"the unpolarized share is {unpolarized}: give one from 0 to below 1")

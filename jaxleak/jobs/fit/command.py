@@ -73,7 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=parsing.number,
         default=0.0,
         metavar="SHARE",
-        help="of an aligned image's photons, the same at all energies; q and u are of the rest (0)",
+        help="of an aligned image's counts, weighted by mu squared; q and u are of the rest (0)",
     )
     group.add_argument(
         "--fit-index", action="store_true", help="fit power laws too, through the RMF"
