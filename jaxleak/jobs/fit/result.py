@@ -144,10 +144,9 @@ class EventFit(LikelihoodFit):
     def _after_trials(self, name: str) -> dict[str, float]:
         """The significance and the MDP, if the law of `name` has a parameter that was searched."""
         if name not in self._trials and self.data and (law := self._searched.get(name)):
-            found = self._ellipse(name).with_systematics(self._leakage(name))
+            found = self.stokes[name], self._ellipse(name), self._leakage(name)
             with stage("Counting the trials of the search"):
-                counted = after_trials(self.data, self.values, law, self.stokes[name], found)
-            self._trials[name] = counted
+                self._trials[name] = after_trials(self.data, self.values, law, *found)
         return self._trials.get(name, {})
 
     @cached_property
