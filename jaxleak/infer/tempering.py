@@ -22,10 +22,13 @@ _PARTICLES, _MOVES = 2048, 12
 _KEPT = 0.6  # the share of the particles that each rise of the power leaves effective
 
 
-def log_occam_factor(function: Function, parameters: Mapping[str, Parameter], inputs: Any) -> float:
+def log_occam_factor(
+    function: Function, parameters: Mapping[str, Parameter], inputs: Any, best: Vector
+) -> float:
     """The log of the likelihood's mean over the prior, less its value at the posterior's maximum.
 
     The prior is flat between the bounds, times any that a parameter has. NaN without bounds.
+    The maximum is taken at `best`, unless a particle lies higher.
     """
     ranges, prior = Ranges.of(parameters), JointPrior.of(parameters)
     if not np.isfinite(ranges.width).all():
@@ -59,6 +62,7 @@ def log_occam_factor(function: Function, parameters: Mapping[str, Parameter], in
             gain = (trial - particles)[:, :2] @ [power, 1]
             taken = inside & (gain > -rng.exponential(size=_PARTICLES))
             particles[taken] = trial[taken]
+    particles = np.vstack([particles, evaluated(np.tile(best, (_PARTICLES, 1)))[0]])
     return float(log_evidence - particles[np.argmax(particles[:, :2].sum(1)), 0])
 
 

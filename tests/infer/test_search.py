@@ -57,7 +57,9 @@ def test_the_occam_factor_of_two_gaussians(width):
     # The third number's bound cuts the first peak in half, and leaves the second whole.
     box = {"x": Parameter(0, -1, 1), "y": Parameter(0, -1, 1), "z": Parameter(0, -1, 0)}
     volume = (2 * np.pi * width**2) ** 1.5 * (0.5 + 8 * np.exp(-3))
-    assert log_occam_factor(two_peaks, box, width) == pytest.approx(np.log(volume / 4), abs=0.3)
+    assert log_occam_factor(two_peaks, box, width, [0.5, -0.2, 0.0]) == pytest.approx(
+        np.log(volume / 4), abs=0.3
+    )
 
 
 def one_peak(theta, width):
@@ -67,8 +69,8 @@ def one_peak(theta, width):
 def test_the_occam_factor_takes_a_parameters_own_prior_and_needs_bounds():
     narrow = {"x": Parameter(0, -10, 10, prior=Normal(0.0, 0.5))}
     expected = np.log(0.1 / np.hypot(0.1, 0.5))
-    assert log_occam_factor(one_peak, narrow, 0.1) == pytest.approx(expected, abs=0.15)
-    assert np.isnan(log_occam_factor(one_peak, {"x": Parameter(0.0)}, 0.1))
+    assert log_occam_factor(one_peak, narrow, 0.1, [0.0]) == pytest.approx(expected, abs=0.15)
+    assert np.isnan(log_occam_factor(one_peak, {"x": Parameter(0.0)}, 0.1, [0.0]))
 
 
 def test_a_null_distribution_is_counted_and_then_follows_its_tail():

@@ -122,7 +122,7 @@ def _log_occam_factor(one: Candidate) -> float:
         for kept in (known & one.own, known & ~one.own, known)
     )
     widening = (law + rest - both) / 2 if one.fit.hessian_ok else 0.0
-    return log_occam_factor(of_sums, one.scores.parameters, (sums, model)) + widening
+    return log_occam_factor(of_sums, one.scores.parameters, (sums, model), one.best()) + widening
 
 
 def _prior(parameter: Parameter, unit: str | None) -> dict[str, Any]:
