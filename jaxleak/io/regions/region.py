@@ -57,12 +57,23 @@ class Region:
     def split(self) -> list[Region]:
         """A region for each included shape of the file, less the exclusions that apply to it.
 
-        Each is named by its DS9 text, or else by its first tag, or else by its number from 1.
+        Each is named by its DS9 text, or else by its first tag, or else by its number from 1. Each
+        ring and sector of a shape that has several is a region, as "NAME part 1" and so on: from
+        the inside outwards, and then sector by sector. A composite stays one region.
         """
-        parts: dict[str, Groups] = {}
+        figures: dict[str, list[Groups]] = {}
         for label, group in zip(self._labels, self.includes, strict=False):
-            parts[label] = (*parts.get(label, ()), group)
-        return [Region(label, groups, self.excludes) for label, groups in parts.items()] or [self]
+            own, first = figures.setdefault(label, []), group[0] if group else None
+            if isinstance(first, RegionTerm) and first.include and not first.composite:
+                cells = np.ndindex(region_shapes.divisions(first))
+                own += [((replace(first, part=(i, j)), *group[1:]),) for i, j in cells]
+            else:
+                own[:] = [(*sum(own, ()), group)]
+        return [
+            Region(label if len(parts) == 1 else f"{label} part {n}", groups, self.excludes)
+            for label, parts in figures.items()
+            for n, groups in enumerate(parts, 1)
+        ] or [self]
 
     def in_frame(self, pixels: PixelFrame | None) -> Region:
         """This region, with its image and physical coordinates taken as an event list's pixels."""

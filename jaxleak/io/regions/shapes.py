@@ -22,7 +22,8 @@ _NUMBER = re.compile(r"([-+]?(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d++)?)(\"|'|d|°|r|
 _SEXAGESIMAL = re.compile(r"([-+]?)(\d{1,3})([:hd°])(\d{1,2})[:m'](\d{1,2}(?:\.\d*+)?)[s\"]?")
 _ARCSEC = {'"': 1.0, "'": 60.0, "d": 3600.0, "°": 3600.0, "r": 648_000 / math.pi}
 _NEAR = 1800.0  # arcsec
-_LARGEST = 648_000.0  # arcsec
+_SMALLEST, _LARGEST = 1e-9, 648_000.0  # arcsec
+_MOST_PARTS = 1000
 _TWO_AXES = ("ellipse", "box", "rotbox", "epanda", "bpanda")
 
 
@@ -51,9 +52,9 @@ class Area:
             inside &= self.outer.contains(point)
         if self.inner is not None:
             inside &= ~self.inner.contains(point)
-        if self.wedge:
+        if self.wedge and self.wedge[3] < 360:
             x0, y0, start, width = self.wedge
-            inside &= (np.degrees(np.arctan2(y - y0, x - x0)) - start) % 360 <= width
+            inside &= (np.degrees(np.arctan2(y - y0, x - x0)) - start) % 360 < width
         return inside if self.include else ~inside
 
     def points(self) -> np.ndarray:
@@ -107,11 +108,11 @@ def _coordinate(term: RegionTerm, word: str, longitude: bool) -> tuple[float, bo
 
 def _layout(term: RegionTerm) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
     """The words for points, lengths and angles."""
-    words, n = term.words, len(term.words)
-    turned = n - n % 2
+    words = tuple(word for word in term.words if not word.startswith("n="))
+    n, turned = len(words), len(words) // 2 * 2
     layouts = {
         "circle": (n == 3, words[:2], words[2:], ()),
-        "annulus": (n >= 4, words[:2], tuple(w for w in words[2:] if not w.startswith("n=")), ()),
+        "annulus": (n >= 4, words[:2], words[2:], ()),
         "ellipse": (n >= 4, words[:2], words[2:turned], words[turned:]),
         "rectangle": (n == 4, words, (), ()),
         "polygon": (n >= 6 and n == turned, words, (), ()),
@@ -127,6 +128,34 @@ def _layout(term: RegionTerm) -> tuple[tuple[str, ...], tuple[str, ...], tuple[s
             f"{term.shape} cannot take {n} numbers: check its commas and decimal marks"
         )
     return points, lengths, angles
+
+
+def divisions(term: RegionTerm) -> tuple[int, int]:
+    """The numbers of sectors and of rings that a line stands for."""
+    if term.shape.endswith("panda"):
+        counts = [term.words[4], term.words[7 if term.shape == "panda" else 9]]
+    elif term.shape in ("annulus", "ellipse", "box"):
+        listed = len(_layout(term)[1]) // (2 if term.shape in _TWO_AXES else 1) - 1
+        asked = [word[2:] for word in term.words if word.startswith("n=")]
+        counts = ["1", asked[0] if asked and listed == 1 else str(max(listed, 1))]
+    else:
+        return 1, 1
+    sectors, rings = (_number(term, word)[0] for word in counts)
+    if sectors % 1 or rings % 1 or min(sectors, rings) < 1 or sectors * rings > _MOST_PARTS:
+        raise term.error(f"cannot divide the {term.shape} so: give 1 to {_MOST_PARTS} whole parts")
+    return int(sectors), int(rings)
+
+
+def _part(term: RegionTerm, sizes: np.ndarray, angles: list[float]) -> tuple[np.ndarray, list]:
+    """The `sizes` and `angles` of the one sector and ring that `term` means."""
+    if term.part is None:
+        return sizes, angles
+    (sector, ring), (sectors, rings) = term.part, divisions(term)
+    if len(angles) >= 2:
+        step = ((angles[1] - angles[0]) % 360 or 360) / sectors
+        angles = [angles[0] + sector * step, angles[0] + (sector + 1) * step, *angles[2:]]
+    edges = np.linspace(sizes[0], sizes[1], rings + 1) if len(sizes) == 2 else sizes
+    return edges[ring : ring + 2], angles
 
 
 def _on_sky(
@@ -212,12 +241,12 @@ def area(term: RegionTerm, pixels: PixelFrame | None) -> Area:
     lengths = np.array([_arcsec(term, size, sky, pixels) for size in sizes])
     nested = lengths.reshape(-1, 2 if term.shape in _TWO_AXES else 1)
     if lengths.size and (
-        nested.min() < 0 or nested[-1].min() <= 0 or np.any(np.diff(nested, axis=0) <= 0)
+        nested.min() < 0 or nested[-1].min() <= _SMALLEST or np.any(np.diff(nested, axis=0) <= 0)
     ):
         raise term.error("sizes must be positive, with the inner ones first")
     if not np.isfinite(offsets).all() or lengths.max(initial=0) > _LARGEST:
         raise term.error("the shape is larger than half the sky: check its numbers and units")
-    built = _build(term.shape, center, offsets, nested, angles, turn)
+    built = _build(term.shape, center, offsets, *_part(term, nested, angles), turn)
     return replace(built, include=term.include)
 
 
@@ -236,7 +265,7 @@ def _build(
         points = np.column_stack([points[[0, 1, 1, 0], 0], points[[0, 0, 1, 1], 1]])
     if shape in ("polygon", "rectangle"):
         return Area(center, regions.PolygonPixelRegion(regions.PixCoord(*points.T)))
-    at, hollow = (points[0, 0], points[0, 1]), len(sizes) > 1 and sizes[0].min() > 0
+    at, hollow = (points[0, 0], points[0, 1]), len(sizes) > 1 and sizes[0].min() > _SMALLEST
     # A last odd angle turns the shape, and its wedge with it.
     turn += angles[-1] if len(angles) % 2 else 0
     wedge = None

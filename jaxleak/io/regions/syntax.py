@@ -35,6 +35,8 @@ class RegionTerm:
         background: Whether DS9 marks it as a background region.
         label: Its text, or else its first tag.
         continues: Whether it is drawn as one figure with the shape before.
+        composite: Whether that figure is a composite, which the user made to be one region.
+        part: The (sector, ring) that is meant, if the line stands for several and not all are.
     """
 
     shape: str
@@ -47,6 +49,8 @@ class RegionTerm:
     continues: bool
     where: str
     ciao: bool = False
+    composite: bool = False
+    part: tuple[int, int] | None = None
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.where}: {problem}")
@@ -139,10 +143,11 @@ def read_terms(lines: list[str], path: str) -> list[RegionTerm]:
             elif text:
                 parts = [] if _MARK.match(text) else _split(text, where)
                 found = defaults | composite | own
-                terms += [_term(part, frame, found, linked, where) for part in parts]
-                inline = inline or len(parts) > 1
                 # All members of a composite but the last end in two bars.
                 member = text != statement
+                own_terms = [_term(part, frame, found, linked, where) for part in parts]
+                terms += [replace(term, composite=member or linked) for term in own_terms]
+                inline = inline or len(parts) > 1
                 linked = member and (linked or bool(parts))
                 composite = composite if member else {}
     if not terms:

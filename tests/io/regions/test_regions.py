@@ -241,13 +241,53 @@ def test_a_file_splits_into_named_shapes_that_keep_the_exclusions(archive):
         panda(10,20.12,90,360,1,0",30",1) # panda=ignore
         """,
     ).split()
-    names = ["Jet #1; Nörth", "Knots", "Knots (2)", "4", "pair", "6"]
+    names = ["Jet #1; Nörth", "Knots", "Knots (2)", "4", "pair", "6 part 1", "6 part 2"]
     assert [part.name for part in parts] == names
     places = [-10, 72, 144, 216, 288, 360, 422, 0]
-    owners = [0, 1, 2, 3, 4, 4, 5, None]
+    owners = [0, 1, 2, 3, 4, 4, 6, None]
     for index, part in enumerate(parts):
         assert holds(part, *places) == [owner == index for owner in owners]
     assert len(Region.circle(10, 20, 5).split()) == 1
+
+
+@pytest.mark.parametrize(
+    ("shape", "radii", "angles"),
+    [
+        ('annulus({},10",20",40",70")', [10, 20, 40, 70], [0, 360]),
+        ("annulus({},0,1',n=3)", [0, 20, 40, 60], [0, 360]),
+        ('panda({},300,120,2,15",45",3)', [15, 25, 35, 45], [300, 390, 480]),
+        ('panda({},0,360,4,0",45",1)', [0, 45], [0, 90, 180, 270, 360]),
+        ('ellipse({},10",5",30",15",60",30",20)', [10, 30, 60], [0, 360]),
+        ('box({},20",10",80",40",n=3,20)', [20, 40, 60, 80], [0, 360]),
+        ('epanda({},0,180,2,10",5",50",25",2,20)', [10, 30, 50], [0, 90, 180]),
+        ('bpanda({},0,360,3,20",10",80",40",1,20)', [20, 80], [0, 120, 240, 360]),
+    ],
+)
+def test_a_line_of_several_rings_and_sectors_gives_a_region_for_each(
+    archive, z, shape, radii, angles
+):
+    place = "275.919,-30.361"
+    text = f'fk5\n{shape.format(place)} # text={{rim}}\n-circle({place},12")'
+    parts, distance = regions_of(archive, text).split(), abs(z)
+    turned = z * np.exp(-1j * np.radians(20 * shape.endswith(",20)")))
+    if shape[0] == "e":
+        distance = np.hypot(turned.real, 2 * turned.imag)
+    elif shape[0] == "b":
+        distance = np.maximum(2 * abs(turned.real), 4 * abs(turned.imag))
+    angle = (np.degrees(np.angle(turned)) - angles[0]) % 360 + angles[0]
+    cells = list(np.ndindex(len(angles) - 1, len(radii) - 1))
+    assert [part.name for part in parts] == [f"rim part {n + 1}" for n in range(len(cells))]
+    for part, (sector, ring) in zip(parts, cells, strict=True):
+        expected = (np.digitize(angle, angles) == sector + 1) & (abs(z) > 12)
+        expected &= np.digitize(distance, radii) == ring + 1
+        assert np.array_equal(part.contains_offsets(z.real, z.imag, archive.center), expected)
+
+
+def test_a_composite_stays_whole_and_odd_divisions_are_refused(archive, refused):
+    text = 'fk5\n# composite(10,20,0) || composite=1\nannulus(10,20,1",2",3") ||\ncircle(10,21,3")'
+    assert len(regions_of(archive, text).split()) == 1
+    for count in 0, 2.5, 1e9:
+        refused("divide", regions_of(archive, f'fk5\npanda(10,20,0,90,{count},0",9",1)').split)
 
 
 NUMBERS = [
