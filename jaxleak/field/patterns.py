@@ -7,6 +7,8 @@ polarization along the pattern, and q′ < 0 across it.
 from __future__ import annotations
 
 import os
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,16 +17,15 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
-from jaxleak.io.fits_files import as_path, open_fits
-from jaxleak.io.images.sky_image import ImageLike, SkyImage, read_map
+from jaxleak.io.images.polarization import maps_in, read_direction
+from jaxleak.io.images.sky_image import ImageLike, SkyImage
 from jaxleak.io.sky import Center, CenterLike, as_center
 from jaxleak.output import PathLike
 
 PatternLike = Literal["radial", "tangential"] | PathLike | tuple[ImageLike, ImageLike]
-"""A pattern round a centre; a FITS file with maps of q and u; or those two maps."""
+"""A pattern round a centre; two maps, of q and u or of degree and angle; or their FITS file."""
 
 ROUND = {"radial": 1.0, "tangential": -1.0}
-_EXTENSIONS = (("QN", "UN"), ("Q", "U"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,32 +60,24 @@ def as_pattern(pattern: PatternLike, center: CenterLike | None = None) -> Patter
         if center is None:
             raise InputError(f"a {pattern} pattern has no centre: give its (ra, dec) (--center)")
         return Pattern(pattern, as_center(center))
-    pair: tuple[ImageLike, ImageLike]
-    if isinstance(pattern, str | os.PathLike) and os.path.exists(os.path.expanduser(pattern)):
-        name, pair = os.fspath(pattern), _extensions(pattern)
+    pair: Sequence[ImageLike]
+    if isinstance(pattern, str | os.PathLike) and _is_file(pattern):
+        name, pair = os.fspath(pattern), maps_in(pattern)
     elif isinstance(pattern, tuple | list) and len(pattern) == 2:
         name, pair = " ".join(str(getattr(one, "name", one)) for one in pattern), pattern
     else:
         raise InputError(
             f"cannot use {pattern!r:.60} as a pattern: give radial, tangential, a FITS file with "
-            "maps of q and u, or those two maps"
+            "maps of q and u or of degree and angle, or those two maps"
         )
-    q, u = (one if isinstance(one, SkyImage) else read_map(one) for one in pair)
+    q, u = read_direction(*pair)
     if not (q.data.any() or u.data.any()):
         raise InputError(f"the maps {name} are zero everywhere, so they hold no angle: give others")
     return Pattern(name, maps=(q, u))
 
 
-def _extensions(path: PathLike) -> tuple[str, str]:
-    with open_fits(as_path(path)) as hdus:
-        names = {hdu.name for hdu in hdus}
-    for q, u in _EXTENSIONS:
-        if {q, u} <= names:
-            return f"{os.fspath(path)}[{q}]", f"{os.fspath(path)}[{u}]"
-    raise InputError(
-        f"{path} has no images QN and UN, nor Q and U: give a product of extract or correct, or "
-        "one file for each of q and u"
-    )
+def _is_file(name: PathLike) -> bool:
+    return os.path.exists(os.path.expanduser(re.sub(r"\[\w+\]$", "", os.fspath(name))))
 
 
 def turned(q: ArrayLike, u: ArrayLike, direction: Float[np.ndarray, "2 ..."]) -> np.ndarray:

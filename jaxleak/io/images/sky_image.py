@@ -166,12 +166,6 @@ class SkyImage:
         return f"SkyImage({nx} x {ny} pixels of {self.pixel:.3f} arcsec at ({ra:.5f}, {dec:.5f}))"
 
 
-def read_map(path: PathLike, center: Center | None = None) -> SkyImage:
-    """An image of either sign, such as a map of q or u. NaN counts as zero."""
-    plane = read_plane(path)
-    return SkyImage(np.nan_to_num(plane.data, posinf=0, neginf=0), plane.wcs(center), str(path))
-
-
 def read_exposure(path: Path, frame: PixelFrame) -> SkyImage:
     """The exposure map of an event list whose pixels are `frame`."""
     plane = read_plane(path)

@@ -11,7 +11,8 @@ from scipy.special import ndtr
 from jaxleak import Grid, JaxleakWarning, LimitError, SkyGrid, SkyImage, read_image
 from jaxleak.io import limits
 from jaxleak.io.images import resampling
-from jaxleak.io.images.sky_image import read_map, write_image
+from jaxleak.io.images.polarization import read_stokes_map
+from jaxleak.io.images.sky_image import write_image
 from jaxleak.model.params import effective_area
 
 SKY = SkyGrid(Grid((25, 31), 3.0), 228.48, -59.14)
@@ -139,7 +140,7 @@ def test_nan_and_negative_pixels_count_as_zero(archive):
         pytest.warns(JaxleakWarning, match="negative"),
     ):
         check_blob(read_image(path))
-    assert list(read_map(path).data[0, :3]) == [0, 0, -999]
+    assert list(read_stokes_map(path, "q").data[0, :3]) == [0, 0, -999]
 
 
 def test_images_that_cannot_be_used(archive, refused, monkeypatch):
