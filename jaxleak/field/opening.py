@@ -126,5 +126,5 @@ def bin_events(
     band: tuple[float, float] | None = (2.0, 8.0),
     weights: str | None = None,
 ) -> StokesMaps:
-    observation = with_edges(reading.as_raw_observation(observation))
+    observation = with_edges(reading.as_checked_observation(observation))
     return binning.bin_events(observation, sky, band=band, weights=weights)

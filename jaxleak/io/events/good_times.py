@@ -6,6 +6,7 @@ import numpy as np
 from astropy.io.fits import Header
 
 from jaxleak.io.events import clocks, intervals
+from jaxleak.io.events.selections import RecordedSelection
 from jaxleak.io.events.survey import FileSurvey, time_span
 from jaxleak.io.fits_files import number
 from jaxleak.io.mission import warn
@@ -24,9 +25,10 @@ class GoodTimes(NamedTuple):
 
 
 def good_times(
-    survey: FileSurvey, headers: list[Header], cut: np.ndarray, target: Center
+    survey: FileSurvey, headers: list[Header], selection: RecordedSelection, target: Center
 ) -> GoodTimes:
-    """The GTI or else TSTART to TSTOP, mended. The events are known to lie in the times `cut`."""
+    """The GTI or else TSTART to TSTOP, mended. The livetime is that of all phases."""
+    cut = selection.window
     claimed = time_span(None, headers) if survey.gti is None else survey.gti
     claimed = claimed if len(claimed) else survey.span
     gti, moved, times, name = claimed, False, survey.times, survey.table.path.name
@@ -39,7 +41,19 @@ def good_times(
     if intervals.length(gti) <= 1:
         return GoodTimes(gti, number(headers, "LIVETIME", "EXPOSURE") or intervals.length(gti))
     share = _live_share(headers, claimed if survey.gti is not None else None, gti, cut)
+    if selection.phase is not None:
+        kept = intervals.overlap(selection.phase, [0, 1]) * intervals.overlap(gti, cut)
+        share = _of_all_phases(share, headers, intervals.length(gti), kept)
     return GoodTimes(gti, share * intervals.length(gti), moved)
+
+
+def _of_all_phases(share: float, headers: list[Header], length: float, kept: float) -> float:
+    """The live share, if a cut that `kept` so many of `length` seconds has scaled the LIVETIME."""
+    live, stated = number(headers, "LIVETIME", "EXPOSURE"), number(headers, "DEADC")
+    is_of_all = abs((number(headers, "ONTIME") or length) - length) <= 0.02 * length
+    if not live or live > 1.02 * kept or (is_of_all and abs(share - (stated or 1)) < 0.02):
+        return share
+    return max(share, live / kept) if share < 1 else live / kept
 
 
 def _with_strays(gti: np.ndarray, times: np.ndarray, name: str) -> np.ndarray:

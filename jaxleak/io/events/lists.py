@@ -71,7 +71,7 @@ def _open(survey: FileSurvey) -> EventFile:
     frame = event_frame(survey.table, headers)
     selection = recorded_selection(survey, headers, frame)
     file = EventFile(survey, headers, du, frame, selection, GoodTimes(intervals.ALWAYS, 0.0))
-    return replace(file, good=good_times(survey, headers, selection.window, file.position("OBJ")))
+    return replace(file, good=good_times(survey, headers, selection, file.position("OBJ")))
 
 
 @dataclass(frozen=True, eq=False)

@@ -121,7 +121,10 @@ def _xpselect_regions(
         ra, dec, inner, outer = (run.get(key) for key in ("ra", "dec", "innerrad", "rad"))
         if inner or outer:
             axis = (ra, dec) if isinstance(ra, float) and isinstance(dec, float) else center
-            yield Region.annulus(*axis, 60 * float(inner or 0), 60 * float(outer or math.inf))
+            try:
+                yield Region.annulus(*axis, 60 * float(inner or 0), 60 * float(outer or math.inf))
+            except ValueError:
+                yield None
         if name := run.get("regfile"):
             places = (Path(str(name)), path.parent / str(name), path.parent / Path(str(name)).name)
             file = next((place for place in places if os.path.isfile(place)), None)

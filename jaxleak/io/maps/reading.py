@@ -15,7 +15,7 @@ from jaxleak.errors import InputError
 from jaxleak.io import mission
 from jaxleak.io.events import archive, intervals
 from jaxleak.io.events.attitude import binned_roll
-from jaxleak.io.events.columns import ENERGIES, as_band
+from jaxleak.io.events.columns import CHANNELS, ENERGIES, as_band
 from jaxleak.io.events.effects import Switches, read_effects
 from jaxleak.io.events.history import Options, recorded_runs
 from jaxleak.io.events.observation import Observation, ObservationLike, read_observation
@@ -27,6 +27,7 @@ from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.maps.spectra import model_layer, power_law
 from jaxleak.io.responses.caldb import find_responses, ixpeobssim_folder
 from jaxleak.io.responses.curves import Responses
+from jaxleak.io.responses.gray_filter import check_counts
 from jaxleak.io.sky import SkyGrid
 
 POLARIZED = ("PMAP", "PMAPCUBE")
@@ -305,5 +306,7 @@ def _polarized(
             f"{path} has no events from {band[0]:g} to {band[1]:g} keV: widen the band"
         )
     maps = np.array([i.sum(0), q.sum(0), u.sum(0), counts.sum(0), variance, w2.sum(0)])
+    by_channel = np.bincount(np.searchsorted(ENERGIES, energy), spectrum, CHANNELS)
+    check_counts(responses, by_channel, f"DU{detector.du}")
     channels = np.array([spectrum, mu, weight, weight / mu])
     return _Binned(sky, band, "pmap" if by_area else "1/mu", responses, maps, channels)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,12 +18,15 @@ from jaxleak.io.events.effects import Effects, names_gray_filter
 from jaxleak.io.fits_files import Paths, as_list, as_path, fits_in, keyword
 from jaxleak.io.responses.curves import Curve, Responses, read_curve, read_rmf, read_vignetting
 from jaxleak.io.responses.epochs import Epoch
-from jaxleak.io.responses.kinds import Entry, modulation_of, paired, read_entry
+from jaxleak.io.responses.kinds import Entry, modulation_of, on_axis_share, paired, read_entry
 from jaxleak.model.detector import built_in_rmf, built_in_vignetting
 
 Table = TypeVar("Table")
 
-_UNUSED = re.compile(r"_(psf|tow|chrgparams|evt[12]|att|expmap2?)[_.]|alpha075simple")
+_UNUSED = re.compile(r"_(psf|tow|chrgparams|evt[12]|att|expmap2?)[_.]|alpha075simple.*\.mrf")
+_RELEASED = re.compile(r"ixpe_d\d_\w+_v?\d{2,3}\.[am]rf")  # the name of an area in a CALDB
+# An aperture leaves less than this of the on-axis area, and tilts it by less than that factor.
+_LOW_AREA, _TILT = 0.95, 2.0
 
 
 def ixpeobssim_folder() -> Path | None:
@@ -96,6 +99,35 @@ class _ResponseChoice:
     named: list[Entry]
     found: list[Entry]
     date: datetime | None
+    epochs: tuple[Epoch | None, ...]
+
+    def on_axis(self) -> _ResponseChoice:
+        """Without the areas of one aperture, as the model applies the PSF and the vignetting."""
+        unfit = [e for e in self.named + self.found if e.kind == "arf" and self.of_aperture(e)]
+        named, found = ([e for e in group if e not in unfit] for group in (self.named, self.found))
+        if unfit and (unfit[0] in self.named or not any(e.kind == "arf" for e in named + found)):
+            mission.warn(
+                f"{unfit[0].path} is the area of an aperture, and jaxleak applies the PSF and the "
+                "vignetting itself, so an on-axis area takes its place: give the CALDB's ARF"
+            )
+        return replace(self, named=named, found=found)
+
+    def of_aperture(self, entry: Entry) -> bool:
+        """Whether an ARF or MRF holds vignetting and a share of the PSF, as ixpecalcarf's do."""
+        if entry.of_aperture or _RELEASED.match(entry.path.name):
+            return entry.of_aperture
+        share = on_axis_share(entry, self.epochs)
+        return bool(0 < share.max() < min(_LOW_AREA, _TILT * share.min()))
+
+    def area_under(self, mrf: Entry) -> Entry | None:
+        """The ARF that `mrf` was made from. With any other, their ratio would not be μ."""
+        twins = [e for e in self.named + self.found if e.path == mrf.path.with_suffix(".arf")]
+        if not (arf := next(iter(twins), None) or self.file("arf", mrf.weighting)):
+            return None
+        if twins or self.of_aperture(arf) == self.of_aperture(mrf):
+            return arf
+        ratio = on_axis_share(mrf, self.epochs) / on_axis_share(arf, self.epochs)
+        return arf if abs(ratio.mean() - 1) < 1 - _LOW_AREA else None
 
     def file(self, kind: str, *weightings: str) -> Entry | None:
         """The valid file of this kind, for the first of the `weightings` that has any."""
@@ -113,11 +145,12 @@ class _ResponseChoice:
             curve = read_curve(entry.path)
         elif not (entry := self.file("mrf", *weightings)):
             return None, None
-        elif arf := self.file("arf", entry.weighting):
+        elif arf := self.area_under(entry):
             curve = modulation_of(entry, arf)
         else:
             raise InputError(
-                f"{entry.path} is the area times the modulation factor: give its ARF too"
+                f"{entry.path} is the area times the modulation factor: give its ARF too, "
+                "of the same aperture"
             )
         if curve.value.max() > 1 + 1e-6:
             raise InputError(
@@ -141,7 +174,12 @@ class _ResponseChoice:
 
 
 def _choice(
-    caldb: Paths | None, du: int, recon: str, headers: Sequence[Header], gray: bool
+    caldb: Paths | None,
+    du: int,
+    recon: str,
+    headers: Sequence[Header],
+    gray: bool,
+    epoch: Epoch | None,
 ) -> _ResponseChoice:
     named, found = ([], []) if caldb is None else _entries(caldb, du, gray)
     date = mission.observation_date(headers)
@@ -150,7 +188,9 @@ def _choice(
         found, date = (exact, datetime.max) if exact else (found, date)
     if recon == "nn":  # a folder's modulation factors are for Moments tracks
         found = [entry for entry in found if entry.kind not in ("mu", "mrf")]
-    return _ResponseChoice(named, found, date)
+    return _ResponseChoice(
+        named, found, date, (epoch, Epoch.of(du, mission.observation_date(headers)))
+    )
 
 
 def find_responses(
@@ -168,11 +208,13 @@ def find_responses(
     """
     gray = effects.gray_filter or names_gray_filter(headers)
     gray &= "gray_filter" not in effects.turned_off
-    choice = _choice(caldb, du, recon, headers, gray)
-    area, weighted_area = choice.file("arf", "none"), choice.file("arf", "neff")
+    epoch = _epoch(du, headers, effects)
+    choice = _choice(caldb, du, recon, headers, gray, epoch)
+    on_axis = choice.on_axis()
+    area, weighted_area, summed_area = (on_axis.file("arf", w) for w in ("none", "neff", "simple"))
     mu, mu_file = choice.modulation("none")
     weighted_mu, weighted_mu_file = choice.modulation("neff", "simple")
-    any_area = area or weighted_area or choice.file("arf", "simple")
+    any_area = area or weighted_area or summed_area
     _warn_of_weighting(any_area if not area else None, weighted_mu_file if not mu else None)
     if any_area and gray and not any_area.gray:
         mission.warn(
@@ -183,6 +225,7 @@ def find_responses(
     rmf, weighted_rmf = built_in_rmf() if effects.rmf else None, None
     files = {"area": area, "mu": mu_file}
     files |= {"mu_weighted": weighted_mu_file, "area_weighted": weighted_area}
+    files["area_summed"] = summed_area
     if "vignetting" not in effects.turned_off:
         own_vignetting, files["vignetting"] = choice.table("vignetting", read_vignetting)
         vignetting = own_vignetting or vignetting
@@ -199,9 +242,10 @@ def find_responses(
         rmf,
         read_curve(weighted_area.path) if weighted_area else None,
         {name: str(entry.path) for name, entry in files.items() if entry},
-        gray_filter=area.gray if area else gray or bool(any_area and any_area.gray),
+        gray_filter=area.gray if area else gray or any(e.gray for e in choice.named),
         weighted_rmf=weighted_rmf,
-        epoch=_epoch(du, headers, effects),
+        epoch=epoch,
+        summed_area_curve=read_curve(summed_area.path) if summed_area else None,
     )
 
 

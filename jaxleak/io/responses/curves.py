@@ -17,6 +17,7 @@ from jaxleak.model.detector import Rmf, Vignetting, gray_transmission, neff_shar
 from jaxleak.model.params import effective_area, modulation_factor
 
 BUILT_IN = "built-in"
+_MOST_CHANCE = 1.5  # the sum of a row of an RMF, which is a probability
 
 
 class Curve(NamedTuple):
@@ -29,13 +30,21 @@ class Curve(NamedTuple):
         return np.interp(np.asarray(energy, float), self.energy, self.value)
 
 
+# The mean W_MOM: ixpeobssim's area for SIMPLE weights over its plain one (version 13).
+_MEAN_WEIGHT = Curve(
+    np.array([1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 8.75, 9, 12]),
+    np.array([282, 225, 205, 222, 271, 336, 405, 529, 619, 682, 724, 746, 679, 660]) / 1000,
+)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Responses:
     """An area or a μ that is not given is the built-in one. Without a table, there is no effect.
 
     `gray_filter` says that the area is that behind the gray filter. What is `weighted` is for
     events weighted by ``W_MOM``. With an `epoch`, the built-in area and Moments μ are those of one
-    detector at one date, and otherwise the mean of the three in January 2024.
+    detector at one date, and otherwise the mean of the three in January 2024. For
+    events that all have one weight, `always_weighted` says which responses they were drawn with.
     """
 
     recon: str = "mom"
@@ -49,6 +58,8 @@ class Responses:
     gray_filter: bool = False
     weighted_rmf: Rmf | None = None
     epoch: Epoch | None = None
+    summed_area_curve: Curve | None = None
+    always_weighted: bool | None = None
 
     @property
     def names(self) -> dict[str, str | None]:
@@ -64,11 +75,25 @@ class Responses:
 
     def area(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
         """On-axis effective area in cm²; `weighted` asks for that of ``W_MOM``, in NEFF."""
-        if weighted:
-            if self.weighted_area_curve:
-                return self.weighted_area_curve(energy)
-            share = self._factor("area_weighted", energy) / self._factor("area", energy)
-            return self.area(energy) * neff_share(energy) * share
+        if not self._is_weighted(weighted):
+            return self._plain_area(energy)
+        if self.weighted_area_curve:
+            return self.weighted_area_curve(energy)
+        share = self._factor("area_weighted", energy) / self._factor("area", energy)
+        return self._plain_area(energy) * neff_share(energy) * share
+
+    def acceptance(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
+        """The sum of the events' weights for one photon per cm²: the area times their mean."""
+        if not weighted or self.always_weighted is not None:
+            return self.area(energy)
+        if self.summed_area_curve:
+            return self.summed_area_curve(energy)
+        return self.area(energy) * _MEAN_WEIGHT(energy)
+
+    def _is_weighted(self, asked: bool) -> bool:
+        return asked if self.always_weighted is None else self.always_weighted
+
+    def _plain_area(self, energy: ArrayLike) -> np.ndarray:
         if self.area_curve:
             return self.area_curve(energy)
         area = effective_area(np.asarray(energy)) * self._factor("area", energy)
@@ -76,6 +101,7 @@ class Responses:
 
     def mu(self, energy: ArrayLike, weighted: bool = False) -> np.ndarray:
         """Modulation factor; `weighted` is for events weighted by ``W_MOM``."""
+        weighted = self._is_weighted(weighted)
         if curve := self.weighted_mu_curve if weighted else self.mu_curve:
             return curve(energy)
         mu = modulation_factor(np.asarray(energy), self.recon, weighted=weighted)
@@ -154,4 +180,6 @@ def read_rmf(path: Path) -> Rmf:
             raise InputError(f"{path} has groups outside its channels: make it again")
         row[channels] = np.ravel(values)[: channels.size]
     _check(path, low, matrix)
+    if matrix.sum(1).max() > _MOST_CHANCE:
+        raise InputError(f"{path} holds the effective area too, as an RSP does: give the RMF alone")
     return Rmf((low + high) / 2, high - low, matrix)

@@ -1,6 +1,7 @@
 """What a response file holds: by its keywords and name or, where they are silent, its numbers."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import lru_cache
@@ -12,7 +13,8 @@ from astropy.io.fits import Header
 from jaxleak.errors import InputError
 from jaxleak.io import mission
 from jaxleak.io.fits_files import column_numbers, keyword, number, read_headers
-from jaxleak.io.responses.curves import Curve, read_curve
+from jaxleak.io.responses.curves import Curve, Responses, read_curve
+from jaxleak.io.responses.epochs import Epoch
 from jaxleak.model.detector import gray_transmission
 from jaxleak.model.params import effective_area, modulation_factor
 
@@ -32,6 +34,7 @@ class Entry:
         weighting: ``"none"``, or the scheme for events weighted by W_MOM: ``"neff"``, ``"simple"``.
         stated: Whether the file itself names its weighting.
         start: The date from which it is valid.
+        of_aperture: Whether its header says that it was made for one aperture and pointing.
     """
 
     path: Path
@@ -42,6 +45,7 @@ class Entry:
     gray: bool
     start: datetime
     version: float
+    of_aperture: bool
 
 
 def read_entry(path: Path) -> Entry | None:
@@ -72,6 +76,7 @@ def _read_entry(path: Path, modified: int) -> Entry | None:
         gray,
         mission.parse_date(keyword(headers, "CVSD0001")) or datetime.min,
         number(headers, "VERSION") or (int(version[1]) if version else 0),
+        any("AREA_OF" in h or "ixpecalcarf" in h.tostring().lower() for h in headers),
     )
     # A file of a calibration database lists its bounds, and one that a user made may not.
     listed = "FILENAME" in tables[0] and tables[0]["FILENAME"] == path.name and entry.stated
@@ -129,6 +134,15 @@ def _by_numbers(entry: Entry) -> Entry:
 
 def _is_weighted_mu(mu: np.ndarray) -> bool:
     return bool(np.abs(mu / modulation_factor(_PROBES, weighted=True) - 1).max() < 0.06)
+
+
+def on_axis_share(entry: Entry, epochs: Sequence[Epoch | None]) -> np.ndarray:
+    """An ARF or MRF over the least of the built-in ones of `epochs`, from 2.75 to 6 keV."""
+    weighted, usual = entry.weighting != "none", []
+    for one in (Responses(gray_filter=entry.gray, epoch=epoch) for epoch in epochs):
+        area = (one.acceptance if entry.weighting == "simple" else one.area)(_PROBES, weighted)
+        usual.append(area * (one.mu(_PROBES, weighted) if entry.kind == "mrf" else 1))
+    return read_curve(entry.path)(_PROBES) / np.min(usual, 0)
 
 
 def modulation_of(mrf: Entry, arf: Entry) -> Curve:

@@ -1,13 +1,15 @@
 """Responses whose keywords are silent, and counts that do not suit the area."""
 
+import warnings
+
 import numpy as np
 import pytest
 from astropy.io import fits
 
 from jaxleak import JaxleakWarning
-from jaxleak.field.unfolding import check_gray_filter
 from jaxleak.io.events.effects import Effects
 from jaxleak.io.responses.caldb import find_responses
+from jaxleak.io.responses.gray_filter import check_counts
 from jaxleak.model.detector import built_in_rmf
 
 DATE = {"DATE-OBS": "2024-02-01"}
@@ -33,17 +35,49 @@ def official(**cards):
 
 
 def test_weighted_files_are_known_by_their_numbers(bare):
-    files = [bare(kind, "_alpha075", "source", share=0.8) for kind in ("arf", "mrf")]
+    files = [bare(kind, "_alpha075", "source") for kind in ("arf", "mrf")]
     with pytest.warns(JaxleakWarning, match="weighted by W_MOM.*by its numbers"):
         found = find_responses(files, 1, "mom")
     assert found.mu(3.0, weighted=True) == pytest.approx(official().mu(3.0, True), rel=1e-3)
     assert found.mu(3.0) == pytest.approx(official().mu(3.0), rel=0.03)
 
 
-def test_plain_files_of_an_aperture_are_taken_as_they_are(bare):
-    found = find_responses([bare(kind, "", "a", share=0.5) for kind in ("arf", "mrf")], 1, "mom")
-    assert found.area(3.0) == pytest.approx(official().area(3.0) / 2)
-    assert found.mu(3.0) == pytest.approx(official().mu(3.0), rel=1e-3) and not found.gray_filter
+@pytest.mark.parametrize("variant", ["", "_alpha075"])
+@pytest.mark.parametrize(
+    ("share", "card"), [(0.5, None), (0.85, None), (0.99, "AREA_OF"), (0.99, "HISTORY")]
+)
+def test_the_files_of_an_aperture_give_their_mu_but_not_their_area(bare, variant, share, card):
+    files, weighted = [bare(kind, variant, "a", share) for kind in ("arf", "mrf")], bool(variant)
+    for file in files if card else ():
+        fits.setval(file, card, value="made by ixpecalcarf" if card == "HISTORY" else "x", ext=1)
+    with pytest.warns(JaxleakWarning, match="area of an aperture|weighted by W_MOM") as said:
+        found = find_responses(files, 1, "mom", [fits.Header(DATE)])
+    assert "area of an aperture" in str(said[0].message)
+    assert found.area(3.0, weighted) == pytest.approx(official().area(3.0, weighted), rel=0.01)
+    assert found.mu(3.0, weighted) == pytest.approx(official().mu(3.0, weighted), rel=1e-3)
+
+
+def test_an_mrf_is_not_divided_by_the_area_of_another_aperture(bare, refused):
+    files = [bare("arf", "", "whole"), bare("mrf", "", "part", share=0.8)]
+    with warnings.catch_warnings(action="ignore"):
+        refused("of the same aperture", find_responses, files, 1, "mom", [fits.Header(DATE)])
+
+
+def test_the_sum_of_the_weights_is_that_of_the_missions_area(ixpeobssim_files):
+    name = "**/ixpe_d1_obssim20240101_alpha075simple_v013.arf"
+    table = fits.getdata(next(ixpeobssim_files.glob(name)), 1)
+    energy, summed = (table["ENERG_LO"] + table["ENERG_HI"])[25:175] / 2, table["SPECRESP"][25:175]
+    assert official().acceptance(energy, True) == pytest.approx(summed, rel=1e-5)
+    built_in = find_responses(None, 1, "mom")
+    mean = built_in.acceptance(energy, True) / built_in.area(energy)
+    assert mean == pytest.approx(summed / official().area(energy), rel=0.025)
+
+
+def test_a_matrix_that_holds_the_area_is_refused(ixpeobssim_files, tmp_path, refused):
+    with fits.open(next(ixpeobssim_files.glob("**/ixpe_d1_obssim20240101_v013.rmf"))) as hdus:
+        hdus[1].data["MATRIX"] *= 20
+        hdus.writeto(tmp_path / "a.rsp")
+    refused("holds the effective area too", find_responses, tmp_path / "a.rsp", 1, "mom")
 
 
 def test_a_gray_area_is_known_by_its_numbers(bare):
@@ -66,9 +100,9 @@ def test_counts_that_do_not_suit_the_filter_are_told(ixpeobssim_files, gray):
         find_responses(None, 1, "mom", effects=Effects(rmf=True, gray_filter=on))
         for on in (gray, not gray)
     )
-    check_gray_filter(right, counts, "DU1")
+    check_counts(right, counts, "DU1")
     with pytest.warns(JaxleakWarning, match="give --gray" if gray else "drop --gray"):
-        check_gray_filter(wrong, counts, "DU1")
+        check_counts(wrong, counts, "DU1")
 
 
 @pytest.mark.parametrize("index", [1.0, 3.0])
