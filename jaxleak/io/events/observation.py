@@ -14,21 +14,22 @@ from numpy.typing import ArrayLike
 from jaxleak.errors import InputError
 from jaxleak.io import limits, mission
 from jaxleak.io.events import clocks, intervals, time_cuts
-from jaxleak.io.events.archive import Listing, list_files
-from jaxleak.io.events.attitude import RollPeriod, exposure_maps, stretches, sunlight
+from jaxleak.io.events.archive import list_files
 from jaxleak.io.events.columns import Cuts, Events, as_events, concatenate
 from jaxleak.io.events.effects import Switches, read_effects
-from jaxleak.io.events.ephemeris import EphemerisLike, as_ephemeris
+from jaxleak.io.events.ephemeris import EphemerisLike
 from jaxleak.io.events.exposure import coverage, describe_exposure, vignetting_at
+from jaxleak.io.events.folding import folded
 from jaxleak.io.events.lists import EventArrays, EventFile
-from jaxleak.io.events.parts import check_detectors
 from jaxleak.io.events.segment import Segment
+from jaxleak.io.events.segmenting import for_weights, recon_of, segments_of
 from jaxleak.io.events.selections import common_cuts, cut_energies
 from jaxleak.io.events.stokes import check_stokes
-from jaxleak.io.fits_files import Paths, keyword, read_headers
+from jaxleak.io.fits_files import Paths, keyword
 from jaxleak.io.mission import Detectors, Roll
 from jaxleak.io.regions.region import RegionLike, as_region
 from jaxleak.io.responses.caldb import find_responses
+from jaxleak.io.responses.gray_filter import check_events
 from jaxleak.io.screening.screening import Screening, screen
 from jaxleak.io.sky import Center, CenterLike, PixelFrame, as_center
 from jaxleak.model.params import CHANNEL
@@ -57,6 +58,7 @@ class Observation:
     total: Callable[[np.ndarray], np.ndarray] = np.asarray
     _screenings: tuple[Screening, ...] = ()
     _to_screen: bool = True
+    _checked: bool = False
 
     @classmethod
     def from_arrays(
@@ -103,8 +105,10 @@ class Observation:
             source = EventArrays(
                 rows, frame, intervals.union(span if gti is None else gti), [Header()]
             )
-            kind, angle = _recon(source, recon), mission.given_roll(roll, du)
-            responses = find_responses(caldb, du, kind, effects=effects)
+            kind, angle = recon_of(source, recon), mission.given_roll(roll, du)
+            responses = for_weights(
+                find_responses(caldb, du, kind, effects=effects), rows.w_mom, False
+            )
             origin = None if angle is None else "given"
             place = (source, intervals.ALWAYS, origin)
             segments.append(Segment(du, angle, kind, responses, *place, effects=effects))
@@ -174,29 +178,16 @@ class Observation:
     def fold(self, ephemeris: EphemerisLike) -> Observation:
         """This observation with each event's pulse phase computed from its time.
 
-        The times must have been moved to the solar system's barycentre, as by HEASoft's barycorr.
+        Orbits, glitches and flight times that are not barycentred need PINT, which is the extra
+        ``jaxleak[pint]``. The times of events in memory count as barycentred.
 
         Args:
-            ephemeris: An `Ephemeris`, or a ``.par`` file. A file with an orbit, glitches or any
-                other term that is not applied is refused.
+            ephemeris: An `Ephemeris`, or a ``.par`` file.
         """
         if self.cuts.phase:
             raise InputError("the events are already cut in phase: fold them before that cut")
-        dates: list[float] = []
-        for segment in self.segments:
-            source = segment.source
-            if "time" not in source.optional:
-                raise InputError(f"{source.name} has no TIME column to fold: use the original file")
-            dates.extend(float(clocks.zero_date(source.headers)) + segment.gti.ravel() / clocks.DAY)
-        files = [s.source for s in self.segments if isinstance(s.source, EventFile)]
         with mission.noted() as doubts:
-            ephemeris = as_ephemeris(ephemeris, (min(dates), max(dates)) if dates else None)
-            if local := [file for file in files if not file.barycentred]:
-                mission.warn(
-                    f"the times of {local[0].path.name} are not barycentred (TIMEREF is not "
-                    "SOLARSYSTEM), which smears and shifts the pulse of a real source: run barycorr"
-                )
-        segments = tuple(replace(s, ephemeris=ephemeris) for s in self.segments)
+            segments = folded(self.segments, ephemeris)
         return replace(self, segments=segments, doubts=(*self.doubts, *doubts))
 
     def share(self, index: int, count: int) -> Observation:
@@ -289,10 +280,6 @@ def _filled(band: tuple[float, float], segments: Sequence[Segment]) -> tuple[flo
     return (low, high) if high - low >= CHANNEL else band
 
 
-def _recon(source: EventFile | EventArrays, recon: str | None) -> str:
-    return recon or ("nn" if "w_nn" in source.optional else "mom")
-
-
 def read_observation(
     paths: Paths,
     *,
@@ -332,7 +319,7 @@ def read_observation(
         segments = [
             segment
             for file in listing.events
-            for segment in _segments(file, listing, roll, _recon(file, recon), caldb, switches)
+            for segment in segments_of(file, listing, roll, recon_of(file, recon), caldb, switches)
         ]
         check_stokes(segments)
         absent = set(mission.as_detectors(du)) - {segment.du for segment in segments}
@@ -346,47 +333,6 @@ def read_observation(
     return observation.select(band=None if band is None else tuple(band[0]), phase=phase)
 
 
-def _segments(
-    file: EventFile,
-    listing: Listing,
-    roll: Roll,
-    recon: str,
-    caldb: Paths | None,
-    switches: Switches,
-) -> Iterator[Segment]:
-    """One for each roll of the file."""
-    headers, angle = file.headers + _simulated_with(file), mission.given_roll(roll, file.du)
-    effects = read_effects(headers, switches)
-    responses = find_responses(caldb, file.du, recon, headers, effects)
-    mission.warn_of_late_du2(file.headers, file.path, file.times.max(initial=0))
-    for part in file.members:
-        check_detectors(part)
-    if file.table.has("PHASE", "PULSE_PHASE"):
-        mission.warn(f"{file.path.name} has both PHASE and PULSE_PHASE: the first is used")
-    if angle is not None and str(file.obs_id).endswith("99"):
-        mission.warn(f"{file.path.name} merges several segments, and all get the roll given")
-    sun = sunlight(file, listing.housekeeping)
-    given = [RollPeriod(angle, "given", intervals.ALWAYS)]
-    for stretch in stretches(file, listing.attitudes) if angle is None else given:
-        yield Segment(
-            *(file.du, stretch.roll, recon, responses, file),
-            window=intervals.intersection(stretch.window, file.selection.window),
-            roll_origin=stretch.origin,
-            exposure_files=exposure_maps(file, stretch, listing.exposures),
-            obs_id=stretch.obs_id or file.obs_id,
-            effects=effects,
-            sunlight=sun,
-            roll_window=stretch.window,
-        )
-
-
-def _simulated_with(file: EventFile) -> list[Header]:
-    """The header in which xpobssim names its responses, which need not be those of its date."""
-    if "xpobssim" not in str(keyword(file.headers, "CREATOR")):
-        return []
-    return [header for header in read_headers(file.path, 3) if "IRFNAME" in header]
-
-
 ObservationLike = Observation | PathLike | Sequence[PathLike]
 """An `Observation`, or the archive folders or event files that `read_observation` takes."""
 
@@ -396,9 +342,21 @@ def as_raw_observation(observation: ObservationLike) -> Observation:
     return observation if isinstance(observation, Observation) else read_observation(observation)
 
 
-def as_observation(observation: ObservationLike) -> Observation:
-    """The observation as jobs take it: screened, unless the user said not to, with a warning."""
+def as_checked_observation(observation: ObservationLike) -> Observation:
+    """`as_raw_observation`, with one warning if the events contradict their responses."""
     observation = as_raw_observation(observation)
+    if observation._checked:
+        return observation
+    for segment in {segment.source: segment for segment in observation.segments}.values():
+        _, places, energies = segment.source.thinned(observation.center)
+        if check_events(segment.responses, places, energies, f"DU{segment.du}"):
+            break
+    return replace(observation, _checked=True)
+
+
+def as_observation(observation: ObservationLike) -> Observation:
+    """The observation as jobs take it: checked and, unless the user said not to, screened."""
+    observation = as_checked_observation(observation)
     if observation._to_screen:
         observation = observation.screen()
         for screening in observation._screenings:

@@ -15,6 +15,7 @@ from jaxleak.io.events import intervals
 from jaxleak.io.events.effects import Effects
 from jaxleak.io.events.ephemeris import Ephemeris
 from jaxleak.io.events.lists import EventArrays, EventFile
+from jaxleak.io.events.pint_phases import PhaseTable
 from jaxleak.io.events.sunlight import Sunlight
 from jaxleak.io.footprint.footprint import EdgeMeasure
 from jaxleak.io.responses.curves import Responses
@@ -47,7 +48,7 @@ class Segment:
     obs_id: str | None = None
     effects: Effects = Effects()
     sunlight: Sunlight | None = None
-    ephemeris: Ephemeris | None = None
+    ephemeris: Ephemeris | PhaseTable | None = None
     roll_window: np.ndarray = field(default_factory=intervals.ALWAYS.copy)  # before any cut
     bad_times: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # of the screening
     measure: EdgeMeasure | None = None
@@ -66,6 +67,11 @@ class Segment:
         ):
             return self.source.livetime
         return self.source.livetime * intervals.length(self.gti) / whole
+
+    def phases(self, cut: Sequence[tuple[float, float]] | None) -> np.ndarray:
+        """The ranges of phase, shape (n, 2), that its file and a further `cut` leave."""
+        own = self.source.selection.phase
+        return intervals.intersection(cut or [0, 1], [0, 1] if own is None else own)
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
-"""Phases from an ephemeris, and the cut to eclipse."""
+"""Phases from an ephemeris without PINT, and the cut to eclipse."""
 
+import sys
 import warnings
 from decimal import Decimal, localcontext
 
@@ -11,7 +12,8 @@ from hypothesis import strategies as st
 
 from jaxleak import InputError, JaxleakWarning, read_observation
 from jaxleak.io.events.clocks import to_barycentre
-from jaxleak.io.events.ephemeris import Ephemeris, read_ephemeris
+from jaxleak.io.events.ephemeris import Ephemeris
+from jaxleak.io.events.par_files import read_par
 
 BARYCENTRED = {"TIMEREF": "SOLARSYSTEM", "TIMESYS": "TDB", "MJDREFI": 57754, "MJDREFF": 0.0008}
 SPIN = "641.92822612345678912", "-4.33D-14", "1.5e-26"
@@ -47,6 +49,12 @@ def first(observation):
 
 def assert_same_phases(found, expected, tolerance=1e-7):
     assert np.abs((found - expected + 0.5) % 1 - 0.5).max() < tolerance
+
+
+@pytest.fixture(autouse=True)
+def without_pint(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pint", None)
+    monkeypatch.setitem(sys.modules, "pint.toa", None)
 
 
 @pytest.fixture
@@ -87,6 +95,15 @@ def test_tcb_is_converted_as_astropy_converts_it(archive, folded):
         assert_same_phases(phase, 29.6 * seconds, 1e-5)
 
 
+def test_phoff_is_subtracted_and_a_catalogues_entries_change_nothing(archive, folded):
+    expected = decimal_phases(archive.columns(1)["TIME"])
+    assert_same_phases(first(folded(f"{PAR}PHOFF 0.3 1")).phase, expected - 0.3)
+    entries = "W50 10\nS1400 0.1 2\nDIST_DM 4.9\nSURVEY misc\nTYPE HE\nEDOT 4.5e38\nASSOC SNR:Crab"
+    assert_same_phases(first(folded(PAR + entries)).phase, expected)
+    with pytest.warns(JaxleakWarning, match="no known timing terms .FO1"):
+        assert_same_phases(first(folded(PAR + "FO1 1e-9")).phase, expected)
+
+
 def test_a_period_does_for_a_frequency(folded):
     by_period = first(folded("P0 0.04\nP1 4e-13\nPEPOCH 60068")).phase
     assert_same_phases(by_period, first(folded("F0 25\nF1 -2.5e-10\nPEPOCH 60068")).phase)
@@ -95,9 +112,11 @@ def test_a_period_does_for_a_frequency(folded):
 @pytest.mark.parametrize(
     ("more", "message"),
     [
-        ("BINARY ELL1\nPB 0.08", "BINARY, PB"),
+        ("BINARY ELL1\nPB 0.08", r"BINARY, PB.*jaxleak\[pint\]"),
         ("GLEP_1 59000\nGLF0_1 1e-6", "GLEP_1, GLF0_1"),
         ("WAVE1 0 0.002", "WAVE1"),
+        ("JUMP MJD 60000 61000 0.001", "JUMP"),
+        ("F3 1e308", "too large"),
         ("F0 30", "twice"),
         ("F3 1,5e-30", "decimal point"),
     ],
@@ -113,9 +132,12 @@ def test_doubts_about_a_fold_are_told(archive, folded, refused):
     refused("no MJD", Ephemeris, 2e8, 30)
     with pytest.warns(JaxleakWarning, match="not barycentred"):
         read_observation(archive.events()).fold(Ephemeris(EPOCH, 30))
+    with pytest.warns(JaxleakWarning, match="run barycorr, or install PINT"):
+        read_observation(archive.events(cards={"SIM_SEED": None})).fold(Ephemeris(EPOCH, 30))
 
 
 KEYS = "F0 F1 F99 P0 P1 PEPOCH UNITS TZRMJD TZRSITE START FINISH EPHVER C #".split()  # noqa: SIM905
+KEYS += ["PHOFF", "TZRFRQ", "PB", "EDOT", "JUMP", "X"]
 VALUES = st.sampled_from(["0", "30", "-1", "60000", "1e308", "1d-999", "@", "TCB", "nan", "1/0"])
 
 
@@ -128,7 +150,7 @@ def test_any_par_file_gives_an_ephemeris_or_an_input_error(shared_archive, entri
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxleakWarning)
         try:
-            assert read_ephemeris(path, (6e4, 6e4)).frequencies[0] > 0
+            assert read_par(path).spin.frequencies[0] > 0
         except InputError as error:
             assert "\n" not in str(error)
 
