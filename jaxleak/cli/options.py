@@ -74,7 +74,7 @@ def add_observation(
         "--ephemeris",
         nargs="+",
         metavar="PAR",
-        help="phases for barycentred times: a .par file, or MJD NU [NUDOT ...]",
+        help="phases from a .par file, or MJD NU [NUDOT ...]; orbits and barycentring need PINT",
     )
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # so -3.7e-10 is a number, not a flag
     light = group.add_mutually_exclusive_group()

@@ -104,7 +104,7 @@ class TableBins:
 
     def livetimes(self, observation: Observation, segment: Segment) -> Float[np.ndarray, " bins"]:
         """The live seconds of `segment` in each bin."""
-        turns = np.vstack([np.add(observation.cuts.phase or [(0, 1)], n) for n in range(-2, 3)])
+        turns = np.vstack([segment.phases(observation.cuts.phase) + n for n in range(-2, 3)])
         phases = _lengths(turns, np.array([0, 1]) if self.phase is None else self.phase)
         times = np.ones(1)
         if self.time is not None:

@@ -108,5 +108,7 @@ def response_channels(maps: StokesMaps, fold: bool) -> list[Channels]:
         true = np.pad(true, extra, "edge")
         area = np.maximum(one.area(true), 1e-6) * np.pad(width, extra)
         padded = np.pad(matrix, (extra, (0, 0))) if any(rmfs) else None
-        results.append(Channels(energy, mu, true, one.mu(true), area, padded))
+        results.append(
+            Channels(energy, mu, true, one.mu(true, maps.weights == "w_mom"), area, padded)
+        )
     return results

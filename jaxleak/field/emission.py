@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxleak.errors import InputError
-from jaxleak.io.images.sky_image import ImageLike, SkyImage, as_image, read_map
+from jaxleak.io.images.polarization import read_stokes_map
+from jaxleak.io.images.sky_image import ImageLike, SkyImage, as_image
 from jaxleak.io.mission import Roll, given_roll
 from jaxleak.io.sky import Center, SkyGrid, as_center, to_offsets
 from jaxleak.model.grid import Grid
@@ -134,7 +135,7 @@ def _polarization(name: str, value: ArrayLike | PathLike, image: SkyImage | None
     if image is None and (isinstance(value, str | os.PathLike) or _array(name, value).ndim):
         raise InputError(f"{name} is a map, but the source is a point: give an intensity image too")
     if image is not None and isinstance(value, str | os.PathLike):
-        given = read_map(value, image.center)
+        given = read_stokes_map(value, name, image.center)
         values = given.at(*image.to_sky(*np.indices(image.data.shape)[::-1]))
         if not values[image.data > 0].any() and given.data.any():
             raise InputError(f"the {name} map {value} misses the image's flux: check its WCS")

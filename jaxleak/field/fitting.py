@@ -21,7 +21,7 @@ from jaxleak.field.options import STRETCH_RANGE, FieldOptions
 from jaxleak.field.provenance import model_settings
 from jaxleak.field.rolls import with_rolls
 from jaxleak.field.setup import Setup
-from jaxleak.field.spectra import check_filter, true_mu
+from jaxleak.field.spectra import true_mu
 from jaxleak.infer.formula import Normal, Parameter
 from jaxleak.infer.misfit import Misfit
 from jaxleak.io.mission import warn
@@ -53,7 +53,6 @@ def fit_field(frame: Frame, options: FieldOptions, shifts: Sequence[Shift] | Non
             setup = replace(setup, measured=measured_background(first, region))
         field = Field(setup, setup.fit(first.best.values), {}, roll_err)
 
-    check_filter(field.maps)
     instruments = setup.instruments
     # The symmetric PSF may have stood in for want of a roll.
     kept = [new.psf is old.psf for new, old in zip(instruments, asked.instruments, strict=True)]

@@ -1,9 +1,9 @@
-"""What a source's measured spectrum says of its μ, and of the gray filter."""
+"""What a source's measured spectrum says of its μ."""
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxleak.field.unfolding import channel_mu, check_gray_filter
+from jaxleak.field.unfolding import channel_mu
 from jaxleak.io.events.columns import CHANNELS
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.model.params import CHANNEL
@@ -16,13 +16,6 @@ def true_mu(maps: StokesMaps, index: int) -> Float[np.ndarray, " channels"]:
         return maps.mu[index]
     responses, weighted = maps.responses[index], maps.weights == "w_mom"
     return channel_mu(responses, _by_channel(maps, index), weighted)[_channels(maps)]
-
-
-def check_filter(maps: StokesMaps) -> None:
-    """Warn if the sources' spectrum, in the brightest segment, does not suit the area in use."""
-    if maps.segments:
-        index = int(np.argmax(maps.spectrum.sum(1)))
-        check_gray_filter(maps.responses[index], _by_channel(maps, index), f"DU{maps.du[index]}")
 
 
 def _channels(maps: StokesMaps) -> np.ndarray:

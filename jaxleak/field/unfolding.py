@@ -9,18 +9,14 @@ from numpy.typing import ArrayLike
 
 from jaxleak.infer.fitted import LikelihoodFit
 from jaxleak.infer.poisson import fit_counts
-from jaxleak.io.events.columns import CHANNELS, ENERGIES
-from jaxleak.io.mission import warn
+from jaxleak.io.events.columns import ENERGIES
 from jaxleak.io.responses.curves import Responses
-from jaxleak.model.detector import Rmf, gray_transmission
-from jaxleak.model.params import CHANNEL
+from jaxleak.model.detector import Rmf
 
 _KNOTS = np.linspace(np.log(1.0), np.log(12.0), 11)
 _BEND = 1.0  # the prior's σ on the change of the photon index at a knot
 _INDEX = 2.0, 5.0  # the prior's mean and σ on the index between two knots
 _COUNTS = 3000.0  # any spectrum is taken to have so many, so that shares give the same as counts
-# The gray filter lowers the photon index from 2 to 3 keV by 7.3. Without it, most have -1 to 5.
-_HARDEST, _SOFTEST = -2.0, 6.0
 
 
 def channel_mu(responses: Responses, counts: ArrayLike, weighted: bool = False) -> np.ndarray:
@@ -48,23 +44,6 @@ def _channel_mean(
     return np.divide(weighted, total, out=curve(ENERGIES), where=total > 1e-12 * total.max())
 
 
-def check_gray_filter(responses: Responses, counts: ArrayLike, name: str) -> None:
-    """Warn if a source's `counts` in the channels of detector `name` do not suit the area."""
-    rmf = responses.rmf or Rmf(ENERGIES, np.full(CHANNELS, CHANNEL), np.eye(CHANNELS))
-    index, error = _soft_index(np.asarray(counts, float), rmf, responses.area(rmf.energy))
-    found = f"the counts of {name} give a photon index of {index:.1f} from 2 to 3 keV"
-    if not responses.gray_filter and index + 3 * error < _HARDEST:
-        warn(
-            f"{found}, as behind the gray filter: unless the source is heavily absorbed, give "
-            "--gray-filter, or the gray response files"
-        )
-    elif responses.gray_filter and index - 3 * error > _SOFTEST:
-        warn(
-            f"{found} with the gray filter's area, so the filter seems to have been out: drop "
-            "--gray-filter, or mend FILTER, or give the open response files"
-        )
-
-
 def true_spectrum(counts: np.ndarray, rmf: Rmf, area: np.ndarray) -> np.ndarray:
     """The counts at each true energy of `rmf` that give `counts`, in any normalization.
 
@@ -81,26 +60,6 @@ def true_spectrum(counts: np.ndarray, rmf: Rmf, area: np.ndarray) -> np.ndarray:
     response = plain[:, None] * rmf.matrix * _span(counts)
     fit = _fit(counts * _COUNTS / counts.sum(), response, basis, prior.T @ prior)
     return plain * np.exp(basis @ fit.values["shape"])
-
-
-def _soft_index(counts: np.ndarray, rmf: Rmf, area: np.ndarray) -> tuple[float, float]:
-    """The photon index between 2 and 3 keV and its error, from the counts of 2 to 5 keV.
-
-    The model is a power law behind any thickness of the gray filter's material.
-    """
-
-    def terms(energy: np.ndarray) -> np.ndarray:
-        depth = np.log(gray_transmission(np.maximum(energy, 1.5)))
-        own = np.column_stack([np.ones_like(energy), np.log(energy / 3), depth])
-        return own @ np.eye(3, len(_KNOTS))  # the shape of `true_spectrum`, to share its program
-
-    used = _span(counts) & (ENERGIES > 2) & (ENERGIES < 5)
-    if used.sum() < 15 or ENERGIES[used][0] > 2.52 or counts[used].sum() <= 0:
-        return np.nan, np.inf
-    response = _plain_spectrum(rmf, area)[:, None] * rmf.matrix * used
-    fit = _fit(counts * used, response, terms(rmf.energy), np.diag([0, 1e-2] + [1e-1] * 9))
-    slope = np.diff(terms(np.array([2.0, 3.0])), axis=0)[0] / np.log(3 / 2)
-    return _INDEX[0] - slope @ fit.values["shape"], np.sqrt(slope @ fit.covariance @ slope)
 
 
 def _plain_spectrum(rmf: Rmf, area: np.ndarray) -> np.ndarray:

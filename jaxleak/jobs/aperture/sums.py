@@ -51,7 +51,7 @@ class Weighting(NamedTuple):
         mu = segment.responses.mu(ENERGIES, weighted=self.name == "w_mom")
         weight = (mu**2 if self.name == "mu" else 1.0) * (mu > 0)
         if self.acceptance:
-            weight = ratio(weight, segment.responses.area(ENERGIES))
+            weight = ratio(weight, segment.responses.acceptance(ENERGIES, self.name == "w_mom"))
         if segment.recon == "nn" and "w_nn" in segment.columns:
             mu = np.where(measured > 0, measured, mu)
         return np.array([weight, ratio(weight, mu), ratio(weight, mu)]), mu

@@ -66,13 +66,7 @@ def segment_spectra(
     field, own, count = model.field, model.apertures[index], len(mueller)
     sums, (observation, segment, *_) = WindowSums(*(one[..., 0, :] for one in sums)), own.view
     nodes, counts, seconds = node_channels(field.maps), sums.counts[:count], segment.livetime
-    if phases := observation.cuts.phase:
-        # The live time of a file that was already cut in phase is taken as it is.
-        before = intervals.intersection(
-            [0, 1] if segment.source.selection.phase is None else segment.source.selection.phase,
-            [0, 1],
-        )
-        seconds *= intervals.length(np.array(phases)) / intervals.length(before)
+    seconds *= intervals.length(segment.phases(observation.cuts.phase))
     grasp = seconds * np.array([one.area for one in (*own.windows, own.background) if one])
     spectrum = np.bincount(nodes, field.background_spectrum[index], CHANNELS)
     flat = np.outer(model.flat(index) * modelled, spectrum / spectrum.sum())
