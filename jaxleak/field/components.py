@@ -115,7 +115,11 @@ class PendingPattern:
 
 
 def response_channels(
-    energy: np.ndarray, responses: Sequence[Responses], mus: np.ndarray, fold: bool
+    energy: np.ndarray,
+    responses: Sequence[Responses],
+    mus: np.ndarray,
+    fold: bool,
+    weighted: bool = False,
 ) -> list[Channels]:
     """Each segment's channels, all of one shape. `fold` brings in any RMF."""
     rmfs = [one.rmf if fold else None for one in responses]
@@ -130,7 +134,5 @@ def response_channels(
         true = np.pad(true, extra, "edge")
         area = np.maximum(one.area(true), 1e-6) * np.pad(width, extra)
         padded = np.pad(matrix, (extra, (0, 0))) if any(rmfs) else None
-        results.append(
-            Channels(energy, mu, true, one.mu(true, maps.weights == "w_mom"), area, padded)
-        )
+        results.append(Channels(energy, mu, true, one.mu(true, weighted), area, padded))
     return results

@@ -160,7 +160,9 @@ class Setup:
         band = np.digitize(maps.energy, STRETCH_BANDS if stretched else ())
         bands = np.equal.outer(np.unique(band), band).astype(float)
         fold = any(term.spectrum is not None for term in models[0].terms)
-        channels = response_channels(maps.energy, maps.responses, maps.mu, fold)
+        channels = response_channels(
+            maps.energy, maps.responses, maps.mu, fold, maps.weights == "w_mom"
+        )
         segments = []
         for s, basis in enumerate(make_bases(self.instruments, canvas)):
             shift, one = np.multiply(self.shifts[s], canvas.grid.pixel), self.instruments[s]
