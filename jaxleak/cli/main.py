@@ -19,7 +19,7 @@ from jaxleak.cli import cluster, output
 from jaxleak.cli.interrupts import Terminated, reliable_interrupts
 from jaxleak.errors import InputError, JaxleakError, JaxleakWarning
 from jaxleak.infer.lifeline import LOST
-from jaxleak.infer.meeting import ClusterError
+from jaxleak.infer.rendezvous import ClusterError
 from jaxleak.progress import show_progress
 
 # The order of --help. A command that is not named here comes last.

@@ -21,7 +21,7 @@ from jaxleak import __version__
 from jaxleak.errors import InputError
 from jaxleak.infer.launchers import find_launch
 from jaxleak.infer.lifeline import SILENCE, Lifeline, relay
-from jaxleak.infer.meeting import Address, ClusterError, Member, is_loopback, meet
+from jaxleak.infer.rendezvous import Address, ClusterError, Member, is_loopback, meet
 
 T = TypeVar("T")
 
@@ -55,16 +55,15 @@ def join_cluster(
     if not 0 < timeout < 1e6:
         raise InputError(f"cannot wait for {timeout} s: give a timeout between 0 and 1e6")
     coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
-    launch = find_launch() if None in (coordinator, processes, process_index) else None
-    own_gpu = None
-    if launch:
+    launch, job = find_launch(), ""
+    if launch and None in (coordinator, processes, process_index):
         coordinator = coordinator or launch.coordinator
         processes = launch.processes if processes is None else processes
         process_index = launch.rank if process_index is None else process_index
-        own_gpu = None if "JAX_LOCAL_DEVICE_IDS" in os.environ else [launch.index_on_node]
+        job = launch.job
+        if not coordinator:
+            raise InputError(f"{launch.name} does not say where process 0 is: give the coordinator")
     address = _address(coordinator) if coordinator else None
-    if launch and address is None:
-        raise InputError(f"{launch.name} does not say where process 0 is: give the coordinator")
     if address is None or processes is None or process_index is None:
         raise InputError(
             "cannot tell where the other processes are: start them all with srun or mpirun, or "
@@ -76,7 +75,7 @@ def join_cluster(
 
     precision = jax.dtypes.canonicalize_dtype(float).name
     setup = f"jaxleak {__version__} on JAX {jax.__version__} in {precision}"
-    links = meet(address, Member(launch.job if launch else "", rank, count, setup), timeout)
+    links = meet(address, Member(job, rank, count, setup), timeout)
     watch = Lifeline(rank, links)
     local = is_loopback(address[0])  # JAX listens on every interface unless it is told otherwise
     own_address = coordinator if local else f"localhost:{address[1]}"
@@ -86,9 +85,10 @@ def join_cluster(
                 relay(address) if rank else own_address,
                 count,
                 rank,
-                own_gpu,
+                launch.gpus if launch and launch.processes == count else None,
                 cluster_detection_method="deactivate",
                 heartbeat_timeout_seconds=6 * SILENCE,  # the lifeline must notice first
+                shutdown_timeout_seconds=10**6,  # one process may go on alone for long
                 coordinator_bind_address=coordinator if local else None,
             )
     except (RuntimeError, ValueError) as error:

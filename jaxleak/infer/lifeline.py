@@ -16,7 +16,7 @@ from types import TracebackType
 from typing import NoReturn
 
 from jaxleak.infer.launchers import LOOPBACK
-from jaxleak.infer.meeting import Address, ClusterError, connect, receive, send
+from jaxleak.infer.rendezvous import Address, ClusterError, connect, receive, send
 
 LOST = 4
 """The exit status when a join fails, or another process dies."""
@@ -34,9 +34,10 @@ class Lifeline:
         self.exchanges = 0  # steps that need all processes, which this one has begun
         self._finished: dict[int, int] = {}  # the exchanges of those that have come to their end
         self._silent = dict.fromkeys(links, 0)
-        self._ending, self._over = threading.RLock(), threading.Event()
-        for other in links:
-            _in_background(self._listen, other)
+        self._ending = threading.RLock()
+        for other, link in links.items():
+            link.settimeout(None)
+            _in_background(self._listen, other, link)
         _in_background(self._pulse)
 
     def guard_exit(self) -> None:
@@ -52,17 +53,12 @@ class Lifeline:
                 self.abandon(1, f"{kind.__name__}: {str(error).strip().partition(chr(10))[0]}")
 
         sys.excepthook = failed
-        atexit.register(self.finish)
+        atexit.register(self._finish)
 
-    def finish(self) -> None:
-        """Wait until every process has come to its end."""
+    def _finish(self) -> None:
+        """JAX's own exit comes next, and waits until every process has come to its end."""
+        self._finished[self.rank] = self.exchanges
         self._tell(finished=self.exchanges)
-        while len(self._finished) < len(self.links):
-            time.sleep(0.02)
-        if self.rank == 0:
-            self._over.set()
-            self._tell(over=True)
-        self._over.wait()
 
     def abandon(self, status: int, line: str, *, show: bool = False) -> NoReturn:
         """End this process and all the others with `status`, and give them `line` as the cause."""
@@ -70,8 +66,8 @@ class Lifeline:
 
     def cut(self, cause: str) -> None:
         """End the others, and stop watching them."""
-        self._over.set()
-        self._tell(status=LOST, cause=f"process {self.rank} ended the job: {cause}")
+        links, self.links = self.links, {}
+        send(*links.values(), status=LOST, cause=f"process {self.rank} ended the job: {cause}")
 
     def _end(self, status: int, cause: str, line: str | None) -> NoReturn:
         with self._ending:
@@ -88,31 +84,32 @@ class Lifeline:
 
     def _lose(self, other: int, how: str) -> None:
         cause = f"error: process {other} {how}: see its log, and start the job again"
-        if not self._over.is_set():
+        if self.links:
             self._end(LOST, cause, cause)
 
     def _tell(self, **message: object) -> None:
-        for link in self.links.values():
-            send(link, **message)
+        send(*self.links.values(), **message)
 
-    def _listen(self, other: int) -> None:
-        while message := receive(self.links[other]):
+    def _listen(self, other: int, link: socket.socket) -> None:
+        while (message := receive(link)) and self.links:
             self._silent[other] = 0
-            if "status" in message and not self._over.is_set():
+            if "status" in message:
                 self._end(message["status"], message["cause"], message["cause"])
             if "finished" in message:
                 self._finished[other] = message["finished"]
-            if "over" in message:
-                self._over.set()
-        self._lose(other, "died")
+        # A link may close once both ends have finished, or the script has left the cluster itself.
+        joined = sys.modules["jax"].distributed.is_initialized()
+        if other not in self._finished or (joined and self.rank not in self._finished):
+            self._lose(other, "died")
 
     def _pulse(self) -> None:
         """Seconds are counted, not read off the clock, so that a job may be suspended."""
-        while not self._over.wait(1.0):
+        while self.links:
+            time.sleep(1.0)
             self._tell(alive=True)
             for other in self.links:
                 self._silent[other] += 1
-                if self._silent[other] > SILENCE:
+                if self._silent[other] > SILENCE and other not in self._finished:
                     self._lose(other, f"has not answered for {SILENCE} s")
                 if self._finished.get(other, self.exchanges) < self.exchanges:
                     self._lose(other, "left before the shared work was done")

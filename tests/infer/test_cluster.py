@@ -8,13 +8,17 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
+import jax
 import pytest
 
+import jaxleak
 from jaxleak.cli.main import main
+from jaxleak.infer import devices
 from jaxleak.infer.checkpoint_file import read_checkpoint
 from jaxleak.infer.launchers import find_launch
-from jaxleak.infer.meeting import ClusterError, Member, connect, meet
+from jaxleak.infer.rendezvous import ClusterError, Member, connect, meet
 
 
 @pytest.fixture
@@ -26,7 +30,8 @@ def address():
 @pytest.fixture
 def launched(monkeypatch):
     def set_variables(**variables):
-        for name in [name for name in os.environ if name.startswith(("SLURM", "OMPI", "PMIX"))]:
+        kinds = "SLURM", "OMPI", "PMIX", "CUDA_VIS", "HIP_VIS", "ROCR_VIS", "JAX_LOCAL", "JAX_COORD"
+        for name in [name for name in os.environ if name.startswith(kinds)]:
             monkeypatch.delenv(name)
         for name, value in variables.items():
             monkeypatch.setenv(name, str(value))
@@ -55,7 +60,50 @@ SLURM = {"SLURM_JOB_ID": 77, "SLURM_NTASKS": 4, "SLURM_PROCID": 3, "SLURM_LOCALI
 )
 def test_a_launcher_says_where_process_0_is(launched, variables, host):
     launch = launched(**variables)
-    assert (launch.host, launch.processes, launch.rank, launch.index_on_node) == (host, 4, 3, 1)
+    assert (launch.host, launch.processes, launch.rank, launch.gpus) == (host, 4, 3, [1])
+
+
+def shown(gpus, **slurm):
+    return {"CUDA_VISIBLE_DEVICES": gpus} | {f"SLURM_{key}": value for key, value in slurm.items()}
+
+
+SRUN = SLURM | {"SLURM_STEP_NODELIST": "localhost", "SLURM_STEP_TASKS_PER_NODE": "2(x2)"}
+MPIRUN = MPI | {"PMIX_NAMESPACE": "prterun-localhost-5@1"}
+# What the second of two tasks on a node is told, and the GPUs that it takes. None is all it sees.
+HANDOUTS = {
+    "--gpus-per-node=2": (SRUN | shown("0,1"), [1]),
+    "--gres=gpu:2 of a larger node": (SRUN | shown("2,3"), [1]),
+    "--gpus-per-node=4": (SRUN | shown("0,1,2,3"), [2, 3]),
+    "--gpus-per-task=1": (SRUN | shown("0", GPUS_PER_TASK=1), None),
+    "--gpus-per-task=a100:2": (SRUN | shown("0,1", GPUS_PER_TASK="a100:2"), None),
+    "--gpus-per-task=2 --gpu-bind=none": (SRUN | shown("0,1,2,3", GPUS_PER_TASK=2), [2, 3]),
+    "--gpus-per-task=1, unlisted": (SRUN | {"SLURM_GPUS_PER_TASK": 1}, None),
+    "--gpu-bind=single:1": (SRUN | shown("1"), None),
+    "--ntasks-per-gpu=2": (SRUN | shown("0,1", STEP_TASKS_PER_NODE=4, LOCALID=3), [1]),
+    "one task a node": (SRUN | shown("0,1,2,3", STEP_TASKS_PER_NODE="1(x4)", LOCALID=0), None),
+    "uneven nodes": (SRUN | shown("0,1,2", STEP_TASKS_PER_NODE="3,1", LOCALID=0), [0]),
+    "by UUID": (SRUN | shown("GPU-8932f937,GPU-5fd4f087"), [1]),
+    "AMD": (SRUN | {"ROCR_VISIBLE_DEVICES": "1"}, None),
+    "the user's choice": (SRUN | shown("0,1") | {"JAX_LOCAL_DEVICE_IDS": "0"}, None),
+    "mpirun": (MPIRUN, [1]),
+    "mpirun with a wrapper": (MPIRUN | shown("1"), None),
+    "mpirun -x CUDA_VISIBLE_DEVICES": (MPIRUN | shown("4,5,6,7"), [2, 3]),
+    "mpirun in one task of Slurm": (SRUN | MPIRUN | shown("0,1", GPUS_PER_TASK=2), [1]),
+}
+
+
+@pytest.mark.parametrize("given", [(), ("localhost:7310", 4, 3)], ids=["found", "given"])
+@pytest.mark.parametrize("how", HANDOUTS)
+def test_a_task_takes_its_share_of_the_gpus_that_it_sees(launched, how, given):
+    variables, expected = HANDOUTS[how]
+    launched(**variables)
+    links = dict.fromkeys(["meet", "Lifeline", "relay", "signal", "lifeline"], mock.DEFAULT)
+    with (
+        mock.patch.multiple(devices, **links),
+        mock.patch.object(jax.distributed, "initialize") as initialize,
+    ):
+        jaxleak.join_cluster(*given)
+    assert initialize.call_args.args[1:] == (4, 3, expected)
 
 
 def test_a_batch_script_without_srun_is_no_cluster(launched):
@@ -182,12 +230,56 @@ def test_all_end_when_one_does(tmp_path, address, how, victim, number, statuses,
         assert read_checkpoint(tmp_path / "state.npz")[0].state[0] >= 2 * 3
 
 
+ALONE = """
+import sys, time, jax
+place, rank, timeout = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
+jax.distributed.initialize(
+    place, 2, rank, None, "deactivate", timeout, coordinator_bind_address=place
+)
+print(flush=True)
+time.sleep(60)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", ["0", "10"], ids=["one is missing", "process 0 is killed"])
+def test_jax_alone_aborts_where_we_give_a_status(address, tmp_path, ranks):
+    """This is the reason for the rendezvous, and for the lifeline with its relay."""
+    command, timeout = [sys.executable, "-c", ALONE, f"127.0.0.1:{address[1]}"], len(ranks) ** 6
+    options = {"cwd": tmp_path, "stdout": subprocess.PIPE}
+    started = [subprocess.Popen([*command, rank, str(timeout)], **options) for rank in ranks]
+    try:
+        for victim in started[1:]:
+            started[0].stdout.readline()
+            victim.kill()
+        assert started[0].wait(120) == -signal.SIGABRT
+    finally:
+        for process in started:
+            process.kill()
+            process.communicate()
+
+
 SUM = """
 import jax, jaxleak
 jaxleak.join_cluster(timeout=120)
 from jaxleak.infer.devices import total
 open(f"sum{jax.process_index()}", "w").write(str(total(jax.process_index() + 1)))
 """
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "ending", ["time.sleep(3 * rank)", "time.sleep(3 - 3 * rank)", "jax.distributed.shutdown()"]
+)
+def test_processes_may_end_at_different_times(tmp_path, address, ending):
+    script = SUM.replace("timeout=120", f"'127.0.0.1:{address[1]}', 2, rank")
+    script = f"import sys, time; rank = int(sys.argv[1]){script}{ending}; time.sleep(2 * rank)"
+    started = [subprocess.Popen([sys.executable, "-c", script, n], cwd=tmp_path) for n in "01"]
+    try:
+        assert [process.wait(120) for process in started] == [0, 0]
+    finally:
+        for process in started:
+            process.kill()
 
 
 def find_mpirun(version):
