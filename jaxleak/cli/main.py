@@ -9,13 +9,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack, redirect_stdout, suppress
+from contextlib import ExitStack, redirect_stdout
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxleak import __version__
-from jaxleak.cli import cluster, output
+from jaxleak.cli import cache, cluster, output
 from jaxleak.cli.interrupts import Terminated, reliable_interrupts
 from jaxleak.errors import InputError, JaxleakError, JaxleakWarning
 from jaxleak.infer.lifeline import LOST
@@ -72,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = build_parser().parse_args(argv)
             if "numpy" not in sys.modules:  # on small matrices, further threads only spin
                 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-            _cache_compiled_code()
+            cache.keep_compiled_code()
             summary, caught = _run(args)
         if output.is_writer():
             output.report(summary, [str(warning.message) for warning in caught], as_json=args.json)
@@ -104,6 +104,7 @@ def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[warnings.Warnin
     with ExitStack() as stack:
         caught = stack.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always", JaxleakWarning)
+        cache.mend_damage(caught)
         stack.enter_context(show_progress(not args.quiet))
         stack.enter_context(output.held_progress())
         if args.json:
@@ -115,18 +116,3 @@ def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[warnings.Warnin
             stack.enter_context(checkpointing(args.checkpoint))
         summary = args.run(args)
     return summary, caught
-
-
-def _cache_compiled_code() -> None:
-    """Keep compiled programs between runs, unless a host program has set JAX up."""
-    if "jax" in sys.modules:
-        return
-    with suppress(OSError, RuntimeError):  # no home, or a read-only one: compile each time
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-            folder = root / "jaxleak" / "compiled"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if not os.access(folder, os.W_OK):
-                return
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

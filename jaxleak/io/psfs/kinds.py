@@ -58,12 +58,10 @@ def _fetch(name: str) -> Path:
     cache = Path(os.environ.get("JAXLEAK_CACHE") or pooch.os_cache("jaxleak")).expanduser()
     url = (os.environ.get("JAXLEAK_PSF_URL") or SKY_URL).rstrip("/") + "/"
     path, logger = cache / name, pooch.get_logger()
-    level, problem = logger.level, "is not in the cache"
+    level = logger.level
     try:
-        if path.is_file():
-            if pooch.file_hash(str(path)) == SKY_SHA256[name]:
-                return path
-            problem = "in the cache has the wrong checksum"
+        if path.is_file() and pooch.file_hash(str(path)) == SKY_SHA256[name]:
+            return path
         logger.setLevel("WARNING")
         with stage(f"Downloading {name}"):
             download = pooch.HTTPDownloader(timeout=20)
@@ -74,8 +72,11 @@ def _fetch(name: str) -> Path:
             cause = "the cache cannot be written"
         elif "hash" in str(error):
             cause = "its download has the wrong checksum"
+        problem = f"is not in the cache, and {cause}:"
+        if os.path.lexists(path):
+            problem = f"in the cache is damaged, and {cause}: delete {path} and"
         raise DownloadError(
-            f"the sky PSF {name} {problem}, and {cause}: put {', '.join(SKY_SHA256)} from {url} "
+            f"the sky PSF {name} {problem} put {', '.join(SKY_SHA256)} from {url} "
             f"into {cache} (JAXLEAK_CACHE names that folder), or use --psf compact"
         ) from error
     finally:

@@ -62,6 +62,14 @@ def test_a_sky_psf_is_downloaded_once_and_again_if_damaged(server, tmp_path, cap
     assert capfd.readouterr() == ("", "")
 
 
+def test_damage_that_cannot_be_mended_names_what_to_delete(server, tmp_path, refused):
+    (tmp_path / "my cache/PSF_MMA1.fits").mkdir(parents=True)
+    (tmp_path / "my cache/PSF_MMA2.fits").write_text("damaged, and not on the server")
+    for du in (1, 2):
+        text = f"damaged.*: delete .*my cache.PSF_MMA{du}.fits and put"
+        refused(text, load_psf, du, "sky", kind=DownloadError)
+
+
 def test_a_wrong_download_is_not_kept(server, save, tmp_path, refused):
     save("served/PSF_MMA1.fits", 2 * IMAGE, PIXANG=3.0)
     refused("download has the wrong checksum", load_psf, 1, "sky", kind=DownloadError)
