@@ -11,6 +11,7 @@ from jaxleak.field.map_data import prepare_maps as prepare_maps
 from jaxleak.field.opening import bin_events as bin_events
 from jaxleak.field.opening import read_observation as read_observation
 from jaxleak.infer.binned import binned_log_likelihood as binned_log_likelihood
+from jaxleak.infer.chains import ChainDiagnostics as ChainDiagnostics
 from jaxleak.infer.checkpoint import checkpointing as checkpointing
 from jaxleak.infer.components import Background as Background
 from jaxleak.infer.components import Component as Component
@@ -105,6 +106,7 @@ from jaxleak.photons.draw import Photons as Photons
 from jaxleak.photons.draw import draw_photons as draw_photons
 from jaxleak.photons.nebulae import Nebula as Nebula
 from jaxleak.photons.nebulae import make_nebula as make_nebula
+from jaxleak.plot.vectors import plot_vectors as plot_vectors
 from jaxleak.progress import show_progress as show_progress
 
 __version__: str
