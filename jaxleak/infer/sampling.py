@@ -1,31 +1,41 @@
-"""Draws from the posterior of any log-likelihood, with numpyro's NUTS."""
+"""Draws from the posterior of any log-likelihood, starting from the Gaussian about its maximum.
 
-import warnings
+Where that Gaussian is near the posterior, it proposes independent draws to Metropolis's test, at
+one value of the likelihood each. Elsewhere it is the metric of numpyro's NUTS, whose draws take
+about seven gradients each.
+"""
+
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from importlib.util import find_spec
+from typing import Any, Literal, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxleak.errors import InputError, JaxleakWarning
+from jaxleak.errors import InputError
+from jaxleak.infer.chains import ChainDiagnostics, diagnose
 from jaxleak.infer.curvature import Differentiated, Function
 from jaxleak.infer.devices import replicate, shard, to_host
 from jaxleak.infer.fitted import (
-    LikelihoodFit,
+    Matrix,
     Ranges,
+    Vector,
     is_large,
     named_values,
     names_where,
     split_parameters,
 )
-from jaxleak.infer.formula import Packing, Parameter, Value
+from jaxleak.infer.formula import Packing, Value
 from jaxleak.infer.maximum import OfVector, fit_likelihood
-from jaxleak.infer.newton import units
+from jaxleak.infer.metropolis import metropolis
+from jaxleak.infer.newton import spectrum, units
 from jaxleak.infer.priors import JointPrior
 from jaxleak.progress import stage
+
+Samples = dict[str, Float[np.ndarray, "chains samples ..."]]
 
 
 class _Chart(NamedTuple):
@@ -51,7 +61,23 @@ class _Chart(NamedTuple):
         return jnp.clip(y + self.unit * push, self.lower, self.upper), slope.sum()
 
 
+@overload
 def sample_posterior(
+    log_likelihood: Callable[..., Array],
+    parameters: Mapping[str, Value],
+    *args: Any,
+    diagnostics: Literal[False] = False,
+    **settings: int,
+) -> Samples: ...
+@overload
+def sample_posterior(
+    log_likelihood: Callable[..., Array],
+    parameters: Mapping[str, Value],
+    *args: Any,
+    diagnostics: Literal[True],
+    **settings: int,
+) -> tuple[Samples, ChainDiagnostics]: ...
+def sample_posterior(  # type: ignore[misc]
     log_likelihood: Callable[..., Array],
     parameters: Mapping[str, Value],
     *args: Any,
@@ -59,12 +85,14 @@ def sample_posterior(
     warmup: int = 200,
     chains: int = 2,
     seed: int = 0,
-) -> dict[str, Float[np.ndarray, "chains samples ..."]]:
+    diagnostics: bool = False,
+) -> Samples | tuple[Samples, ChainDiagnostics]:
     """Samples of each free parameter, by name, under its prior and within its bounds.
 
-    The chains start round the maximum, whose covariance is their first metric. They are spread
-    over all devices, unless the data already are. A prior that joins several parameters goes into
-    `log_likelihood`.
+    The chains start round the maximum, and move by its covariance. They are spread over all
+    devices, unless the data already are. A prior that joins several parameters goes into
+    `log_likelihood`. It warns if R-hat, an effective sample size or a divergence says that the
+    chains cannot be trusted.
 
     Args:
         log_likelihood: A JAX function ``(values, *args)``, where `values` maps names to numbers.
@@ -72,71 +100,84 @@ def sample_posterior(
             may be an array, whose shape then follows (chains, samples).
         args: The data, as pytrees of arrays.
         samples: How many each chain keeps.
-        warmup: The steps before those, in which it tunes itself.
+        warmup: The steps before those, in which NUTS tunes itself.
         chains: How many there are.
         seed: Makes them repeatable.
+        diagnostics: Return the samples and their `ChainDiagnostics`.
     """
-    try:
-        from numpyro.diagnostics import split_gelman_rubin
-    except ImportError:
-        raise InputError("sampling needs numpyro: pip install 'jaxleak[numpyro]'") from None
+    if not find_spec("numpyro"):
+        raise InputError("sampling needs numpyro: pip install 'jaxleak[numpyro]'")
     if chains < 1 or samples < 4 or warmup < 1:
         raise InputError(
             "too few chains or steps: give at least 1 chain, 4 samples and 1 of warmup"
         )
     free, fixed = split_parameters(parameters)
-    function = OfVector(log_likelihood, Packing.of(free), JointPrior.of(free))
+    packing, prior, ranges = Packing.of(free), JointPrior.of(free), Ranges.of(free)
+    function, inputs = OfVector(log_likelihood, packing, prior), (fixed, args)
     with stage("Finding the maximum"):
         best = fit_likelihood(log_likelihood, parameters, *args)
-        chart = _chart(best, free, function, (fixed, args))
-
-    keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))
-    leaves = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
-    spread = any(not leaf.is_fully_replicated for leaf in leaves)
-    run = partial(_run_chains, function, warmup, samples)
-    with stage("Sampling"):
-        values, diverged = map(
-            to_host, run((replicate if spread else shard)(keys), chart, (fixed, args))
-        )
-
-    worst = float(np.max(split_gelman_rubin(values)))
-    if diverged.mean() > 0.01 or not worst < 1.1:
-        warnings.warn(
-            f"the chains may not have converged ({diverged.mean():.1%} of the steps diverged, and "
-            f"R-hat is {worst:.2f}): take more warmup and samples, or narrow the bounds",
-            JaxleakWarning,
-            stacklevel=2,
-        )
-    return named_values(free, values)
-
-
-def _chart(
-    best: LikelihoodFit, free: Mapping[str, Parameter], function: Function, inputs: Any
-) -> Any:
-    ranges, packing = Ranges.of(free), Packing.of(free)
     theta, errors = packing.spread(best.values), packing.spread(best.errors)
     if is_large(free):
         diagonal = Differentiated(function, inputs).with_diagonal(theta, True)[2]
         errors = np.where(np.isinf(errors) | (diagonal == 0), np.inf, units(diagonal, np.inf))
-    errors = np.minimum(errors, ranges.width / 4)
-    if unknown := names_where(free, np.isinf(errors)):
+    if unknown := names_where(free, np.isinf(errors) & np.isinf(ranges.width)):
         raise InputError(f"the data do not determine {', '.join(unknown)}: give bounds, or a prior")
-    root = errors
-    if not is_large(free) and best.hessian_ok and np.isfinite(best.covariance).all():
-        sigma = np.sqrt(np.diag(best.covariance))
-        root = errors[:, None] * np.linalg.cholesky(best.covariance / np.outer(sigma, sigma))
-    return _Chart(theta, root, errors / 2, ranges.lower, ranges.upper)  # type: ignore[arg-type]
+
+    keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))
+    leaves = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
+    place = shard if all(leaf.is_fully_replicated for leaf in leaves) else replicate
+
+    def log_density(points: np.ndarray) -> np.ndarray:
+        return to_host(_log_densities(function, inputs, place(points)))
+
+    method, values, diverged = "metropolis", None, np.zeros(())
+    with stage("Sampling"), np.errstate(divide="ignore", invalid="ignore"):
+        if not is_large(free):
+            # The fit's own program gives the curvature, here across the bounds too.
+            alone = Differentiated(OfVector(log_likelihood, packing), inputs)
+            alone.with_hessian(theta, True)  # this finds the axes along which it is precise
+            own, added = alone.with_hessian(theta, True), prior.derivatives(theta)
+            gradient, hessian = own[1] + added[1], own[2] + added[2]
+            covariance = _covariance(hessian, ranges.width)
+            mean = theta + covariance @ gradient  # beyond a bound, if the maximum is on one
+            rng = np.random.default_rng(keys.ravel())
+            values = metropolis(log_density, mean, covariance, ranges, (chains, samples), rng)
+        if values is None:
+            method, root = "nuts", (unit := np.minimum(errors, ranges.width / 4))
+            if not is_large(free):
+                root = np.linalg.cholesky(_covariance(hessian, ranges.width / 4))
+                unit = np.linalg.norm(root, axis=1)
+            chart = _Chart(theta, root, unit / 2, ranges.lower, ranges.upper)  # type: ignore[arg-type]
+            run = _run_chains(function, chart, inputs, place(keys), warmup, samples)
+            values, diverged = map(to_host, run)
+    found = named_values(free, values)
+    checked = diagnose(found, int(diverged.sum()), method)
+    return (found, checked) if diagnostics else found
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+def _covariance(hessian: Matrix, sigma: Vector) -> Matrix:
+    """That of the Hessian and a Gaussian prior of `sigma`, which stands in for the bounds."""
+    curvature = np.diag(sigma**-2.0) - (hessian + hessian.T) / 2
+    values, vectors = spectrum(curvature, np.inf, np.ones(len(sigma), bool))
+    return vectors / np.maximum(abs(values), 1e-10) @ vectors.T
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_densities(
+    function: Function, inputs: Any, points: Float[Array, "chains draws n"]
+) -> Float[Array, "chains draws"]:
+    return jax.vmap(partial(jax.lax.map, lambda theta: function(theta, inputs)))(points)
+
+
+@partial(jax.jit, static_argnums=(0, 4, 5))
 def _run_chains(
-    function: Function, warmup: int, samples: int, keys: Array, chart: _Chart, inputs: Any
+    function: Function, chart: _Chart, inputs: Any, keys: Array, warmup: int, samples: int
 ) -> tuple[Float[Array, "chains samples n"], Array]:
     from numpyro.infer.hmc import hmc
 
     def potential(z: Array) -> Array:
-        theta, slope = chart(z)
-        return -function(theta, inputs) - slope
+        theta, log_jacobian = chart(z)
+        return -function(theta, inputs) - log_jacobian
 
     def chain(key: Array) -> tuple[Array, Array]:
         begin, advance = hmc(potential, algo="NUTS")

@@ -100,6 +100,8 @@ def run_jobs(folder):
     unit = jaxleak.predict_point(compact, params, sky.grid)
     free = {"counts": jaxleak.Parameter(900.0, 0)}
     jaxleak.sample_posterior(binned, free, unit, 1000 * unit, samples=10, warmup=10)
+    large = {"x": jaxleak.Parameter(np.ones(201))}  # which goes to NUTS
+    jaxleak.sample_posterior(lambda values: -(values["x"] ** 2).sum(), large, samples=4, warmup=1)
 
 
 if __name__ == "__main__":
