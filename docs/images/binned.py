@@ -6,6 +6,6 @@ from pathlib import Path
 notebook = Path(__file__).parents[2] / "notebooks/custom_likelihood.ipynb"
 names = {}
 for cell in json.loads(notebook.read_text(encoding="utf-8"))["cells"]:
-    if cell["cell_type"] == "code" and "sample_posterior" not in (code := "".join(cell["source"])):
-        exec(code, names)
+    if cell["cell_type"] == "code":
+        exec("".join(cell["source"]), names)
 names["figure"].savefig(Path(__file__).with_name("binned.png"), dpi=70, bbox_inches="tight")
