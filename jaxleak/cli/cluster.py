@@ -12,7 +12,8 @@ from jaxleak.errors import InputError
 
 # What may differ between the processes. Of a file, only whether it is given must agree.
 _OWN = (
-    "run cluster coordinator processes process_index join_timeout out figure overwrite json quiet"
+    "run cluster coordinator processes process_index join_timeout "
+    "out figure magnetic overwrite json quiet"
 )
 
 

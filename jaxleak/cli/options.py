@@ -258,6 +258,15 @@ def add_output(
     return group
 
 
+def add_magnetic(group: Group) -> None:
+    """``--magnetic``."""
+    group.add_argument(
+        "--magnetic",
+        action="store_true",
+        help="turn the drawn vectors by 90 degrees, along a synchrotron source's magnetic field",
+    )
+
+
 def add_checkpoint(parser: Group) -> None:
     """``--checkpoint``, which `main` acts on."""
     parser.add_argument(

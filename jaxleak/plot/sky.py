@@ -1,4 +1,4 @@
-"""What all figures of the sky share: axes in RA and Dec, maps, vectors, contours, safe titles.
+"""What all figures of the sky share: axes in RA and Dec, maps, contours, safe titles.
 
 Everything is placed in arcsec (west, north) of a map's centre. A `SkyGrid` is drawn at its place
 on the sky in any WCSAxes, whatever their projection. Plain axes show the offsets themselves.
@@ -9,16 +9,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.visualization.wcsaxes import WCSAxes
 from astropy.wcs import WCS
+from astropy.wcs.utils import wcs_to_celestial_frame
 from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.image import AxesImage
-from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import Affine2D, Transform
 
@@ -27,9 +27,6 @@ from jaxleak.model.grid import Grid
 
 Map = Float[np.ndarray, "ny nx"]
 Place = Grid | SkyGrid
-
-_EDGED = [withStroke(linewidth=2.2, foreground="black")]
-_KEYS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0)
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -123,11 +120,18 @@ def show_map(ax: Axes, image: Map, place: Place, **style: Any) -> AxesImage:
         transform=offsets(ax, place),
         **style,
     )
-    corners = [(x, y) for x in (-half_x, half_x) for y in (-half_y, half_y)]
-    x, y = _to_data(ax, place).transform(corners).T
-    xlim, ylim = limits or ((x.min(), x.max()), (y.min(), y.max()))
-    ax.set(xlim=xlim, ylim=ylim)
+    if limits:
+        ax.set(xlim=limits[0], ylim=limits[1])
+    else:
+        frame_map(ax, place)
     return drawn
+
+
+def frame_map(ax: Axes, place: Place) -> None:
+    """Set the limits of the axes to those of a map."""
+    corners = np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)]) * place.shape[::-1] * place.pixel / 2
+    x, y = _to_data(ax, place).transform(corners).T
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
 
 
 def show_intensity(ax: Axes, image: Map, place: Place, *, decades: float = 3.0) -> AxesImage:
@@ -151,38 +155,6 @@ def add_colorbar(image: AxesImage, axes: Any, label: str) -> None:
     """A colour bar with its unit, beside one axis or several."""
     axes = list(np.ravel(axes))
     axes[0].figure.colorbar(image, ax=axes, label=label, shrink=0.9)
-
-
-def draw_vectors(
-    ax: Axes,
-    place: Place,
-    centres: Float[np.ndarray, "2 n"],
-    degree: Float[np.ndarray, " n"],
-    angle: Float[np.ndarray, " n"],
-    spacing: float,
-    *,
-    full: float | None = None,
-) -> float:
-    """Bars at (west, north) along `angle` (radians, north through east), and their key.
-
-    A bar of the degree `full` is as long as `spacing`, in arcsec. Returns `full`, which by default
-    is a round number that few of the degrees exceed.
-    """
-    if full is None:
-        typical = np.percentile(degree, 90) if len(degree) else 0.1
-        full = next((key for key in _KEYS if key >= 0.85 * typical), 1.0)
-    half = spacing / 2 * np.minimum(degree, 1.0) / full * np.array([-np.sin(angle), np.cos(angle)])
-    lines = [*np.array([centres - half, centres + half]).transpose(2, 0, 1)]
-    if lines:
-        corner = -0.44 * place.pixel * np.array(place.shape[::-1])
-        lines.append(corner + np.array([[0, 0], [spacing, 0]]))
-        text: dict[str, Any] = {"color": "white", "va": "center", "size": "small"}
-        at = corner[0] + spacing + 0.02 * place.pixel * place.shape[1], corner[1]
-        ax.text(*at, f"{full:.0%}", transform=offsets(ax, place), path_effects=_EDGED, **text)
-    for colour, width in (("black", 2.4), ("white", 1.1)):
-        bars = LineCollection(lines, colors=colour, linewidths=width, transform=offsets(ax, place))
-        ax.add_collection(bars, autolim=False)
-    return full
 
 
 def draw_contours(
@@ -211,6 +183,12 @@ def draw_contours(
     )
 
 
+def energies(band: Sequence[float] | None, pivot: float | None = None) -> str:
+    """A label such as "2–8 keV, at 3.1 keV", of as much as is known."""
+    parts = [band and "{:g}–{:g} keV".format(*band), pivot and f"at {pivot:.3g} keV"]
+    return ", ".join(part for part in parts if isinstance(part, str))
+
+
 def literal(text: str) -> str:
     """A user's text, made safe for a title: ``$`` starts no formula, odd bytes are escaped."""
     text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
@@ -226,8 +204,15 @@ def _to_data(ax: Axes, place: Place) -> Affine2D:
     """From offsets to the data of `ax`. Over a few arcmin, any projection is linear."""
     if not (isinstance(ax, WCSAxes) and isinstance(place, SkyGrid)):
         return Affine2D()
-    exact = ax.get_transform(_offset_wcs(place)) - ax.transData
-    origin, west, north = exact.transform(np.array([[0.0, 0.0], [60.0, 0.0], [0.0, 60.0]]))
+    steps = np.array([[0.0, 0.0], [60.0, 0.0], [0.0, 60.0]])
+    exact = ax.get_transform(_offset_wcs(place))
+    if [axis.coord_type for axis in ax.coords][:2] == ["latitude", "longitude"]:
+        # That transform takes the longitude to come first.
+        frame = wcs_to_celestial_frame(ax.wcs)
+        at = SkyCoord(*place.to_sky(*steps.T), unit="deg").transform_to(frame)
+        steps = np.transpose([at.spherical.lat.deg, at.spherical.lon.deg])
+        exact = ax.get_transform("world")
+    origin, west, north = (exact - ax.transData).transform(steps)
     return Affine2D.from_values(*(west - origin) / 60, *(north - origin) / 60, *origin)
 
 

@@ -6,8 +6,10 @@ from matplotlib.figure import Figure
 
 import jaxleak
 from jaxleak.infer.ellipses import Ellipse
+from jaxleak.io.vectors import Vectors
 from jaxleak.plot import sky
 from jaxleak.plot.polarization import degree_and_angle, polar_contours
+from jaxleak.plot.vectors import draw_vectors
 
 SKY = jaxleak.SkyGrid(jaxleak.Grid((21, 31), 4.0), 350.85, 58.815)
 
@@ -23,7 +25,9 @@ def galactic_axes():
 def test_maps_and_vectors_lie_at_their_place_on_the_sky(make):
     ax = sky.sky_axes(SKY, make())
     image = sky.show_map(ax, np.zeros(SKY.shape), SKY)
-    sky.draw_vectors(ax, SKY, np.array([[20.0], [-8.0]]), np.array([0.2]), np.radians([30]), 10.0)
+    draw_vectors(
+        ax, Vectors(SKY, np.array([[20.0], [-8.0]]), np.array([0.2]), np.radians([30]), 10.0)
+    )
     sky.figure_of(ax).draw_without_rendering()
 
     def on_sky(artist, points):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.special import log_ndtr, ndtri_exp
 
 from jaxleak.field.grids import positive_number
@@ -13,6 +13,7 @@ from jaxleak.infer.ellipses import LEAKAGE_KEYS, Ellipse
 from jaxleak.infer.maps import Map, ratio
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import AngleLike, SkyGrid
+from jaxleak.io.vectors import Vectors
 from jaxleak.model.filters import smoothing_matrix
 from jaxleak.model.grid import Grid
 from jaxleak.output import PathLike, atomic_file
@@ -125,17 +126,20 @@ class CoarseMaps:
         summary["trials"] = _trials(found, _chi2_of(self.significance[at]), width)
         return plain(summary | {"best": {"ra": ra, "dec": dec} | best})
 
-    def vectors(self, significance: float = 3.0) -> tuple[Bool[np.ndarray, "ny nx"], float]:
-        """The pixels above `significance` at which to draw a vector, and their spacing.
-
-        Those with an MDP above 60% get none: what stands out there is noise.
-        """
+    def _vectors(self, significance: float) -> Vectors:
+        """Those above `significance`. With an MDP above 60% there is none: it would be noise."""
         step = max(round(self.scale / 2 / self.sky.pixel), 1) if self.smoothed else 1
         chosen = np.zeros(self.sky.shape, bool)
         row, column = (n // 2 % step for n in self.sky.shape)
         chosen[row::step, column::step] = True
-        chosen &= self.mdp < _HOPELESS
-        return chosen & (self.significance >= significance), step * self.sky.pixel
+        chosen &= (self.mdp < _HOPELESS) & (self.significance >= significance)
+        bars = (
+            np.array(self.sky.grid.coordinates())[:, chosen],
+            self.degree[chosen],
+            self.angle[chosen],
+        )
+        beam = self.scale if self.smoothed else None
+        return Vectors(self.sky, *bars, step * self.sky.pixel, beam, self.provenance.get("band"))
 
     def save_vectors(
         self,
@@ -146,17 +150,14 @@ class CoarseMaps:
         magnetic: bool = False,
     ) -> None:
         """Write the vectors above `significance` as DS9 lines; `magnetic` turns them by 90°."""
-        chosen, spacing = self.vectors(significance)
-        degree, angle = self.degree[chosen], self.angle[chosen] + magnetic * np.pi / 2
-        full = float(np.clip(degree.max(initial=0.0).round(2), 0.01, 1.0))
-        half = spacing / 2 * degree / full * np.array([-np.sin(angle), np.cos(angle)])
-        centres = np.array(self.sky.grid.coordinates())[:, chosen]
-        ends = np.vstack([self.sky.to_sky(*(centres + sign * half)) for sign in (-1, 1)])
+        vectors = self._vectors(significance)
+        full = float(np.clip(vectors.degree.max(initial=0.0).round(2), 0.01, 1.0))
+        ends = np.vstack([self.sky.to_sky(*end) for end in vectors.ends(full, magnetic)])
         kind = "magnetic" if magnetic else "electric"
         lines = [
             "# Region file format: DS9 version 4.1",
             f"# jaxleak vectors, format {VERSION}: {kind}, above {significance:g} sigma, "
-            f"{spacing:.1f} arcsec for {full:.0%}",
+            f"{vectors.spacing:.1f} arcsec for {full:.0%}",
             "global color=white width=2",
             "icrs",
             *(f"line({','.join(f'{x:.7f}' for x in line)}) # line=0 0" for line in ends.T),

@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the side of a bin, or the FWHM of --smooth (as the counts suggest)",
     )
     group.add_argument("--smooth", action="store_true", help="smooth, in place of binning")
+    options.add_magnetic(group)
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
@@ -66,7 +67,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         coarse.save(args.coarse, args.overwrite)
         more["coarse"]["out"] = args.coarse
     if coarse and args.vectors and output.is_writer():
-        coarse.save_vectors(args.vectors, args.overwrite)
+        coarse.save_vectors(args.vectors, args.overwrite, magnetic=args.magnetic)
         more["coarse"]["vectors"] = args.vectors
-    summary = output.deliver(result, args, lambda it: jaxleak.plot_correction(it, coarse=coarse))
+    summary = output.deliver(
+        result, args, lambda it: jaxleak.plot_correction(it, coarse=coarse, magnetic=args.magnetic)
+    )
     return summary | more

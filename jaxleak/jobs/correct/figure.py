@@ -12,6 +12,7 @@ from jaxleak.io.sky import SkyGrid
 from jaxleak.jobs.correct.coarse import FWHM
 from jaxleak.model.filters import smoothing_matrix
 from jaxleak.plot import sky
+from jaxleak.plot.vectors import draw_vectors
 from jaxleak.units import in_unit
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def plot_correction(
     *,
     smooth: float = 3.0,
     coarse: "CoarseMaps | None" = None,
+    magnetic: bool = False,
 ) -> Figure:
     """I with the corrected vectors; and Q and U as observed, their leakage, and corrected.
 
@@ -39,6 +41,7 @@ def plot_correction(
         smooth: σ of the Gaussian that smooths Q and U, in arcsec. Left at 3, it widens until
             the leakage stands above the noise, or else to the scale of the vectors.
         coarse: The maps whose vectors are drawn. By default ``result.coarse(smooth=True)``.
+        magnetic: Turn them by 90°, along the magnetic field of a synchrotron source.
     """
     maps, place, smooth = result.maps(du), result.sky, in_unit(smooth, "arcsec")
     coarse = coarse or result.coarse(smooth=True, du=du)
@@ -50,7 +53,7 @@ def plot_correction(
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1, 1.9))[0]
     ax = sky.add_sky_axes(left, left.add_gridspec(1, 1)[0], place)
     image = _smoothed(maps.observed[0], place, min(smooth, coarse.scale / 8, 6.0))
-    _draw_vectors(ax, image, place, coarse, 3.0, False, f"I ({result.unit} per pixel)")
+    _draw_vectors(ax, image, place, coarse, 3.0, magnetic, f"I ({result.unit} per pixel)")
 
     axes = sky.sky_panels(right, 2, 4, place)
     columns = {"observed": maps.observed[1:], "leakage": maps.leakage, "corrected": maps.corrected}
@@ -114,16 +117,15 @@ def _draw_vectors(
     faint = max(np.percentile(image, 10), 1e-3 * image.max(), 1e-30)
     decades = max(math.log10(max(image.max(), faint) / faint), 0.3)
     sky.add_colorbar(sky.show_intensity(ax, image, place, decades=decades), ax, unit)
-    chosen, spacing = maps.vectors(threshold)
-    centres = np.array(place.to_offsets(*maps.sky.to_sky(*maps.sky.grid.coordinates())))[:, chosen]
-    angle = maps.angle[chosen] + magnetic * np.pi / 2
-    sky.draw_vectors(ax, place, centres, maps.degree[chosen], angle, spacing)
+    draw_vectors(ax, vectors := maps._vectors(threshold), magnetic)
     if maps.smoothed:
         level = {3.0: "3σ after trials"}
         sky.draw_contours(ax, maps.significance_after_trials, maps.sky, level, color="cyan")
-    kind = ("magnetic" if magnetic else "electric") if chosen.any() else "no"
+    kind = ("magnetic" if magnetic else "electric") if len(vectors.degree) else "no"
     scale = f"FWHM {maps.scale:.0f}″" if maps.smoothed else f"{maps.scale:.0f}″ bins"
-    ax.set_title(f"{kind} vectors above {threshold:g}σ, {scale}")
+    ax.set_title(
+        f"{kind} vectors above {threshold:g}σ, {scale}\n{sky.energies(vectors.band)}".strip()
+    )
 
 
 def _smoothed(planes: np.ndarray, place: SkyGrid, sigma: float, power: int = 1) -> np.ndarray:

@@ -1,12 +1,10 @@
 """``jaxleak demo``."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
-from jaxleak.cli import output, parsing
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxleak.cli import options, output, parsing
 
 HELP = "simulate a nebula, then correct and extract it, with figures"
 
@@ -19,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument("--out", default="demo", metavar="DIR", help="the folder to write (demo)")
     group.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+    options.add_magnetic(group)
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
@@ -26,19 +25,17 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     with atomic_folder(args.out, args.overwrite) as folder:
         import jaxleak
+        from jaxleak.jobs.demo.figure import plot_truth
         from jaxleak.jobs.demo.job import run_demo
 
         demo = run_demo(folder, args.counts, args.seed)
         correction, extraction = demo.correction, demo.extraction
-
-        def truth() -> "Figure":
-            from jaxleak.jobs.demo.figure import plot_truth
-
-            return plot_truth(demo.nebula, extraction, demo.sky)
-
-        output.draw(lambda: jaxleak.plot_correction(correction), folder / "corrected.png", False)
-        output.draw(lambda: jaxleak.plot_extraction(extraction), folder / "extracted.png", False)
-        output.draw(truth, folder / "truth.png", False)
+        for name, plot in {
+            "corrected": partial(jaxleak.plot_correction, correction),
+            "extracted": partial(jaxleak.plot_extraction, extraction),
+            "truth": partial(plot_truth, demo.nebula, extraction, demo.sky),
+        }.items():
+            output.draw(partial(plot, magnetic=args.magnetic), folder / f"{name}.png", False)
         files = sorted(path.name for path in folder.iterdir())
     keys = ("du", "counts", "chi2_i", "chi2_qu", "chi2_qu_uncorrected")
     return {

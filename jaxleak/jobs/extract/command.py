@@ -96,7 +96,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of several bands, each of which gets its own files, as maps_2-4keV.fits",
     )
     options.add_checkpoint(group)
-    options.add_output(parser)
+    options.add_magnetic(options.add_output(parser))
     cluster.add_arguments(parser)
 
 
@@ -122,7 +122,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     data = options.events_or_maps(args)
 
     def deliver(result: jaxleak.Extraction, own: argparse.Namespace) -> dict[str, Any]:
-        summary = output.deliver(result, own, lambda found: jaxleak.plot_extraction(found))
+        summary = output.deliver(
+            result, own, lambda it: jaxleak.plot_extraction(it, magnetic=args.magnetic)
+        )
         wanted: dict[str, Any] = regions or dict.fromkeys(["all"] if how else [])
         means = [{"region": k} | result.mean_polarization(v, **how) for k, v in wanted.items()]
         rows = {"regions": means} if means else {}

@@ -11,17 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from jaxleak.infer.ellipses import Ellipse
-from jaxleak.model.filters import smooth
 from jaxleak.model.fourier import window
 from jaxleak.plot import sky
 from jaxleak.plot.polarization import degree_and_angle
+from jaxleak.plot.vectors import draw_vectors
 
 if TYPE_CHECKING:
     from jaxleak.jobs.extract.result import Extraction
 
-_VECTORS = 24  # across the source, at most
-_FAINT = 0.04  # of the typical brightness: fainter sky is left blank
-_OUTLINE = 80  # the source's outline is smoothed over one part in so many of the map
 _BLANK = "0.88"
 
 
@@ -43,25 +40,18 @@ def plot_polarization(
         magnetic: Turn them by 90°, along the magnetic field of a synchrotron source.
         ax: The axes to draw on, plain or in any projection of the sky; by default, new ones.
     """
-    result = _with_a_beam(result)
-    ax, place, lit = sky.sky_axes(result.sky, ax), result.sky or result.grid, _on_source(result)
-    maps, beam = result.beam or result, result.beam
-    step = -(-max(lit.any(0).sum(), lit.any(1).sum(), 1) // _VECTORS)
-    chosen = np.zeros(result.q.shape, bool)
-    chosen[step // 2 :: step, step // 2 :: step] = True
-    chosen &= lit & ~(maps.significance < significance)
-
-    if beam and not chosen.any():
+    result = result._with_a_beam()
+    ax, place, beam = sky.sky_axes(result.sky, ax), result.sky or result.grid, result.beam
+    vectors = result._vectors(significance)
+    if beam and not len(vectors.degree):
         _show_limits(ax, result)
         title = f"nothing above {significance:g}σ: upper limits"
     else:
-        image = lit * np.minimum(result.intensity, 4 * _typical(result))
+        image = result._outline[0] * np.minimum(result.intensity, 4 * result._outline[1])
         sky.add_colorbar(sky.show_intensity(ax, image, place, decades=2), ax, "share of the flux")
         title = ("magnetic" if magnetic else "electric") + " vectors"
         title += f" above {significance:g}σ" * bool(beam) + "; knots dashed" * bool(result.knots)
-    centres = np.array(result.grid.coordinates())[:, chosen]
-    angle = maps.angle[chosen] + magnetic * np.pi / 2
-    sky.draw_vectors(ax, place, centres, maps.degree[chosen], angle, step * result.pixel)
+    draw_vectors(ax, vectors, magnetic)
 
     offsets = sky.offsets(ax, place)
     for knot in result.knots:
@@ -73,25 +63,26 @@ def plot_polarization(
         ax.add_artist(
             Circle(centre, knot["radius"], fill=False, color="cyan", ls="--", transform=offsets)
         )  # type: ignore[arg-type]
-    if beam:
-        x, y = (0.47 * result.pixel * n - beam.fwhm / 2 for n in result.q.shape[::-1])
-        ax.add_artist(Circle((x, -y), beam.fwhm / 2, fc="white", ec="black", transform=offsets))
-        title += f"\nbeam of {beam.fwhm:g}″; {beam.count:.0f} searched"
-    ax.set_title(title + (f"; at {result.pivot:g} keV" if result.pivot else ""))
+    ax.set_title(title + (f"\n{beam.count:.0f} beams searched" if beam else ""))
     return sky.figure_of(ax)
 
 
-def plot_extraction(result: Extraction, *, significance: float = 3.0) -> Figure:
-    """Vectors, q and u, their error and resolution, the residuals, and any slopes and pulse."""
-    result, rows = _with_a_beam(result), 3 + bool(result.pivot) + bool(result.pulse)
+def plot_extraction(
+    result: Extraction, *, significance: float = 3.0, magnetic: bool = False
+) -> Figure:
+    """Vectors, q and u, their error and resolution, the residuals, and any slopes and pulse.
+
+    `significance` and `magnetic` are those of `plot_polarization`.
+    """
+    result, rows = result._with_a_beam(), 3 + bool(result.pivot) + bool(result.pulse)
     figure, place = sky.new_figure(14.0, 3.7 * rows), result.sky or result.grid
     grid, count = figure.add_gridspec(rows, 3), 12 if result.pivot else 9
     labels = [(n >= count - 3, n % 3 == 0) for n in range(count)]
     first, *axes, last = (
         sky.add_sky_axes(figure, grid[n], result.sky, labels[n]) for n in range(count)
     )
-    plot_polarization(result, significance=significance, ax=first)
-    lit = np.where(_on_source(result), 1.0, np.nan)
+    plot_polarization(result, significance=significance, magnetic=magnetic, ax=first)
+    lit = np.where(result._outline[0], 1.0, np.nan)
 
     def stokes(q: Any, u: Any, error: Any, names: tuple[str, str], unit: str) -> list[tuple]:
         signed = sky.signed_style(_most(lit * q), _most(lit * u))
@@ -101,7 +92,9 @@ def plot_extraction(result: Extraction, *, significance: float = 3.0) -> Figure:
             (f"error of {names[0]}", lit * error, sky.positive_style(_most(lit * error)), unit),
         ]
 
-    panels = stokes(result.q, result.u, result.q_err, ("q", "u"), "share of I")
+    at = sky.energies(None, result.pivot)
+    names = f"q {at}".strip(), f"u {at}".strip()
+    panels = stokes(result.q, result.u, result.q_err, names, "share of I")
     resolution = lit * result.resolution
     panels += [("resolution", resolution, sky.positive_style(_most(resolution)), "FWHM (arcsec)")]
     cell = result.summary()["cell"]
@@ -122,22 +115,21 @@ def plot_extraction(result: Extraction, *, significance: float = 3.0) -> Figure:
     if result.pulse:
         _draw_pulse([figure.add_subplot(grid[rows - 1, n]) for n in range(3)], result)
     name = sky.literal(str(result.provenance.get("object") or ""))
-    figure.suptitle(f"{name}   prior: {result.prior}, χ² per pixel: {result.chi2:.2f}".strip())
+    band = sky.energies(result.provenance.get("band"))
+    figure.suptitle(
+        f"{name}   {band}   prior: {result.prior}, χ² per pixel: {result.chi2:.2f}".strip()
+    )
     return figure
-
-
-def _with_a_beam(result: Extraction) -> Extraction:
-    """A product of an earlier format has errors, but no beam yet."""
-    return result if result.beam or np.isnan(result.q_err).all() else result.with_beam()
 
 
 def _show_limits(ax: Axes, result: Extraction) -> None:
     limits = np.where(
-        _on_source(result), result.beam.upper_limit if result.beam else np.nan, np.nan
+        result._outline[0], result.beam.upper_limit if result.beam else np.nan, np.nan
     )
     shown = sky.show_map(ax, limits, result.sky or result.grid, **sky.positive_style(_most(limits)))
     sky.add_colorbar(shown, ax, "degree")
-    ax.set(title="99% upper limit in the beam", facecolor=_BLANK)
+    beam = f"a beam of {result.beam.fwhm:g}″" if result.beam else "the beam"
+    ax.set(title=f"99% upper limit in {beam}", facecolor=_BLANK)
 
 
 def _by_cell(residuals: np.ndarray, side: int) -> np.ndarray:
@@ -167,24 +159,3 @@ def _most(values: np.ndarray) -> np.ndarray:
     """The size that all but a few of the values stay below."""
     known = np.abs(values[np.isfinite(values)])
     return np.percentile(known, [98]) if known.size else np.zeros(1)
-
-
-def _smoothed(result: Extraction) -> np.ndarray:
-    """The intensity without its point sources, and without the speckle of a faint image."""
-    ordered = np.sort(result.intensity, axis=None)
-    ceiling = ordered[max(len(ordered) - 1 - 9 * len(result.point_sources), 0)] or ordered[-1]
-    width = max(result.intensity.shape) / _OUTLINE
-    return np.asarray(smooth(np.minimum(result.intensity, ceiling), width, "edge"), float)
-
-
-def _typical(result: Extraction) -> float:
-    """The brightness below which half of the flux lies."""
-    values = np.sort(_smoothed(result), axis=None)
-    return float(values[np.searchsorted(values.cumsum(), values.sum() / 2)])
-
-
-def _on_source(result: Extraction) -> np.ndarray:
-    """Where the source stands out, from nothing and from the faint floor of its image."""
-    brightness, typical = _smoothed(result), _typical(result)
-    floor = min(2 * np.percentile(brightness, 40), 0.3 * typical)
-    return brightness > max(_FAINT * typical, floor)

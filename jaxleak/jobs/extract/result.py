@@ -13,10 +13,12 @@ from jaxtyping import Bool, Float
 from jaxleak.errors import InputError
 from jaxleak.infer.devices import is_writer
 from jaxleak.infer.ellipses import Ellipse
+from jaxleak.io.vectors import Vectors
 from jaxleak.jobs.extract.beams import Beam, best_width, in_beam
 from jaxleak.jobs.extract.earlier import migrated
 from jaxleak.jobs.extract.files import Stored
 from jaxleak.jobs.extract.means import RegionMean, region_mean
+from jaxleak.jobs.extract.outline import outline
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
 from jaxleak.output import PathLike
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 
 VERSION = 4
 
+_VECTORS = 24  # across the source, at most
 _TABLES = ("detectors", "segments", "point_sources", "knots", "pulse")
 _FIT = ("converged", "status", "misfit", "chi2", "prior", "prior_weight", "length", "systematic")
 _FACTS = (*_FIT, "pixel", "intensity_fitted", "pivot", *_TABLES)
@@ -220,6 +223,25 @@ class Extraction:
         beam = in_beam(posterior, cells, self.pixel, fwhm)
         maps = {name: window(getattr(beam, name), self.q.shape) for name in _BEAM_MAPS.values()}
         return replace(self, beam=replace(beam, **maps))  # type: ignore[arg-type]
+
+    def _with_a_beam(self) -> Extraction:
+        """A product of an earlier format has errors, but no beam yet."""
+        return self if self.beam or np.isnan(self.q_err).all() else self.with_beam()
+
+    @cached_property
+    def _outline(self) -> tuple[np.ndarray, float]:
+        return outline(self.intensity, len(self.point_sources))
+
+    def _vectors(self, significance: float) -> Vectors:
+        """Those of the beam that are on the source, and above `significance`."""
+        beam, lit = self._with_a_beam().beam, self._outline[0]
+        maps, chosen = beam or self, np.zeros(lit.shape, bool)
+        step = -(-max(lit.any(0).sum(), lit.any(1).sum(), 1) // _VECTORS)
+        chosen[step // 2 :: step, step // 2 :: step] = True
+        chosen &= lit & ~(maps.significance < significance)
+        bars = np.array(self.grid.coordinates())[:, chosen], maps.degree[chosen], maps.angle[chosen]
+        labels = beam.fwhm if beam else None, self.provenance.get("band"), self.pivot
+        return Vectors(self.sky or self.grid, *bars, step * self.pixel, *labels)
 
     def mean_polarization(
         self,

@@ -27,5 +27,6 @@ def plot_prediction(result: "Prediction") -> Figure:
             image = sky.show_map(ax, planes[row], grid, **style)
             ax.set_title(f"DU{du}, {name}")
     sky.add_colorbar(image, axes[:, 1:], "counts per pixel")
-    figure.suptitle(sky.literal(Path(result.provenance["intensity"] or "point source").name))
+    name = sky.literal(Path(result.provenance["intensity"] or "point source").name)
+    figure.suptitle(f"{name}   {sky.energies(result.provenance.get('band'))}".strip())
     return figure

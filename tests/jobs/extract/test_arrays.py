@@ -303,6 +303,8 @@ def test_vectors_point_from_north_through_east(responses):
         axes = jaxleak.plot_polarization(fit, magnetic=magnetic).axes[0]
         dx, dy = np.diff(axes.collections[0].get_segments(), axis=1)[:, 0].T
         assert np.median(dy / dx) == pytest.approx(slope, abs=0.1)  # +x is west
+        alone = jaxleak.plot_vectors(fit, magnetic=magnetic).axes[0]
+        np.testing.assert_array_equal(*(ax.collections[0].get_segments() for ax in (alone, axes)))
     assert not axes.xaxis_inverted()
     assert not jaxleak.plot_polarization(fit, significance=1e4).axes[0].collections[0].get_paths()
 

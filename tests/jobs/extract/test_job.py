@@ -42,14 +42,15 @@ def found(folder):
 def test_a_pulsar_in_a_shifted_nebula_with_background(folder, tmp_path, capsys):
     jaxleak.write_image(image := tmp_path / "image.fits", NEBULA.intensity, SKY)
     (tmp_path / "east.reg").write_text('icrs; circle(83.64,22.0145,14")\n')
-    out, figure = tmp_path / "maps.fits", tmp_path / "maps.png"
+    out, figure = tmp_path / "maps.fits", tmp_path / "maps.svg"
     command = ["extract", folder, "--intensity", image, "--point-source", *SKY.center]
     command += ["--model", "exact", "--mean", tmp_path / "east.reg", "--samples", 16]
-    command += ["--beam", 20]
+    command += ["--beam", 20, "--magnetic"]
     assert main(list(map(str, [*command, "--out", out, "--figure", figure, "--json"]))) == 0
     summary = json.loads(capsys.readouterr().out)
 
     assert summary["converged"] and not summary["intensity_fitted"]
+    assert all(text in figure.read_text("utf-8") for text in ("%, magnetic", "beam 20″", "2–8 keV"))
     assert summary["beam"]["fwhm"] == 20 and summary["mean_of"] == "map"
     assert summary["chi2"] == pytest.approx(1, abs=0.12)
     assert [row["du"] for row in summary["detectors"]] == [1, 2, 3]
