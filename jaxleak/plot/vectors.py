@@ -109,12 +109,12 @@ def draw_vectors(
         )
 
     rows: list[Any] = []
+    if beam := vectors.beam:
+        rows += [labelled(Circle((0, 0), beam / 2, fill=False, **style), f"beam {beam:.3g}″")]
     if len(vectors.degree):
         level = np.diff((ax.transData - offsets).transform([(0, 0), (1, 0)]), axis=0)[0]
         bar = Line2D(*np.outer(level / np.hypot(*level), [0, vectors.spacing]), **style)
         rows += [labelled(bar, f"{100 * full:.3g}%, {'magnetic' if magnetic else 'electric'}")]
-    if beam := vectors.beam:
-        rows += [labelled(Circle((0, 0), beam / 2, fill=False, **style), f"beam {beam:.3g}″")]
     if energies := sky.energies(vectors.band, vectors.pivot):
         rows += [text(energies)]
     if key and rows:

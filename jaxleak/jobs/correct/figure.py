@@ -123,9 +123,7 @@ def _draw_vectors(
         sky.draw_contours(ax, maps.significance_after_trials, maps.sky, level, color="cyan")
     kind = ("magnetic" if magnetic else "electric") if len(vectors.degree) else "no"
     scale = f"FWHM {maps.scale:.0f}″" if maps.smoothed else f"{maps.scale:.0f}″ bins"
-    ax.set_title(
-        f"{kind} vectors above {threshold:g}σ, {scale}\n{sky.energies(vectors.band)}".strip()
-    )
+    ax.set_title(f"{kind} vectors above {threshold:g}σ, {scale}")
 
 
 def _smoothed(planes: np.ndarray, place: SkyGrid, sigma: float, power: int = 1) -> np.ndarray:

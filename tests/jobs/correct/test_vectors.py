@@ -79,7 +79,7 @@ def test_vectors_have_their_place_angle_and_length_on_any_image(coarse, image, m
     assert across == pytest.approx(24, rel=3e-3)
     kind = "magnetic" if magnetic else "electric"
     labels = [text.get_text() for text in key.findobj(Text)]
-    assert labels == [f"40%, {kind}", "beam 24″", "2–8 keV"]
+    assert labels == ["beam 24″", f"40%, {kind}", "2–8 keV"]
 
 
 @pytest.mark.parametrize("projection", ["plain", "of the sky", "ours"])
