@@ -35,8 +35,31 @@ _ON_SOURCE = 0.95  # the share of the flux whose pixels are searched
 _ROUGH = 8  # a search uses one batch of draws in so many
 
 
+class PolarizationMaps:
+    """What follows from maps of q and u and their errors, which a subclass holds."""
+
+    @property
+    def _ellipse(self) -> Ellipse:
+        return Ellipse(*(getattr(self, name) for name in Ellipse._fields))
+
+    @property
+    def degree(self) -> Map:
+        """The polarization degree, as a fraction; never above 1."""
+        return self._ellipse.degree
+
+    @property
+    def angle(self) -> Map:
+        """The electric vector's angle, in radians from north through east, within ±π/2."""
+        return self._ellipse.angle
+
+    @property
+    def significance(self) -> Map:
+        """How far (q, u) is from zero in two-sided Gaussian σ, with no allowance for trials."""
+        return self._ellipse.significance
+
+
 @dataclass(frozen=True, eq=False)
-class Beam:
+class Beam(PolarizationMaps):
     """The posterior of the maps in a Gaussian beam, weighted by the intensity.
 
     Attributes:
@@ -60,25 +83,6 @@ class Beam:
     upper_limit: Map
     searched: Bool[np.ndarray, "y x"]
     count: float
-
-    @property
-    def _ellipse(self) -> Ellipse:
-        return Ellipse(self.q, self.u, self.q_err, self.u_err, self.qu_cov)
-
-    @property
-    def degree(self) -> Map:
-        """The polarization degree, as a fraction."""
-        return self._ellipse.degree
-
-    @property
-    def angle(self) -> Map:
-        """The electric vector's angle, in radians from north through east."""
-        return self._ellipse.angle
-
-    @property
-    def significance(self) -> Map:
-        """How far (q, u) is from zero in Gaussian σ, with no allowance for the number of beams."""
-        return self._ellipse.significance
 
     def _peak(self) -> tuple[float, float]:
         """The highest significance, before and after the trials of the search."""

@@ -12,9 +12,8 @@ from jaxtyping import Bool, Float
 
 from jaxleak.errors import InputError
 from jaxleak.infer.devices import is_writer
-from jaxleak.infer.ellipses import Ellipse
 from jaxleak.io.vectors import Vectors
-from jaxleak.jobs.extract.beams import Beam, best_width, in_beam
+from jaxleak.jobs.extract.beams import Beam, Map, PolarizationMaps, best_width, in_beam
 from jaxleak.jobs.extract.earlier import migrated
 from jaxleak.jobs.extract.files import Stored
 from jaxleak.jobs.extract.means import RegionMean, region_mean
@@ -66,11 +65,9 @@ _DERIVED = {
     "SIGNIF": "significance",
 }
 
-Map = Float[np.ndarray, "y x"]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Extraction:
+class Extraction(PolarizationMaps):
     """A source's own polarization, free of leakage and PSF, and already divided by μ.
 
     Errors are those of the posterior, so they include what the smoothing hides. Neighbouring
@@ -169,15 +166,6 @@ class Extraction:
         return Grid.of(self.q, self.pixel)
 
     @property
-    def _ellipse(self) -> Ellipse:
-        return Ellipse(self.q, self.u, self.q_err, self.u_err, self.qu_cov)
-
-    @property
-    def degree(self) -> Map:
-        """The polarization degree, as a fraction; never above 1."""
-        return self._ellipse.degree
-
-    @property
     def degree_err(self) -> Map:
         return self._ellipse.degree_err
 
@@ -187,18 +175,8 @@ class Extraction:
         return self._ellipse.degree_debiased
 
     @property
-    def angle(self) -> Map:
-        """The electric vector's angle, in radians from north through east, within ±π/2."""
-        return self._ellipse.angle
-
-    @property
     def angle_err(self) -> Map:
         return self._ellipse.angle_err
-
-    @property
-    def significance(self) -> Map:
-        """How far (q, u) is from zero, as the two-sided Gaussian σ of the same probability."""
-        return self._ellipse.significance
 
     def sample(self, samples: int = 100, seed: int = 0) -> Float[np.ndarray, "samples 2 y x"]:
         """Posterior draws of the q and u maps. They are Gaussian, so a degree may exceed 1."""
