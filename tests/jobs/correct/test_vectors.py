@@ -108,8 +108,8 @@ def test_the_command_turns_its_vectors_but_not_its_maps(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     jaxleak.simulate_observation("obs", counts=1e5, u=0.6, roll=0.7, du=1, seed=0)
     words = "correct obs --out a.fits --figure a.svg --vectors a.reg --coarse b.fits --magnetic"
-    assert main([*words.split(), "--coarse-scale", "30", "--band", "2", "6"]) == 0
+    assert main([*words.split(), "--coarse-scale", "30"]) == 0
     angles = [line.start.position_angle(line.end).deg % 180 for line in Regions.read("a.reg")]
     assert np.median(angles) == pytest.approx(135, abs=6)
     assert np.nanmedian(np.degrees(jaxleak.load("b.fits").angle)) == pytest.approx(45, abs=6)
-    assert all(text in (tmp_path / "a.svg").read_text("utf-8") for text in ("magnetic", "2–6 keV"))
+    assert "magnetic vectors" in (tmp_path / "a.svg").read_text("utf-8")

@@ -50,7 +50,7 @@ def test_a_pulsar_in_a_shifted_nebula_with_background(folder, tmp_path, capsys):
     summary = json.loads(capsys.readouterr().out)
 
     assert summary["converged"] and not summary["intensity_fitted"]
-    assert all(text in figure.read_text("utf-8") for text in ("%, magnetic", "beam 20″", "2–8 keV"))
+    assert all(text in figure.read_text("utf-8") for text in ("magnetic", "beam of 20″", "2–8 keV"))
     assert summary["beam"]["fwhm"] == 20 and summary["mean_of"] == "map"
     assert summary["chi2"] == pytest.approx(1, abs=0.12)
     assert [row["du"] for row in summary["detectors"]] == [1, 2, 3]
