@@ -86,7 +86,7 @@ def points(counts=1e5):
 
 
 def faint():
-    """The same with 5,000 counts, where the posterior is far from Gaussian."""
+    """The same with 5,000 counts, where the bounds of the law cut the posterior."""
     points(5000)
 
 
