@@ -12,11 +12,12 @@ from jaxtyping import Bool, Float
 
 from jaxleak.errors import InputError
 from jaxleak.infer.devices import is_writer
-from jaxleak.infer.ellipses import Ellipse
-from jaxleak.jobs.extract.beams import Beam, best_width, in_beam
+from jaxleak.io.vectors import Vectors
+from jaxleak.jobs.extract.beams import Beam, Map, PolarizationMaps, best_width, in_beam
 from jaxleak.jobs.extract.earlier import migrated
 from jaxleak.jobs.extract.files import Stored
 from jaxleak.jobs.extract.means import RegionMean, region_mean
+from jaxleak.jobs.extract.outline import outline
 from jaxleak.model.fourier import window
 from jaxleak.model.grid import Grid
 from jaxleak.output import PathLike
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 VERSION = 4
 
+_VECTORS = 24  # across the source, at most
 _TABLES = ("detectors", "segments", "point_sources", "knots", "pulse")
 _FIT = ("converged", "status", "misfit", "chi2", "prior", "prior_weight", "length", "systematic")
 _FACTS = (*_FIT, "pixel", "intensity_fitted", "pivot", *_TABLES)
@@ -63,11 +65,9 @@ _DERIVED = {
     "SIGNIF": "significance",
 }
 
-Map = Float[np.ndarray, "y x"]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Extraction:
+class Extraction(PolarizationMaps):
     """A source's own polarization, free of leakage and PSF, and already divided by μ.
 
     Errors are those of the posterior, so they include what the smoothing hides. Neighbouring
@@ -166,15 +166,6 @@ class Extraction:
         return Grid.of(self.q, self.pixel)
 
     @property
-    def _ellipse(self) -> Ellipse:
-        return Ellipse(self.q, self.u, self.q_err, self.u_err, self.qu_cov)
-
-    @property
-    def degree(self) -> Map:
-        """The polarization degree, as a fraction; never above 1."""
-        return self._ellipse.degree
-
-    @property
     def degree_err(self) -> Map:
         return self._ellipse.degree_err
 
@@ -184,18 +175,8 @@ class Extraction:
         return self._ellipse.degree_debiased
 
     @property
-    def angle(self) -> Map:
-        """The electric vector's angle, in radians from north through east, within ±π/2."""
-        return self._ellipse.angle
-
-    @property
     def angle_err(self) -> Map:
         return self._ellipse.angle_err
-
-    @property
-    def significance(self) -> Map:
-        """How far (q, u) is from zero, as the two-sided Gaussian σ of the same probability."""
-        return self._ellipse.significance
 
     def sample(self, samples: int = 100, seed: int = 0) -> Float[np.ndarray, "samples 2 y x"]:
         """Posterior draws of the q and u maps. They are Gaussian, so a degree may exceed 1."""
@@ -220,6 +201,25 @@ class Extraction:
         beam = in_beam(posterior, cells, self.pixel, fwhm)
         maps = {name: window(getattr(beam, name), self.q.shape) for name in _BEAM_MAPS.values()}
         return replace(self, beam=replace(beam, **maps))  # type: ignore[arg-type]
+
+    def _with_a_beam(self) -> Extraction:
+        """A product of an earlier format has errors, but no beam yet."""
+        return self if self.beam or np.isnan(self.q_err).all() else self.with_beam()
+
+    @cached_property
+    def _outline(self) -> tuple[np.ndarray, float]:
+        return outline(self.intensity, len(self.point_sources))
+
+    def _vectors(self, significance: float) -> Vectors:
+        """Those of the beam that are on the source, and above `significance`."""
+        beam, lit = self._with_a_beam().beam, self._outline[0]
+        maps, chosen = beam or self, np.zeros(lit.shape, bool)
+        step = -(-max(lit.any(0).sum(), lit.any(1).sum(), 1) // _VECTORS)
+        chosen[step // 2 :: step, step // 2 :: step] = True
+        chosen &= lit & ~(maps.significance < significance)
+        bars = np.array(self.grid.coordinates())[:, chosen], maps.degree[chosen], maps.angle[chosen]
+        labels = beam.fwhm if beam else None, self.provenance.get("band"), self.pivot
+        return Vectors(self.sky or self.grid, *bars, step * self.pixel, *labels)
 
     def mean_polarization(
         self,
