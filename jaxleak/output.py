@@ -1,4 +1,10 @@
-"""Outputs appear whole or not at all, and replace nothing unless asked to."""
+"""Outputs appear whole or not at all, replace nothing unless asked to, and never an input.
+
+Every reader tells `note_input` of its files, which are known by their identity on the disk, and so
+through any link. Inside a command, all that was read is that job's input. A Python session runs
+many jobs: there a result replaces no file that was opened, but for an earlier result of which its
+provenance says nothing.
+"""
 
 import os
 import secrets
@@ -11,6 +17,73 @@ from pathlib import Path
 from jaxleak.errors import OutputError
 
 PathLike = str | os.PathLike[str]
+Identity = tuple[int, int, int, int] | None
+
+_opened: dict[Identity, bool] = {}  # each file that was opened, and whether it is a result
+_command: list[tuple[set[Identity], set[Identity]]] = []  # the running one's inputs and outputs
+
+
+@contextmanager
+def one_job() -> Iterator[None]:
+    """Inside this block, no file whose data are read may be written, before or after."""
+    _command.append((set(), set()))
+    try:
+        yield
+    finally:
+        _command.pop()
+
+
+def note_input(path: Path, *, used: bool, result: bool = False) -> None:
+    """Record that a file is opened, and whether its data are `used`, beyond its headers.
+
+    A search of a folder opens an earlier `result` too, which does not make that an input.
+    """
+    if identity := _identity(path):
+        _opened.setdefault(identity, result)
+        for inputs, outputs in _command:
+            inputs |= {identity} if used else set()
+            if identity in outputs and (used or not result):
+                raise _is_input(path)
+
+
+def check_not_input(path: PathLike, provenance: object = None, *, remade: bool = False) -> None:
+    """Raise `OutputError` if a result with this `provenance` may not take the place of `path`.
+
+    A file that is `remade` has a name that the job chose, and so counts as an earlier result.
+    """
+    identity = _identity(path)
+    if identity in _opened and (
+        not (remade or _opened[identity])
+        or any(identity in inputs for inputs, _ in _command)
+        or identity in map(_identity, _named(provenance))
+    ):
+        raise _is_input(path)
+
+
+def _named(value: object, key: str = "") -> Iterator[PathLike]:
+    """All texts in a provenance that may name a file, and the files in a folder of PSFs."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _named(item, name)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _named(item, key)
+    elif isinstance(value, str | os.PathLike):
+        yield from (value, str(value).partition("[")[0])
+        if key in ("psf", "wings"):
+            yield from Path(value).expanduser().glob("*.fits*")
+
+
+def _identity(path: PathLike) -> Identity:
+    try:
+        found = os.stat(os.path.expanduser(path))
+    except (OSError, ValueError):
+        return None
+    return found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns
+
+
+def _is_input(path: PathLike) -> OutputError:
+    return OutputError(f"{path} is one of the inputs: give the output another name")
 
 
 def check_output(path: PathLike, overwrite: bool = False, *, folder: bool = False) -> Path:
@@ -19,6 +92,10 @@ def check_output(path: PathLike, overwrite: bool = False, *, folder: bool = Fals
     Call it before long work. It leaves nothing behind. An empty folder counts as free.
     """
     path = Path(path).expanduser()
+    for inputs, outputs in _command:
+        if _identity(path) in inputs:
+            raise _is_input(path)
+        outputs.add(_identity(path))
     with _reported(path):
         if path.exists():
             _check_existing(path, overwrite, folder)

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import sys
 import threading
 import warnings
@@ -12,14 +11,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TextIO, TypeVar
 
 from jaxleak.errors import JaxleakWarning, OutputError
-from jaxleak.output import atomic_file, check_output
+from jaxleak.output import atomic_file, check_not_input, check_output
 from jaxleak.summary import format_summary, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
-_INPUTS = ("observation", "intensity", "region", "arf", "caldb", "spectrum", "q", "u", "psf")
 _READING = ("Reading", "Binning", "Finding the source", "Locating", "Downloading", "Summing")
 _PATIENCE = 20.0  # seconds
 
@@ -125,16 +123,8 @@ def check_outputs(args: argparse.Namespace) -> None:
         raise OutputError(f"--out and --figure both name {out}; give each its own file")
     for path in (out, figure):
         if path:
-            _check_not_input(path, args)
+            check_not_input(path)
             check_output(path, args.overwrite)
-
-
-def _check_not_input(path: str, args: argparse.Namespace) -> None:
-    values = [getattr(args, name, None) for name in _INPUTS]
-    names = [item for value in values for item in (value if isinstance(value, list) else [value])]
-    files = [name for name in names if isinstance(name, str) and os.path.isfile(name)]
-    if os.path.isfile(path) and any(os.path.samefile(path, file) for file in files):
-        raise OutputError(f"{path} is one of the inputs: give the output another name")
 
 
 def draw(plot: Callable[[], "Figure"], path: str | Path, overwrite: bool) -> bool:

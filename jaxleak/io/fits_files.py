@@ -30,7 +30,7 @@ from jaxleak import __version__
 from jaxleak.errors import InputError
 from jaxleak.io import limits
 from jaxleak.io.fits_streams import opened, reported, walk
-from jaxleak.output import PathLike, atomic_file
+from jaxleak.output import PathLike, atomic_file, note_input
 
 Paths = PathLike | Iterable[PathLike]
 """A file or folder, or several."""
@@ -126,6 +126,7 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
                 key = "ZNAXIS" if header.get("ZIMAGE") else "NAXIS"
                 axes = (header[f"{key}{axis + 1}"] for axis in range(header[key]))
                 limits.check_pixels(math.prod(axes), str(path))
+    note_input(path, used=True)
     with reported(path), warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyWarning)
         with path.open("rb") as file, fits.open(file, memmap=False) as hdus:
@@ -255,6 +256,7 @@ class Table:
 
     def _stream_rows(self, stream: IO[bytes], rows: int, names: Iterable[str]) -> Iterator[Chunk]:
         columns = {name: self.columns[name] for name in names}
+        note_input(self.path, used=True)
         with reported(self.path):
             row = self._row_type(columns)
             step = max(1, limits.CHUNK_BYTES // row.itemsize)

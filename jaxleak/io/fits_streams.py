@@ -17,6 +17,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 from jaxleak.errors import InputError, JaxleakError
 from jaxleak.io import limits
+from jaxleak.output import note_input
 
 _BLOCK = 2880
 _LOCK = threading.Lock()  # the filters of warnings are shared by all threads
@@ -54,8 +55,9 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
     with reported(path), decompressed(path) as stream:
         if not path.stat().st_size:
             raise InputError(f"{path} is empty: fetch or make it again")
-        if stream.read(6) != b"SIMPLE":
+        if not (start := stream.read(_BLOCK)).startswith(b"SIMPLE"):
             raise InputError(f"{path} is not a FITS file: check the name and the arguments")
+        note_input(path, used=False, result=b"PRODUCT = " in start and b"FMTVERS = " in start)
         stream.seek(0)
         yield stream
 

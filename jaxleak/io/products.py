@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -18,7 +19,7 @@ from jaxleak.errors import InputError
 from jaxleak.io.fits_files import as_path, header_text, native, open_fits, read_headers, write_fits
 from jaxleak.io.sky import SkyGrid
 from jaxleak.model.grid import Grid
-from jaxleak.output import PathLike
+from jaxleak.output import PathLike, check_not_input
 
 _META = "META"
 _HISTORY_ENTRIES = 200
@@ -57,6 +58,7 @@ def write_product(
     `arrays` have any shape and no WCS. `tables` map column names to arrays of equal length.
     `units` is keyed by name, or by "table.column". `meta` is anything that JSON can hold.
     """
+    check_not_input(path, (meta or {}).get("provenance"))
     units = dict(units or {})
     meta = json.loads(json.dumps(meta or {}, default=_plain))
     hdus = [primary_hdu(kind, version, meta)]
@@ -138,7 +140,10 @@ def _table_hdu(
     fields = []
     for key, values in columns.items():
         if values.dtype.kind == "U":
-            columns[key] = values = np.char.encode(values, "unicode_escape")
+            # FITS drops the spaces at the end of a text.
+            escaped = np.char.encode(values, "unicode_escape").ravel()
+            kept = np.array([re.sub(rb" $", rb"\\x20", text) for text in escaped], "S")
+            columns[key] = values = kept.reshape(values.shape)
         elif values.dtype.kind not in "biuf":
             raise InputError(f"column {key} of table {name} must hold real numbers or text")
         fields.append(
