@@ -20,6 +20,11 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
+def printable(text: str) -> str:
+    """`text` on one line, with Python's escapes for the characters that cannot be shown."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def as_table(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
     """A summary's rows as the columns of a FITS table, with NaN for a missing value."""
     return {key: [math.nan if row[key] is None else row[key] for row in rows] for key in rows[0]}
@@ -84,4 +89,4 @@ def _cell(name: str, value: Any) -> str:
         return f"{value:.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"
     if isinstance(value, list):
         return " ".join(_cell(name, item) for item in value)
-    return "-" if value is None else str(value)
+    return "-" if value is None else printable(str(value))

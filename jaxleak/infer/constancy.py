@@ -13,6 +13,7 @@ _SINGULAR = 1e-9  # eigenvalue of the correlation matrix, below which a directio
 def constancy(
     values: Float[np.ndarray, "rows 2"],
     covariance: Float[np.ndarray, "rows 2 2"] | Float[np.ndarray, "2*rows 2*rows"],
+    systematic: Float[np.ndarray, "rows 2"] | None = None,
 ) -> dict[str, Any]:
     """Test the (q, u) of several rows against their weighted mean.
 
@@ -20,6 +21,7 @@ def constancy(
         values: Each row's q and u.
         covariance: Each row's own, or the joint one in the order q₁, u₁, q₂, u₂ and so on.
             A value is left out unless it is finite and has a finite error above zero.
+        systematic: How far the values move, all together, with 1σ of an error that they share.
 
     Returns:
         `chi2` about the best constant; its degrees of freedom `dof`, which are 2 (rows − 1) if
@@ -36,17 +38,21 @@ def constancy(
     spread, axes = np.linalg.eigh(correlation)
     kept = spread > _SINGULAR
     whiten = axes.mT * scale[:, None] / np.sqrt(np.where(kept, spread, 1))[..., None]
-    design = (whiten @ np.tile(np.eye(2), (size // 2, 1)))[kept]
-    data = (whiten @ np.where(used, values, 0)[..., None])[kept]
-    mean, _, rank, _ = np.linalg.lstsq(design, data, rcond=1e-7)
-    chi2, dof = float(np.sum((data - design @ mean) ** 2)), int(kept.sum() - rank)
-    if not dof:
-        return {"chi2": 0.0, "dof": 0, "p_value": np.nan, "significance": np.nan}
-    p_value = float(special.chdtrc(dof, chi2))
-    if p_value > 1e-300:
-        log_p = np.log(p_value)
-    else:  # the first convergent of the incomplete gamma function's continued fraction
+    moves = np.zeros_like(values) if systematic is None else np.reshape(systematic, values.shape)
+    constant = np.tile(np.eye(2), (len(values), size // 2, 1))
+    whitened = whiten @ np.where(used[..., None], np.dstack([constant, moves, values]), 0)
+    # The last row is the prior on the shared error.
+    design, data = np.hsplit(np.vstack([whitened[kept], [0, 0, 1, 0]]), [3])
+    best, _, rank, _ = np.linalg.lstsq(design, data, rcond=1e-9)
+    return chi2_test(np.sum((data - design @ best) ** 2), len(data) - rank)
+
+
+def chi2_test(chi2: float, dof: int) -> dict[str, Any]:
+    """What `constancy` returns, for this χ² and these degrees of freedom."""
+    log_p = np.nan if dof == 0 else np.log(special.chdtrc(dof, chi2) or np.nan)
+    if dof and not log_p > -690:  # the first convergent of the tail's continued fraction
         a, x = dof / 2, chi2 / 2
         log_p = a * np.log(x) - x - special.gammaln(a) - np.log(x + 1 - a)
     sigma = abs(float(special.ndtri_exp(log_p - np.log(2))))
-    return {"chi2": chi2, "dof": dof, "p_value": p_value, "significance": sigma}
+    found = {"chi2": float(chi2) if dof else 0.0, "dof": int(dof)}
+    return found | {"p_value": float(np.exp(log_p)), "significance": sigma}

@@ -39,3 +39,10 @@ def test_what_has_no_error_is_left_out():
 def test_the_significance_stays_finite_where_the_p_value_underflows():
     found = constancy([[0.0, 0.0], [100.0, 0.0]], [np.diag([0.5, 0.0])] * 2)
     assert found["p_value"] == 0 and found["significance"] == pytest.approx(100, abs=1e-3)
+
+
+def test_a_shared_error_counts_as_its_covariance_does():
+    rng = np.random.default_rng(1)
+    values, moves = rng.normal(size=(2, 4, 2))
+    joint = np.eye(8) + np.outer(moves, moves)
+    assert constancy(values, [np.eye(2)] * 4, moves) == pytest.approx(constancy(values, joint))

@@ -92,4 +92,4 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
             summary["contours"] = args.contours
     if args.json:
         return summary
-    return {k: v for k, v in summary.items() if k not in ("bands", "rows")} | result.brief()
+    return result.brief() | {k: summary[k] for k in ("out", "figure", "contours") if k in summary}

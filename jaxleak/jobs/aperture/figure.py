@@ -46,7 +46,7 @@ def plot_table(
     if len(series) > _MOST:
         raise InputError(f"{len(series)} series are too many for one figure: choose some by rows")
 
-    rate = None
+    rate, own_axes = None, axes is None
     if axes is None:
         profile = against in ("phase", "time") and "rate" in table
         figure = new_figure(6.4, 6.4 if profile else 5.2)
@@ -69,6 +69,10 @@ def plot_table(
         names = [literal(name) for name in dict.fromkeys(table["region"])]
         slanted: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(names) > 4 else {}
         axes[1].set_xticks(range(len(names)), names, **slanted)
+    if not np.any(np.isfinite(table["q"]) & np.isnan(limits)) and own_axes:
+        axes[1].set_yticks([])
+        note = "no row reaches 3σ, so none has an angle"
+        axes[1].text(0.5, 0.5, note, ha="center", va="center", transform=axes[1].transAxes)
     if pattern := result.provenance.get("align"):
         name = pattern["pattern"] if pattern["center"] else "the map's"
         axes[1].set_ylabel(f"angle from {name} (°)")

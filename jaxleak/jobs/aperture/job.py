@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -14,6 +16,7 @@ from jaxleak.field.from_counts import ScaleError, as_scale_error
 from jaxleak.field.grids import sky_positions
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
 from jaxleak.field.patterns import PatternLike
+from jaxleak.field.unmixing import check_unmixing, divide_sources
 from jaxleak.field.window_model import CountedLeakage, WindowModel
 from jaxleak.infer.maps import ratio
 from jaxleak.io.events.observation import Observation, ObservationLike, Segment, as_observation
@@ -25,7 +28,7 @@ from jaxleak.jobs.aperture.model import BandModel
 from jaxleak.jobs.aperture.result import ApertureMeasurement
 from jaxleak.jobs.aperture.rows import table_rows
 from jaxleak.jobs.aperture.sums import BandSums, Weighting, band_sums
-from jaxleak.jobs.aperture.unmixing import divide_sources
+from jaxleak.jobs.aperture.variability import constancy_rows
 from jaxleak.model.params import Scale
 from jaxleak.progress import stage
 from jaxleak.summary import plain
@@ -63,6 +66,9 @@ def measure_aperture(
     fit_roll: bool = False,
 ) -> ApertureMeasurement:
     """Measure q and u inside apertures, over all detectors: a row for each region, band and bin.
+
+    Several observations are summed, and each also gets rows of its own in `observations`. The
+    result's `constancy` tests whether q and u vary.
 
     With `intensity` or `point_sources`, all positions are in their astrometry, and each detector's
     fitted offset is taken off its events. Otherwise they are in that of the events.
@@ -143,7 +149,7 @@ def measure_aperture(
                 found = own.sums(weighting.column, bins.count, bins.place)
                 sums.append(band_sums(found, own, bins.channels, weighting, 1))
             bar.update()
-    total = BandSums(*map(sum, zip(*sums, strict=True)))  # type: ignore[arg-type]
+    total = BandSums.total(sums)
     if not total.counts[..., : len(names)].any():
         raise observation.no_events(" in the aperture")
 
@@ -152,7 +158,17 @@ def measure_aperture(
     columns, between = table_rows(total, owning, polarized, errors)
     if counted and not fitted:
         columns["leakage_left"] = np.array(counted.found.left())
-    table = _table(columns, names, bins, observation, [own.view.segment for own in segments])
+    times = 1 if bins.time is None else len(bins.time) - 1
+    seen = [own.view.segment for own in segments]
+    table, epochs = _table(columns, names, bins, observation, seen), []
+    if len(ids := dict.fromkeys(segment.obs_id for segment in seen)) > 1:
+        for obs_id in ids:
+            chosen = [n for n, segment in enumerate(seen) if segment.obs_id == obs_id]
+            own_sums = BandSums.total([sums[n] for n in chosen]).over_time(times)
+            rows = table_rows(own_sums, owning, polarized, errors)[0]
+            rows = {"obs_id": np.array(obs_id or "")} | rows
+            whole = replace(bins, time=None)
+            epochs.append(_table(rows, names, whole, observation, [seen[n] for n in chosen]))
     checks.check_rows(table, names, owning)
     if fitted and not fitted.refuted[: len(names)].any():
         checks.check_background(columns, names, fitted)
@@ -177,6 +193,10 @@ def measure_aperture(
         provenance=plain(provenance),
         covariance=_by_row(between) if unmix else None,
         misfit=field.misfit if field and not from_counts else None,
+        observations={key: np.hstack([one[key] for one in epochs]) for key in epochs[0]}
+        if epochs
+        else None,
+        constancy=constancy_rows(table, epochs, names, len(bins.channels), times),
     )
 
 
@@ -200,17 +220,8 @@ def _check_request(
 ) -> None:
     if from_counts not in (None, True, False):
         raise InputError(f"cannot use {from_counts!r:.40} as from_counts: give True, False or None")
-    if unmix and from_counts:
-        raise InputError("unmixing needs the PSF and an image: leave out --from-counts")
-    if unmix and not anchored:
-        raise InputError(
-            "unmixing needs to know where the light starts: give a sharp image (--intensity), or "
-            "the point sources"
-        )
-    if unmix and regions > _MOST_UNMIXED:
-        raise LimitError(
-            f"cannot unmix {regions} regions: give at most {_MOST_UNMIXED}, or extract"
-        )
+    if unmix:
+        check_unmixing(regions, _MOST_UNMIXED, anchored, from_counts)
     if (cells := regions * bins.count * (2 * regions + 1 if unmix else 1)) > 2 * MOST_CELLS:
         raise LimitError(f"a table of {cells} cells is too large: give fewer regions or bins")
 
@@ -231,6 +242,7 @@ def _table(
     livetime /= len({segment.du for segment in segments})
     rate = ratio(columns["counts"] - columns["background"], livetime[:, None], np.nan)
     first = {
+        **{name: values for name, values in columns.items() if name == "obs_id"},
         "region": np.array(names),
         "low": bins.energy[:-1, None, None],
         "high": bins.energy[1:, None, None],

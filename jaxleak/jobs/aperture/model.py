@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxleak.field.apertures import Probe, SegmentApertures
 from jaxleak.field.bins import TableBins
+from jaxleak.field.unmixing import Owners
 from jaxleak.field.window_model import (
     CountedLeakage,
     Received,
@@ -23,7 +24,6 @@ from jaxleak.infer.maps import ratio
 from jaxleak.io.events.columns import CHANNELS, Events
 from jaxleak.io.maps.binning import EventTerms, pixel_index
 from jaxleak.jobs.aperture.sums import BandSums, Weighting, as_own, band_sums
-from jaxleak.jobs.aperture.unmixing import Owners
 
 _FAINTEST = 0.01  # share of its mean flux, below which a part does not fall in any bin
 

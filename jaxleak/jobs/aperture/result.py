@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,13 +11,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxleak.io.products import Product, write_product
-from jaxleak.output import PathLike, atomic_file
+from jaxleak.io.text_files import write_text_table
+from jaxleak.output import PathLike
 from jaxleak.summary import format_summary, plain
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-VERSION = 3
+VERSION = 4
 _MEASURED = [f"{name}{end}" for name in ("q", "u", "pd", "pa") for end in ("", "_err")]
 _MAIN = ["low", "high", "counts", *_MEASURED, "significance", "significance_stat"]
 _MAIN += ["mdp99", "pd_upper99"]
@@ -24,7 +26,6 @@ _LEAKAGE = ["q_raw", "u_raw", "q_leak", "u_leak", "q_sys", "u_sys", "leakage_lef
 _BIN = ["phase_low", "phase_high", "time_low", "time_high"]
 _UNITS = {"low": "keV", "high": "keV", "energy": "keV", "pa": "deg", "pa_err": "deg"}
 _UNITS |= {"time_low": "s", "time_high": "s", "rate": "ct/s"}
-_TEXT = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +48,11 @@ class ApertureMeasurement:
             region in the same band and bin.
         misfit: How far the data contradict the fitted model, in Gaussian σ. It is None if no model
             was fitted, from the counts alone, and in a file of 0.2.0 or earlier.
+        observations: If there are several, the same columns for each alone, with its `obs_id`.
+            The rows run through observations, regions, bands and phases, and have no time bins.
+        constancy: For each region (`name`), a test of whether q and u are constant `over` each of
+            time, phase, band and observation in which it has several `rows`: `chi2`, `dof`,
+            `p_value`, and `significance` in Gaussian σ.
     """
 
     table: dict[str, np.ndarray]
@@ -54,6 +60,8 @@ class ApertureMeasurement:
     provenance: dict[str, Any]
     covariance: Float[np.ndarray, "rows regions 2 2"] | None = None
     misfit: float | None = None
+    observations: dict[str, np.ndarray] | None = None
+    constancy: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def q(self) -> np.ndarray:
@@ -75,21 +83,24 @@ class ApertureMeasurement:
         """`rows` holds every column. With one region and no bins, `bands` holds the main ones."""
         summary = self._headline
         if self._by_band:
-            summary["bands"] = self._rows(_MAIN + _LEAKAGE)
-        return plain(summary | {"rows": self._rows(list(self.table))})
+            summary["bands"] = _rows(self.table, _MAIN + _LEAKAGE)
+        summary["rows"] = _rows(self.table, self.table)
+        summary["observations"] = _rows(self.observations or {}, self.observations or {})
+        return plain(summary | {"constancy": self.constancy})
 
     def brief(self) -> dict[str, Any]:
         """The summary for a terminal: the main columns, and those of the leakage apart."""
         place = ["region"] * (len(set(self.table.get("region", ()))) > 1) + _BIN
         brief = self._headline
-        brief["bands" if self._by_band else "rows"] = self._rows(place + _MAIN)
+        brief["bands" if self._by_band else "rows"] = _rows(self.table, place + _MAIN)
         if self.provenance["leakage"]:
             names = [*place, "low", "high", *_LEAKAGE]
             brief["leakage"] = [
                 {key: round(v, 5) + 0.0 if key in _LEAKAGE else v for key, v in row.items()}
-                for row in self._rows(names)
+                for row in _rows(self.table, names)
             ]
-        return plain(brief)
+        brief["observations"] = _rows(self.observations or {}, ["obs_id", *place, *_MAIN])
+        return plain(brief | {"constancy": self.constancy})
 
     def to_table(self) -> Table:
         """The rows as an astropy table with units. Its `meta` holds the provenance."""
@@ -103,29 +114,38 @@ class ApertureMeasurement:
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the table as ``.ecsv`` or ``.csv``; or else as FITS, which `load` reads."""
-        if form := _TEXT.get(Path(path).suffix.lower()):
+        if Path(path).suffix.lower() in (".csv", ".ecsv"):
             table = self.to_table()
             table.meta |= {"product": "aperture", "version": VERSION}
-            with atomic_file(path, overwrite) as scratch:
-                (table[list(self.table)] if form == "ascii.csv" else table).write(
-                    scratch, format=form
-                )
+            if self.observations:
+                table.meta["observations"] = self.summary()["observations"]
+            write_text_table(path, table, overwrite)
             return
+        tables = {"POLARIZATION": self.table, "OBSERVATIONS": self.observations}
         write_product(
             path,
             "aperture",
             VERSION,
-            tables={"POLARIZATION": self.table},
+            tables=tables,
             arrays={"COVARIANCE": self.covariance},
-            units={f"POLARIZATION.{name}": _UNITS[name] for name in self.table if name in _UNITS},
+            units={
+                f"{name}.{key}": _UNITS[key]
+                for name, table in tables.items()
+                for key in table or ()
+                if key in _UNITS
+            },
             meta=self._meta,
             overwrite=overwrite,
         )
 
     @classmethod
     def from_product(cls, product: Product) -> Self:
-        covariance = product.arrays.get("COVARIANCE")
-        return cls(product.tables["POLARIZATION"], **product.meta, covariance=covariance)
+        return cls(
+            product.tables["POLARIZATION"],
+            **product.meta,
+            covariance=product.arrays.get("COVARIANCE"),
+            observations=product.tables.get("OBSERVATIONS"),
+        )
 
     @property
     def _headline(self) -> dict[str, Any]:
@@ -134,15 +154,17 @@ class ApertureMeasurement:
 
     @property
     def _meta(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("converged", "misfit", "provenance")}
+        names = "converged", "misfit", "constancy", "provenance"
+        return {name: getattr(self, name) for name in names}
 
     @property
     def _by_band(self) -> bool:
         return len(set(self.table["low"])) == len(self.q) and not self.table.keys() & _BIN
 
-    def _rows(self, names: list[str]) -> list[dict[str, Any]]:
-        columns = {name: self.table[name].tolist() for name in names if name in self.table}
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
     def __repr__(self) -> str:
         return format_summary(self.brief(), "Aperture polarimetry")
+
+
+def _rows(table: dict[str, np.ndarray], names: Iterable[str]) -> list[dict[str, Any]]:
+    columns = {name: table[name].tolist() for name in names if name in table}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

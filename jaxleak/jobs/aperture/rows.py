@@ -11,15 +11,13 @@ percent by which polarization changes I. A plain row is a group of one window.
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxleak.field.unmixing import least_squares
 from jaxleak.infer.ellipses import LEAKAGE_KEYS, Ellipse
 from jaxleak.infer.maps import ratio
 from jaxleak.jobs.aperture.sums import BandSums
 
 DETECTED = 3.0
 """The significance in σ below which a row has an upper limit."""
-
-_UNKNOWN = np.array([1.0, 0.3, 0.3])  # σ of the prior on (f, q, u) of light that no row reports
-_OPEN = 1e3  # and of the others, which only keeps them finite
 
 
 def table_rows(
@@ -38,11 +36,8 @@ def table_rows(
     reported = usable & (np.arange(cells[-1]) < regions)
     design, noise = (one.reshape(-1, 3 * m, 3 * m) for one in (sums.mueller, sums.covariance))
     variance = np.einsum("gii->gi", noise)
-    prior = np.where(reported[..., None], _OPEN, _UNKNOWN).reshape(-1, 3 * m, 1) ** -2.0
-    weighted = design.mT * ratio(np.repeat(usable, 3).reshape(variance.shape), variance)[:, None]
-    posterior = np.linalg.inv(weighted @ design + prior * np.eye(3 * m))
-    gain = posterior @ weighted
-    spread = gain @ noise @ gain.mT + posterior @ (prior * posterior)
+    gain, from_prior = least_squares(design, variance, usable, reported)
+    spread = gain @ noise @ gain.mT + from_prior
     spread = spread.reshape(*cells, 3, m, 3)[:, :, :regions, :, :regions]
 
     def solved(values: Float[np.ndarray, "bands bins windows 3"]) -> np.ndarray:

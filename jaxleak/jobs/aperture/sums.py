@@ -4,6 +4,7 @@ They are those of ixpeobssim's PCUBE: I = Σ w, Q = Σ w q/μ and U = Σ w u/μ,
 energy.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -79,6 +80,15 @@ class BandSums(NamedTuple):
     covariance: Float[np.ndarray, "bands bins groups m 3 m 3"]
     mueller: Float[np.ndarray, "bands bins windows 3 m 3"]
     slopes: Float[np.ndarray, "bands bins windows scales 2"]
+
+    @classmethod
+    def total(cls, parts: Sequence[Self]) -> Self:
+        """The sums of several segments together."""
+        return cls(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+
+    def over_time(self, times: int) -> "BandSums":
+        """The sums of each phase over all its bins of time, of which there are so many."""
+        return BandSums(*(one.reshape(len(one), -1, times, *one.shape[2:]).sum(2) for one in self))
 
 
 def band_sums(

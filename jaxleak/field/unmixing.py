@@ -10,15 +10,15 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.ndimage import distance_transform_edt
 
-from jaxleak.errors import InputError
+from jaxleak.errors import InputError, LimitError
 from jaxleak.field.apertures import SegmentApertures
 from jaxleak.field.fitted import Field
 from jaxleak.field.window_model import emission
 from jaxleak.field.windows import Box, Test, Window
-from jaxleak.infer.maps import brightest
+from jaxleak.infer.maps import brightest, ratio
 from jaxleak.io.maps.binning import pixel_index
 from jaxleak.model.grid import Grid
 from jaxleak.model.sky import Image
@@ -26,6 +26,8 @@ from jaxleak.model.sky import Image
 _RIM = 40.0  # arcsec: most of what the PSF carries over a border starts this near to it
 _FAINT = 1e-4  # share of the flux, below which a part is left out
 _LIT = 0.95  # share of the sources' counts in the pixels that measure the outer light
+_UNKNOWN = np.array([1.0, 0.3, 0.3])  # σ of the prior on (f, q, u) of light that is not reported
+_OPEN = 1e3  # and of the others, which only keeps them finite
 
 
 class Owners(NamedTuple):
@@ -34,11 +36,45 @@ class Owners(NamedTuple):
     Attributes:
         source: The source of the field that each part belongs to.
         window: The window that owns each.
+        share: The share of its source's flux that each holds.
     """
 
     pieces: Float[np.ndarray, "pieces sy sx"]
     source: Int[np.ndarray, " parts"]
     window: Int[np.ndarray, " parts"]
+    share: Float[np.ndarray, " parts"]
+
+
+def check_unmixing(regions: int, most: int, anchored: bool, from_counts: bool | None) -> None:
+    """Refuse to unmix without a model of where the light starts, or more than `most` regions."""
+    if from_counts:
+        raise InputError("unmixing needs the PSF and an image: leave out --from-counts")
+    if not anchored:
+        raise InputError(
+            "unmixing needs to know where the light starts: give a sharp image (--intensity), or "
+            "the point sources"
+        )
+    if regions > most:
+        raise LimitError(f"cannot unmix {regions} regions: give at most {most}, or extract")
+
+
+def least_squares(
+    design: Float[np.ndarray, "n 3*m 3*m"],
+    variance: Float[np.ndarray, "*n 3*m"],
+    usable: Bool[np.ndarray, "*n m"],
+    reported: Bool[np.ndarray, "*n m"],
+) -> tuple[Float[np.ndarray, "n 3*m 3*m"], Float[np.ndarray, "n 3*m 3*m"]]:
+    """The matrix from the I, Q and U of m windows to the (f, f q, f u) of their owners.
+
+    `design` is the reverse, f being a factor on the model's flux. Only the `usable` windows count.
+    Owners that are not `reported` have a prior, whose part of the covariance is returned too.
+    """
+    size = design.shape[-1]
+    prior = np.where(reported[..., None], _OPEN, _UNKNOWN).reshape(-1, size, 1) ** -2.0
+    weights = ratio(np.repeat(usable, 3).reshape(-1, 1, size), variance.reshape(-1, 1, size))
+    weighted = design.mT * weights
+    posterior = np.linalg.inv(weighted @ design + prior * np.eye(size))
+    return posterior @ weighted, posterior @ (prior * posterior)
 
 
 def divide_sources(
@@ -80,10 +116,11 @@ def divide_sources(
         return "the surroundings", lambda west, north: table[pixel_index(west, north, grid)], box
 
     shapes = [surroundings(label) for label in range(count, 2 * count + 1)]
+    numbers, labels = np.transpose([part[1:] for part in parts])
     return [
         replace(own, windows=own.windows + [own.view.window(*one, own.pattern) for one in shapes])
         for own in segments
-    ], Owners(np.array(pieces), *np.transpose([part[1:] for part in parts]))
+    ], Owners(np.array(pieces), numbers, labels, np.array([part[0].sum() for part in parts]))
 
 
 def _labels(windows: list[Window], places: np.ndarray, default: np.ndarray | int) -> np.ndarray:
