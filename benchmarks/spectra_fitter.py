@@ -15,6 +15,7 @@ from pathlib import Path
 import astromodels
 import numpy as np
 import threeML
+from astropy.io import fits
 
 try:
     from ixpepy.ixpeOGIPSpectrumLike import ixpeOGIPSpectrumLike
@@ -33,9 +34,11 @@ KEV = 1.602177e-9  # erg
 def fit(folder):
     """Index, flux from 2 to 8 keV in erg/cm²/s, q and u, each with its error."""
     os.chdir(folder)
-    data = ixpeOGIPSpectrumLike(energy_range="2.01-7.99")
     sources, backgrounds = (sorted(glob(f"source_du?_{n}pha1*.fits")) for n in ("", "bkg_"))
+    net = fits.getval(sources[0], "HDUCLAS2", "SPECTRUM") == "NET"
+    data = ixpeOGIPSpectrumLike(use_poisson=not net)
     data.load_file_list(sources, backgrounds or None)
+    data.set_energy_range("2.01-7.99")  # this also takes back the channels that hold no events
     law = astromodels.Powerlaw(K=1.0, index=-1.5, piv=3.0)
     q, u = astromodels.Constant(k=0.0), astromodels.Constant(k=0.0)
     component = astromodels.SpectralComponent("main", law, astromodels.StokesPolarization(Q=q, U=u))

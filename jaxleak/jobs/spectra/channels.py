@@ -115,12 +115,12 @@ def detector_spectrum(
     if background:
         net -= raw.area / background.area * background.rate
 
-    rmf = _rmf(max(parts, key=lambda part: part.seconds).segment, weighted)
-    responses = [_response(part, number, rmf, weighted) for part in parts]
-    response = np.average(responses, 0, [part.seconds for part in parts])
-    # A source may vary between segments, and each segment's leakage counts as its photons do.
-    mixed = np.average(responses, 0, [part.flux + 1e-9 for part in parts])
-    to_true, mu = _unmixing(mixed, rmf, np.maximum(net[0], 0) * band)
+    rmf, response, mixed = detector_response(parts, number, weighted)
+    mean = by_channel(mixed, mixed[:, 0, 0], rmf, net[0] * band)
+    plain, modulated = mean[:, 0, 0], modulation(mean)
+    seen, to_true = (plain > 1e-30) & (modulated > 1e-30), np.tile(np.eye(3)[1:], (CHANNELS, 1, 1))
+    columns = np.column_stack([plain, modulated, modulated])[seen, None]
+    to_true[seen], mu = np.linalg.pinv(mean[seen] / columns)[:, 1:], ratio(modulated, plain) * seen
 
     true = np.einsum("cij,jc->ic", to_true, net)
     variance = np.einsum("cij,jkc,cik->ic", to_true, sums.second[:, :, number], to_true)
@@ -148,8 +148,21 @@ def detector_spectrum(
         mu=mu,
         rmf=rmf,
         arf=np.maximum(response[:, 0] @ stokes, 0),
-        mrf=np.maximum(_modulation(response), 0),
+        mrf=np.maximum(modulation(response), 0),
     )
+
+
+def detector_response(
+    parts: Sequence[SegmentSpectra], number: int, weighted: bool
+) -> tuple[Rmf, Float[np.ndarray, "energies ... 3 3"], Float[np.ndarray, "energies ... 3 3"]]:
+    """A detector's RMF, and its segments' mean response to light `number`: by time, and by flux.
+
+    A source may vary between segments, and each segment's leakage counts as its photons do.
+    """
+    rmf = _rmf(max(parts, key=lambda part: part.seconds).segment, weighted)
+    responses = [_response(part, number, rmf, weighted) for part in parts]
+    by_time = np.average(responses, 0, [part.seconds for part in parts])
+    return rmf, by_time, np.average(responses, 0, [part.flux + 1e-9 for part in parts])
 
 
 def _rmf(segment: Segment, weighted: bool) -> Rmf:
@@ -163,8 +176,11 @@ def _rmf(segment: Segment, weighted: bool) -> Rmf:
 
 def _response(
     part: SegmentSpectra, number: int, rmf: Rmf, weighted: bool
-) -> Float[np.ndarray, "energies 3 3"]:
-    """The cm² from the source's (1, q, u) to the aperture's I, Q and U, at each true energy."""
+) -> Float[np.ndarray, "energies *windows 3 3"]:
+    """The cm² from the (1, q, u) of light `number` to I, Q and U, at each true energy.
+
+    They are those of its own aperture or, if the light is unmixed, of each window.
+    """
     responses, sums = part.segment.responses, WindowSums(*(a[..., number, :] for a in part.sums))
     mu = responses.mu(rmf.energy, weighted)
     if part.segment.recon == "nn" and "w_nn" in part.segment.columns and sums.modulated.any():
@@ -177,26 +193,26 @@ def _response(
         mu = mu * np.interp(rmf.energy, moment[seen] / usual[seen], own[seen] / usual[seen])
     columns = responses.area(rmf.energy, weighted) * np.array([np.ones_like(mu), mu, mu])
     hats = [np.interp(rmf.energy, KNOTS, one) for one in np.eye(len(KNOTS))]
-    return np.einsum("ke,kij,je->eij", hats, part.mueller[number], columns)
+    own = (
+        part.mueller[number]
+        if part.mueller.ndim == 4
+        else part.mueller.swapaxes(0, 1)[:, :, number]
+    )
+    return np.einsum("ke,k...ij,je->e...ij", hats, own, columns)
 
 
-def _modulation(mueller: Float[np.ndarray, "n 3 3"]) -> Float[np.ndarray, " n"]:
+def modulation(mueller: Float[np.ndarray, "*n 3 3"]) -> Float[np.ndarray, "*n"]:
     """The mean response of Q to q and of U to u, which one MRF stands for."""
-    return (mueller[:, 1, 1] + mueller[:, 2, 2]) / 2
+    return (mueller[..., 1, 1] + mueller[..., 2, 2]) / 2
 
 
-def _unmixing(
-    response: Float[np.ndarray, "energies 3 3"], rmf: Rmf, counts: Float[np.ndarray, " channels"]
-) -> tuple[Float[np.ndarray, "channels 2 3"], Float[np.ndarray, " channels"]]:
-    """Each channel's matrix from the observed I, Q and U to the true Q and U; and its μ."""
-    area = np.maximum(response[:, 0, 0], 0)
-    to_true = np.tile(np.eye(3)[1:], (CHANNELS, 1, 1))
-    if not area.any():
-        return to_true, np.zeros(CHANNELS)
-    photons = ratio(true_spectrum(counts, rmf, area), area)
-    mean = np.einsum("e,ec,eij->cij", photons, rmf.matrix, response, optimize=True)
-    plain, modulated = mean[:, 0, 0], _modulation(mean)
-    seen = (plain > 1e-30) & (modulated > 1e-30)
-    columns = np.column_stack([plain, modulated, modulated])[seen, None]
-    to_true[seen] = np.linalg.pinv(mean[seen] / columns)[:, 1:]
-    return to_true, ratio(modulated, plain) * seen
+def by_channel(
+    response: Float[np.ndarray, "energies ... 3 3"],
+    area: Float[np.ndarray, " energies"],
+    rmf: Rmf,
+    counts: Float[np.ndarray, " channels"],
+) -> Float[np.ndarray, "channels ... 3 3"]:
+    """`response`, summed over each channel's photons, of a spectrum of `counts` through `area`."""
+    area = np.maximum(area, 0)
+    photons = ratio(true_spectrum(np.maximum(counts, 0) * area.any(), rmf, area), area)
+    return np.tensordot(photons * rmf.matrix.T, response, 1)

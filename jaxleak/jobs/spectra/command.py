@@ -21,6 +21,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("none", "w_mom", "neff"),
         help="w_mom, or neff, gives the mission's weighted spectra (none)",
     )
+    group.add_argument(
+        "--unmix",
+        action="store_true",
+        help="the spectra of the light that starts in each shape; needs --intensity or points",
+    )
     options.add_output(parser, folder=True)
 
 
@@ -29,7 +34,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     check_output(args.out, args.overwrite, folder=True)
     output.check_outputs(argparse.Namespace(**vars(args) | {"out": None}))
-    keywords = aperture_options(args)
+    keywords = aperture_options(args) | options.given(args, "unmix")
     import jaxleak
 
     result = jaxleak.measure_spectra(options.observation(args), **keywords)

@@ -36,6 +36,7 @@ def plot_spectra(
     _draw_rates(axes[0], own, _edges(band, _POINTS))
     axes[0].set_title(
         literal(": ".join(filter(None, (spectra.provenance["object"], own[0].region))))
+        + ", unmixed" * spectra.provenance.get("unmix", False)
     )
 
     edges = _edges(band, _BANDS)
@@ -45,12 +46,13 @@ def plot_spectra(
         for raw in (False, True)
     )
     removed = spectra.provenance["leakage_from"] != "none"
+    before = "with leakage" if spectra.provenance.get("unmix") else "as observed"
     for index, ax in enumerate(axes[1:]):
-        label = "leakage removed" if removed else "as observed"
+        label = "leakage removed" if removed else before
         style: dict[str, Any] = {"color": "black", "markersize": 4, "linewidth": 1.0}
         ax.errorbar(middle, found[index], found[index + 2], half, "o", label=label, **style)
         if removed:
-            ax.plot(middle, raw[index], "x", color="C3", label="as observed")
+            ax.plot(middle, raw[index], "x", color="C3", label=before)
         ax.axhline(0.0, color="gray", linewidth=0.5)
         ax.set_ylabel(("q = Q/I", "u = U/I")[index])
     axes[1].legend(

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxleak.errors import InputError
-from jaxleak.field.apertures import ApertureLayout, ShapeLike, WindowSums, as_shape, fit_frame
+from jaxleak.field.apertures import ApertureLayout, AperturesLike, ShapeLike, WindowSums, fit_frame
 from jaxleak.field.fitted import Field
 from jaxleak.field.fitting import check_field
 from jaxleak.field.from_counts import ScaleError, as_scale_error
+from jaxleak.field.grids import sky_positions
 from jaxleak.field.options import FieldOptions, Positions, StretchLike
+from jaxleak.field.unmixing import check_unmixing, divide_sources
 from jaxleak.field.window_model import CountedLeakage, WindowModel
 from jaxleak.io.events.observation import ObservationLike, Segment, as_observation
 from jaxleak.io.fits_files import keyword, read_headers
@@ -24,10 +26,12 @@ from jaxleak.io.sky import AngleLike, CenterLike
 from jaxleak.jobs.spectra.channels import SegmentSpectra, detector_spectrum, segment_spectra
 from jaxleak.jobs.spectra.response import as_seen, measured_flux, of_model
 from jaxleak.jobs.spectra.result import Spectra, in_band
+from jaxleak.jobs.spectra.unmixing import check_fluxes, check_sources, unmixed_spectra
 from jaxleak.model.params import Scale
 from jaxleak.progress import stage
 from jaxleak.summary import plain
 
+_MOST_UNMIXED = 20  # regions
 _DETECTED = 4.0  # σ of flux
 _COPIED = ("OBS_ID", "OBJECT", "RA_OBJ", "DEC_OBJ", "RA_PNT", "DEC_PNT", "DATE-OBS", "DATE-END")
 _CLOCK = ("MJDREFI", "MJDREFF", "TIMESYS", "TIMEREF")
@@ -36,7 +40,7 @@ _CLOCK = ("MJDREFI", "MJDREFF", "TIMESYS", "TIMEREF")
 def measure_spectra(
     observation: ObservationLike,
     *,
-    aperture: ShapeLike = 60.0,
+    aperture: AperturesLike = 60.0,
     center: CenterLike | None = None,
     background: ShapeLike | None = None,
     each: bool = False,
@@ -54,6 +58,7 @@ def measure_spectra(
     fit_intensity: bool | None = None,
     from_counts: bool | None = None,
     scale_err: ScaleError | None = None,
+    unmix: bool = False,
 ) -> Spectra:
     """I, Q and U spectra of each detector, with the leakage removed channel by channel.
 
@@ -63,7 +68,8 @@ def measure_spectra(
 
     Args:
         observation: An `Observation`, or what `read_observation` takes.
-        aperture: The radius of a circle in arcsec, the two of an annulus, a `Region`, or a file.
+        aperture: The radius of a circle in arcsec, the two of an annulus, a `Region`, or a file;
+            or a list of regions, which get spectra of their own.
         center: The circle's (ra, dec). By default, where each detector sees the source.
         background: (inner, outer) radii of an annulus round that centre, a `Region`, or a file.
             By default, the shapes that the aperture's file marks as background, if any.
@@ -78,6 +84,9 @@ def measure_spectra(
         from_counts: True takes the leakage from the counts alone, which needs no roll. False takes
             it from the model alone. By default the counts add what the model misses.
         scale_err: The uncertainty of the scales (a, b), for the summary's `q_sys` and `u_sys`.
+        unmix: Whether to give the spectra of the light that starts in each shape, free of the
+            background and of what the PSF carries in. It needs `intensity` or `point_sources`,
+            and implies `each`.
     """
     options = FieldOptions(
         intensity=intensity,
@@ -93,13 +102,23 @@ def measure_spectra(
     )
     observation, scale_errors = as_observation(observation), as_scale_error(scale_err)
     weighted = _is_weighted(weights, observation.segments)
-    if not isinstance(as_shape(aperture, "aperture"), Region) and each:
+    layout = ApertureLayout.of(observation, aperture, background, center, each or unmix)
+    drawn = isinstance(layout.shapes[0], Region)
+    if each and not drawn:
         raise InputError("a circle has no shapes to take one by one: give a region file")
-    layout = ApertureLayout.of(observation, aperture, background, center, each)
-    names, frame = layout.names if each else ["source"], layout.frame(options)
+    names = layout.names if drawn and (each or unmix or len(layout.names) > 1) else ["source"]
+    names = [f"{one} ({n})" if names.count(one) > 1 else one for n, one in enumerate(names, 1)]
+    if unmix:
+        anchored = intensity is not None or bool(sky_positions(point_sources))
+        check_unmixing(len(names), _MOST_UNMIXED, anchored, from_counts)
+    frame = layout.frame(options)
     field = fit_frame(frame, options, fit_intensity, from_counts)
     doubt = None if frame.anchored else _not_a_point(field)
-    fitted = WindowModel(field, layout.place(frame, None if doubt else field))
+    placed, owners = layout.place(frame, None if doubt else field), None
+    if unmix:
+        placed, owners = divide_sources(field, placed)
+        check_sources(names, owners)
+    fitted = WindowModel(field, placed, owners and owners.pieces)
     sums = _summed(fitted, names, weighted)
     if not (frame.anchored or doubt) and fitted.refuted.any():
         doubt = "the counts in the aperture are far from those of one point source"
@@ -120,33 +139,38 @@ def measure_spectra(
     with stage("Modelling the apertures", len(sums)) as bar:
         for index, found in enumerate(sums):
             mueller = (
-                of_model(fitted, index, options, measured, not alone)
+                of_model(fitted, index, options, measured, owners, not alone)
                 if modelled
                 else as_seen(fitted, index, options)
             )
             parts.append(segment_spectra(fitted, index, found, mueller, counted, modelled))
             bar.update()
 
-    spectra, detectors = [], {}
+    spectra, detectors, channels = [], {}, in_band(field.maps.band)
     for du in sorted(set(field.maps.du)):
         own = [part for part in parts if part.segment.du == du]
         neff = weighted and _has_weights(own)
         detectors[f"DU{du}"] = _about([part.segment for part in own], neff)
-        spectra += [
-            detector_spectrum(name, number, own, in_band(field.maps.band), neff)
-            for number, name in enumerate(names)
-        ]
+        if owners:
+            flux = field.fluxes.sum(0)[owners.source] * owners.share
+            flux = np.bincount(owners.window, flux, len(measured))
+            spectra += unmixed_spectra(names, own, flux, channels, neff)
+        else:
+            spectra += [detector_spectrum(r, n, own, channels, neff) for n, r in enumerate(names)]
+    if unmix:
+        check_fluxes(names, spectra, channels)
     provenance = field.provenance | {
         "cuts": observation.cuts.describe(),
-        "apertures": [[window.name for window in one.windows] for one in fitted.apertures],
+        "apertures": [[window.name for window in one.windows[: len(names)]] for one in placed],
         "background_from": [one.background and one.background.name for one in fitted.apertures],
         "weights": "w_mom" if weighted else "none",
         "leakage_from": origin,
+        "unmix": bool(unmix),
         "scale_err": scale_errors,
         "area_of": ("points" if intensity is None else "image") if modelled else "counts",
         "detectors": detectors,
     }
-    shares = np.average(measured, 1, field.fluxes.sum(0) + 1e-9)
+    shares = np.average(measured[: len(names)], 1, field.fluxes.sum(0) + 1e-9)
     return Spectra(
         spectra=sorted(spectra, key=lambda one: names.index(one.region)),
         flux_share={n: float(s) if modelled else None for n, s in zip(names, shares, strict=True)},

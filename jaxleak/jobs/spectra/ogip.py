@@ -3,6 +3,7 @@
 The spectra have the layout of the mission's own tools: one file for each Stokes parameter.
 """
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -46,7 +47,8 @@ def write_spectrum(
         fixed["QUALITY"] = 0
     else:
         columns.append(fits.Column("QUALITY", "I", array=np.where(usable, 0, _BAD)))
-    _write(path, cards, _table("SPECTRUM", columns, {**fixed, **_channels(1), **cards}))
+    first = {**cards, "BINALG": "PHA1" + ("", "Q", "U")[stokes]}
+    _write(path, first, _table("SPECTRUM", columns, {**fixed, **_channels(1), **cards}))
 
 
 def write_area(
@@ -56,7 +58,8 @@ def write_area(
     columns = [*_energies(rmf), fits.Column("SPECRESP", "E", "cm**2", array=area)]
     fixed = {"HDUCLAS1": "RESPONSE", "HDUCLAS2": "SPECRESP", "HDUVERS": "1.1.0"}
     fixed["CCNM0001"] = "MODSPECRESP" if modulated else "SPECRESP"
-    _write(path, cards, _table("SPECRESP", columns, {**fixed, **cards}))
+    first = {**cards, "IRFTYPE": "mrf" if modulated else "arf"}
+    _write(path, first, _table("SPECRESP", columns, {**fixed, **cards}))
 
 
 def write_rmf(path: Path, rmf: Rmf, cards: Cards) -> None:
@@ -80,7 +83,7 @@ def write_rmf(path: Path, rmf: Rmf, cards: Cards) -> None:
     of_bounds = {"HDUCLAS2": "EBOUNDS", "HDUVERS": "1.2.0"}
     _write(
         path,
-        cards,
+        {**cards, "IRFTYPE": "rmf"},
         _table("MATRIX", matrix, {**shared, **of_matrix, **_channels(4), "LO_THRES": 0.0}),
         _table("EBOUNDS", bounds, {**shared, **of_bounds, **_channels(1)}),
     )
@@ -105,8 +108,14 @@ def _header(cards: Cards) -> fits.Header:
     header["FMTVERS"] = FORMAT_VERSION, "version of jaxleak's layout"
     for key, card in cards.items():
         value, comment = card if isinstance(card, tuple) else (card, "")
-        header[key] = header_text(value) if isinstance(value, str) else value, comment
+        header[key] = _escaped(value) if isinstance(value, str) else value, comment
     return header
+
+
+def _escaped(text: str) -> str:
+    """With Python's escapes, also for a quote or last character that a header would misread."""
+    text = header_text(text.replace("\\", "\\\\"))
+    return re.sub(r"'(?=\s*/)|[ &]$", lambda found: f"\\x{ord(found[0]):x}", text)
 
 
 def _table(name: str, columns: list[fits.Column], cards: Cards) -> fits.BinTableHDU:

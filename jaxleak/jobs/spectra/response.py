@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxleak.field.fitted import Field
 from jaxleak.field.instruments import segment_instrument
 from jaxleak.field.options import FieldOptions
+from jaxleak.field.unmixing import Owners
 from jaxleak.field.window_model import WindowModel, emission
 from jaxleak.infer.maps import ratio
 from jaxleak.io.psfs.scale import resolve_scale
@@ -19,7 +20,8 @@ from jaxleak.model.params import LeakageParams
 KNOTS = np.array([1.5, 2.1, 2.8, 3.4, 4.1, 4.7, 5.5, 6.0, 6.5, 7.0, 8.0, 10.0])
 """The keV at which the model is rendered. They follow the bends of the leakage and vignetting."""
 
-Mueller = Float[np.ndarray, "windows knots 3 3"]
+Mueller = Float[np.ndarray, "windows knots *owners 3 3"]
+"""The response of each window: to its own light, or to that of each owner if they are unmixed."""
 
 _SPREAD = 0.5  # keV: σ of the Gaussian over which a source's spectrum is averaged at a knot
 _LEAST_EXPOSED = 0.05
@@ -48,9 +50,13 @@ def of_model(
     index: int,
     options: FieldOptions,
     measured: Float[np.ndarray, "windows sources"],
+    owners: Owners | None,
     leakage: bool,
 ) -> Mueller:
-    """Segment `index`'s response to a unit of the `measured` flux, with the `leakage` or none."""
+    """Segment `index`'s response, with the `leakage` or none.
+
+    It is that to a unit of the `measured` flux, or with `owners` to a unit of the flux of each.
+    """
     field, weights, found = model.field, model.weights(index), []
     energy = field.maps.energy
     # Each source's share of the flux at a knot follows its own spectrum, over all segments.
@@ -64,8 +70,14 @@ def of_model(
         )
         instrument = _at_one_energy(field, index, knot, options)
         instruments = [replace(instrument, leakage=instrument.leakage * leakage)] * len(fluxes)
-        received = model.received(index, weights, instruments, np.append(fluxes / fluxes.sum(), 0))
-        found.append(received.mueller.sum(1) * (fluxes.sum() / (measured @ fluxes))[:, None, None])
+        fluxes = (fluxes / fluxes.sum())[owners.source if owners else ...]
+        mueller = model.received(index, weights, instruments, np.append(fluxes, 0)).mueller
+        if owners:
+            owned = np.eye(len(mueller))[owners.window]
+            owned = ratio(owned, (fluxes * owners.share) @ owned)
+            found.append(np.einsum("wpij,po->woij", mueller, owned))
+        else:
+            found.append(mueller.sum(1) / (measured @ fluxes)[:, None, None])
     return np.stack(found, axis=1)
 
 

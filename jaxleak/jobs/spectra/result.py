@@ -1,5 +1,6 @@
 """Stokes spectra with their responses, and the folder of files that holds them."""
 
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from astropy.io import fits
 from jaxtyping import Bool, Float
 
 from jaxleak.errors import InputError
@@ -15,10 +17,12 @@ from jaxleak.infer.ellipses import Ellipse
 from jaxleak.infer.maps import ratio
 from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import ENERGIES
+from jaxleak.io.folders import run_folder
 from jaxleak.io.products import Product, write_product
 from jaxleak.jobs.spectra import ogip
+from jaxleak.jobs.spectra.errors import expected_errors
 from jaxleak.model.detector import Rmf
-from jaxleak.output import PathLike, atomic_folder
+from jaxleak.output import PathLike
 from jaxleak.summary import format_summary, plain
 
 VERSION = 2
@@ -26,6 +30,7 @@ WHOLE = "spectra.fits"
 """The file in the folder from which `jaxleak.load` reads everything back."""
 
 _STOKES = "IQU"
+_ENDINGS = "pha1.fits", "pha1q.fits", "pha1u.fits"
 _LONGEST_STEM = 40
 
 
@@ -98,7 +103,8 @@ class Spectra:
             `source`, `background` and `net`, each with the `rate` and `error` of I, Q and U in
             the 375 channels and an `area`; the `leakage` that was taken from the rates of Q and U,
             and the `slopes` of its sum over the band in the scales (a, b); each channel's `mu`;
-            and the `rmf`, with `arf` and `mrf` in cm² at its `energy`.
+            and the `rmf`, with `arf` and `mrf` in cm² at its `energy`. Unmixed spectra are net,
+            and have no `background`.
         flux_share: For each region, the share of the model's flux that a fit to it measures: that
             which is emitted inside it, or all if none is. None if the source has no model.
         converged: Whether the fit of the source's position converged.
@@ -134,9 +140,14 @@ class Spectra:
                 "converged": self.converged,
                 "misfit": self.misfit,
                 **shown,
+                "unmixed": self._unmixed,
                 "regions": [self._row(name) for name in self.regions],
             }
         )
+
+    @property
+    def _unmixed(self) -> bool:
+        return self.provenance.get("unmix", False)
 
     def _row(self, region: str) -> dict[str, Any]:
         own, band = self.of_region(region), self.provenance["band"]
@@ -161,9 +172,11 @@ class Spectra:
         """Write the OGIP files into `folder`, and return each spectrum's detector and path.
 
         A spectrum names its background and responses, which lie beside it, without a folder.
+        With `overwrite`, the files of an earlier run that its ``spectra.fits`` records are removed.
         """
         stems, files = dict(zip(self.regions, _stems(self.regions), strict=True)), []
-        with atomic_folder(folder, overwrite) as scratch:
+        earlier, alike = _recorded(Path(folder).expanduser() / WHOLE), ["*_du[123]_*pha1*.fits"]
+        with run_folder(folder, overwrite, earlier, self.provenance, alike) as scratch:
             for one in self.spectra:
                 names = self._write_ogip(one, scratch, f"{stems[one.region]}_du{one.du}")
                 paths = [str(Path(folder).expanduser() / name) for name in names]
@@ -185,8 +198,10 @@ class Spectra:
             ogip.write_area(folder / f"{stem}.{suffix}", one.rmf, area, suffix == "mrf", cards)
 
         cards |= about["header"] | {"EXPOSURE": (one.exposure, "[s] live time")}
+        cards |= {"HDUCLAS2": "NET"} if self._unmixed else {}
         usable, names = in_band(self.provenance["cuts"].get("band")), []
-        for stokes, ending in enumerate(("pha1.fits", "pha1q.fits", "pha1u.fits")):
+        filled = usable & in_band(self.provenance["band"])
+        for stokes, ending in enumerate(_ENDINGS):
             links = {"RESPFILE": f"{stem}.rmf", "ANCRFILE": f"{stem}.{'mrf' if stokes else 'arf'}"}
             links["LEAKFROM"] = self.provenance["leakage_from"]
             files = {f"{stem}_{ending}": (one.source, links)}
@@ -196,7 +211,9 @@ class Spectra:
                 files[links["BACKFILE"]] = one.background, alone | {"HDUCLAS2": "BKG"}
             for name, ((rate, error, exposed), more) in files.items():
                 own = cards | more | {"BACKSCAL": (exposed, "[arcsec**2] exposed area")}
-                ogip.write_spectrum(folder / name, stokes, rate[stokes], error[stokes], usable, own)
+                event = (np.sqrt(2) if stokes else 1) / one.exposure
+                error = event * expected_errors(error[stokes] / event, filled, self._unmixed)
+                ogip.write_spectrum(folder / name, stokes, rate[stokes], error, usable, own)
             names.append(f"{stem}_{ending}")
         return names
 
@@ -250,6 +267,22 @@ class Spectra:
 
     def __repr__(self) -> str:
         return format_summary(self.summary(), "Stokes spectra")
+
+
+def _recorded(whole: Path) -> list[str]:
+    """The names of the files that were written beside `whole`, if that can be read."""
+    try:
+        with fits.open(whole) as hdus:
+            meta = json.loads("".join(hdus["META"].data["JSON"]))["meta"]
+        stems = dict(zip(meta["flux_share"], _stems(meta["flux_share"]), strict=True))
+        return [
+            f"{stems[row['region']]}_du{row['du']}{end}"
+            for row in meta["spectra"]
+            for part in ("_", "_bkg_")[: 1 + ("background_area" in row)]
+            for end in (".rmf", ".arf", ".mrf", *(part + ending for ending in _ENDINGS))
+        ]
+    except (OSError, KeyError, TypeError, ValueError):
+        return []
 
 
 def _stems(regions: Sequence[str]) -> list[str]:
