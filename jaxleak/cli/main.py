@@ -20,6 +20,7 @@ from jaxleak.cli.interrupts import Terminated, reliable_interrupts
 from jaxleak.errors import InputError, JaxleakError, JaxleakWarning
 from jaxleak.infer.lifeline import LOST
 from jaxleak.infer.meeting import ClusterError
+from jaxleak.output import one_job
 from jaxleak.progress import show_progress
 
 # The order of --help. A command that is not named here comes last.
@@ -106,6 +107,7 @@ def _run(args: argparse.Namespace) -> tuple[dict[str, Any], list[warnings.Warnin
         warnings.simplefilter("always", JaxleakWarning)
         stack.enter_context(show_progress(not args.quiet))
         stack.enter_context(output.held_progress())
+        stack.enter_context(one_job())
         if args.json:
             stack.enter_context(redirect_stdout(sys.stderr))
         stack.enter_context(cluster.joined(args))

@@ -15,8 +15,9 @@ from jaxleak.io import mission
 from jaxleak.io.events import intervals
 from jaxleak.io.events.columns import CHANNELS, Events, as_events
 from jaxleak.io.fits_files import header_text, write_fits
+from jaxleak.io.folders import run_folder
 from jaxleak.io.sky import IXPE_SIDE, Center, PixelFrame, as_center
-from jaxleak.output import PathLike, atomic_folder
+from jaxleak.output import PathLike
 
 Keywords = Mapping[str, str | float | bool]
 
@@ -70,7 +71,11 @@ def write_observation(
     if not len(good):
         raise InputError("there is no good time: give pairs (start, stop), the lower first")
     suffix = "_v01.fits.gz" if compress else "_v01.fits"
-    with atomic_folder(folder, overwrite) as scratch:
+    kinds = "event_l2/{}_det[123]_evt2", "hk/{}_det[123]_att", "hk/{}_all_adc_0110"
+    own = [
+        kind.format(f"ixpe{obs_id}") + f"_v01.fits{end}" for kind in kinds for end in ("", ".gz")
+    ]
+    with run_folder(folder, overwrite, own, alike=["event_l2/*_evt2_*"]) as scratch:
         for du, events in lists.items():
             header = _header(du, str(obs_id), object, frame.center, good, keywords or {})
             stem = f"ixpe{obs_id}_det{du}"
@@ -84,14 +89,7 @@ def write_observation(
             del header["DET*"], header["PADYN*"]
             hdus = [fits.PrimaryHDU(header=header), _housekeeping_hdu(eclipse, good, header)]
             write_fits(scratch / f"hk/ixpe{obs_id}_all_adc_0110{suffix}", hdus)
-        written = {file.relative_to(scratch) for file in scratch.glob("*/*")}
-    # Files of an earlier run, for other detectors or with other rolls, would be read with these.
-    home = Path(folder).expanduser()
-    for name in ("event_l2/{}_det[123]_evt2", "hk/{}_det[123]_att", "hk/{}_all_adc_0110"):
-        for file in home.glob(name.format(f"ixpe{obs_id}") + "_v01.fits*"):
-            if file.relative_to(home) not in written:
-                file.unlink()
-    return home
+    return Path(folder).expanduser()
 
 
 def _header(

@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxleak.infer.devices import is_writer
+from jaxleak.io.folders import run_folder
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.psfs.files import psf_checksum, write_psf
 from jaxleak.io.psfs.scale import scale_cards
 from jaxleak.model.psf import PSF, CompactPSF, ImagePSF
-from jaxleak.output import PathLike, atomic_folder
+from jaxleak.output import PathLike
 from jaxleak.summary import format_summary, plain
 
 VERSION = 3
@@ -102,7 +103,7 @@ class Calibration:
         cards = scale_cards(self.provenance["model"], scales)
         cards["STRETCH"] = self.psf_stretch, "strength of the stretch in the calibration"
         cards["CONVERGD"] = self.converged, "whether the calibration converged"
-        with atomic_folder(path, overwrite) as folder:
+        with run_folder(path, overwrite, ["PSF_MMA[123].fits"], self.provenance) as folder:
             for du, psf in self.psfs.items():
                 write_psf(folder / f"PSF_MMA{du}.fits", psf, du, cards=cards)
             self._write_product(folder / PRODUCT, False)

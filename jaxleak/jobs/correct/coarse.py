@@ -15,7 +15,7 @@ from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import AngleLike, SkyGrid
 from jaxleak.model.filters import smoothing_matrix
 from jaxleak.model.grid import Grid
-from jaxleak.output import PathLike, atomic_file
+from jaxleak.output import PathLike, atomic_file, check_not_input
 from jaxleak.summary import format_summary, plain
 
 VERSION = 1
@@ -161,6 +161,7 @@ class CoarseMaps:
             "icrs",
             *(f"line({','.join(f'{x:.7f}' for x in line)}) # line=0 0" for line in ends.T),
         ]
+        check_not_input(path, self.provenance)
         with atomic_file(path, overwrite) as scratch:
             scratch.write_text("\n".join(lines) + "\n", encoding="ascii")
 

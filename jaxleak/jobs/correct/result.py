@@ -12,12 +12,13 @@ from jaxtyping import ArrayLike, Bool, Float
 from jaxleak.errors import InputError
 from jaxleak.field.padding import crop
 from jaxleak.infer.maps import Map, brightest, deviance, ratio, significance
+from jaxleak.io.folders import run_folder
 from jaxleak.io.maps.binning import StokesMaps
 from jaxleak.io.maps.pmap import write_pmap
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import AngleLike, SkyGrid
 from jaxleak.jobs.correct.coarse import CoarseMaps, NetMaps, coarse_maps
-from jaxleak.output import PathLike, atomic_folder
+from jaxleak.output import PathLike
 from jaxleak.summary import as_table, format_summary, plain
 
 VERSION = 3
@@ -279,7 +280,7 @@ class Correction:
     def save_pmap(self, folder: PathLike, overwrite: bool = False) -> list[Path]:
         """Write each detector's corrected maps as a PMAP file, which ixpeobssim's classes load."""
         names = [f"corrected_det{du}_pmap.fits" for du in self.du]
-        with atomic_folder(folder, overwrite) as scratch:
+        with run_folder(folder, overwrite, ["corrected_det[123]_pmap.fits"]) as scratch:
             for index, name in enumerate(names):
                 maps = self._detector(index)
                 stokes = maps.stokes[0] - np.pad(self.leakage[index], ((1, 0), (0, 0), (0, 0)))
