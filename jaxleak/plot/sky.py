@@ -24,6 +24,7 @@ from matplotlib.transforms import Affine2D, Transform
 
 from jaxleak.io.sky import PixelFrame, SkyGrid
 from jaxleak.model.grid import Grid
+from jaxleak.summary import printable
 
 Map = Float[np.ndarray, "ny nx"]
 Place = Grid | SkyGrid
@@ -213,8 +214,8 @@ def draw_contours(
 
 def literal(text: str) -> str:
     """A user's text, made safe for a title: ``$`` starts no formula, odd bytes are escaped."""
-    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-    return text.replace("$", r"\$")
+    # A legend leaves out a label that starts with an underscore.
+    return " " * text.startswith("_") + printable(text).replace("$", r"\$")
 
 
 def _offset_wcs(sky: SkyGrid) -> WCS:
