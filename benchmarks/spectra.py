@@ -116,13 +116,13 @@ def faint():
 
 
 def unmixed():
-    """A knot (index 1.6, u = 0.35) in a nebula (2.4, q = 0.1): mean, error, pulls' mean, spread"""
+    """A knot (index 1.6, u = 0.35) in a nebula (2.6, q = 0.1): mean, error, pulls' mean, spread"""
     fit, sky = outside_fitter(), jaxleak.SkyGrid(jaxleak.Grid((61, 61), 3.0), *CENTER)
     x, y = sky.grid.coordinates()
     distance, knot = np.hypot(x - 30, y - 15), {"index": 1.6, "flux": 1e-10, "q": 0.0, "u": 0.35}
     parts = [
         (np.exp(-(distance**2) / 50) * (distance < 12), knot),
-        (np.exp(-(x**2 + y**2) / 3200) * (distance > 17), {"index": 2.4, "flux": 6e-10, "q": 0.1}),
+        (np.exp(-(x**2 + y**2) / 3200) * (distance > 17), {"index": 2.6, "flux": 2e-9, "q": 0.1}),
     ]
     region = replace(jaxleak.Region.circle(*to_sky(30, 15, CENTER), 14.5), name="source")
     effects = {"roll": {1: 0.7}, "center": CENTER, "rmf": True}

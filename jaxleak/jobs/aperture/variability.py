@@ -11,7 +11,7 @@ from jaxleak.summary import plain
 
 Columns = dict[str, np.ndarray]
 
-_KEYS = "q", "u", "q_err", "u_err", "qu_cov", "mdp99", "q_leak", "u_leak", "q_sys", "u_sys"
+_KEYS = "q", "u", "mdp99", "q_leak", "u_leak", "q_sys", "u_sys"
 
 
 def constancy_rows(
@@ -23,15 +23,19 @@ def constancy_rows(
     different events, so their noise is independent. Each value of the other variables has a
     constant of its own, and their χ² add up.
     """
-    cube = np.stack([table[key] for key in _KEYS], -1).reshape(len(names), bands, -1, times, 10)
+    cube = np.stack([table[key] for key in _KEYS], -1).reshape(
+        len(names), bands, -1, times, len(_KEYS)
+    )
     along = {"time": (cube, 3), "phase": (cube, 2), "band": (cube, 1)}
     if epochs:
         each = np.transpose([[one[key] for key in _KEYS] for one in epochs], (2, 0, 1))
-        along["observation"] = each.reshape(len(names), -1, len(epochs), 10), 2
+        along["observation"] = each.reshape(len(names), -1, len(epochs), len(_KEYS)), 2
     rows = []
     for number, name in enumerate(names):
         for over, (values, axis) in along.items():
-            series = np.moveaxis(values, axis, -2)[number].reshape(-1, values.shape[axis], 10)
+            series = np.moveaxis(values, axis, -2)[number].reshape(
+                -1, values.shape[axis], len(_KEYS)
+            )
             measured = np.isfinite(series[..., 0]).sum(1)
             if tests := [_test(one) for one in series[measured > 1]]:
                 total = chi2_test(*(sum(test[key] for test in tests) for key in ("chi2", "dof")))
@@ -41,11 +45,10 @@ def constancy_rows(
 
 
 def _test(rows: Float[np.ndarray, "rows keys"]) -> dict[str, Any]:
-    q_err, u_err, qu_cov, mdp99 = rows[:, 2:6].T
-    covariance = np.transpose([[q_err**2, qu_cov], [qu_cov, u_err**2]])
-    # The scatter of a few events can be small by chance. The variance that they would have without
-    # polarization cannot, and for many events the two agree.
-    spread, axes = np.linalg.eigh(np.nan_to_num(covariance))
-    spread = np.maximum(spread, mdp99[:, None] ** 2 / (2 * np.log(100)))
-    covariance = (axes * spread[:, None]) @ axes.mT
-    return constancy(rows[:, :2], covariance, np.sign(rows[:, 6:8]) * rows[:, 8:])
+    """The test of one series, with the variance that each row would have without polarization.
+
+    A row's own errors grow with its noise in q and u, and so would bias χ² where rows are faint.
+    For bright rows the two agree to pd² μ² / 2.
+    """
+    variance = rows[:, 2, None, None] ** 2 / (2 * np.log(100))
+    return constancy(rows[:, :2], variance * np.eye(2), np.sign(rows[:, 3:5]) * rows[:, 5:])

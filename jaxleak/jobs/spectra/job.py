@@ -79,7 +79,7 @@ def measure_spectra(
             image or points the source is one point, or has no model if the counts refute that.
         band: The energies in which the source is located and summarized, by default 2 to 8 keV.
             The spectra hold all channels.
-        leakage: False leaves the spectra as ``xpbin`` makes them.
+        leakage: False leaves the rates as ``xpbin`` makes them.
         fit_intensity: Whether to mend the image by the counts; as for `measure_aperture`.
         from_counts: True takes the leakage from the counts alone, which needs no roll. False takes
             it from the model alone. By default the counts add what the model misses.
