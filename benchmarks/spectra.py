@@ -22,6 +22,7 @@ from report import NoReference, run, show
 
 import jaxleak
 from jaxleak.io.sky import to_sky
+from jaxleak.photons.flight import EventSpectrum
 
 CENTER = (83.633, 22.0145)
 TRUTH = {"index": 2.0, "flux": 3e-9, "q": 0.10, "u": 0.0}
@@ -115,6 +116,10 @@ def faint():
             show_trials(f"{counts:.1g} events", fit(folders), truth)
 
 
+def counts_per_flux(index):
+    return EventSpectrum.power_law(index, (2.0, 8.0), True, False).rate.sum()
+
+
 def unmixed():
     """A knot (index 1.6, u = 0.35) in a nebula (2.6, q = 0.1): mean, error, pulls' mean, spread"""
     fit, sky = outside_fitter(), jaxleak.SkyGrid(jaxleak.Grid((61, 61), 3.0), *CENTER)
@@ -131,11 +136,12 @@ def unmixed():
             image, lists = 0.0, []
             for number, (shape, truth) in enumerate(parts):
                 own = {"intensity": jaxleak.SkyImage(shape, sky.wcs), "seed": 2 * seed + number}
-                own |= {"du": 1, "exposure": 2e5, "background_rate": 2e-3, "overwrite": True}
+                own |= {"du": 1, "exposure": 1e5, "overwrite": True}
+                own["background_rate"] = 4e-3 * number
                 path = jaxleak.simulate_observation(Path(name, "events"), **own, **effects, **truth)
                 part = jaxleak.read_observation(path)
                 lists.append(part.events(part.segments[0], CENTER).columns())
-                image += shape / shape.sum() * len(lists[-1]["x"])
+                image += shape / shape.sum() * truth["flux"] * counts_per_flux(truth["index"])
             events = {key: np.append(*(one[key] for one in lists)) for key in lists[0]}
             both = jaxleak.Observation.from_arrays({1: events}, **effects, screen=False)
             keywords = {"aperture": region, "intensity": jaxleak.SkyImage(image, sky.wcs)}
