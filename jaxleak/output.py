@@ -26,10 +26,13 @@ _command: list[tuple[set[Identity], set[Identity]]] = []  # the running one's in
 @contextmanager
 def one_job() -> Iterator[None]:
     """Inside this block, no file whose data are read may be written, before or after."""
+    earlier = _opened.copy()
+    _opened.clear()
     _command.append((set(), set()))
     try:
         yield
     finally:
+        _opened.update(earlier)
         _command.pop()
 
 

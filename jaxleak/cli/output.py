@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TextIO, TypeVar
 
 from jaxleak.errors import JaxleakWarning, OutputError
-from jaxleak.output import atomic_file, check_not_input, check_output
+from jaxleak.output import atomic_file, check_output
 from jaxleak.summary import format_summary, plain
 
 if TYPE_CHECKING:
@@ -123,7 +123,6 @@ def check_outputs(args: argparse.Namespace) -> None:
         raise OutputError(f"--out and --figure both name {out}; give each its own file")
     for path in (out, figure):
         if path:
-            check_not_input(path)
             check_output(path, args.overwrite)
 
 
