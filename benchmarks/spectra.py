@@ -99,21 +99,20 @@ def fitter():
 
 
 def faint():
-    """Ungrouped spectra of few events in 3 detectors: mean, error, and the pulls' mean and spread"""
+    """Ungrouped faint spectra of 3 detectors: mean, error, and the pulls' mean and spread"""
     fit = outside_fitter()
-    for flux in (3e-12, 3e-11):
-        truth = TRUTH | {"flux": flux, "q": 0.3}
-        with tempfile.TemporaryDirectory() as name:
-            folders = [Path(name, str(seed)) for seed in range(TRIALS)]
-            for seed, folder in enumerate(folders):
-                flown = {"rmf": True, "background_rate": 1.15e-3, "roll": 0.7, "overwrite": True}
-                events = jaxleak.simulate_observation(
-                    Path(name, "events"), center=CENTER, seed=seed, **flown, **truth
-                )
-                result = jaxleak.measure_spectra(events, background=(150, 250), model="exact")
-                result.save(folder)
-            counts = result.summary()["regions"][0]["counts"]
-            show_trials(f"{counts:.1g} events", fit(folders), truth)
+    truth = TRUTH | {"flux": 3e-12, "q": 0.3}
+    with tempfile.TemporaryDirectory() as name:
+        folders = [Path(name, str(seed)) for seed in range(TRIALS)]
+        for seed, folder in enumerate(folders):
+            flown = {"rmf": True, "background_rate": 1.15e-3, "roll": 0.7, "overwrite": True}
+            events = jaxleak.simulate_observation(
+                Path(name, "events"), center=CENTER, seed=seed, **flown, **truth
+            )
+            result = jaxleak.measure_spectra(events, background=(150, 250), model="exact")
+            result.save(folder)
+        counts = result.summary()["regions"][0]["counts"]
+        show_trials(f"{counts:.1g} events", fit(folders), truth)
 
 
 def counts_per_flux(index):
