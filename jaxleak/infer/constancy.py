@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
+
+from jaxleak.infer.maps import in_sigma, log_chi2_tail
 
 _HELD = 1e-24  # a variance below this is that of a value that was held fixed
 _SINGULAR = 1e-9  # eigenvalue of the correlation matrix, below which a direction holds no data
@@ -49,10 +50,6 @@ def constancy(
 
 def chi2_test(chi2: float, dof: int) -> dict[str, Any]:
     """What `constancy` returns, for this χ² and these degrees of freedom."""
-    log_p = np.nan if dof == 0 else np.log(special.chdtrc(dof, chi2) or np.nan)
-    if dof and not log_p > -690:  # the first convergent of the tail's continued fraction
-        a, x = dof / 2, chi2 / 2
-        log_p = a * np.log(x) - x - special.gammaln(a) - np.log(x + 1 - a)
-    sigma = abs(float(special.ndtri_exp(log_p - np.log(2))))
+    log_p = log_chi2_tail(chi2, dof) if dof else np.nan
     found = {"chi2": float(chi2) if dof else 0.0, "dof": int(dof)}
-    return found | {"p_value": float(np.exp(log_p)), "significance": sigma}
+    return found | {"p_value": float(np.exp(log_p)), "significance": float(in_sigma(log_p))}

@@ -1,7 +1,7 @@
 """Figures of measured (q, u): confidence regions, and degree and angle against a variable."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,15 @@ _COLUMNS = 3  # of the legend
 
 
 def polar_contours(
-    rows: Mapping[str, Ellipse], confidence: Sequence[float] = CONFIDENCE, ax: Axes | None = None
+    rows: Mapping[str, Ellipse],
+    confidence: Sequence[float] = CONFIDENCE,
+    ax: Axes | None = None,
+    aligned: Collection[str] = (),
 ) -> Figure:
     """The joint confidence regions of named measurements, with north up and east to the left.
 
     The legend names each measurement by its colour, and each level by its line. `ax` must be polar.
+    The rows that are `aligned` have their pattern's direction at the top, and not north.
     """
     if not all(0 < level < 1 for level in confidence):
         raise InputError(f"the confidence is {confidence}: give shares, such as 0.9")
@@ -34,10 +38,13 @@ def polar_contours(
     polar: Any = ax or _half_circle(math.ceil((len(rows) + len(confidence)) / _COLUMNS))
     polar.set_theta_zero_location("N")
     polar.set_thetalim(-np.pi / 2, np.pi / 2)
-    top, handles = 0.0, []
+    top, handles, mixed = 0.0, [], 0 < len(aligned) < len(rows)
     for number, (name, best) in enumerate(rows.items()):
         color = f"C{number % 10}"
-        handles += polar.plot(best.angle, 100 * best.degree, "+", color=color, label=literal(name))
+        label = (
+            literal(name) + (", from its pattern" if name in aligned else ", from north") * mixed
+        )
+        handles += polar.plot(best.angle, 100 * best.degree, "+", color=color, label=label)
         for rank, level in enumerate(sorted(confidence)):
             degree, angle = _edge(best, level)
             top = max(top, degree.max())
@@ -50,7 +57,14 @@ def polar_contours(
         handles.append(Line2D([], [], color="black", linewidth=1.2, **style))  # type: ignore[arg-type]
     polar.set_rlim(0, 110 * top or 1.0)
     polar.yaxis.set_major_locator(MaxNLocator(5))
-    polar.set_thetagrids(range(-90, 91, 30), ["W", "−60°", "−30°", "N", "30°", "60°", "E"])
+    right, up, left = (
+        ("−90°", "0°", "90°")
+        if mixed
+        else ("across", "along", "across")
+        if aligned
+        else ("W", "N", "E")
+    )
+    polar.set_thetagrids(range(-90, 91, 30), [right, "−60°", "−30°", up, "30°", "60°", left])
     polar.tick_params(axis="x", pad=9)
     below = {"transform": polar.transAxes, "ha": "center", "va": "top"}
     polar.text(0.5, 0.17, "polarization degree (%)", **below)

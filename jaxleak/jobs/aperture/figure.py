@@ -99,11 +99,8 @@ def plot_table_contours(
     if not 0 < len(measured) <= _MOST:
         raise InputError(f"cannot draw the contours of {len(measured)} rows: choose 1 to {_MOST}")
     labels = _labels(table, _varying(table) or ["energy"])
-    figure = polar_contours({labels[n]: _ellipse(table, n) for n in measured}, confidence, ax)
-    if result.provenance.get("align"):
-        ticks = ["across", "−60°", "−30°", "along", "30°", "60°", "across"]
-        (ax or figure.axes[0]).set_xticks(np.radians(range(-90, 91, 30)), ticks)
-    return figure
+    named = {labels[n]: _ellipse(table, n) for n in measured}
+    return polar_contours(named, confidence, ax, named if result.provenance.get("align") else ())
 
 
 def _chosen(result: ApertureMeasurement, rows: ArrayLike | None) -> Columns:

@@ -26,12 +26,16 @@ def plot_contours(
 ) -> Figure:
     """The joint confidence regions of every fitted (q, u), with north up and east to the left.
 
-    For an aligned law, north stands for the pattern's own angle. `ax` must be polar axes.
+    An aligned law has its pattern's direction at the top. `ax` must be polar axes.
     """
     names = [name for name in result.stokes if np.isfinite(result._gaussian(name)[1]).all()]
     if not names:
         raise InputError("the fit has no measured q and u to draw: use plot_law")
-    return polar_contours({name: result._ellipse(name) for name in names}, confidence, ax)
+    # Files of earlier releases say only which components are aligned.
+    kinds = result.provenance.get("components", {})
+    aligned = [name for name in names if ", aligned" in kinds.get(name.partition(".")[0], "")]
+    aligned = [name for name in result.provenance.get("aligned", aligned) if name in names]
+    return polar_contours({name: result._ellipse(name) for name in names}, confidence, ax, aligned)
 
 
 def plot_law(

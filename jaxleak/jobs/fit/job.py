@@ -142,6 +142,12 @@ def fit_components(
         "components": described,
         "units": units,
     }
+    settings["aligned"] = [
+        name
+        for term in terms
+        for name, law in zip(term.names, term.polarizations, strict=True)
+        if is_aligned(law)
+    ]
     fit = EventFit(
         **vars(best),
         stokes=stokes,
