@@ -18,7 +18,8 @@ MEMBERS = dict(re.findall(r"autoclass:: (\w+)\n +:members: (.*)", API))
 # Users get these from functions, so their fields are kept but not their constructors.
 RETURNED = """ApertureMeasurement Calibration Comparison CorrectedMaps Correction EventData EventFit
 Extraction LikelihoodFit Observation Prediction Region Response StokesMaps CoarseMaps
-Beam ChainDiagnostics ManyFits MapData ObservationInfo RegionMean Spectra""".split()  # noqa: SIM905
+Beam ChainDiagnostics Forecast ManyFits MapData ObservationInfo RegionMean
+Spectra""".split()  # noqa: SIM905
 
 
 def shown(default):

@@ -61,7 +61,8 @@ def write(folder, scratch):
     core = jaxleak.ImagePSF(calibration.psfs[2].image[196:-196, 196:-196], 110 / 37)
     psfs = {2: core, 3: jaxleak.load_psf(3)}  # both layouts, and small
     with jaxleak.checkpointing(folder / "checkpoint.npz"):
-        fit = jaxleak.fit_events(point, radius=60)
+        jaxleak.fit_events(point, radius=60)
+    fit = jaxleak.fit_events(point, radius=60, polarization="rotating", compare=["unpolarized"])
     correction = jaxleak.correct_leakage(point, **MAPS)
     results = {
         "prediction": jaxleak.predict_leakage(du=2, roll=0.7, **MAPS),

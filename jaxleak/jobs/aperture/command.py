@@ -64,7 +64,7 @@ def _add_rows(group: argparse._ArgumentGroup) -> None:
         nargs="+",
         type=parsing.number,
         metavar="SHARE",
-        help="the unpolarized share of the flux, or one for each band (0)",
+        help="the unpolarized share of the photon flux, or one for each band (0)",
     )
 
 

@@ -89,7 +89,7 @@ def measure_aperture(
         time_bins: The same for mission time, in seconds.
         align: ``"radial"``, ``"tangential"``, or maps of q and u: each event is turned by that
             pattern's angle at its place, so that q > 0 is polarization along the pattern.
-        thermal: The share of the flux that is unpolarized thermal emission; q and u are those of
+        thermal: The share of the photon flux that is thermal and unpolarized; q and u are those of
             the rest. One number, one for each band, or an array of shape (regions, bands).
         weights: None; ``"w_mom"``; or ``"mu"``, which without `acceptance` gives the least error.
         acceptance: Whether to weight each event by 1/area too, as PCUBE does by default.

@@ -51,7 +51,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "file with maps of q and u, or one file for each",
     )
     group.add_argument(
-        "--thermal", type=parsing.number, metavar="SHARE", help="unpolarized, in those means (0)"
+        "--thermal",
+        type=parsing.number,
+        metavar="SHARE",
+        help="unpolarized in those means: a share of the counts, weighted by mu squared (0)",
     )
     group.add_argument(
         "--fit-intensity",

@@ -237,7 +237,7 @@ class Extraction(PolarizationMaps):
             align: ``"radial"``, ``"tangential"``, or maps of q and u. Each pixel is first turned by
                 that pattern, so that q > 0 is along it.
             center: The (ra, dec) of a round pattern; by default, the centre of the map.
-            thermal: The unpolarized share of the flux, which is left out of the mean.
+            thermal: The unpolarized share of the counts, each weighted by μ². The mean omits it.
             prior_free: True frees the mean of the prior, which shrinks a compact feature; False
                 averages the maps as they are. By default it is True for `extract_polarization`,
                 unless with the paper's method.

@@ -136,7 +136,7 @@ def fit_components(
         scales_of(one.params, field.maps, s, one.model) for s, one in enumerate(field.instruments)
     ]
     described = dict(map(_describe, composed.components, terms))
-    settings = {
+    settings: dict[str, Any] = {
         "blur": options.blur,
         "epoch": composed.epoch,
         "components": described,
