@@ -23,7 +23,7 @@ from jaxleak.io.responses.caldb import find_responses
 from jaxleak.io.sky import PixelFrame, SkyGrid
 from jaxleak.model.basis import make_bases
 from jaxleak.model.canvas import Canvas
-from jaxleak.model.instrument import Instrument, at_distance
+from jaxleak.model.instrument import Instrument
 
 _BANDS = 8  # within each of which μ varies too little to lose anything by it
 _MARGIN = 8  # pixels, in which a drawing fades
@@ -79,7 +79,7 @@ def planned_maps(
     for index, source in enumerate(sources):
         flux = np.asarray(_term_maps(model, index, segments[0], binning, canvas)[1], float)
         west, north, light = terms[index].shape.flux(first, sky.grid)
-        vignetting = at_distance(first.mean_vignetting(), first.distance(west, north))[..., 0]
+        vignetting = first.throughput(first.distance(west, north))[0]
         kept = float(np.sum(vignetting * light) / np.sum(light))
         inside = np.prod([image_on_grid(i, sky).sum() / i.data.sum() for i in images_of([source])])
         totals.append(guess(source.counts) * (kept if on_axis else 1.0))
