@@ -120,7 +120,10 @@ def event_scores(data: EventData, values: Mapping[str, Any], chosen: Sequence[Pl
     at["energy"] = np.asarray(problem.segments.channels.energy)[0][events.channel]
     at |= {name: getattr(events, name) for name in ("time", "phase")}
     parameters = data.parameters
-    scores = to_host(_scores(data._own_values(values), data, nodes, tuple(chosen)))
+    # The bounds are static, and those of an offset differ from one observation to the next.
+    unbounded = tuple((name, Parameter(np.zeros(shape))) for name, shape in packing.shapes)
+    inputs = data._own_values(values), replace(data, _declared=unbounded)
+    scores = to_host(_scores(*inputs, nodes, tuple(chosen)))
     return Scores(
         Laws(formulas, nodes, own[0] if np.all(own == own[0]) else own),
         {n: parameters[n] for n, where in packing.places.items() if np.isin(where, places).all()},
