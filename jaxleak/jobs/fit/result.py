@@ -17,6 +17,7 @@ from jaxleak.infer.ellipses import Ellipse, Leakage
 from jaxleak.infer.events.likelihood import EventData
 from jaxleak.infer.events.sums import Place, free_laws
 from jaxleak.infer.fitted import LikelihoodFit, Ranges
+from jaxleak.io.mission import warn
 from jaxleak.io.products import Product, write_product
 from jaxleak.io.sky import Center
 from jaxleak.jobs.fit.maximum import places_of
@@ -28,6 +29,7 @@ from jaxleak.summary import format_summary, plain
 
 KIND, VERSION = "event-fit", 4
 
+_DETECTED = 3.0  # σ
 _OPEN = 1000.0  # the error of a q or u that the data leave open
 _SYSTEMATICS = ("q_leak", "u_leak", "q_sys", "u_sys")
 _STATISTICS = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "mdp99")
@@ -147,6 +149,11 @@ class EventFit(LikelihoodFit):
             found = self.stokes[name], self._ellipse(name), self._leakage(name)
             with stage("Counting the trials of the search"):
                 self._trials[name] = after_trials(self.data, self.values, law, *found)
+            if (sigma := self._trials[name]["significance"]) < _DETECTED:
+                warn(
+                    f"the search in the law of {name} found only {sigma:.1f} sigma after trials, "
+                    "so its best values and their errors may be those of noise: quote the MDP"
+                )
         return self._trials.get(name, {})
 
     @cached_property

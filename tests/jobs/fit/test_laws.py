@@ -1,6 +1,7 @@
 """Rotations, the comparison of laws, and several observations, against photons and formulas."""
 
 import json
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -112,6 +113,14 @@ def test_the_search_is_drawn_and_all_is_saved(rotation, tmp_path):
     assert jaxleak.load(tmp_path / "fit.fits").summary() == rotation.summary()
 
 
+def test_a_peak_of_noise_is_named(observe):
+    steady = observe({"counts": 30_000}, du=[1], change=in_days, gti=[[0, DAYS * 86400]])
+    fit = jaxleak.fit_events(steady, polarization="rotating", radius=150)
+    with pytest.warns(jaxleak.JaxleakWarning, match="after trials"):
+        found = fit.polarization()
+    assert found.significance < 2.6 and found.degree < found.mdp99
+
+
 @pytest.mark.slow
 def test_a_users_law_is_searched_from_zero_whatever_its_parameters_are_called(turning, rotation):
     def turn(time, degree, phase, rate):
@@ -124,6 +133,15 @@ def test_a_users_law_is_searched_from_zero_whatever_its_parameters_are_called(tu
     fit = jaxleak.fit_events(turning, polarization=law, radius=150)
     assert fit.values["source.rate"] == pytest.approx(rotation.values["source.rate"], abs=0.5)
     assert fit.log_likelihood == pytest.approx(rotation.log_likelihood, abs=0.05)
+
+
+def test_aligned_contours_are_not_labelled_north_and_east(point_fit):
+    def labels(fit):
+        return [label.get_text() for label in jaxleak.plot_contours(fit).axes[0].get_xticklabels()]
+
+    aligned = replace(point_fit, provenance=point_fit.provenance | {"aligned": [*point_fit.stokes]})
+    assert labels(point_fit)[::3] == ["W", "N", "E"]
+    assert labels(aligned)[::3] == ["across", "along", "across"]
 
 
 def test_a_fit_without_a_search_has_none_to_draw(point_fit):
