@@ -12,6 +12,7 @@ from astropy.io import fits
 
 import jaxleak
 from jaxleak.infer import checkpoint_file as checkpoint
+from jaxleak.infer.newton import epsilon
 from jaxleak.io.events import writing as event_files
 from jaxleak.io.images import sky_image as images
 from jaxleak.io.maps import pmap as pmap_files
@@ -47,7 +48,11 @@ def test_a_file_gives_what_it_gave_when_it_was_written(path):
     wanted, found = (dict(jax.tree.leaves_with_path(d)) for d in (EXPECTED[path], reading(path)))
     for key, value in wanted.items():
         rounding = 2e-3 if key[0].key == "north" else 1e-6  # a region's error is solved for anew
-        close = pytest.approx(value, rel=rounding, abs=1e-9) if isinstance(value, float) else value
+        floor = 1e-9
+        if [part.key for part in key[:2] if hasattr(part, "key")] == ["north", "qu_cov"]:
+            # A covariance near zero is known only to the round-off of the variances.
+            floor = max(floor, 4 * epsilon() * EXPECTED[path]["north"]["q_err"] ** 2)
+        close = pytest.approx(value, rel=rounding, abs=floor) if isinstance(value, float) else value
         assert found[key] == close, key
 
 
