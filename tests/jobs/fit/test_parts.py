@@ -66,6 +66,7 @@ def test_parts_must_leave_a_share_and_cover_the_band(point):
         jaxleak.fit_events(point, field, radius=150)
 
 
+@pytest.mark.slow
 def test_soft_and_hard_light_at_one_place_are_told_apart(observe, pull):
     soft, hard = {"counts": 40_000, "index": 4.5}, {"counts": 60_000, "index": 1.0, "u": 0.4}
     parts = [
