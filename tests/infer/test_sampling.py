@@ -100,4 +100,12 @@ def test_nuts_takes_what_is_far_from_gaussian_and_counts_its_divergences():
     assert stats.kstest(draws["y"].ravel(), stats.t(3).cdf).statistic < 0.04
     with pytest.warns(JaxleakWarning, match="may not have converged"):
         _, checked = sample_posterior(funnel, free, 1.5, **settings)
+    assert not checked.converged
+
+    def walled(values):
+        """No step that suits the rest can follow the wall, so whatever meets it diverges."""
+        return student(values) - 1e8 * jnp.maximum(values["y"] - 1, 0) ** 2
+
+    with pytest.warns(JaxleakWarning, match="diverge"):
+        _, checked = sample_posterior(walled, {"y": Parameter(0.5)}, samples=1000, **settings)
     assert checked.divergences > 0 and not checked.converged

@@ -56,6 +56,7 @@ def _maxima(data: EventData) -> list[LikelihoodFit]:
     parameters, problem = data.parameters, with_room(data._problem)
     start, *_, searched = Ranges.of(parameters)
     surface, chosen = Surface(problem, len(start)), free_laws(problem.model)
+    surface.expanded(start)  # so that a fit that resumes from a checkpoint has the same series
     whole = Objective(surface.derivatives, problem, np.where(surface.moves, _REACH, np.inf))
     summed = [problem.model.terms[c].polarizations[part] for c, part in chosen]
     others = [law for law in found_in(problem.model, Formula) if id(law) not in map(id, summed)]
