@@ -74,7 +74,7 @@ def _checked(values: Mapping[str, float], free: Mapping[str, Parameter]) -> dict
         if name not in free:
             raise InputError(f"cannot simulate with {name}: choose from {', '.join(free)}")
         replace(free[name], start=free[name].wrapped(check_value(name, value)))  # type: ignore[arg-type]
-    return dict(values)
+    return {name: check_value(name, value) for name, value in values.items()}
 
 
 def _resampled(data: EventData, best: Vector, trials: int, seed: int) -> ManyFits:

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxleak
 
-NULL = {"source.q": 0.0, "source.u": 0.0}
+NULL = {"source.q": 0, "source.u": 0}  # whole numbers, as users write them
 
 
 def test_a_null_test_follows_chi2_and_gives_the_mdp(point_fit):
