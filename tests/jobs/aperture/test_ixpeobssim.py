@@ -65,13 +65,19 @@ def test_aligned_sums_are_those_of_xpstokesalign(folder, align, mode):
 def test_spectra_are_those_of_xpbin(folder, weights, round_off):
     """xpbin takes weighted sums as differences of a running total in float32."""
     keywords = {"aperture": 30, "center": (30, 45), "weights": weights, "leakage": False}
-    files = jaxleak.measure_spectra(folder / "toy_du1.fits", **keywords).save(folder / weights)
+    found = jaxleak.measure_spectra(folder / "toy_du1.fits", **keywords)
+    files = found.save(folder / weights)
     assert len(files) == 3
-    for row in files:
+    for row, errors in zip(files, found.spectra[0].source.error, strict=True):
         theirs = fits.getdata(folder / f"toy_du1_in_{weights}PHA1{row['stokes'].strip('I')}.fits")
-        for key in ("RATE", "STAT_ERR"):
+        ours = fits.getdata(row["path"])
+        for key, values in (("RATE", ours["RATE"]), ("STAT_ERR", errors)):
             limit = round_off * np.abs(theirs[key]).max()
-            assert_allclose(fits.getdata(row["path"])[key], theirs[key], atol=limit, rtol=0)
+            assert_allclose(values, theirs[key], atol=limit, rtol=0)
+        # In the files, channels of few events have a smooth error, where xpbin's may be zero.
+        full = theirs["STAT_ERR"] > 0.8 * theirs["STAT_ERR"].max()
+        assert_allclose(ours["STAT_ERR"][full], theirs["STAT_ERR"][full], atol=limit, rtol=0)
+        assert ours["STAT_ERR"].min() > 0
 
 
 def test_raw_values_are_those_of_pcube(folder):
