@@ -25,7 +25,7 @@ from jaxleak.infer.terms import slots_in
 from jaxleak.io.mission import warn
 from jaxleak.jobs.fit.maximum import places_of
 
-_TOLD_APART = 3.0  # the Bayes factor below which evidence is "not worth more than a bare mention"
+_TOLD_APART = 3.0  # the least Bayes factor that counts as evidence (Kass & Raftery 1995)
 
 
 @dataclass(frozen=True)
