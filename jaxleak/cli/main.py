@@ -5,6 +5,8 @@ Each job has a module ``command`` with ``HELP``, ``add_arguments(parser)`` and
 """
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -71,8 +73,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with reliable_interrupts():
             args = build_parser().parse_args(argv)
-            if "numpy" not in sys.modules:  # on small matrices, further threads only spin
-                os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+            if "numpy" not in sys.modules:  # so this process is the command's own
+                _tune_process()
             cache.keep_compiled_code()
             summary, caught = _run(args)
         if output.is_writer():
@@ -92,6 +94,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return FAILED
     warned = any(issubclass(warning.category, JaxleakWarning) for warning in caught)
     return DOUBTFUL if args.strict and (warned or output.unconverged(summary)) else 0
+
+
+def _tune_process() -> None:
+    # On small matrices, further threads only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and tracing make a million objects that stay. Python would search them for cycles
+    # again and again, and once more at its exit, which takes an eighth of a short job.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _fail(status: int, text: str) -> int:
