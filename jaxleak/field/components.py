@@ -49,7 +49,7 @@ def _with_image(
 ) -> Component:
     given = getattr(component, "intensity", None)
     if isinstance(given, Parameter):
-        raise InputError("an image is held as it is given: to free it, see `held` of prepare_maps")
+        raise InputError("an image is fixed as it is given: to free it, see `held` of prepare_maps")
     if given is not None and not isinstance(given, Formula):
         component = copy.copy(component)
         vars(component)["intensity"] = as_image(given, band, center)
@@ -70,9 +70,12 @@ def tabulated_spectrum(table: PathLike | tuple[ArrayLike, ArrayLike]) -> Formula
     """A photon spectrum of fixed shape, such as XSPEC gives for a thermal plasma.
 
     Args:
-        table: Two arrays: energies in keV, and photons per keV in any normalization. Or a text
-            file with those columns, or that of XSPEC's ``iplot model`` and ``wdata``. It must cover
-            the fit's band, and should reach 1 keV beyond; further out it keeps its end values.
+        table: Two arrays: energies in keV, and photons per keV in any normalization. Or a text file
+            with those columns, or that of XSPEC's ``iplot model`` and ``wdata``. It must cover the
+            fit's band, and should reach 1 keV beyond; further out it keeps its end values.
+
+    Returns:
+        A `Formula` with no free parameters, to give as a component's `spectrum`.
     """
     if isinstance(table, str | os.PathLike):
         return table_law(*in_channels(read_model_spectrum(Path(table)), str(table)))
@@ -87,15 +90,18 @@ def aligned_polarization(
     u: Value = _STOKES,
     unpolarized: Value = 0.0,
 ) -> Formula:
-    """The law of an image whose polarization follows a pattern of angles.
+    """A polarization model for an image whose position angle follows a pattern.
 
     Args:
         pattern: ``"radial"``, ``"tangential"``, a FITS file with maps of q and u, or those maps.
-        center: Of a radial or tangential pattern. By default, the centre of the field.
+        center: The (ra, dec) of a radial or tangential pattern. The default is the field's centre.
         q: The degree along the pattern. Below zero, the polarization lies across it.
-        u: The part at 45° to the pattern. Give 0 to allow no twist.
-        unpolarized: The thermal share of the image's counts, each weighted by μ². q and u are
-            those of the rest. For a known thermal spectrum, use `SpectralPart`.
+        u: The part at 45° to the pattern. Give 0 to fix the angle to the pattern.
+        unpolarized: The thermal share of the image's counts, each weighted by μ². q and u are those
+            of the rest. For a known thermal spectrum, use `SpectralPart`.
+
+    Returns:
+        A `Formula`, to give as the `polarization` of an `ImageSource`.
     """
     if not 0 <= guess(check_value("unpolarized", unpolarized)) < 1:
         raise InputError(f"the unpolarized share is {unpolarized}: give one from 0 to below 1")
@@ -111,7 +117,7 @@ class PendingPattern:
     pattern: Pattern | str
 
     def __call__(self, x: object, y: object, q: object, u: object, unpolarized: object) -> None:
-        raise InputError("an aligned law has no values until it is in a fit: give it to one")
+        raise InputError("an aligned polarization model has no values until it is given to a fit")
 
 
 def response_channels(

@@ -249,7 +249,7 @@ def _nodes(frame: Frame, index: int, terms: Sequence[Term], epoch: float) -> Nod
     if frame.observation is None:
         if "time" in used:
             raise InputError(
-                "a law depends on time, and binned maps have none: give the event files"
+                "the model depends on time, which binned maps do not keep: give the event files"
             )
         return Nodes()
     segment, both = frame.wide.segments[index], {"time", "phase"} <= used

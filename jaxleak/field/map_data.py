@@ -49,19 +49,25 @@ def prepare_maps(
     shared: str | Collection[str] | None = None,
     epoch: float | None = None,
 ) -> MapData:
-    """The data for `map_log_likelihood`: the binned twin of `prepare_events`.
+    """Bin an observation and set up its source model for `map_log_likelihood`.
 
-    The blur, the stretch and any spectrum without a law are measured in the counts, and held.
-    The arguments that are not listed here are those of `prepare_events`.
+    This is the binned counterpart of `prepare_events`, which documents the arguments that are not
+    listed here. The blur, the PSF's stretch, and any spectrum that has no model are measured in the
+    counts, and then fixed.
 
     Args:
         observation: An `Observation` with its cuts, what `read_observation` takes, or binned maps.
-        components: The field, with at least one source. A polarization that depends on time is
-            averaged over the good time. A light curve may not depend on time.
+        components: The sources and backgrounds, with at least one source. A polarization that
+            depends on time is averaged over the good time intervals. A light curve may not depend
+            on time.
         size: The width of the maps in arcsec. By default they hold the first image, or the points.
-        pixel: Their pixel in arcsec.
-        band: (low, high) in keV, or the edges of several bands, which a law of energy needs.
-        phase_bins: The number of equal bins of phase, which a law of phase needs.
+        pixel: The pixel size in arcsec.
+        band: The (low, high) energies in keV; or the edges of several bands, which a model that
+            depends on energy needs.
+        phase_bins: The number of equal phase bins, which a model that depends on phase needs.
+
+    Returns:
+        The `MapData`, with the observed Stokes I, Q and U and the model's parameters.
     """
     edges = _edges(band)
     whole = None if edges is None else (edges[0], edges[-1])
@@ -191,7 +197,7 @@ def _check_laws(parts: Sequence[Component], phases: int) -> None:
             "each span of time with a label of its own"
         )
     if phases == 1 and "phase" in coordinates_of([vars(part) for part in parts]):
-        raise InputError("a law depends on phase: give phase_bins")
+        raise InputError("the model depends on phase: give phase_bins")
 
 
 def _observed(

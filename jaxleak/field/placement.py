@@ -132,8 +132,9 @@ class SkyPlacement:
             left -= np.outer(pivot, pivot @ left)
         if error > 10 * _TOLERANCE:
             warn(
-                f"a law of position and of energy, time or phase is followed only to {error:.0%} "
-                "over the ranges of its parameters: bound them more tightly, or use regions"
+                "a polarization model that depends on position and on energy, time or phase is "
+                f"accurate only to {error:.0%} over the ranges of its parameters: bound them more "
+                "tightly, or use regions"
             )
         weights = np.linalg.pinv(maps[:, nodes].astype(float)) @ maps
         return np.reshape(grid.coordinates(), (2, -1))[:, nodes], weights.reshape(-1, *grid.shape)

@@ -36,19 +36,20 @@ def plot_vectors(
     key_degree: float | None = None,
     key: str | None = "lower left",
 ) -> Figure:
-    """Polarization vectors alone, to lay over any image. The axes keep their limits and labels.
+    """Draw polarization vectors alone, over any image. The axes keep their limits and labels.
 
     Args:
         result: An `Extraction`, or the `CoarseMaps` of a correction.
         ax: WCSAxes of any pixels, orientation and celestial frame; or plain axes, whose data are
-            arcsec west and north of the map's centre. By default, new ones.
-        significance: Vectors are drawn above so many σ, before trials.
-        magnetic: Turn them by 90°, along the magnetic field of a synchrotron source.
-        color: Of the vectors and their key. By default they are white with a black edge.
-        key_degree: The degree of a vector that is as long as their spacing, such as 0.2. By default
-            it is a round number that few of them exceed.
-        key: Where the key stands, in a legend's words, or None. It shows the scale, the beam and
-            the band.
+            arcsec west and north of the map's centre. By default, new ones are made.
+        significance: The threshold of the vectors in Gaussian σ, before trials.
+        magnetic: Whether to turn the vectors by 90°, along a synchrotron source's magnetic field.
+            FITS files and summaries always keep the electric vector's angle.
+        color: The colour of the vectors and their key. By default they are white with a black edge.
+        key_degree: The degree of a vector that is as long as their spacing, such as 0.2. Give two
+            figures the same one to compare them. The default is a round number that few exceed.
+        key: The place of the key, as for a matplotlib legend, or None for no key. It shows the
+            scale, the beam and the band.
     """
     if not hasattr(result, "_vectors"):
         raise InputError(

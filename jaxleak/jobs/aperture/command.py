@@ -8,13 +8,14 @@ from jaxleak.cli import options, output, parsing
 from jaxleak.cli.apertures import add_apertures, aperture_options
 from jaxleak.errors import InputError, OutputError
 
-HELP = "measure the polarization in apertures, less background and leakage, as a table"
+HELP = "measure the polarization in apertures, without background and leakage, as a table"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = add_apertures(
         parser,
-        center="of circles and round patterns, in degrees (the source; with --align, the target)",
+        center="the centre of circles and patterns, in degrees (the source; with --align, the "
+        "target)",
         each="a row for each shape of the file",
     )
     group.add_argument("--weights", choices=("mu", "w_mom"), help="event weights (none)")
@@ -35,15 +36,22 @@ def _add_rows(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--unmix",
         action="store_true",
-        help="each shape's own q and u, free of what the PSF carries in; needs --intensity",
+        help="the q and u of the light emitted in each shape; needs --intensity or --point-source",
     )
     group.add_argument(
-        "--edges", nargs="+", type=parsing.positive, metavar="KEV", help="of several bands"
+        "--edges",
+        nargs="+",
+        type=parsing.positive,
+        metavar="KEV",
+        help="the edges of several bands",
     )
     for name, unit in (("phase", "PHASE"), ("time", "SECONDS")):
         bins = group.add_mutually_exclusive_group()
         bins.add_argument(
-            f"--{name}-bins", type=parsing.whole, metavar="N", help=f"equal bins of {name}"
+            f"--{name}-bins",
+            type=parsing.whole,
+            metavar="N",
+            help=f"the number of equal {name} bins",
         )
         bins.add_argument(
             f"--{name}-edges",
@@ -51,7 +59,7 @@ def _add_rows(group: argparse._ArgumentGroup) -> None:
             nargs="+",
             type=parsing.number,
             metavar=unit,
-            help="in their place, the edges of the bins",
+            help=f"the edges of the bins, in place of --{name}-bins",
         )
     group.add_argument(
         "--align",

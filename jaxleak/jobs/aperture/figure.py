@@ -28,11 +28,12 @@ def plot_table(
     rows: ArrayLike | None = None,
     axes: Sequence[Axes] | None = None,
 ) -> Figure:
-    """Degree and angle against a variable. Rows below 3σ are drawn as 99% upper limits.
+    """Draw the degree and position angle against a variable, with 99% upper limits below 3σ.
 
     Args:
         result: The table. Rows that differ in anything else are drawn as separate series.
-        against: By default the first of phase, time, energy and region in which the rows differ.
+        against: ``"phase"``, ``"time"``, ``"energy"`` or ``"region"``. The default is the first of
+            these in which the rows differ.
         rows: The indices or a mask of the rows to draw. By default, all.
         axes: Two axes of your own, for the degree and the angle.
     """
@@ -86,7 +87,7 @@ def plot_table_contours(
     confidence: Sequence[float] = CONFIDENCE,
     ax: Axes | None = None,
 ) -> Figure:
-    """The joint confidence regions of several rows in one polar plot, each with its label.
+    """Draw the joint confidence regions of several rows in one polar plot, each with its label.
 
     Args:
         result: The table. Aligned rows have the pattern's direction at the top.

@@ -67,40 +67,53 @@ def measure_aperture(
 ) -> ApertureMeasurement:
     """Measure q and u inside apertures, over all detectors: a row for each region, band and bin.
 
-    Several observations are summed, and each also gets rows of its own in `observations`. The
-    result's `constancy` tests whether q and u vary.
+    The sources' Mueller matrix, which takes their (I, Q, U) to the observed ones, is summed over
+    the aperture, minus the background region, and inverted. Each source has its own spectrum, and
+    its flux is measured again in each band and bin.
 
     With `intensity` or `point_sources`, all positions are in their astrometry, and each detector's
-    fitted offset is taken off its events. Otherwise they are in that of the events.
+    fitted offset is taken off its events. Otherwise they are in the astrometry of the events.
+    `correct_leakage` documents the arguments that are not listed here.
 
     Args:
-        observation: An `Observation`, or what `read_observation` takes.
+        observation: An `Observation`, or what `read_observation` takes. Several observations are
+            summed, and each also gets rows of its own in the result's `observations`.
         aperture: The radius of a circle in arcsec; the two radii of an annulus; a `Region` or a
-            region file; or a list of those two, for a row each.
-        center: The (ra, dec) of circles, annuli and a round pattern. By default, where each
-            detector sees the source; with a round pattern, the target's position.
-        background: (inner, outer) radii of an annulus round that centre, a `Region`, or a file.
-            By default, the shapes that the aperture's file marks as background, if any.
-        band: (low, high) in keV, by default 2 to 8; or the edges of several bands.
-        each: Whether each shape of a region file gets a row, named by its label.
-        unmix: Whether to solve for the q and u of the light that starts in each shape, free of
-            what the PSF carries in. It needs `intensity` or `point_sources`, and implies `each`.
-        phase_bins: The number of equal bins of pulse phase, or their edges.
-        time_bins: The same for mission time, in seconds.
-        align: ``"radial"``, ``"tangential"``, or maps of q and u: each event is turned by that
-            pattern's angle at its place, so that q > 0 is polarization along the pattern.
+            region file; or a list of regions or files, which get a row each.
+        center: The (ra, dec) of circles, annuli and a radial or tangential pattern. The default is
+            where each detector sees the source, or with such a pattern the target's position.
+        background: The (inner, outer) radii of an annulus in arcsec, a `Region`, or a file. By
+            default, any shapes that the aperture's file marks as background are used. The region is
+            scaled by its exposed area, so it may run off the detector.
+        band: The (low, high) energies in keV, by default 2 to 8; or the edges of several bands.
+        each: Whether each shape, ring and sector of a region file gets a row. It is named by the
+            shape's ``text``, or else its first ``tag``, or else its number.
+        unmix: Whether to solve for the q and u of the light that is emitted in each shape. This
+            needs `intensity` or `point_sources`, and implies `each`. Each shape, the 40″ around it
+            and the rest of the source are each taken to be uniformly polarized, and the result is
+            biased where they are not.
+        phase_bins: The number of equal bins of pulse phase, or their edges, which may run past 1.
+        time_bins: The number of equal bins of time, or their edges in seconds of mission time.
+        align: ``"radial"``, ``"tangential"``, or maps of q and u. Each event is rotated by that
+            pattern's angle φ at its place: q′ = q cos 2φ + u sin 2φ and u′ = u cos 2φ − q sin 2φ.
+            Events outside the maps are left out.
         thermal: The share of the photon flux that is thermal and unpolarized; q and u are those of
-            the rest. One number, one for each band, or an array of shape (regions, bands).
-        weights: None; ``"w_mom"``; or ``"mu"``, which without `acceptance` gives the least error.
-        acceptance: Whether to weight each event by 1/area too, as PCUBE does by default.
-        leakage: Whether to remove the leakage. Without, q and u are those of ixpeobssim's PCUBE.
-        from_counts: True takes the leakage from the counts alone, with no image, PSF or roll, and
-            False from the model alone. By default the counts give what the model misses.
-        fit_intensity: Whether to mend the image by the counts. By default it is mended where they
-            contradict it, unless `from_counts` is False.
-        scale_err: The uncertainty of the scales (a, b), for `q_sys` and `u_sys`. The remaining
-            arguments are those of `correct_leakage`: the source is a point, unless `intensity`
-            gives its image.
+            the rest. Give one number, one for each band, or an array of shape (regions, bands).
+        weights: None, ``"w_mom"`` or ``"mu"``. Without `acceptance`, the last gives the least
+            error.
+        acceptance: Whether to weight each event by 1/area too, as PCUBE's ``acceptcorr`` does.
+        leakage: Whether to remove the leakage. If not, q and u are those of ixpeobssim's PCUBE.
+        from_counts: True takes the leakage from the counts alone, with no image, PSF or roll. One
+            filter then serves all bands, and each bin of phase or time uses its own events. False
+            takes it from the source model alone. By default, the leakage that the model misses is
+            measured once in the residual counts, and shared among the bands and bins. Its noise is
+            not in the errors: a missed neighbour of 30% would raise them by 0.4% to 2.4%.
+        fit_intensity: Whether to fit a correction to the image. By default this is done if the
+            counts contradict the image, unless `from_counts` is False.
+        scale_err: The 1σ errors of the scales (a, b), which give `q_sys` and `u_sys`.
+
+    Returns:
+        The `ApertureMeasurement`, with the table and the tests of whether q and u vary.
     """
     observation, errors = as_observation(observation), as_scale_error(scale_err)
     thermal, weighting = in_unit(thermal, ""), Weighting.of(weights, acceptance, observation)

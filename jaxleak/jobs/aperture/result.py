@@ -32,27 +32,40 @@ _UNITS |= {"time_low": "s", "time_high": "s", "rate": "ct/s"}
 class ApertureMeasurement:
     """The polarization inside apertures. The rows run through regions, then bands, then bins.
 
+    The table has these columns:
+
+    - `region`, `low` and `high` (keV), and with bins `phase_low`, `phase_high`, `time_low` and
+      `time_high` (s) say what the row holds.
+    - `counts` are the events in the aperture, `background` is the background among them, and `rate`
+      is the net counts per live second.
+    - `q`, `u`, `pd` and `pa` (degrees) are free of background and leakage. Each has a 1σ
+      statistical error in ``_err``, and `qu_cov` is the covariance. `pd` is not debiased.
+    - `significance` is in Gaussian σ. Below 3σ, `pd_upper99` is the 99% upper limit on the degree,
+      for flat priors on degree and angle. Both include the systematic error, which
+      `significance_stat`, `pd_upper99_stat` and `mdp99` leave out.
+    - `q_raw` and `u_raw` still contain the leakage. `q_leak` and `u_leak` are the leakage that was
+      removed, and `q_sys` and `u_sys` its systematic errors. The model also allows for the spread
+      of measured energies, so `q` differs from ``q_raw − q_leak`` by a percent or two.
+    - From the counts alone, `leakage_left` is the share of the leakage, over all bands, that was
+      too faint to measure.
+    - `stokes_i`, `stokes_q`, `stokes_u`, `w2`, `mu` and `energy` are PCUBE's ``I Q U W2 MU
+      E_MEAN``, without the background. So I = Σ w and Q = Σ w q/μ(E), where w = 1/area(E) at the
+      measured energy.
+
     Attributes:
-        table: The columns. `region`; `low` and `high` (keV); the bin's `phase_low`, `phase_high`,
-            `time_low` and `time_high`, if there are bins; `counts`, the `background` among them
-            and the net `rate`; `q`, `u`, `pd` and `pa` (degrees) with their errors, `qu_cov`,
-            `significance` and `mdp99`; below 3σ, the upper limit `pd_upper99`; `significance_stat`
-            and `pd_upper99_stat`, which leave out the systematic error; `q_raw` and `u_raw`,
-            with the leakage left in; `q_leak` and `u_leak`, the leakage that was removed, and its
-            systematic errors `q_sys` and `u_sys`; and PCUBE's `energy`, `mu`, `w2` and sums
-            `stokes_i`, `stokes_q` and `stokes_u`, less the background. From the counts alone,
-            `leakage_left` is the share of the leakage that was too faint to measure.
-        converged: Whether the fit of the source's position converged.
-        provenance: Files, cuts, regions and settings.
-        covariance: If the regions were unmixed, that of each row's (q, u) with those of every
+        table: The columns, by name.
+        converged: Whether the fit of the source model converged.
+        provenance: The files, cuts, regions and settings.
+        covariance: For unmixed regions, the covariance of each row's (q, u) with those of every
             region in the same band and bin.
-        misfit: How far the data contradict the fitted model, in Gaussian σ. It is None if no model
-            was fitted, from the counts alone, and in a file of 0.2.0 or earlier.
-        observations: If there are several, the same columns for each alone, with its `obs_id`.
+        misfit: The goodness of fit of the source model, in Gaussian σ. It is None if no model was
+            fitted, from the counts alone, and in a file of release 0.2.0 or earlier.
+        observations: For several observations, the same columns for each alone, with its `obs_id`.
             The rows run through observations, regions, bands and phases, and have no time bins.
         constancy: For each region (`name`), a test of whether q and u are constant `over` each of
-            time, phase, band and observation in which it has several `rows`: `chi2`, `dof`,
-            `p_value`, and `significance` in Gaussian σ.
+            time, phase, band and observation in which it has several measured `rows`. It gives
+            `chi2` about the weighted mean, `dof`, `p_value`, and `significance` in two-sided
+            Gaussian σ, and allows for the systematic error of the leakage.
     """
 
     table: dict[str, np.ndarray]
@@ -65,18 +78,22 @@ class ApertureMeasurement:
 
     @property
     def q(self) -> np.ndarray:
+        """Each row's Q/I, divided by μ and free of background and leakage."""
         return self.table["q"]
 
     @property
     def u(self) -> np.ndarray:
+        """Each row's U/I, divided by μ and free of background and leakage."""
         return self.table["u"]
 
     @property
     def q_err(self) -> np.ndarray:
+        """The 1σ statistical errors of `q`."""
         return self.table["q_err"]
 
     @property
     def u_err(self) -> np.ndarray:
+        """The 1σ statistical errors of `u`."""
         return self.table["u_err"]
 
     def summary(self) -> dict[str, Any]:
@@ -113,7 +130,10 @@ class ApertureMeasurement:
         return table
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the table as ``.ecsv`` or ``.csv``; or else as FITS, which `load` reads."""
+        """Write the table as ``.ecsv`` or ``.csv``; or else as FITS, which `load` reads.
+
+        A CSV file holds only the rows, without `observations` and `constancy`.
+        """
         if Path(path).suffix.lower() in (".csv", ".ecsv"):
             table = self.to_table()
             table.meta |= {"product": "aperture", "version": VERSION}

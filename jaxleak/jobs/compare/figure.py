@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def plot_comparison(result: "Comparison") -> Figure:
-    """Observed less predicted counts in σ, with one row per PSF and one column per detector."""
+    """Draw the residual counts in σ, with a row for each PSF and a column for each detector."""
     figure, axes = sky.sky_figure(len(result.psfs), len(result.du), result.sky)
     planes = result.mismatch.reshape(-1, *result.sky.shape)
     style = sky.signed_style(*planes)

@@ -45,13 +45,16 @@ def compare_psfs(
     psf_stretch: StretchLike = None,
     background: BackgroundLike = None,
 ) -> Comparison:
-    """The fit of `correct_leakage`, once for each PSF, on the same pixels.
+    """Fit the source model of `correct_leakage` once with each PSF, on the same pixels.
 
-    The other arguments are as there.
+    No leakage is taken from the residual counts. `correct_leakage` documents the other arguments.
 
     Args:
-        observation: As for `correct_leakage`, or counts images (CMAP), which have no `chi2_qu`.
+        observation: What `correct_leakage` takes, or counts images (CMAP), which get no `chi2_qu`.
         psf: A list of what `correct_leakage` takes as `psf`, or a mapping of them by name.
+
+    Returns:
+        The `Comparison`, with the goodness of fit of each PSF in each detector.
     """
     options = FieldOptions(
         intensity=intensity,

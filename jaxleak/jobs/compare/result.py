@@ -18,14 +18,15 @@ class Comparison:
     """How well each PSF fits each detector.
 
     Attributes:
+        sky: The grid of the maps on the sky.
         psfs: The PSFs' names.
-        du: The detectors.
-        rows: One for each PSF and detector. `cash` is over the whole map, whose pixels are the
-            same for every PSF, and `delta_cash` is its excess over the best PSF's.
-        mismatch: Observed less predicted counts in σ, shape (psfs, du, ny, nx).
-        converged: Whether every fit did.
-        provenance: Files, cuts, and each PSF's settings and checksums.
-        misfit: How far the data contradict the best PSF's model, in Gaussian σ. None in a file of
+        du: The detectors' numbers.
+        rows: A row for each PSF and detector. `cash` is the Poisson deviance of the whole map, and
+            `delta_cash` is its excess over that of the best PSF.
+        mismatch: The observed minus the predicted counts in σ, with shape (psfs, du, ny, nx).
+        converged: Whether every fit converged.
+        provenance: The files and cuts, and each PSF's settings and checksums.
+        misfit: The goodness of fit with the best PSF, in Gaussian σ. It is None in a file of format
             version 1.
     """
 
@@ -44,6 +45,7 @@ class Comparison:
         return min(self.psfs, key=lambda psf: sum(r["cash"] for r in self.rows if r["psf"] == psf))
 
     def summary(self) -> dict[str, Any]:
+        """The best PSF, its goodness of fit, and the `rows`, as a dictionary."""
         return {
             "converged": self.converged,
             "best": self.best,

@@ -65,18 +65,23 @@ class NetMaps(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CoarseMaps:
-    """Polarization in bins, or smoothed. It is NaN where the source is not detected at 5σ.
+    """Maps of q and u in bins, or smoothed. They are NaN where I is not detected at 5σ.
 
     Attributes:
         sky: The grid of the bins, or that of the correction if the maps are smoothed.
         scale: The side of a bin, or the FWHM of the smoothing, in arcsec.
-        intensity: I less the background.
-        q: Corrected Q/I, divided by the source's mean μ; `u` likewise.
-        q_leak: The leakage that was taken off `q`; `q_sys` is its error from that of (a, b).
-        mdp: The degree that noise alone exceeds in 1% of such bins.
-        significance: Of the polarization, in Gaussian σ, at a place that was chosen beforehand.
-            It includes the systematic error, which `significance_stat` does not.
+        smoothed: Whether the maps are smoothed, and not binned.
+        intensity: Stokes I without the background, in (weighted) counts.
+        q: The corrected Q/I, divided by the source's mean μ. `u` is the same for U.
+        q_err: The 1σ statistical error of `q`. `u_err` is that of `u`.
+        qu_cov: The covariance of q and u.
+        q_leak: The leakage that was removed from `q`. `u_leak` is that of `u`.
+        q_sys: The systematic error of `q_leak`. `u_sys` is that of `u_leak`.
+        mdp: The minimum detectable polarization, which noise alone exceeds in 1% of such bins.
+        significance: The significance of the polarization in Gaussian σ, at a place that was chosen
+            beforehand. It includes the systematic error.
         significance_after_trials: The same for a place that was picked from the whole map.
+        provenance: The files, cuts and settings.
     """
 
     sky: SkyGrid
@@ -99,12 +104,12 @@ class CoarseMaps:
 
     @property
     def degree(self) -> Map:
-        """Not debiased."""
+        """The polarization degree as a fraction, not debiased."""
         return np.hypot(self.q, self.u)
 
     @property
     def angle(self) -> Map:
-        """In radians, north through east."""
+        """The position angle of the electric vector, in radians from north through east."""
         return np.arctan2(self.u, self.q) / 2
 
     @property
@@ -149,7 +154,14 @@ class CoarseMaps:
         significance: float = 3.0,
         magnetic: bool = False,
     ) -> None:
-        """Write the vectors above `significance` as DS9 lines; `magnetic` turns them by 90°."""
+        """Write the polarization vectors as a DS9 region file. Bins with an MDP above 60% get none.
+
+        Args:
+            path: The file to write.
+            overwrite: Whether to replace an existing file.
+            significance: The threshold of the vectors in Gaussian σ, before trials.
+            magnetic: Whether to turn them by 90°, along a synchrotron source's magnetic field.
+        """
         vectors = self._vectors(significance)
         full = float(np.clip(vectors.degree.max(initial=0.0).round(2), 0.01, 1.0))
         ends = np.vstack([self.sky.to_sky(*end) for end in vectors.ends(full, magnetic)])

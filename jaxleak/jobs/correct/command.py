@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--fit-intensity",
         action=argparse.BooleanOptionalAction,
-        help="mend the image by IXPE's counts, or trust it (mended where they contradict it)",
+        help="fit the image to IXPE's counts, or trust it (fitted if they contradict it)",
     )
     parser.set_defaults(model=None)  # so that the job knows whether one was named
     options.add_output(parser).add_argument(
@@ -26,14 +26,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("coarse maps")
     group.add_argument("--coarse", metavar="FILE", help="write q and u in wide bins, as FITS")
-    group.add_argument("--vectors", metavar="FILE", help="write those above 3 sigma for DS9")
+    group.add_argument("--vectors", metavar="FILE", help="write the vectors above 3 sigma for DS9")
     group.add_argument(
         "--coarse-scale",
         type=parsing.positive,
         metavar="ARCSEC",
-        help="the side of a bin, or the FWHM of --smooth (as the counts suggest)",
+        help="the side of a bin, or the FWHM of --smooth (chosen from the counts)",
     )
-    group.add_argument("--smooth", action="store_true", help="smooth, in place of binning")
+    group.add_argument(
+        "--smooth", action="store_true", help="smooth with a Gaussian, in place of binning"
+    )
     options.add_magnetic(group)
 
 

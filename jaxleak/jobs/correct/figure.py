@@ -30,18 +30,18 @@ def plot_correction(
     coarse: "CoarseMaps | None" = None,
     magnetic: bool = False,
 ) -> Figure:
-    """I with the corrected vectors; and Q and U as observed, their leakage, and corrected.
+    """Draw I with the corrected vectors, and Q and U as observed, their leakage, and corrected.
 
-    The last column is the significance of the residuals from a uniform polarization, without
-    leakage and with it.
+    The last column is the significance of the residuals from a uniform polarization, without and
+    with the leakage in the model.
 
     Args:
-        result: From `correct_leakage`.
-        du: One detector, in place of their sum.
-        smooth: σ of the Gaussian that smooths Q and U, in arcsec. Left at 3, it widens until
+        result: The result of `correct_leakage`.
+        du: The detector to draw. By default, all are summed.
+        smooth: The σ of the Gaussian that smooths Q and U, in arcsec. If left at 3, it widens until
             the leakage stands above the noise, or else to the scale of the vectors.
-        coarse: The maps whose vectors are drawn. By default ``result.coarse(smooth=True)``.
-        magnetic: Turn them by 90°, along the magnetic field of a synchrotron source.
+        coarse: The maps whose vectors are drawn. The default is ``result.coarse(smooth=True)``.
+        magnetic: Whether to turn the vectors by 90°, along a synchrotron source's magnetic field.
     """
     maps, place, smooth = result.maps(du), result.sky, in_unit(smooth, "arcsec")
     coarse = coarse or result.coarse(smooth=True, du=du)
@@ -91,13 +91,13 @@ def plot_correction(
 def plot_coarse(
     maps: "CoarseMaps", *, significance: float = 3.0, magnetic: bool = False, ax: Axes | None = None
 ) -> Figure:
-    """Polarization vectors over the intensity, with contours of their significance.
+    """Draw polarization vectors over the intensity, with contours of their significance.
 
     Args:
-        maps: From `Correction.coarse`.
-        significance: Vectors are drawn above so many σ, before trials.
-        magnetic: Turn them by 90°, along the magnetic field of a synchrotron source.
-        ax: The axes to draw on: any WCSAxes, or plain ones, which then show offsets.
+        maps: The result of `Correction.coarse`.
+        significance: The threshold of the vectors in Gaussian σ, before trials.
+        magnetic: Whether to turn the vectors by 90°, along a synchrotron source's magnetic field.
+        ax: The axes to draw on: any WCSAxes, or plain axes, which then show offsets in arcsec.
     """
     ax = sky.sky_axes(maps.sky, ax)
     unit = "I less the background, per " + ("pixel" if maps.smoothed else "bin")

@@ -35,15 +35,15 @@ _OF_DETECTOR = "q q_err u u_err q_leak u_leak q_sys u_sys".split()  # noqa: SIM9
 
 
 class CorrectedMaps(NamedTuple):
-    """The maps of one detector, or of their sum.
+    """The maps of one detector, or of the sum of all detectors, in (weighted) counts per pixel.
 
     Attributes:
-        observed: The event sums I, Q and U.
+        observed: The observed Stokes I, Q and U.
         model: Their expected values, with leakage and the fitted net polarization.
         leakage: The expected Q and U of the same source if it were unpolarized.
-        error: The standard deviations of I and of `corrected`, with the noise of the leakage.
+        error: The 1σ errors of I and of `corrected`, including the noise of the leakage.
         counts: The number of events.
-        expected_counts: Its expected value; with no model, the counts smoothed.
+        expected_counts: Its expected value. With no source model, these are the smoothed counts.
         full: The Q that the observed I would give if it all had q = 1: μ I, for plain counts.
     """
 
@@ -57,29 +57,29 @@ class CorrectedMaps(NamedTuple):
 
     @property
     def corrected(self) -> Float[np.ndarray, "2 ny nx"]:
-        """The sums Q and U, less the leakage."""
+        """Stokes Q and U with the leakage subtracted."""
         return self.observed[1:] - self.leakage
 
     @property
     def normalized(self) -> Float[np.ndarray, "2 ny nx"]:
-        """Corrected q and u, divided by μ, background included. NaN in empty pixels."""
+        """Corrected q and u, divided by μ, with the background. They are NaN in empty pixels."""
         return ratio(self.corrected, self.full, np.nan)
 
     @property
     def normalized_error(self) -> Float[np.ndarray, "2 ny nx"]:
-        """The standard deviations of `normalized`, given the counts."""
+        """The 1σ errors of `normalized`, given the counts."""
         mean = ratio(self.model[1:], self.expected_counts)
         variance = np.maximum(self.error[1:] ** 2 - self.counts * mean**2, self.error[1:] ** 2 / 2)
         return ratio(np.sqrt(variance), self.full, np.nan)
 
     @property
     def significance_before(self) -> Map:
-        """Of the observed polarization in each pixel, in Gaussian σ."""
+        """The significance of the observed polarization in each pixel, in Gaussian σ."""
         return significance(self.observed[1:], self.error[1] ** 2)
 
     @property
     def significance_after(self) -> Map:
-        """Of the corrected polarization in each pixel, in Gaussian σ."""
+        """The significance of the corrected polarization in each pixel, in Gaussian σ."""
         return significance(self.corrected, self.error[1] ** 2)
 
     @property
@@ -90,16 +90,21 @@ class CorrectedMaps(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Correction:
-    """Observed, predicted and corrected maps. The arrays run over the detectors `du`.
+    """Observed, predicted and corrected maps. The first axis of each array is the detector.
+
+    `observed`, `model`, `leakage`, `counts` and `expected_counts` are as in `CorrectedMaps`.
 
     Attributes:
-        observed: As in `CorrectedMaps`, like `model`, `leakage`, `counts` and `expected_counts`.
-        variance: Of I, and of the corrected Q and U.
+        sky: The grid of the maps on the sky.
+        du: The detectors' numbers.
+        variance: The variance of I, and of the corrected Q and U.
         modulation: The Q/I that a source with q = 1 would give: its mean μ, for plain counts.
-        mu: The source's mean μ, weighted as I is; and `energy` its mean energy in keV.
-        provenance: Files, cuts, settings and the PSFs' checksums.
-        background: The background's I, Q and U. None, like the next, in a file of 0.1.0.
-        systematic: The change of `leakage` if a, or b, is larger by its uncertainty.
+        mu: The source's mean modulation factor μ, weighted as I is.
+        energy: The source's mean energy in keV.
+        provenance: The files, cuts and settings, and the PSFs' checksums.
+        background: The background's I, Q and U. It is None in a file of release 0.1.0.
+        systematic: The change of `leakage` if the scale a, or b, is larger by its 1σ error. It is
+            None in a file of release 0.1.0.
     """
 
     sky: SkyGrid
@@ -160,11 +165,15 @@ class Correction:
 
     @property
     def converged(self) -> bool:
+        """Whether the fit converged."""
         return self._summary["converged"]
 
     @property
     def misfit(self) -> float | None:
-        """How far the data contradict the model, in Gaussian σ. None in a file before 0.3.0."""
+        """The goodness of fit in Gaussian σ. From the counts alone, it tests only Q and U.
+
+        It is None in a file from before release 0.3.0.
+        """
         return self._summary.get("misfit")
 
     @property
@@ -174,19 +183,22 @@ class Correction:
 
     @property
     def u(self) -> float:
+        """The source's net U/I, divided by μ and free of background."""
         return self._summary["u"]
 
     @property
     def q_err(self) -> float:
+        """The 1σ statistical error of `q`."""
         return self._summary["q_err"]
 
     @property
     def u_err(self) -> float:
+        """The 1σ statistical error of `u`."""
         return self._summary["u_err"]
 
     @property
     def unit(self) -> str:
-        """What the sums count."""
+        """The unit of Stokes I, Q and U: counts, or weighted counts."""
         return "counts" if self.provenance["weights"] == "none" else "weighted counts"
 
     def maps(self, du: int | None = None) -> CorrectedMaps:
@@ -202,13 +214,14 @@ class Correction:
     def coarse(
         self, scale: AngleLike | None = None, *, smooth: bool = False, du: int | None = None
     ) -> CoarseMaps:
-        """Corrected q and u less the background, in square bins or smoothed, with no prior.
+        """Corrected q and u without the background, in square bins or smoothed, with no prior.
 
         Args:
-            scale: The side of a bin, or the FWHM of the Gaussian, in arcsec. By default the
-                smallest at which half of the flux has an MDP of 10%, which only I decides.
-            smooth: Smooth, and keep the pixels.
-            du: One detector, in place of all.
+            scale: The side of a bin, or the FWHM of the Gaussian, in arcsec. The default is the
+                smallest at which half of the flux has an MDP of 10%. Only I decides this, so the
+                choice adds no trials.
+            smooth: Whether to smooth with a Gaussian and keep the pixels, in place of binning.
+            du: The detector to use. By default, all are summed.
         """
         chosen, background = self._chosen(du), self.background
         if background is None:
@@ -242,7 +255,7 @@ class Correction:
         return weight * np.outer(levels, [1, 0, 0])[..., None, None] * lit
 
     def summary(self) -> dict[str, Any]:
-        """Net polarization, and each detector's position and χ². Angles are in degrees."""
+        """The net polarization, and the tables that `correct_leakage` lists, as a dictionary."""
         return dict(self._summary)
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:

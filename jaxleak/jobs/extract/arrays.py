@@ -38,31 +38,49 @@ def extract(
     w2: Float[ArrayLike, "detectors ny nx"] | None = None,
     beam: float | None = None,
 ) -> Extraction:
-    """The source's q and u in each pixel of `intensity`, with errors.
+    """Recover q and u in each pixel of `intensity`, with errors, from arrays of Stokes I, Q and U.
 
-    Each detector's flux and flat background are fitted to its I. Unresolved peaks of `intensity`
-    become point sources with a q and u of their own, outside the smoothing.
+    Each detector's flux and flat background are fitted to its I. The image, and the offsets and
+    blur of the responses, are taken as given. Up to twelve peaks of `intensity` become point
+    sources, whose q and u are not smoothed. Such a peak is at most 3 × 3 pixels wide, is six times
+    brighter than its surroundings, and holds at least 0.2% of the flux. In its pixels, the maps
+    show the polarization of all the flux there.
 
     Args:
-        observed: The event sums I, Q and U.
+        observed: The observed Stokes I, Q and U of each detector, in counts per pixel.
         responses: One response for each detector, as a list or a stack.
-        intensity: The source before the PSF, in any unit.
-        prior: ``"gp"``, a Gaussian process on several scales with a local amplitude;
-            ``"laplacian"``; ``"edge"``, a smooth map plus sharp steps; or ``"tv"``, flat domains.
-        prior_weight: What multiplies the prior's penalty in χ². By default the data choose it.
-        length: The correlation length in arcsec. By default the data choose it. With this or a
-            weight, ``"gp"`` is one Matérn process of variance 1/`prior_weight`.
-        systematic: An error of the observed Q/I and U/I in each pixel, added to the noise. By
-            default it is zero, unless the smoothing is chosen and the residuals call for one.
-        method: ``"chi2"``, or ``"paper"`` for the unweighted fit of Dinsmore & Romani (2024).
+        intensity: The image of the source before the PSF, in any unit.
+        prior: ``"gp"`` is a Gaussian process on several scales with a local amplitude, and suits
+            most sources. ``"laplacian"`` adds `prior_weight` · Σ (∇²q)² to χ², in pixels, for
+            comparison with the paper. ``"edge"`` is a smooth map plus steps that cost
+            `prior_weight` times their total variation, for bright sources with sharp features.
+            ``"tv"`` is the same with almost no smooth part, for flat domains. The last two take
+            their errors and resolution from a fitted Matérn process, and ``"tv"`` adds its distance
+            from that process's map to the errors.
+        prior_weight: The factor on the prior's penalty in χ². By default the data choose it.
+        length: The correlation length in arcsec. By default the data choose it. If this or a weight
+            is given, ``"gp"`` is one Matérn process of order 1 and variance 1/`prior_weight`.
+        systematic: An error of the observed Q/I and U/I in each pixel, which is added to the noise.
+            By default it is zero, unless the data choose the smoothing and χ² is 3σ too high. It is
+            then the error that explains the excess, times the number of pixels across 12″, since
+            neighbours share it. A smooth error, correlated over 20″, is also added to all errors.
+        method: ``"chi2"``, or ``"paper"`` for the fit of Dinsmore & Romani (2024). That minimizes
+            unweighted squares of Q/I and U/I plus a Laplacian of weight 0.025 by default. It starts
+            from the first detector, damps its steps in very bright pixels, and stops when 250 steps
+            change the objective by less than 10⁻⁴ of itself. It uses no cells, bands or polarized
+            background, and corrects a given image only on request. Its errors are those of a Matérn
+            process, plus its distance from that process's map.
         optimizer: Any optax optimizer, in place of L-BFGS or the paper's Barzilai-Borwein steps.
-        samples: Draws of the prior's parameters, over which the posterior is averaged. With 0 it
-            is taken at their mode, and the error maps are NaN.
-        seed: Of those draws.
-        mask: The observed pixels to use.
-        exposure: Relative exposure of the observed pixels.
+        samples: The number of draws of the prior's parameters, over which the posterior is
+            averaged. With 0, their most probable values are used, and the error maps are NaN.
+        seed: The seed of those draws. Another moves the maps by a small part of their errors.
+        mask: True in the observed pixels that are to be used.
+        exposure: The relative exposure of the observed pixels.
         w2: For weighted events, the sum of their squared weights in Q and U.
-        beam: The FWHM of `Extraction.beam` in arcsec; by default, one that shows something.
+        beam: The FWHM of `Extraction.beam` in arcsec. `Extraction.with_beam` gives the default.
+
+    Returns:
+        The `Extraction`. By default its region means average the maps under the prior.
     """
     settings = ExtractSettings(
         prior, prior_weight, length, systematic, method, optimizer, samples, seed, beam

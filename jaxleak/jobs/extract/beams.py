@@ -49,7 +49,7 @@ class PolarizationMaps:
 
     @property
     def angle(self) -> Map:
-        """The electric vector's angle, in radians from north through east, within ±π/2."""
+        """The electric vector's position angle, in radians from north through east, within ±π/2."""
         return self._ellipse.angle
 
     @property
@@ -60,18 +60,22 @@ class PolarizationMaps:
 
 @dataclass(frozen=True, eq=False)
 class Beam(PolarizationMaps):
-    """The posterior of the maps in a Gaussian beam, weighted by the intensity.
+    """The polarization maps averaged in a Gaussian beam W, as ``q = W ∗ (I q) / W ∗ I``.
+
+    In an extraction's summary, `independent_beams` is `count`, and `peak_significance` is the
+    highest significance in `searched`. `peak_after_trials` allows for the search of that area.
 
     Attributes:
-        fwhm: Of the beam, in arcsec.
-        q: Q/I in the beam round each pixel.
-        u: U/I.
-        q_err: One standard deviation of q.
-        u_err: Likewise.
+        fwhm: The beam's FWHM in arcsec.
+        q: Q/I in the beam around each pixel.
+        u: U/I in that beam.
+        q_err: The 1σ error of q.
+        u_err: The 1σ error of u.
         qu_cov: The covariance of q and u.
-        upper_limit: The degree that the posterior exceeds with a probability of 1%.
-        searched: The pixels that hold 95% of the flux.
-        count: How many independent beams those are: their area over that of the beam.
+        upper_limit: The degree that the posterior exceeds with a probability of 1%. It depends on
+            the prior, and a compact feature that is too faint to detect can lie above it.
+        searched: True in the pixels that hold 95% of the flux.
+        count: The number of independent beams in those pixels: their area over that of the beam.
     """
 
     fwhm: float

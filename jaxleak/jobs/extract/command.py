@@ -19,23 +19,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--prior",
         choices=("gp", "laplacian", "edge", "tv"),
-        help="several scales, Laplacian, smooth map with sharp steps, or flat domains (gp)",
+        help="gp is smooth on several scales, laplacian penalizes curvature, edge adds sharp "
+        "steps to a smooth map, and tv gives flat domains (gp)",
     )
     group.add_argument(
-        "--prior-weight", type=parsing.positive, metavar="W", help="its weight (fitted)"
+        "--prior-weight", type=parsing.positive, metavar="W", help="the prior's weight (fitted)"
     )
     group.add_argument(
-        "--length", type=parsing.positive, metavar="ARCSEC", help="of correlation (fitted)"
+        "--length",
+        type=parsing.positive,
+        metavar="ARCSEC",
+        help="the prior's correlation length (fitted)",
     )
     group.add_argument(
         "--systematic",
         type=parsing.number,
         metavar="FRACTION",
-        help="an error of each pixel's Q/I and U/I, beside the noise (from the residuals)",
+        help="an error of each pixel's Q/I and U/I, added to the noise (from the residuals)",
     )
-    group.add_argument("--method", choices=("chi2", "paper"), help="ours or the paper's (chi2)")
+    group.add_argument(
+        "--method",
+        choices=("chi2", "paper"),
+        help="the weighted fit, or that of Dinsmore & Romani 2024 (chi2)",
+    )
     group.add_argument("--samples", type=parsing.whole, help="draws of the prior's parameters (48)")
-    group.add_argument("--seed", type=parsing.whole, help="of the random numbers (0)")
+    group.add_argument("--seed", type=parsing.whole, help="the seed of those draws (0)")
     group.add_argument(
         "--mean",
         action="append",
@@ -54,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--thermal",
         type=parsing.number,
         metavar="SHARE",
-        help="unpolarized in those means: a share of the counts, weighted by mu squared (0)",
+        help="the unpolarized share of the counts, weighted by mu squared, for those means (0)",
     )
     group.add_argument(
         "--fit-intensity",
@@ -64,14 +72,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--from-counts",
         action=argparse.BooleanOptionalAction,
-        help="also remove the leakage that the counts less the model show (no)",
+        help="also remove the leakage of any emission that the source model misses (no)",
     )
     options.add_scale_error(group)
     group.add_argument(
         "--beam",
         type=parsing.positive,
         metavar="FWHM",
-        help="of the maps in a Gaussian beam, in arcsec (the narrowest that shows something)",
+        help="the width of the Gaussian beam in arcsec (the narrowest in which 30%% of the source "
+        "is above 3 sigma)",
     )
     group.add_argument(
         "--energy-slope", action="store_true", help="also fit maps of dq/dE and du/dE, per keV"
@@ -89,14 +98,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=parsing.number,
         metavar="PHASE",
-        help="or in the bins between these edges",
+        help="the edges of the phase bins, in place of --phase-bins",
     )
     group.add_argument(
         "--edges",
         nargs="+",
         type=parsing.positive,
         metavar="KEV",
-        help="of several bands, each of which gets its own files, as maps_2-4keV.fits",
+        help="the edges of several bands, each of which gets its own files, as maps_2-4keV.fits",
     )
     options.add_checkpoint(group)
     options.add_magnetic(options.add_output(parser))

@@ -29,16 +29,16 @@ def plot_polarization(
     magnetic: bool = False,
     ax: Axes | None = None,
 ) -> Figure:
-    """Polarization vectors over the intensity, with east to the left.
+    """Draw polarization vectors over the intensity, with east to the left.
 
-    They are those of `Extraction.beam`, which is drawn in a corner. If nothing is detected, the
-    upper limits on the degree take their place.
+    The vectors are those of `Extraction.beam`, and knots are dashed circles. If nothing is
+    detected, the upper limits on the degree are drawn instead.
 
     Args:
         result: An extraction. Its `with_beam` gives one in another beam.
-        significance: Vectors are drawn where the polarization is detected at this many σ.
-        magnetic: Turn them by 90°, along the magnetic field of a synchrotron source.
-        ax: The axes to draw on, plain or in any projection of the sky; by default, new ones.
+        significance: The threshold of the vectors in Gaussian σ, before trials.
+        magnetic: Whether to turn the vectors by 90°, along a synchrotron source's magnetic field.
+        ax: The axes to draw on, plain or in any sky projection. By default, new ones are made.
     """
     result = result._with_a_beam()
     ax, place, beam = sky.sky_axes(result.sky, ax), result.sky or result.grid, result.beam
@@ -70,9 +70,10 @@ def plot_polarization(
 def plot_extraction(
     result: Extraction, *, significance: float = 3.0, magnetic: bool = False
 ) -> Figure:
-    """Vectors, q and u, their error and resolution, the residuals, and any slopes and pulse.
+    """Draw the vectors, q and u, their error and resolution, the residuals and the upper limits.
 
-    `significance` and `magnetic` are those of `plot_polarization`.
+    Slopes in energy and a pulsar's phase bins are added if they were fitted. `plot_polarization`
+    documents the arguments.
     """
     result, rows = result._with_a_beam(), 3 + bool(result.pivot) + bool(result.pulse)
     figure, place = sky.new_figure(14.0, 3.7 * rows), result.sky or result.grid

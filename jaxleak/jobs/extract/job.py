@@ -87,21 +87,41 @@ def extract_polarization(
     beam: float | None = None,
     energy_slope: bool = False,
 ) -> Extraction:
-    """The source's q and u maps with errors, in the astrometric frame of `intensity`.
+    """Recover the source's maps of q and u, with errors, in the astrometric frame of `intensity`.
 
-    Each segment's offset, blur, flux and background are fitted to its counts first. The keywords
-    from `prior` to `seed` are those of `extract`, and most others those of `correct_leakage`.
+    Each detector's offset, blur, flux and background are first fitted to its counts. Q and U are
+    then fitted given the counts, in four energy bands with their own responses, so the spectrum may
+    vary across the source. Binned input has no energies, and gets one spectrum.
+
+    `extract` documents the arguments from `prior` to `seed`, and `correct_leakage` the others that
+    are not listed here.
 
     Args:
-        intensity: A sharp image of the source. Without one, it is recovered from the counts.
-        weights: As for `bin_events`. By default each event is weighted by its μ.
-        fit_intensity: Whether the image is fitted to the counts; by default, if they contradict it.
-        from_counts: Also remove the leakage that the counts less the model show.
-        scale_err: The uncertainty of the scales (a, b), for `q_sys` and `u_sys`.
-        phase_bins: Fit the first of `point_sources` as a pulsar, in so many equal bins of phase,
-            or in the bins between these edges.
-        beam: The FWHM of `Extraction.beam` in arcsec; by default, one that shows something.
-        energy_slope: Also fit dq/dE and du/dE, in the maps and for each point source.
+        intensity: A sharp image of the source. Without one, it is recovered from the counts, and
+            the map is placed and sized to hold the source. A smaller `size` then shows a part of
+            it.
+        weights: The event weights, as for `bin_events`. By default each event is weighted by its μ.
+        background: A region or two radii in arcsec, in which each detector's background q and u are
+            measured before they are fitted with the map. ``"unpolarized"`` fixes them at zero.
+        fit_intensity: Whether to fit a correction to the image. By default this is done if the
+            counts contradict it by 4σ. The correction is a smooth positive factor, whose logarithm
+            has a Gaussian prior on five scales from 3.6″ to 58″. Gaps and masked pixels are filled
+            from the counts. Three draws of the image carry its error into q and u.
+        from_counts: Whether to remove also the leakage of emission that the source model misses, as
+            estimated from the residual counts.
+        scale_err: The 1σ errors of the scales (a, b), which give `q_sys` and `u_sys`.
+        phase_bins: The number of equal phase bins, or their edges, in which the first of
+            `point_sources` is fitted as a pulsar with its own spectrum. Events with no phase are
+            left out, as are all phases outside the edges. Dead time may change a bin's live time by
+            about 5%.
+        beam: The FWHM of `Extraction.beam` in arcsec. `Extraction.with_beam` gives the default.
+        energy_slope: Whether to fit dq/dE and du/dE too, in the maps and for each point source.
+            They have a prior of the same form as q and u, with its own parameters.
+
+    Returns:
+        The `Extraction`. The `q` and `u` of its summary are the mean over the map. If that has an
+        error above 0.3, as in a field of point sources only, they are the mean of the point
+        sources, and `mean_of` says so.
     """
     options = FieldOptions(
         intensity=intensity,
@@ -181,7 +201,16 @@ def extract_polarization(
 def extract_bands(
     observation: MapsLike, edges: Sequence[float], **keywords: Any
 ) -> list[Extraction]:
-    """`extract_polarization` in each of the bands between `edges`, in keV, on one sky grid."""
+    """Run `extract_polarization` in each of several energy bands, on one sky grid.
+
+    Args:
+        observation: What `extract_polarization` takes.
+        edges: The edges of the bands in keV, in rising order.
+        keywords: Any keywords of `extract_polarization`, except `band`.
+
+    Returns:
+        An `Extraction` for each band.
+    """
     if "band" in keywords:
         raise InputError("edges and band both set the energies: give one of them")
     if np.ndim(edges) != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):

@@ -20,12 +20,14 @@ Direction = Float[np.ndarray, "2 sy sx"]
 
 
 class RegionMean(dict[str, float]):
-    """A region's polarization, under the keys of the JSON and as attributes.
+    """A region's mean polarization, as a dictionary whose keys are also attributes.
 
-    The keys are ``q u q_err u_err qu_cov pd pd_err pa pa_err significance significance_stat``,
-    with pa in degrees, and for an observation ``q_leak u_leak q_sys u_sys``. With slopes in
-    energy, ``q_slope u_slope`` and their ``_err`` follow, per keV, and q and u are those at the
-    pivot. Further attributes are those of `Extraction`, from `degree` to `angle_err`, in radians.
+    The keys are ``q u q_err u_err qu_cov pd pd_err pa pa_err significance significance_stat``.
+    Errors are 1σ, `pa` is in degrees, and significances are in Gaussian σ. For an observation,
+    ``q_leak u_leak`` are the leakage that was removed, and ``q_sys u_sys`` its systematic errors,
+    which only `significance` includes. With slopes in energy, ``q_slope u_slope`` and their
+    ``_err`` follow, per keV, and q and u are those at the pivot. The attributes from `degree` to
+    `angle_err` are as in `Extraction`, with angles in radians.
     """
 
     def __init__(self, row: Mapping[str, float]) -> None:

@@ -33,6 +33,12 @@ def barzilai_borwein(first_rate: float = 1e-3) -> optax.GradientTransformation:
     """Gradient descent at the rate ``δx·δg / δg·δg`` of Barzilai & Borwein (1988).
 
     Where the curvature along the last step is not positive, the rate stays as it was.
+
+    Args:
+        first_rate: The rate of the first step.
+
+    Returns:
+        An optax transformation, whose `update` needs the parameters.
     """
 
     def init(params: Any) -> _LastStep:

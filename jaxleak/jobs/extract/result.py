@@ -70,48 +70,53 @@ _DERIVED = {
 class Extraction(PolarizationMaps):
     """A source's own polarization, free of leakage and PSF, and already divided by μ.
 
-    Errors are those of the posterior, so they include what the smoothing hides. Neighbouring
-    pixels are correlated: average with `mean_polarization`, `with_beam` or `sample`, never by hand.
+    The errors are those of the posterior, so they include the structure that the PSF hides.
+    Neighbouring pixels are correlated: average with `mean_polarization`, `with_beam` or `sample`,
+    never by hand. No pixel has a degree above 1, but region means and draws may.
 
     Attributes:
         q: Q/I in each pixel.
-        u: U/I.
-        q_err: One standard deviation of q.
-        u_err: Likewise.
+        u: U/I in each pixel.
+        q_err: The 1σ error of q. It comes from random draws, and is good to about 1.5%.
+        u_err: The 1σ error of u.
         qu_cov: The covariance of q and u in each pixel.
-        beam: The maps in a Gaussian beam, with their significance and upper limits. None if there
-            are no errors, and in a file of an earlier format.
-        q_slope: dq/dE per keV, if slopes were fitted. q and u are then those at `pivot`.
-        u_slope: du/dE.
-        q_slope_err: One standard deviation of `q_slope`.
-        u_slope_err: Likewise.
-        pivot: In keV, or None without slopes.
+        beam: The maps in a Gaussian beam, with their significance and upper limits. It is None if
+            there are no errors, and in a file of an earlier format.
+        q_slope: dq/dE per keV, if it was fitted.
+        u_slope: du/dE per keV, if it was fitted.
+        q_slope_err: The 1σ error of `q_slope`.
+        u_slope_err: The 1σ error of `u_slope`.
+        pivot: The energy in keV to which q and u refer, and at which they are least correlated with
+            their slopes. It is None without slopes.
         intensity: The share of the image's flux in each pixel, as given or as fitted.
-        intensity_fitted: Whether it was fitted to the counts.
-        resolution: The FWHM, in arcsec, of the finest structure that is recovered there.
-        residuals: Observed less predicted Q and U of each segment, in σ.
-        mismatch: Observed less predicted counts of all segments together, in σ.
-        misfit: How far those two contradict the model, in Gaussian σ. None for an extraction of
-            arrays, and in a file before 0.3.0.
-        chi2: Per pixel and Stokes parameter, over the pixels that hold 80% of the flux.
-        converged: Whether the fits to the counts and of the prior both did.
+        intensity_fitted: Whether the image was fitted to the counts.
+        resolution: The FWHM, in arcsec, of the finest structure that is recovered in each pixel.
+        residuals: The observed minus the predicted Q and U of each detector and roll, in σ.
+        mismatch: The observed minus the predicted counts of all detectors together, in σ.
+        misfit: The goodness of fit of those two, in Gaussian σ. It is None for an extraction of
+            arrays, and in a file from before release 0.3.0.
+        chi2: χ² per pixel and Stokes parameter, over the pixels that hold 80% of the flux.
+        converged: Whether the fit of the counts and the fit of the prior both converged.
         status: How the fit ended, in words.
         history: The loss after each evaluation.
         prior: The prior's name, or ``"paper"`` for that method.
-        prior_weight: The prior's weight, as given or as chosen. For the default prior it is one
+        prior_weight: The prior's weight, as given or as fitted. For the default prior it is one
             over the mean variance of q.
         length: The correlation length in arcsec, where the prior has one. For the default prior it
             is the mean of its scales.
         systematic: The error of Q/I and U/I in each pixel that was added to the noise. `chi2` and
             `residuals` leave it out.
-        point_sources: One row for each: position, share of the flux, and polarization.
-        knots: One row for each compact feature whose polarization differs from that round it.
-        pulse: One row for each bin of the pulsar's phase.
-        detectors: One row for each, or for each response that `extract` was given.
-        segments: For an observation, each segment's offset, blur, flux and background.
-        pixel: In arcsec.
-        sky: Where the maps lie, if they come from an observation.
-        provenance: Files, cuts and settings.
+        point_sources: A row for each point source: position, share of the flux, and polarization.
+        knots: A row for each compact feature whose polarization, in a beam of 15″, 30″ or 60″,
+            differs from that in a beam three times as wide. `radius` is half the narrower FWHM, and
+            `q_added` and `u_added` are the difference. The list does not change the maps.
+        pulse: A row for each phase bin, with the pulsar's polarization and its `flux` in counts.
+        detectors: A row for each detector or response, with its χ² and background polarization.
+        segments: For an observation, the offset, blur, flux and background of each detector and
+            roll.
+        pixel: The pixel size in arcsec.
+        sky: The grid of the maps on the sky, if they come from an observation.
+        provenance: The files, cuts and settings.
     """
 
     q: Map
@@ -163,23 +168,26 @@ class Extraction(PolarizationMaps):
 
     @property
     def grid(self) -> Grid:
+        """The maps' shape and pixel size."""
         return Grid.of(self.q, self.pixel)
 
     @property
     def degree_err(self) -> Map:
+        """The 1σ error of `degree`, to first order."""
         return self._ellipse.degree_err
 
     @property
     def degree_debiased(self) -> Map:
-        """The degree less its noise bias (Plaszczynski et al. 2014)."""
+        """The degree corrected for its noise bias (Plaszczynski et al. 2014)."""
         return self._ellipse.degree_debiased
 
     @property
     def angle_err(self) -> Map:
+        """The 1σ error of `angle` in radians, to first order."""
         return self._ellipse.angle_err
 
     def sample(self, samples: int = 100, seed: int = 0) -> Float[np.ndarray, "samples 2 y x"]:
-        """Posterior draws of the q and u maps. They are Gaussian, so a degree may exceed 1."""
+        """Draw `samples` pairs of q and u maps from the posterior, with the random `seed`."""
         posterior, cells, _ = self._stored
         pool = np.concatenate(list(posterior.draws(seed, samples)), dtype=np.float32)
         chosen = np.random.default_rng(seed).permutation(len(pool))[:samples]
@@ -187,12 +195,12 @@ class Extraction(PolarizationMaps):
         return window(np.reshape(maps, (-1, 2, *cells.extended.shape)), self.q.shape)
 
     def with_beam(self, fwhm: float | None = None) -> Extraction:
-        """This extraction, with another `beam`.
+        """Return this extraction with another `beam`.
 
         Args:
-            fwhm: In arcsec. By default it is the narrowest from 10″ to 90″ in which 30% of the
-                source is above 3σ; or else that of the best detection; or else 30″. It is at least
-                half the resolution, or 30″ if that is less.
+            fwhm: The beam's FWHM in arcsec. The default is the narrowest from 10″ to 90″ in which
+                30% of the source is above 3σ; or else that of the best detection; or else 30″. That
+                default is at least half the resolution, or 30″ if that is less.
         """
         if (fwhm := in_unit(fwhm, "arcsec")) is not None and not 0 < fwhm < math.inf:
             raise InputError(f"the beam is {fwhm}: give its FWHM in arcsec, above zero")
@@ -230,17 +238,18 @@ class Extraction(PolarizationMaps):
         thermal: float = 0.0,
         prior_free: bool | None = None,
     ) -> RegionMean:
-        """The flux-weighted polarization in `region`, with errors that honour the correlations.
+        """The flux-weighted polarization in `region`, with errors that include the correlations.
 
         Args:
-            region: A boolean map, a `Region` or a region file; by default, the whole map.
-            align: ``"radial"``, ``"tangential"``, or maps of q and u. Each pixel is first turned by
-                that pattern, so that q > 0 is along it.
-            center: The (ra, dec) of a round pattern; by default, the centre of the map.
+            region: A boolean map, a `Region` or a region file. The default is the whole map.
+            align: ``"radial"``, ``"tangential"``, or maps of q and u. Each pixel is first rotated
+                by the angle of that pattern, so that q > 0 is polarization along it.
+            center: The (ra, dec) of a radial or tangential pattern. The default is the map's
+                centre.
             thermal: The unpolarized share of the counts, each weighted by μ². The mean omits it.
-            prior_free: True frees the mean of the prior, which shrinks a compact feature; False
-                averages the maps as they are. By default it is True for `extract_polarization`,
-                unless with the paper's method.
+            prior_free: True gives the region a uniform q and u of its own, with a flat prior. False
+                averages the maps as they are, which shrinks a compact feature. The default is True
+                for `extract_polarization`, except with the paper's method.
         """
         if not 0 <= thermal < 1:
             raise InputError(f"thermal is {thermal}: give a share from 0 to below 1")
@@ -292,7 +301,11 @@ class Extraction(PolarizationMaps):
         return self.resolution.ravel()[order[np.searchsorted(flux, flux[-1] / 2)]]
 
     def summary(self) -> dict[str, Any]:
-        """What ``jaxleak extract --json`` prints. `resolution` is the flux-weighted median."""
+        """What ``jaxleak extract --json`` prints.
+
+        `resolution` is the flux-weighted median, which a bright point source can dominate. `cell`
+        is the spacing in arcsec at which q and u were solved.
+        """
         summary = {name: getattr(self, name) for name in _FIT} | {"steps": len(self.history)}
         summary["resolution"] = self._typical_resolution
         summary["cell"] = self.pixel * self._factor

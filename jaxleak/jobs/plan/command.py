@@ -12,7 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_argument_group("source")
     brightness = source.add_mutually_exclusive_group(required=True)
     brightness.add_argument("--counts", type=parsing.positive, help="events per detector")
-    brightness.add_argument("--flux", type=parsing.positive, help="in the band, in erg/cm2/s")
+    brightness.add_argument(
+        "--flux", type=parsing.positive, help="the flux in the band, in erg/cm2/s"
+    )
     source.add_argument("--index", type=parsing.number, help="the photon index (2)")
     source.add_argument("--intensity", metavar="IMAGE", help="a sharp image (a point source)")
     options.add_arf(source)
@@ -25,10 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         dest="point_sources",
         metavar=("RA", "DEC", "RATIO"),
-        help="a further point, so many times as bright as the source; may be repeated",
+        help="a further point source, RATIO times as bright as the source; may be repeated",
     )
     group = parser.add_argument_group("observation")
-    group.add_argument("--exposure", type=parsing.positive, required=True, metavar="SECONDS")
+    group.add_argument(
+        "--exposure", type=parsing.positive, required=True, metavar="SECONDS", help="the exposure"
+    )
     group.add_argument(
         "--background-rate",
         type=parsing.number,
@@ -38,7 +42,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_detectors(group, roll_help=f"{options.ANGLES_HELP} (0)")
     group.add_argument("--psf", default="compact", help=f"{options.PSF_HELP} (compact)")
     group.add_argument(
-        "--radius", type=parsing.positive, metavar="ARCSEC", help="of the events used (as in fit)"
+        "--radius",
+        type=parsing.positive,
+        metavar="ARCSEC",
+        help="the radius of the circle of events (as in fit)",
     )
     group = parser.add_argument_group("output")
     group.add_argument("--figure", metavar="FILE", help="draw the MDP against the exposure")

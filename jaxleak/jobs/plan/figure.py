@@ -9,7 +9,7 @@ from jaxleak.plot.sky import figure_of, literal, new_figure
 
 
 def plot_forecast(result: Forecast, *, ax: Axes | None = None) -> Figure:
-    """Each source's MDP against the exposure, at the planned count rates. Dots mark the plan."""
+    """Draw each source's MDP against the exposure, on `ax` or new axes. Dots mark the plan."""
     ax = ax or new_figure(6.4, 4.4).subplots()
     planned = result.exposure / 1000
     exposures = np.geomspace(min(planned / 10, 30), max(planned * 10, 3000), 50)

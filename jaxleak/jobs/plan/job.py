@@ -56,27 +56,34 @@ def plan_observation(
     psf: PSFLike = "compact",
     recon: str = "mom",
 ) -> Forecast:
-    """The errors of q and u, and the MDP, that `fit_events` would give for each source or region.
+    """Forecast the errors of q and u, and the MDP, that `fit_events` would give.
 
-    The model is that of a fit on axis: with the PSF, leakage, RMF, vignetting, dither and edge, and
-    a background whose q and u are free in each detector. The sources are taken as unpolarized.
+    The errors come from the Fisher matrix of the expected maps in eight bands. The model is that of
+    a fit on axis, with the PSF, leakage, RMF, vignetting, dither and detector edge, and a
+    background whose q and u are free in each detector. The sources are taken as unpolarized; a
+    degree of 50% changes the errors by about 1%. `simulate_observation` documents `roll`, `psf` and
+    `recon`.
 
     Args:
-        exposure: In seconds.
+        exposure: The exposure in seconds.
         counts: The source's events in each detector, within `band`.
-        flux: In place of `counts`: the source's flux in `band`, in erg/cm²/s.
+        flux: The source's flux within `band` in erg/cm²/s, in place of `counts`.
         index: The photon index of all sources.
-        background_rate: In counts/s/arcmin² from 2 to 8 keV, in each detector. By default it is
-            that of flight.
-        intensity: A sharp image of the source. By default it is a point.
-        regions: Parts of the image that have their own q and u, by name.
-        point_sources: Rows of (ra, dec, ratio): further points, each so many times as bright as
-            the source.
-        center: (ra, dec) of the pointing, and of a source that is a point.
-        radius: Of the circle of events in arcsec. By default it is 280, or spans the image.
-        band: In keV.
-        du: The detectors. By default, all three.
-        roll: As for `simulate_observation`, like `psf` and `recon`.
+        background_rate: The background of each detector in counts/s/arcmin², from 2 to 8 keV. The
+            default is typical of flight.
+        intensity: A sharp image of the source. By default, the source is a point.
+        regions: The parts of the image that have their own q and u, by name.
+        point_sources: Rows of (ra, dec, ratio) for further point sources, each `ratio` times as
+            bright as the source. Each replaces the image's pixels within 4″.
+        center: The (ra, dec) in degrees of the pointing, and of a source that is a point. The
+            default is the centre of the image.
+        radius: The radius of the circle of events in arcsec. By default it is 280, or spans the
+            image.
+        band: The (low, high) energies in keV.
+        du: The detectors. By default, all three are used.
+
+    Returns:
+        The `Forecast`, with a row for each source or region.
     """
     if (counts is None) == (flux is None):
         raise InputError("the source needs one brightness: give its counts, or its flux")

@@ -11,12 +11,12 @@ class Forecast:
     """The result of `plan_observation`. Its errors fall as the square root of the exposure.
 
     Attributes:
-        polarization: For each source or region: its `name`, the statistical errors `q_err` and
-            `u_err`, and `mdp99`, the degree that it would exceed by chance once in a hundred fits.
-        exposure: In seconds.
+        polarization: A row for each source or region, with its `name`, the 1σ statistical errors
+            `q_err` and `u_err`, and `mdp99`, the degree that noise alone exceeds in 1% of fits.
+        exposure: The exposure in seconds.
         counts: The first source's events in each detector.
-        background_rate: In counts/s/arcmin² from 2 to 8 keV.
-        radius: Of the circle of events, in arcsec.
+        background_rate: The background in counts/s/arcmin², from 2 to 8 keV.
+        radius: The radius of the circle of events, in arcsec.
     """
 
     polarization: list[dict[str, Any]]

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def plot_prediction(result: "Prediction") -> Figure:
-    """One row per detector: I, and the leakage in Q and U. A polarized source adds all of Q, U."""
+    """Draw each detector's I and leakage, and for a polarized source also its whole Q and U."""
     grid = result.sky
     columns = {"Q leakage": result.leakage[:, 0], "U leakage": result.leakage[:, 1]}
     if result.provenance["polarized"]:

@@ -60,29 +60,35 @@ def predict_leakage(
     psf_stretch: float | None = None,
     leakage: bool = True,
 ) -> Prediction:
-    """The I, Q and U that each detector would see, and the part of them that is leakage.
+    """Predict the Stokes I, Q and U that each detector would see, and the leakage in them.
+
+    `correct_leakage` documents `psf`, `model`, `scale`, `pixel`, `size` and `center`.
 
     Args:
-        intensity: An image file, a `SkyImage`, or an array of `pixel` arcsec at `center`. By
-            default, a point source.
+        intensity: An image file, a `SkyImage`, or an array with pixels of `pixel` arcsec at
+            `center`. By default, the source is a point.
         q: The source's Q/I: a number, an array of the image's shape, or a FITS image.
-        u: The source's U/I, likewise.
-        counts: Of the whole source, in each detector, before any vignetting.
-        index: The photon index, seen through the built-in effective area.
-        spectrum: In place of `index`, detected counts: a pair (keV, counts) of arrays, or a table
-            or PHA file; or `LeakageParams`.
-        band: Energies in keV.
+        u: The source's U/I, in the same forms.
+        counts: The counts of the whole source in each detector, before any vignetting.
+        index: The photon index of a power law, which is folded with the built-in effective area.
+        spectrum: A spectrum of detected counts to use in place of `index`: a pair of arrays (keV,
+            counts), a table or PHA file, or `LeakageParams`.
+        band: The (low, high) energies in keV.
         roll: The spacecraft's position angle, or ``{du: PADYN}``, in radians. Without it, the
             spacecraft is at angle zero, and a warning says so.
-        du: The detectors. By default, all three.
-        offset: Where the events lie from the source, in arcsec (west, north), or ``{du: offset}``.
-        blur: σ of a Gaussian aspect blur, in arcsec.
-        recon: ``"mom"`` or ``"nn"``.
-        psf: As for `correct_leakage`, like `model`, `scale`, `pixel`, `size` and `center`.
-        pointing: Where the optical axis lies, in arcsec (west, north) of the map's centre. It
-            brings in the built-in vignetting.
-        psf_stretch: The PSF's change with energy and angle: 1 for that of the ground calibration.
+        du: The detectors. By default, all three are used.
+        offset: The offset of the events from the source in arcsec, as (west, north) or ``{du:
+            offset}``.
+        blur: The σ of a Gaussian aspect blur, in arcsec.
+        recon: The track reconstruction: ``"mom"`` (moments) or ``"nn"`` (neural network).
+        pointing: The place of the optical axis, in arcsec (west, north) from the map's centre.
+            Giving it adds the built-in vignetting.
+        psf_stretch: The strength of the PSF's change with energy and off-axis angle, where 1 is
+            that of the ground calibration.
         leakage: False leaves the leakage out.
+
+    Returns:
+        The `Prediction`, with maps in counts per pixel.
     """
     band, detectors = as_band(band), as_detectors(du)
     counts, index = positive_number("counts", counts), finite_number("index", index, -20, 20)

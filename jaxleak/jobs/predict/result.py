@@ -19,10 +19,12 @@ _STOKES, _LEAKAGE = ("I", "Q", "U"), ("Q_LEAK", "U_LEAK")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction:
-    """Expected event sums, for each of the detectors `du`.
+    """The expected maps of Stokes I, Q and U in each detector, in counts per pixel.
 
     Attributes:
-        roll: Each detector's PADYN, in radians.
+        sky: The grid of the maps on the sky.
+        du: The detectors' numbers.
+        roll: Each detector's position angle (PADYN), in radians.
         stokes: I, Q and U, with the leakage and μ times the source's own polarization.
         leakage: The Q and U of the same source if it were unpolarized.
         mu: The mean modulation factor.

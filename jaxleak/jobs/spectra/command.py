@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--unmix",
         action="store_true",
-        help="the spectra of the light that starts in each shape; needs --intensity or points",
+        help="the spectra of the light emitted in each shape; needs --intensity or --point-source",
     )
     options.add_output(parser, folder=True)
 

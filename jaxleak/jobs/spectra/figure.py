@@ -21,12 +21,12 @@ _POINTS = 30  # of the count spectrum, at most
 def plot_spectra(
     spectra: Spectra, region: str | None = None, axes: Sequence[Axes] | None = None
 ) -> Figure:
-    """Each detector's count rate, above q and u of all with and without the leakage.
+    """Draw each detector's count rate, above the joint q and u with and without the leakage.
 
     Args:
-        spectra: From `measure_spectra`.
-        region: The name of one of its regions, by default the first.
-        axes: Three of your own, for I, q and u.
+        spectra: The result of `measure_spectra`.
+        region: The name of the region to draw. The default is the first.
+        axes: Three axes of your own, for I, q and u.
     """
     own, band = spectra.of_region(region), spectra.provenance["band"]
     if axes is None:

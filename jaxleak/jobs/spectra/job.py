@@ -60,33 +60,50 @@ def measure_spectra(
     scale_err: ScaleError | None = None,
     unmix: bool = False,
 ) -> Spectra:
-    """I, Q and U spectra of each detector, with the leakage removed channel by channel.
+    """Measure each detector's I, Q and U spectra, with the leakage removed channel by channel.
 
-    Their ARF and MRF hold the aperture's share of the PSF, the vignetting and the exposure. So a
-    fit gives the flux of a point source, or that which an image emits inside the aperture. With
-    `intensity` or `point_sources`, all positions are in their astrometry.
+    In each channel, the observed (I, Q, U) are a 3 × 3 matrix times those that an aperture without
+    leakage would hold. The matrix is computed from the fitted source at 12 energies, interpolated,
+    and averaged over the photons that the RMF brings into the channel. Q and U are solved for. I
+    stays the counts, and its small change by polarization goes into the ARF.
+
+    The ARF and MRF hold the built-in area at the date of the observation, the vignetting, the
+    exposure, and the aperture's share of the PSF, minus what the source puts into the background
+    region. So a fit gives the flux of a point source, or the flux that an image emits inside the
+    aperture. Light from outside the aperture is allowed for in that flux, but keeps its own
+    polarization.
+
+    With `intensity` or `point_sources`, all positions are in their astrometry. `correct_leakage`
+    documents the arguments that are not listed here.
 
     Args:
-        observation: An `Observation`, or what `read_observation` takes.
-        aperture: The radius of a circle in arcsec, the two of an annulus, a `Region`, or a file;
-            or a list of regions, which get spectra of their own.
-        center: The circle's (ra, dec). By default, where each detector sees the source.
-        background: (inner, outer) radii of an annulus round that centre, a `Region`, or a file.
-            By default, the shapes that the aperture's file marks as background, if any.
+        observation: An `Observation`, or what `read_observation` takes. Several observations are
+            summed by detector, and a cut in phase or time shortens the exposure to match.
+        aperture: The radius of a circle in arcsec, the two radii of an annulus, a `Region`, or a
+            file; or a list of regions, which get spectra of their own.
+        center: The circle's (ra, dec). The default is where each detector sees the source.
+        background: The (inner, outer) radii of an annulus in arcsec, a `Region`, or a file. By
+            default, any shapes that the aperture's file marks as background are used.
         each: Whether each shape of the region file gets spectra of its own.
-        weights: None; or ``"w_mom"``, also called ``"neff"``, the mission's weighted spectra.
-        intensity: As for `correct_leakage`, like the arguments up to `psf_stretch`. Without an
-            image or points the source is one point, or has no model if the counts refute that.
-        band: The energies in which the source is located and summarized, by default 2 to 8 keV.
-            The spectra hold all channels.
+        weights: None; or ``"w_mom"``, also called ``"neff"``, for the mission's weighted spectra.
+            With w = ``W_MOM``, s = 1, Q or U, and the live time T, a channel's rate is then N Σ w s
+            and its error N √Σ (w s)², where N = Σ w / (T Σ w²).
+        intensity: A sharp image of the source. Without an image or points, the source is one point.
+            If it is wider than that, or its counts in the aperture are 20% off, the leakage is
+            taken from the counts, and a fit gives the flux that arrives in the aperture.
+        band: The energies in which the source is located and summarized, by default 2 to 8 keV. The
+            spectra hold all channels.
         leakage: False leaves the rates as ``xpbin`` makes them.
-        fit_intensity: Whether to mend the image by the counts; as for `measure_aperture`.
         from_counts: True takes the leakage from the counts alone, which needs no roll. False takes
-            it from the model alone. By default the counts add what the model misses.
-        scale_err: The uncertainty of the scales (a, b), for the summary's `q_sys` and `u_sys`.
-        unmix: Whether to give the spectra of the light that starts in each shape, free of the
-            background and of what the PSF carries in. It needs `intensity` or `point_sources`,
-            and implies `each`.
+            it from the source model alone. By default the counts add what the model misses.
+        unmix: Whether to give the net spectra of the light that is emitted in each shape, as in
+            `measure_aperture`, with no assumed spectral shape. It needs `intensity` or
+            `point_sources`, and implies `each`. There may be up to 20 regions. One is refused if it
+            overlaps another, if its own flux is below 3σ, or if the light of the others raises the
+            error of that flux more than tenfold.
+
+    Returns:
+        The `Spectra`, whose `save` writes the files for a spectral fitter.
     """
     options = FieldOptions(
         intensity=intensity,
@@ -228,7 +245,7 @@ def _consequence(doubt: str, modelled: bool, counted: bool) -> str:
     cure = "give a sharp image of the source (--intensity), or each point (--point-source)"
     if modelled:
         return (
-            f"{doubt}, so the flux of a fit to the spectra, and their leakage, are in doubt: {cure}"
+            f"{doubt}, so the flux of a fit to the spectra, and their leakage, may be wrong: {cure}"
         )
     leakage = "the leakage is taken from the counts alone, and " * counted
     return (

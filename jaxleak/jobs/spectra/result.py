@@ -99,18 +99,19 @@ class Spectra:
     """I, Q and U spectra of each region in each detector, with backgrounds and responses.
 
     Attributes:
-        spectra: One for each region and detector. It has `region`, `du` and `exposure` (s);
-            `source`, `background` and `net`, each with the `rate` and `error` of I, Q and U in
-            the 375 channels and an `area`; the `leakage` that was taken from the rates of Q and U,
-            and the `slopes` of its sum over the band in the scales (a, b); each channel's `mu`;
-            and the `rmf`, with `arf` and `mrf` in cm² at its `energy`. Unmixed spectra are net,
-            and have no `background`.
-        flux_share: For each region, the share of the model's flux that a fit to it measures: that
-            which is emitted inside it, or all if none is. None if the source has no model.
-        converged: Whether the fit of the source's position converged.
-        provenance: Files, cuts, regions and settings.
-        misfit: How far the data contradict the fitted model, in Gaussian σ. It is None if the
-            source has no model, with the leakage from the counts alone, and in a file of 0.2.0.
+        spectra: An entry for each region and detector, with its `region`, `du` and `exposure` (s).
+            Its `source`, `background` and `net` each have the `rate` and 1σ `error` of I, Q and U
+            in counts/s, in 375 channels of 0.04 keV, and an `area` in arcsec². `leakage` was
+            removed from the rates of Q and U, and `slopes` is the gradient of its sum over the band
+            with respect to the scales (a, b). `mu` is each channel's modulation factor, and `arf`
+            and `mrf` are in cm² at the `energy` of the `rmf`. Unmixed spectra have no `background`,
+            and their rates are what the region's own light leaves in the region.
+        flux_share: For each region, the share of the source model's flux that a fit to it measures.
+            That is the flux emitted inside it, or all if none is. It is None with no source model.
+        converged: Whether the fit of the source model converged.
+        provenance: The files, cuts, regions and settings.
+        misfit: The goodness of fit of the source model, in Gaussian σ. It is None with no source
+            model, with the leakage from the counts alone, and in a file of release 0.2.0.
     """
 
     spectra: list[Spectrum]
@@ -121,7 +122,7 @@ class Spectra:
 
     @property
     def regions(self) -> list[str]:
-        """Their names."""
+        """The names of the regions."""
         return list(self.flux_share)
 
     def of_region(self, region: str | None = None) -> list[Spectrum]:
@@ -132,7 +133,7 @@ class Spectra:
         return [one for one in self.spectra if one.region == name]
 
     def summary(self) -> dict[str, Any]:
-        """A first look at each region, over all detectors and the band."""
+        """Each region's counts, q, u and leakage, over all detectors and the band."""
         keys = "leakage_from", "area_of", "weights", "band"
         shown = {key: self.provenance[key] for key in keys}
         return plain(
@@ -172,6 +173,12 @@ class Spectra:
         """Write the OGIP files into `folder`, and return each spectrum's detector and path.
 
         A spectrum names its background and responses, which lie beside it, without a folder.
+        ``XFLT0001`` gives its Stokes parameter, ``BACKSCAL`` its exposed area in arcsec², and
+        ``STOKESWT`` its event weights. Channels outside an energy cut are flagged as bad.
+        ``STAT_ERR`` comes from a smooth curve in channels that expect fewer than 100 events, and in
+        all channels of unmixed spectra. ``spectra.fits`` holds everything for `load`, with the
+        events' own errors.
+
         With `overwrite`, the files of an earlier run that its ``spectra.fits`` records are removed.
         """
         stems, files = dict(zip(self.regions, _stems(self.regions), strict=True)), []
