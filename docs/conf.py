@@ -16,6 +16,7 @@ exclude_patterns = ["_build"]
 html_theme = "furo"
 default_role = "literal"
 smartquotes = False  # which would turn the two hyphens of a flag into a dash
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 napoleon_use_ivar = True
 autodoc_default_options = {"undoc-members": True}
