@@ -18,18 +18,23 @@ def binned_log_likelihood(
     mask: Bool[ArrayLike, "... ny nx"] | None = None,
     per_pixel: bool = False,
 ) -> Float[Array, "..."]:
-    """The log-likelihood of event sums I, Q and U, up to a constant: about ``−(Cash + χ²)/2``.
+    """The log-likelihood of Stokes I, Q and U maps, up to a constant.
 
-    Q and U are compared with the observed I times the expected Q/I and U/I, so an error in the
-    intensity model does not pass into the polarization. Empty pixels count in Cash alone.
+    It is about ``−(Cash + χ²)/2``, with the Cash statistic of I and the χ² of Q and U (Kislat et
+    al. 2015). Q and U are compared with the observed I times the expected Q/I and U/I, so an error
+    in the intensity model does not pass into the polarization. Empty pixels count in the Cash
+    statistic alone.
 
     Args:
-        expected: The model's sums, as `predict` gives them, with any background added.
-        observed: The observed sums.
+        expected: The model's maps, as `predict` gives them, with any background added.
+        observed: The observed maps, in counts.
         w2: For weighted events, the sum of the squared weights of Q and U in each pixel.
-        w2_i: Likewise for I, which then is taken as Poisson counts times one scale per map.
+        w2_i: The same for I, which is then taken as Poisson counts times one factor per map.
         mask: The pixels to use.
-        per_pixel: Return each pixel's term, in place of their sum.
+        per_pixel: Whether to return each pixel's term, in place of their sum.
+
+    Returns:
+        A scalar, or with `per_pixel` a map for each detector.
     """
     expected, observed = jnp.asarray(expected, float), jnp.asarray(observed, float)
     if expected.shape != observed.shape or expected.shape[-3:-2] != (3,):

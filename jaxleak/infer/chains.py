@@ -19,7 +19,7 @@ class ChainDiagnostics:
 
     Attributes:
         r_hat: For each parameter, the rank-normalized split R-hat: the larger of those of its
-            place and of its spread. It is 1 if all halves of the chains agree.
+            location and of its spread. It is 1 if all halves of the chains agree.
         effective_size: For each parameter, the bulk effective sample size of all chains together.
         divergences: How many trajectories diverged after the warmup. Only NUTS has any.
         method: ``"metropolis"`` or ``"nuts"``.

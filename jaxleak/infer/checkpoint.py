@@ -33,7 +33,12 @@ def checkpointing(path: PathLike, *, every: float = 10.0) -> Iterator[None]:
 
     Run the same code again after an interruption. A checkpoint of other data or settings raises
     `InputError`. The stages of another release's checkpoint that no longer apply are done again,
-    with a warning. The file is written at most `every` so many seconds, on SIGTERM, and at the end.
+    with a warning.
+
+    Args:
+        path: The checkpoint file.
+        every: The least time between two writes, in seconds. The file is also written on SIGTERM,
+            and at the end.
     """
     journal = Journal(check_output(path, overwrite=True), every)
     token = active_journal.set(journal)

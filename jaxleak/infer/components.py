@@ -41,20 +41,24 @@ class Placement(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """What all components have, and the base class of a source of your own.
+    """The base class of all sources and backgrounds, and of a source of your own.
 
     A subclass that defines `brightness` is an extended source of that shape. Those of its
-    attributes that are `Parameter` objects are free.
+    attributes that are `Parameter` objects are free. Each function below is a `Formula`, or a plain
+    JAX function of the coordinates.
 
     Attributes:
         name: The prefix of its parameters' names.
-        counts: Its expected events among those selected in one segment.
-        spectrum: Photons per keV against `energy`, in any normalization. It is folded through
-            the effective area, and the RMF where there is one. With None the spectrum is
-            measured, from how the events of each energy spread over the field. A list of
-            `SpectralPart` makes it their sum, and they then have the polarization.
-        light_curve: Brightness against `time`, `phase` or both, in any normalization.
-        polarization: A function that returns (q, u). None is unpolarized.
+        counts: Its expected number of selected events in one segment (one detector at one roll).
+        spectrum: Photons per keV against `energy`, in any normalization. It is folded through the
+            effective area, and the RMF where there is one. With None, the spectrum is measured from
+            how the events of each energy spread over the field. A list of `SpectralPart` makes it
+            their sum, and each part then has its own polarization.
+        light_curve: The brightness against `time`, `phase` or both, in any normalization. It is
+            normalized on 4,096 times, or 512 if `phase` is used too, so write faster changes as
+            functions of `phase`.
+        polarization: A polarization model, which is a function that returns (q, u). None is
+            unpolarized. In an unbinned fit, μ times the degree is limited to 1.
     """
 
     name: str
@@ -165,13 +169,16 @@ class Component:
 
 @dataclass(frozen=True, eq=False)
 class PointSource(Component):
-    """A point source, by default with one free (q, u). A law of position is taken at its place.
+    """A point source, by default with one free (q, u).
+
+    A polarization model that depends on `x` and `y` is evaluated at the source's position.
+    `Component` describes the other attributes.
 
     Attributes:
         position: Arcsec (west, north) of (`ra`, `dec`). Give `Parameter` objects to fit it.
         ra: ICRS degrees or an astropy angle; by default the centre of the field. It may be a
             `SkyCoord`, which then gives `dec` too.
-        dec: Likewise.
+        dec: The declination, in ICRS degrees or as an astropy angle.
     """
 
     name: str = "source"
@@ -201,15 +208,19 @@ class PointSource(Component):
 class ImageSource(Component):
     """An extended source with a known intensity, by default with one free (q, u).
 
-    Its `polarization` may depend on `x` and `y` too.
+    `Component` describes the other attributes. Its `polarization` may depend on `x` and `y` too.
+    If that also depends on energy, time or phase, it is interpolated between at most 24 positions,
+    which is exact for a sum of a few fixed patterns. The interpolation covers the range between
+    each parameter's bounds. Without bounds, that range is the start plus or minus its own size, or
+    1 if that is more.
 
     Attributes:
         intensity: A sharp image with a WCS: a `SkyImage`, or what `read_image` takes. Or a
             `Formula` of `x` and `y`, in arcsec west and north of the field's centre, whose
             parameters may be free. It is sampled at the centres of the model's pixels.
         regions: Parts that have a polarization of their own, as name → `Region` or region file.
-            Each follows the law `polarization` with its own parameters, unless it is given as
-            a pair (region, law). Where they overlap, the first has the pixel. What is left of
+            Each follows the model `polarization` with its own parameters, unless it is given as
+            a pair (region, model). Where they overlap, the first has the pixel. What is left of
             the image keeps the component's name.
         own_spectra: Whether each region has its own counts and spectrum too, as
             ``NAME.REGION.counts`` and, for a `power_law`, ``NAME.REGION.index``.
@@ -258,7 +269,10 @@ class ImageSource(Component):
 
 @dataclass(frozen=True, eq=False)
 class Background(Component):
-    """Photons spread evenly over the sky, and so vignetted. Unpolarized by default."""
+    """A background of X-rays that are uniform on the sky, and so vignetted.
+
+    It is unpolarized by default. `Component` describes its attributes.
+    """
 
     name: str = "background"
     _: KW_ONLY
@@ -274,11 +288,12 @@ class DetectorBackground(Component):
 
     Its `spectrum` is one of counts, and its `polarization` has no modulation factor: it is the
     mean of the events' Q and U. By default that is free in each segment, with a Gaussian prior of
-    σ = 0.5, within ±0.7.
+    σ = 0.5, within ±0.7. `Component` describes the other attributes.
 
     Attributes:
-        slope: Its relative rise over 300 arcsec away from the pointing.
-        sunlit: Whether it is there only outside the Earth's shadow, as that of solar flares is.
+        slope: Its radial gradient, as the relative rise over 300 arcsec away from the pointing.
+        sunlit: Whether it is present only outside the Earth's shadow, as the background from solar
+            flares is. That needs the housekeeping file.
     """
 
     name: str = "background"
@@ -301,6 +316,9 @@ class ParticleBackground(Component):
 
     A column of particle probabilities p (``BG_PROB`` or ``BG_CHAR``) multiplies its density by
     p/(1 − p). Its `spectrum` is one of counts, and its `polarization` has no modulation factor.
+
+    `Component` describes its attributes. A default fit adds one if the files have such a column,
+    and frees its q and u if at least 500 events are more likely particles than not.
     """
 
     name: str = "particles"

@@ -43,14 +43,30 @@ class DataSet:
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        """Every free parameter, with its bounds and its start, unless that is to be searched."""
+        """Each free `Parameter` by name, with its bounds, and its start if it has one."""
         return {
             name: p if p.searched else p.starting_at(self.start[name]) for name, p in self._declared
         }
 
     @property
     def held(self) -> dict[str, Array]:
-        """The rest of the model, by name. A value or `Parameter` of that name takes its place."""
+        """The fixed parts of the model, by name.
+
+        Give the likelihood a value, or a fit a `Parameter`, under one of these names to replace
+        that part. ``[du1]`` stands for any segment or detector, and ``NAME`` for a component.
+
+        - ``roll[du1]`` is the roll in radians.
+        - ``blur[du1]`` is the σ of the aspect blur in arcsec.
+        - ``psf.gaussians[du1]`` and ``psf.wings[du1]`` are the tables of a `CompactPSF`.
+        - ``psf.image[du1]`` is the image of an `ImagePSF`.
+        - ``psf_stretch`` is the strength of the PSF's stretch. It is absent if the model has none,
+          so prepare the data with ``psf_stretch=1`` to free it.
+        - ``scale_factors`` multiply the scales (a, b). They are exact for the Taylor model, and of
+          first order for the exact one.
+        - ``NAME.hardness[du1]`` are the two coefficients that change a measured spectrum.
+        - ``NAME.intensity`` is the image of an `ImageSource`. Only its shape matters, not its sum.
+        - ``NAME.q_map`` and ``NAME.u_map`` are maps that are added to its q and u.
+        """
         return dict(self._held)
 
     @property

@@ -45,8 +45,8 @@ def join_cluster(
 
     Args:
         coordinator: ``"host:port"`` of process 0.
-        processes: How many there are.
-        process_index: Which one this is, from 0.
+        processes: The number of processes.
+        process_index: The index of this process, counted from 0.
         timeout: Seconds to wait for the others.
     """
     global lifeline

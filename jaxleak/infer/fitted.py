@@ -84,9 +84,10 @@ class LikelihoodFit:
             the data leave open has an infinite variance. Arrays are flattened; with more than
             200 numbers in them they are left out, though their uncertainty is in the rest.
         log_likelihood: Its value at the maximum, without the priors.
-        converged: Whether a maximum was reached.
+        converged: Whether the fit came within 0.02σ of a maximum.
         at_bound: The parameters that ended on a bound. Their errors are not Gaussian.
-        hessian_ok: Whether the Hessian is definite in all the others.
+        hessian_ok: Whether the Hessian is definite in all the other parameters. If it is not, those
+            concerned have infinite errors.
         history: Minus the sum of the log-likelihood and the priors, after each step.
     """
 
@@ -113,13 +114,13 @@ class LikelihoodFit:
 
     @property
     def errors(self) -> dict[str, Any]:
-        """One standard deviation of each parameter, by name. NaN if `covariance` leaves it out."""
+        """The 1σ error of each parameter, by name. It is NaN if `covariance` leaves it out."""
         known = self._covered.unpack(np.sqrt(np.diag(self.covariance)))
         errors = {n: known.get(n, np.full(np.shape(v), np.nan)) for n, v in self.values.items()}
         return {name: error if error.ndim else float(error) for name, error in errors.items()}
 
     def covariance_of(self, *names: str) -> Matrix:
-        """The covariance of some of the parameters."""
+        """Return the covariance matrix of the parameters with these `names`, in that order."""
         known = self._covered.places
         if unknown := [name for name in names if name not in known]:
             raise InputError(f"{unknown[0]} was not fitted: choose from {', '.join(known)}")

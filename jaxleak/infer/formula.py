@@ -35,6 +35,10 @@ class Normal:
 class Parameter:
     """A free parameter. A plain number in its place is a fixed one.
 
+    A search tries values all over the range, and starts a fit from the best few. One parameter gets
+    a grid, which is refined until the likelihood is smooth on it; a warning says if that fails.
+    Several parameters of one formula share their trial points, which can miss a narrow maximum.
+
     Attributes:
         start: Where the fit starts. Without it, a bounded range is searched. An array makes each
             of its elements free, within the same bounds.
@@ -210,6 +214,11 @@ class Formula:
     `Parameter`::
 
         Formula(lambda energy, kt: jnp.exp(-energy / kt) / energy, kt=Parameter(3.0, 0.1, 100))
+
+    Attributes:
+        function: The function, written with ``jax.numpy``.
+        coordinates: The names of the coordinates that it takes.
+        parameters: Its other arguments, by name.
     """
 
     function: Callable[..., Any]
@@ -241,8 +250,9 @@ class Formula:
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             name = getattr(self.function, "__name__", "function").strip("<>")
             raise InputError(
-                f"the law {name}({', '.join(wanted)}) uses NumPy, math or `if` on its arguments, "
-                "which JAX cannot differentiate: write it with jax.numpy (jnp.cos, jnp.where)"
+                f"the function {name}({', '.join(wanted)}) uses NumPy, math or `if` on its "
+                "arguments, which JAX cannot differentiate: write it with jax.numpy (jnp.cos, "
+                "jnp.where)"
             ) from None
 
     def _at(self, coordinates: Mapping[str, Any]) -> Any:

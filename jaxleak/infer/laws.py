@@ -1,4 +1,4 @@
-"""The built-in spectra and polarization laws. Each argument is a number or a `Parameter`."""
+"""The built-in spectra and polarization models. Each argument is a number or a `Parameter`."""
 
 import math
 
@@ -23,12 +23,27 @@ _PHASE = Parameter(None, 0.0, 1.0, periodic=True)
 
 
 def power_law(index: Value = _INDEX) -> Formula:
-    """The photon spectrum ``E^(−index)``."""
+    """The photon spectrum ``E^(−index)``, with no absorption.
+
+    Args:
+        index: The photon index, as a number or a `Parameter`. By default it is free from −5 to 15.
+
+    Returns:
+        A `Formula` for a component's `spectrum`.
+    """
     return Formula(_power_law, index=index)
 
 
 def black_body(kt: Value = _TEMPERATURE) -> Formula:
-    """The photon spectrum ``E² / (exp(E/kt) − 1)``, with the temperature `kt` in keV."""
+    """The photon spectrum ``E² / (exp(E/kt) − 1)``, with no absorption.
+
+    Args:
+        kt: The temperature in keV, as a number or a `Parameter`. By default it is free from 0.05 to
+            30.
+
+    Returns:
+        A `Formula` for a component's `spectrum`.
+    """
     return Formula(_black_body, kt=in_unit(kt, "keV"))
 
 
@@ -45,7 +60,15 @@ def covered_energies(law: Formula | None) -> tuple[float, float]:
 
 
 def constant_polarization(q: Value = _STOKES, u: Value = _STOKES) -> Formula:
-    """One (q, u) for all of a component's photons."""
+    """The polarization model with one (q, u) for all of a component's photons.
+
+    Args:
+        q: Q/I, as a number or a `Parameter`. By default it is free from −1 to 1.
+        u: U/I, likewise.
+
+    Returns:
+        A `Formula` for a component's `polarization`.
+    """
     return Formula(_constant, q=q, u=u)
 
 
@@ -57,18 +80,38 @@ def linear_polarization(
     u_slope: Value = _STOKES,
     pivot: float = 4.0,
 ) -> Formula:
-    """``q + q_slope · (E − pivot)``, and u likewise. E and `pivot` are in keV."""
+    """The polarization model ``q + q_slope · (E − pivot)``, and u likewise.
+
+    Each argument but `pivot` is a number or a `Parameter`, by default free from −1 to 1.
+
+    Args:
+        q: Q/I at the pivot energy.
+        u: U/I at the pivot energy.
+        q_slope: dq/dE, per keV.
+        u_slope: du/dE, per keV.
+        pivot: The pivot energy in keV.
+
+    Returns:
+        A `Formula` for a component's `polarization`.
+    """
     return Formula(_linear, q=q, u=u, q_slope=q_slope, u_slope=u_slope, pivot=pivot)
 
 
 def rotating_polarization(
     q: Value = _STOKES, u: Value = _STOKES, *, rate: Value = _RATE
 ) -> Formula:
-    """A constant degree, and an angle that turns steadily (Di Gesu et al. 2023).
+    """A constant degree, and a position angle that turns steadily (Di Gesu et al. 2023).
+
+    Each argument is a number, which is fixed, or a `Parameter`.
 
     Args:
-        q: At the fit's `epoch`, like `u`.
-        rate: In degrees a day, from north through east. By default ±1,000 is searched.
+        q: Q/I at the fit's `epoch`. By default it is free from −1 to 1.
+        u: U/I, likewise.
+        rate: The rate in degrees a day, from north through east. By default the range ±1,000 is
+            searched.
+
+    Returns:
+        A `Formula` for a component's `polarization`.
     """
     return Formula(_rotating, q=q, u=u, rate=in_unit(rate, "deg / d"))
 
@@ -85,12 +128,18 @@ def rotating_vector(
 
         tan(ψ − angle) = −sin θ sin φ / (sin i cos θ − cos i sin θ cos φ)
 
+    Each argument is a number or a `Parameter`. By default all are free: the degree from 0 to 1,
+    the inclination from 0 to π, the obliquity from 0 to π/2, and the others over one period.
+
     Args:
         degree: The polarization degree, the same at all phases.
         inclination: i, between the spin axis and the line of sight, in radians.
         obliquity: θ, between the spin axis and the magnetic axis, in radians.
         angle: Position angle of the spin axis (or 90° from it, in the other mode), in radians.
         phase0: When the magnetic pole is nearest the line of sight: ``φ = 2π (phase − phase0)``.
+
+    Returns:
+        A `Formula` for a component's `polarization`.
     """
     return Formula(
         _rotating_vector,

@@ -46,7 +46,7 @@ class ManyFits:
 
     Attributes:
         values: The best values of each free parameter, by name.
-        errors: Their standard deviations, from the Hessian. Infinite where the data leave one open.
+        errors: Their 1σ errors, which are infinite where the data do not constrain a parameter.
         log_likelihood: Its value at each maximum, without the priors.
         gain: How far that lies above its value at the parameters' starts. For a start that is
             the null hypothesis, twice the gain is the statistic of the likelihood-ratio test.
@@ -113,11 +113,14 @@ def fit_many(
     Args:
         log_likelihood: A JAX function, as for `fit_likelihood`.
         parameters: A `Parameter` for each free value, and a number for each fixed one.
-        data: The data sets, all of one shape: a list of pytrees, or one whose arrays have a row
-            for each set. Or a function that draws one set with the NumPy generator it is given.
+        data: The data sets, all of one shape: a list of pytrees, or one whose arrays have a row for
+            each set. Or a function that draws one set with the NumPy generator it is given.
         args: Pytrees of arrays that all the fits share.
         trials: How many sets such a function is to draw.
         seed: Makes its draws repeatable, on any number of devices and processes.
+
+    Returns:
+        A `ManyFits`, with a row for each data set.
     """
     free, fixed = split_parameters(parameters)
     if callable(data):

@@ -120,7 +120,7 @@ class MapData(DataSet):
 
     Attributes:
         start: A value for every free parameter, by name. Counts and offsets are near their best.
-        observed: The sums I, Q and U, of shape (segments, bands, phases, 3, ny, nx). Each
+        observed: Stokes I, Q and U, of shape (segments, bands, phases, 3, ny, nx). Each
             segment's are moved by the whole pixels of its offset.
         grid: Their pixels.
         source_grid: The pixels of an image's intensity and polarization, about the same centre.
@@ -137,7 +137,7 @@ class MapData(DataSet):
     _binnings: list[Binning]
 
     def expected(self, values: Mapping[str, ArrayLike]) -> Cells:
-        """The model's sums at `values`, in the shape of `observed`."""
+        """Return the model's Stokes maps for the parameters `values`, shaped like `observed`."""
         return _expected(self._own_values(values), self._changes(values), self)
 
     def __repr__(self) -> str:
@@ -157,6 +157,9 @@ def map_log_likelihood(
             are ignored.
         data: The maps and their model.
         per_pixel: Return each pixel's term, of shape (segments, bands, phases, ny, nx).
+
+    Returns:
+        The log-likelihood as a scalar, without the priors, or with `per_pixel` its terms.
     """
     return _compare(data.expected(values), data, per_pixel)
 

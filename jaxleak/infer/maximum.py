@@ -50,15 +50,21 @@ def fit_likelihood(
 ) -> LikelihoodFit:
     """Maximize ``log_likelihood(values, *args)``, where `values` maps names to numbers.
 
-    The parameters' priors are added to it.
+    The parameters' priors are added to it. The fit takes Newton steps within a trust region, with
+    derivatives from autodiff, so the parameters' units do not matter. It has converged when the
+    remaining step is below 0.02σ and the point is not a saddle.
 
     Args:
         log_likelihood: A JAX function. It is compiled once, so pass the data through `args`.
-        parameters: A `Parameter` for each free value, and a number for each fixed one. Either
-            may be an array, also one of thousands of numbers.
-        args: Pytrees of arrays.
-        optimizer: Any optax optimizer, to take the place of Newton's steps. It works in
-            coordinates in which the curvature is 1 and the maximum is about 1 away.
+        parameters: A `Parameter` for each free value, and a number for each fixed one. Either may
+            be an array, also one of thousands of numbers.
+        args: The data, as pytrees of arrays. Two different data sets need different labels.
+        optimizer: Any optax optimizer, to take the place of the Newton steps. It works in
+            coordinates in which the curvature is 1 and the maximum is about 1 away, so one learning
+            rate, as in ``optax.adam(0.1)``, suits every problem.
+
+    Returns:
+        A `LikelihoodFit` with the best values, their errors and the fit's status.
     """
     free, fixed = split_parameters(parameters)
     check_distinct(args)

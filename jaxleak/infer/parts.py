@@ -22,7 +22,7 @@ class SpectralPart:
     Attributes:
         name: Its parameters are called ``COMPONENT.NAME.keyword``.
         spectrum: Photons per keV against `energy`, in any normalization: `power_law`,
-            `black_body`, `tabulated_spectrum`, or a law of your own.
+            `black_body`, `tabulated_spectrum`, or a `Formula` of your own.
         polarization: As for a component. By default one free (q, u); None is unpolarized.
         share: Its share of the component's detected counts, within the fit's band and other cuts.
             By default that is free, and the last part without a `share` has the rest.

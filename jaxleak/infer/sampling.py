@@ -87,23 +87,31 @@ def sample_posterior(  # type: ignore[misc]
     seed: int = 0,
     diagnostics: bool = False,
 ) -> Samples | tuple[Samples, ChainDiagnostics]:
-    """Samples of each free parameter, by name, under its prior and within its bounds.
+    """Draw samples from the posterior of any log-likelihood.
 
-    The chains start round the maximum, and move by its covariance. They are spread over all
-    devices, unless the data already are. A prior that joins several parameters goes into
-    `log_likelihood`. It warns if R-hat, an effective sample size or a divergence says that the
-    chains cannot be trusted.
+    It finds the maximum first, and the chains start round it. If the posterior is near the Gaussian
+    about that maximum, they take independent Metropolis proposals from Student's t, at one to four
+    values of the likelihood for each sample. If it has a wide tail, or arrays hold over 200
+    numbers, numpyro's NUTS is used, at seven or more gradients for each sample.
+
+    The chains are spread over all devices, unless the data already are. A warning says if R-hat, an
+    effective sample size or a divergence shows that they cannot be trusted.
 
     Args:
-        log_likelihood: A JAX function ``(values, *args)``, where `values` maps names to numbers.
-        parameters: A `Parameter` for each free value, and a number for each fixed one. Either
-            may be an array, whose shape then follows (chains, samples).
+        log_likelihood: A JAX function ``(values, *args)``, where `values` maps names to numbers. A
+            prior that joins several parameters goes into it.
+        parameters: A `Parameter` for each free value, and a number for each fixed one. Either may
+            be an array.
         args: The data, as pytrees of arrays.
-        samples: How many each chain keeps.
-        warmup: The steps before those, in which NUTS tunes itself.
-        chains: How many there are.
-        seed: Makes them repeatable.
-        diagnostics: Return the samples and their `ChainDiagnostics`.
+        samples: The number of samples that each chain keeps.
+        warmup: The number of steps before those, in which NUTS tunes itself.
+        chains: The number of chains.
+        seed: The seed of the random numbers.
+        diagnostics: Whether to return the `ChainDiagnostics` too.
+
+    Returns:
+        The samples of each free parameter by name, with the shape (chains, samples, ...). With
+        `diagnostics`, a pair of those and their `ChainDiagnostics`.
     """
     if not find_spec("numpyro"):
         raise InputError("sampling needs numpyro: pip install 'jaxleak[numpyro]'")

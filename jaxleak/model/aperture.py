@@ -22,9 +22,12 @@ _REGION_GRID = Grid((512, 512), 1.0)
 
 
 class ApertureLeakage(NamedTuple):
-    """What an unpolarized source shows in an aperture, already divided by μ.
+    """The spurious polarization of an unpolarized source in an aperture.
 
-    `fraction` is the share of the source's photons that fall inside.
+    Attributes:
+        q: The spurious Q/I, already divided by μ.
+        u: The spurious U/I, likewise.
+        fraction: The share of the source's photons that fall inside the aperture.
     """
 
     q: Array
@@ -33,11 +36,12 @@ class ApertureLeakage(NamedTuple):
 
     @property
     def degree(self) -> Array:
+        """The spurious polarization degree, as a fraction."""
         return jnp.hypot(self.q, self.u)
 
     @property
     def angle(self) -> Array:
-        """In radians from north through east."""
+        """Its position angle, in radians from north through east."""
         return jnp.arctan2(self.u, self.q) / 2
 
 
@@ -61,15 +65,18 @@ def aperture_leakage(
     Args:
         psf: The mirror PSF at roll 0.
         params: Reconstruction errors and modulation factor.
-        aperture: A `Region`; a mask or weights on `grid`; or a function of (west, north) that
-            gives them.
-        diameter: In its place, that of a circle in arcsec; or a 1-D array of them, for a curve.
+        aperture: A `Region`; a mask or weights on `grid`; or a function of (west, north) that gives
+            them.
+        diameter: The diameter of a circle in arcsec, in place of `aperture`. It may be a 1-D array.
         roll: The detector's ``PADYN``, in radians.
         offset: Where the source lies, in arcsec (west, north) of the aperture's centre.
         blur: σ of a Gaussian aspect blur, in arcsec.
         model: ``"taylor"`` or ``"exact"``.
         grid: The pixels to sum. By default, fine ones that cover the circles, or 512″ of a region.
         center: For a `Region`, the (ra, dec) from which `offset` counts.
+
+    Returns:
+        An `ApertureLeakage`, with one value for each diameter.
     """
     circles = diameter is not None
     if circles == (aperture is not None):

@@ -15,10 +15,14 @@ from jaxleak.units import in_unit
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Grid:
-    """A map of ``shape = (ny, nx)`` square pixels, each ``pixel`` arcsec wide.
+    """The square pixels of a map.
 
     +x is west and +y is north, and (0, 0) is the centre of the array. A grid is static under
-    ``jit``: it sets the shapes.
+    ``jit``, so each new one compiles again.
+
+    Attributes:
+        shape: The numbers of rows and columns, (ny, nx).
+        pixel: The width of a pixel in arcsec.
     """
 
     shape: tuple[int, int]
@@ -54,6 +58,6 @@ class Grid:
         return (np.arange(self.shape[0]) - (self.shape[0] - 1) / 2) * self.pixel
 
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (x, y) of every pixel, each of the grid's shape."""
+        """Return the x and y of every pixel in arcsec, as two arrays of the grid's shape."""
         x, y = np.meshgrid(self.x, self.y)
         return x, y

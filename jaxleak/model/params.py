@@ -34,8 +34,8 @@ class LeakageParams:
         k_par: Fourth root of the fourth moment of the error along the track, in arcsec.
         mu: Modulation factor.
         weight: Each node's share of the counts, in any normalization.
-        i_weight: Weight that an event of each node has in the sum I.
-        qu_weight: Weight that an event of each node has in the sums Q and U.
+        i_weight: Weight that an event of each node has in Stokes I.
+        qu_weight: Weight that an event of each node has in Stokes Q and U.
         taylor_scale: Factors (a, b), already in `sigma_par` and `k_par`, that were fitted for
             the Taylor model alone. The exact model divides them out.
     """
@@ -59,10 +59,10 @@ class LeakageParams:
         scale: Scale = None,
         mu: ArrayLike | None = None,
     ) -> Self:
-        """Parameters for detected `counts` at the nodes `energy`, in keV.
+        """Return the parameters for a measured count spectrum.
 
         Args:
-            energy: The nodes; a plain array, not a traced one.
+            energy: The energies in keV, as a plain array. They cannot be traced.
             counts: Detected counts at each node, after the effective area.
             recon: Reconstruction method: ``"mom"`` (Moments) or ``"nn"`` (neural net).
             scale: Factors (a, b) on σ∥ and k∥, or ``"paper"`` for those of the 2024 paper. By
@@ -101,9 +101,13 @@ class LeakageParams:
         band: tuple[float, float] = (2.0, 8.0),
         scale: Scale = None,
     ) -> Self:
-        """Parameters for photons ∝ E^(−index) through the built-in effective area.
+        """Return the parameters for a power law, seen through the built-in effective area.
 
-        There is one node per PI channel of `band` (keV). `index` may be traced.
+        Args:
+            index: The photon index. It may be traced.
+            recon: The reconstruction method, ``"mom"`` (Moments) or ``"nn"`` (neural net).
+            band: The lowest and highest energy in keV. Each PI channel in it is one node.
+            scale: The scales (a, b), as for `from_spectrum`.
         """
         energy = channel_energies(band)
         counts = effective_area(energy) * energy ** -_as_array(index)
@@ -111,17 +115,29 @@ class LeakageParams:
 
     @classmethod
     def linear(cls, mu: ArrayLike, weight: ArrayLike = 1.0) -> Self:
-        """The linear treatment of Bucciantini et al. 2023, for use with the symmetric PSF."""
+        """Return the parameters of the linear treatment of Bucciantini et al. (2023).
+
+        They have σ∥ = 3″ and no other error. Use them with the symmetric PSF.
+
+        Args:
+            mu: The modulation factor, as a number or for each energy node.
+            weight: Each node's share of the counts.
+        """
         return cls(sigma_par=3.0, sigma_perp=0.0, k_par=0.0, mu=mu, weight=weight)
 
     def scaled(self, a: ArrayLike, b: ArrayLike) -> Self:
-        """These parameters with σ∥ multiplied by `a`, and k∥ by `b`."""
+        """Return a copy with σ∥ multiplied by `a`, and k∥ by `b`."""
         return replace(
             self, sigma_par=a * _as_array(self.sigma_par), k_par=b * _as_array(self.k_par)
         )
 
     def weighted(self, i_weight: ArrayLike, qu_weight: ArrayLike) -> Self:
-        """These parameters for maps in which each node's events carry these weights."""
+        """Return a copy for maps of weighted events.
+
+        Args:
+            i_weight: The weight of an event in Stokes I, as a number or for each energy node.
+            qu_weight: Its weight in Stokes Q and U, likewise.
+        """
         return replace(self, i_weight=i_weight, qu_weight=qu_weight)
 
     def for_model(self, model: str) -> Self:

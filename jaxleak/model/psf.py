@@ -36,7 +36,10 @@ class ImagePSF:
     includes_blur: bool = field(default=False, metadata={"static": True})
 
     def density(self, x: ArrayLike, y: ArrayLike) -> Array:
-        """Photons per arcsec² at (x, y): the spline whose pixel integrals are the image."""
+        """Return the share of the photons per arcsec², at `x` arcsec west and `y` north.
+
+        The values come from the spline whose integrals over the pixels are the image.
+        """
         coefficients = spline_coefficients(jnp.asarray(self.image, float), pixel_means=True)
         return spline_values(coefficients, x / self.pixel, y / self.pixel) / self.pixel**2
 
@@ -61,7 +64,7 @@ class CompactPSF:
     includes_blur: bool = field(default=False, metadata={"static": True})
 
     def density(self, x: ArrayLike, y: ArrayLike) -> Array:
-        """Photons per arcsec² at (x, y)."""
+        """Return the share of the photons per arcsec², at `x` arcsec west and `y` north."""
         x, y = jnp.broadcast_arrays(x, y)
         if x.size > _ROW_BY_ROW and x.ndim == 2 and jax.default_backend() == "cpu":
             return jax.lax.map(lambda row: self._density(*row), (x, y))

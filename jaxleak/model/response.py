@@ -24,12 +24,14 @@ from jaxleak.units import in_unit
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Response:
-    """How a source's (I, Q, U) maps become the observed ones.
+    """One detector's response, which turns a source's Stokes maps into the observed ones.
+
+    `build_response` makes it, and `predict` applies it.
 
     Attributes:
         mueller: The Mueller matrix in Fourier space. Leading axes run over detectors.
-        grid: The observed map.
-        source_shape: Shape of the source's maps, which share the grid's centre and pixel.
+        grid: The pixels of the observed map.
+        source_shape: The shape of the source's maps, which share the grid's centre and pixel size.
     """
 
     mueller: Complex[Array, "*detectors 3 3 kx ky"]
@@ -48,18 +50,25 @@ def build_response(
     *,
     source_shape: tuple[int, int] | None = None,
 ) -> Response:
-    """One detector's response, differentiable in every numeric argument.
+    """Compute one detector's response, which does not depend on the source.
+
+    It works under ``jit``, ``vmap`` and ``grad`` in every numeric argument, including the PSF.
+    `roll` and `blur` are single numbers: use ``jax.vmap`` for many.
 
     Args:
         psf: The mirror PSF at roll 0.
-        params: Reconstruction errors and modulation factor.
-        grid: The observed map.
+        params: The reconstruction errors and the modulation factor.
+        grid: The pixels of the observed map.
         roll: The detector's ``PADYN``, in radians from north through east.
         offset: Where the events lie relative to the source, in arcsec (west, north).
-        blur: σ of a Gaussian aspect blur, in arcsec.
-        model: ``"taylor"``, the paper's series, or ``"exact"``, all orders.
-        source_shape: Shape of the source's maps, if it is not the grid's. Flux from beyond the
-            observed map then comes in.
+        blur: The σ of a Gaussian aspect blur, in arcsec.
+        model: ``"taylor"`` for the series of Dinsmore & Romani (2024), or ``"exact"`` for all
+            orders.
+        source_shape: The shape of the source's maps, if it is not that of the grid. A larger one
+            lets in the flux from beyond the observed map.
+
+    Returns:
+        The `Response` that `predict` takes.
     """
     roll, offset, blur = in_unit(roll, "rad"), in_unit(offset, "arcsec"), in_unit(blur, "arcsec")
     check_instrument(psf, params, grid, model)
@@ -70,7 +79,14 @@ def build_response(
 
 
 def stack_responses(responses: Response | Sequence[Response]) -> Response:
-    """One response with a leading axis over detectors, which `predict` handles in one batch."""
+    """Join the responses of several detectors, so that `predict` handles them in one batch.
+
+    Args:
+        responses: Responses that were built on the same grid. A single one is returned as it is.
+
+    Returns:
+        One `Response` with a leading axis over the detectors.
+    """
     if isinstance(responses, Response):
         return responses
     layout = _common_layout(responses)
@@ -83,13 +99,20 @@ def predict(
     q: ArrayLike = 0.0,
     u: ArrayLike = 0.0,
 ) -> Float[Array, "*detectors 3 ny nx"]:
-    """Expected event sums I, Q and U in each pixel, leakage included.
+    """Predict the Stokes I, Q and U maps of an extended source, including the leakage.
+
+    The convolution is linear: flux leaves the map, and none wraps round. Each pixel of the source
+    is a point at its centre, and each observed pixel is an integral over its area. With q = u = 0,
+    the Q and U of the result are the leakage alone.
 
     Args:
         response: One response, a stack or a list. The last two add a leading axis to the result.
         intensity: The source's counts in each pixel, before the PSF.
-        q: The source's Q/I, a number or a map. The result carries μ times it.
+        q: The source's Q/I, as a number or a map. The result contains μ times it.
         u: The source's U/I, likewise.
+
+    Returns:
+        The expected I, Q and U in counts per pixel, with the shape (3, ny, nx).
     """
     _, shape = _common_layout([response] if isinstance(response, Response) else response)
     for name, value in (("intensity", intensity), ("q", q), ("u", u)):
@@ -115,9 +138,13 @@ def predict_point(
     blur: ArrayLike = 0.0,
     model: str = "taylor",
 ) -> Float[Array, "3 ny nx"]:
-    """Expected I, Q and U of a point source of one count, at `offset` from the grid's centre.
+    """Predict the Stokes I, Q and U maps of a point source, including the leakage.
 
-    It needs no convolution. The arguments are those of `build_response` and `predict`.
+    The source lies at `offset` from the grid's centre. `predict` describes `q` and `u`, and
+    `build_response` the other arguments.
+
+    Returns:
+        The expected I, Q and U per pixel for a source of one count, with the shape (3, ny, nx).
     """
     roll, offset, blur = in_unit(roll, "rad"), in_unit(offset, "arcsec"), in_unit(blur, "arcsec")
     check_instrument(psf, params, grid, model)

@@ -75,8 +75,12 @@ def event_log_likelihood(
         values: A value for each name in ``data.start``, and for any of ``data.held``. Other names
             are ignored.
         data: The events and their model.
-        per_event: Return each event's ``log Σ_c λ_c``, per arcsec² and channel at full exposure,
-            in the shape of ``data.events.live``. Padding gives zeros.
+        per_event: Return each event's ``log Σ_c λ_c``, per arcsec² and channel at full exposure, in
+            the shape of ``data.events.live``. Padding gives zeros.
+
+    Returns:
+        The log-likelihood as a scalar, without the priors, or with `per_event` its terms. In
+        float32, the round-off of the scalar is about 10⁻⁷ times the number of events.
     """
     return _likelihood(data._own_values(values), data._changes(values), data, per_event)
 

@@ -16,16 +16,19 @@ FIGURE = "report.png"
 _KEYWORDS = "band fit family statistic prior prior_weight core_radius wings wing_radius seed"
 _CHOICES = {
     "--fit": (("both", "psf", "scale"), "what to fit: the PSFs, the scales, or both"),
-    "--family": (("pixels", "compact"), "an image, or Gaussians and wings for few counts"),
-    "--statistic": (("poisson", "chi2"), "the misfit of the counts"),
-    "--prior": (("log", "linear"), "the Laplacian of the PSF's logarithm, or of the PSF"),
+    "--family": (
+        ("pixels", "compact"),
+        "the PSF's form: an image, or Gaussians and wings for few counts",
+    ),
+    "--statistic": (("poisson", "chi2"), "the fit statistic of the counts"),
+    "--prior": (("log", "linear"), "penalize the Laplacian of the PSF's logarithm, or of the PSF"),
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_observation(parser)
     options.add_model(parser, psf=False).add_argument(
-        "--psf", help=f"the start: {options.PSF_HELP} (symmetric; compact with --fit scale)"
+        "--psf", help=f"the starting PSF: {options.PSF_HELP} (symmetric; compact with --fit scale)"
     )
     group = parser.add_argument_group("calibration")
     group.add_argument(
@@ -38,21 +41,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for flag, (choices, text) in _CHOICES.items():
         group.add_argument(flag, choices=choices, help=f"{text} ({choices[0]})")
     group.add_argument(
-        "--prior-weight", type=parsing.positive, metavar="W", help="(by cross-validation)"
+        "--prior-weight",
+        type=parsing.positive,
+        metavar="W",
+        help="weight of the penalty on roughness (by cross-validation)",
     )
     group.add_argument(
-        "--core-radius", type=parsing.positive, metavar="ARCSEC", help="where the wings begin (40)"
+        "--core-radius",
+        type=parsing.positive,
+        metavar="ARCSEC",
+        help="where the wings begin, from 30 to 90 (40)",
     )
     group.add_argument(
-        "--wings", metavar="PSF", help="whose radial profile they follow, such as ground PSFs"
+        "--wings",
+        metavar="PSF",
+        help="the PSF whose radial profile the wings follow, such as ground PSFs (--psf)",
     )
     group.add_argument(
         "--wing-radius",
         type=parsing.number,
         metavar="ARCSEC",
-        help="how far the counts correct them; 0 for not at all (140)",
+        help="how far the counts correct the wings, up to 180; 0 for not at all (140)",
     )
-    group.add_argument("--seed", type=parsing.whole, help="of the cross-validation's folds (0)")
+    group.add_argument(
+        "--seed", type=parsing.whole, help="seed of the cross-validation's folds (0)"
+    )
     options.add_checkpoint(options.add_output(parser, folder=True, figure=False))
     cluster.add_arguments(parser)
 

@@ -176,8 +176,8 @@ def approximate(psf: PSF) -> CompactPSF:
     width = min(psf.image.shape) * psf.pixel if isinstance(psf, ImagePSF) else 3 * _NARROWEST
     if width < _NARROWEST:
         raise InputError(
-            f"an image under {_NARROWEST:g} arcsec wide does not fix the wings of a compact PSF: "
-            "start from a wider one"
+            f"an image under {_NARROWEST:g} arcsec wide does not constrain the wings of a compact "
+            "PSF: start from a wider one"
         )
     place = np.geomspace(1.0, 0.45 * width, 60)[:, None] * np.exp(1j * np.arange(60) * np.pi / 30)
     # The Gaussians start on a spiral, and are wider further out.

@@ -21,7 +21,14 @@ _PLACES = [(left, 2.05) for left in (0.75, 3.65, 5.75, 7.85, 10.85)] + [(2.85, 0
 
 
 def plot_calibration(result: "Calibration") -> Figure:
-    """For each detector: its PSF, the residuals of the source that fits worst, and the growth."""
+    """Draw each detector's PSF, the residuals of its worst source, and the encircled energy.
+
+    Args:
+        result: A result of `calibrate_psfs`.
+
+    Returns:
+        The matplotlib figure.
+    """
     # A fixed layout and plain ticks: finding room for fifteen panels took as long as the fit.
     rows = len(result.psfs)
     figure = new_figure(13.0, height := 2.6 * rows + 0.9)
@@ -74,7 +81,7 @@ def _show_growth(ax: Axes, table: dict[str, np.ndarray], du: int, last: bool) ->
 def _scale_text(row: dict) -> str:
     def value(name: str) -> str:
         error = row[f"{name}_err"]
-        return f"{name} = {row[name]:.3f}" + (" (held)" if error is None else f" ± {error:.3f}")
+        return f"{name} = {row[name]:.3f}" + (" (fixed)" if error is None else f" ± {error:.3f}")
 
     text = f"{row['recon']}: {value('a')}, {value('b')}"
     if row.get("a_counts") is None:

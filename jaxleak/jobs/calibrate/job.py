@@ -58,32 +58,47 @@ def calibrate_psfs(
     """Fit each detector's mirror PSF, and the scales (a, b), to point sources.
 
     Each source has its own roll, position, flux, background, polarization and spectrum in each
-    detector. Each reconstruction method has its own (a, b).
+    detector. Each reconstruction method has its own (a, b). The sources are shared among all
+    devices and processes.
+
+    A fitted PSF keeps its centroid at the centre. The counts are fitted out to `wing_radius`, and Q
+    and U out to 7″ beyond `core_radius`. If only the scales are fitted, all are fitted within 30″.
+    The Taylor model's square stencil would leave a pattern in the PSF, most of which is removed.
 
     Args:
         observation: Archive folders, event files or `Observation` objects. Each observation must
             show one point source, the brightest in its field.
-        psf: Where the fit starts: the symmetric PSF. If only the scales are fitted, it is the PSF
-            to use, by default the compact one.
-        model: ``"taylor"`` or ``"exact"``. The results hold for this model.
-        scale: Where (a, b) start, or stay if only the PSFs are fitted.
-        band: Energies in keV, by default 2 to 8.
-        fit: ``"both"``, ``"psf"`` or ``"scale"``.
-        family: ``"pixels"``, an image; or ``"compact"``, Gaussians and wings, for few counts.
-        statistic: ``"poisson"`` or ``"chi2"``.
-        prior: For pixels, whose squared Laplacian is penalised: ``"log"``, that of the logarithm
-            of the PSF over its start, or ``"linear"``, that of the PSF, as in the paper.
-        prior_weight: By default, cross-validation chooses it for each detector.
-        core_radius: Where the wings take over, in arcsec.
-        wings: The PSF whose radial profile they follow, such as a folder of ground images. By
-            default, `psf`.
-        wing_radius: How far out, in arcsec, the counts then correct the wings. With 0 they stay
-            as the paper extends them.
-        seed: For the folds of the cross-validation.
+        psf: The starting PSF, to which the penalty pulls where counts are few. By default it is the
+            symmetric one. If only the scales are fitted, it is the PSF to use, by default the
+            compact one.
+        model: ``"taylor"`` or ``"exact"``. The results are valid for this model only.
+        scale: The starting values of (a, b), or their fixed values if only the PSFs are fitted.
+        band: The lowest and highest energy in keV, by default 2 and 8.
+        fit: What to fit: ``"both"``, ``"psf"`` or ``"scale"``.
+        family: ``"pixels"`` fits an image with pixels of 2.973″. ``"compact"`` fits Gaussians and
+            King wings, which suits few counts.
+        statistic: The statistic of the counts. ``"poisson"`` is valid at any count. ``"chi2"`` is
+            that of Dinsmore & Romani (2024), with the model's variances.
+        prior: The penalty on the roughness of pixels. ``"log"`` is the squared Laplacian of the
+            logarithm of the PSF over its start, with more weight on the finest detail. ``"linear"``
+            is that of the PSF itself, as in the paper.
+        prior_weight: The penalty's weight. For the compact family, it weights the squared change
+            from the start. By default, cross-validation chooses it for each detector.
+        core_radius: The radius at which the wings take over, from 30 to 90 arcsec. The cost of the
+            Fisher matrix grows as its sixth power.
+        wings: The PSF whose radial profile the wings follow, such as a folder of ground images. By
+            default it is `psf`. The compact family keeps its own wings unless this is given.
+        wing_radius: The radius out to which the counts correct the wings, up to 180 arcsec. With 0
+            they stay as the paper extends them.
+        seed: The seed for the folds of the cross-validation.
         psf_stretch: The PSF's change with energy and angle: 0 for none, 1 for that of the ground
-            calibration, or ``"fit"``. By default it is applied as far as the counts show it.
+            calibration, or ``"fit"`` to fit it between −1 and 3. By default it is fitted between 0
+            and 1.5 if the off-axis angles can show it, and is otherwise 0.
         leakage: False leaves the leakage out of the model. Q and U then say nothing of (a, b),
-            which are held if the PSFs are fitted.
+            which are fixed if the PSFs are fitted.
+
+    Returns:
+        A `Calibration` with the PSFs, the scales and their goodness of fit.
     """
     options = FieldOptions(
         band=band, size=_SIZE, model=model, psf_stretch=psf_stretch, leakage=leakage
@@ -189,14 +204,14 @@ def _check(result: Calibration) -> None:
         )
     if (result.psf_stretch_err or 0.0) > STRETCH_PRIOR / 2:
         warn(
-            "these sources do not fix the PSF's stretch: give bright ones at different angles "
-            "from the axis, hold the PSFs (--fit scale), or give --psf-stretch a number"
+            "these sources do not constrain the PSF's stretch: give bright ones at different "
+            "angles from the axis, fix the PSFs (--fit scale), or give --psf-stretch a number"
         )
     for row in result.scales:
         if (row["b_err"] or 0.0) > SCALE_PRIOR / 2:
             warn(
-                f"the counts are too few to fix the scales for {row['recon']}, so their start "
-                "matters: add sources, or fit only the PSFs (--fit psf)"
+                f"the counts are too few to constrain the scales for {row['recon']}, so their "
+                "start matters: add sources, or fit only the PSFs (--fit psf)"
             )
         if _scales_disagree(row):
             warn(

@@ -33,7 +33,9 @@ class Calibration:
         psfs: The PSF of each detector. Use it together with `scale`.
         scales: For each reconstruction method, that with the most counts first: `a`, `b`, their
             errors and their `correlation`; and `a_counts` and `b_counts`, which the counts give
-            with no PSF, with their errors and their `chi2_counts` per pixel.
+            with no PSF, with their errors and their `chi2_counts` per pixel. Those are None if the
+            model has no leakage, or the counts are too few. With one source and both the PSF and
+            the scales fitted, the two estimates are the same.
         detectors: For each detector: the prior's weight and the half-power diameter in arcsec.
         sources: For each source and detector: its fit, and χ² per pixel.
         residuals: Their I, Q and U less the model, in σ, on pixels of `pixel` arcsec.
@@ -43,10 +45,11 @@ class Calibration:
             predicted held-out events, in Cash statistic.
         history: For each detector whose PSF was fitted, the loss at each step of the last round.
         status: ``"converged"``, or what went wrong.
-        provenance: Files, cuts and settings.
+        pixel: The width of a pixel of `residuals`, in arcsec.
+        provenance: The files, cuts and settings.
         psf_stretch: The strength of the PSF's change with energy and angle that goes with the
             PSFs, and `psf_stretch_err` its error if it was fitted.
-        misfit: How far the maps of `residuals` contradict the model, in Gaussian σ. It is None in
+        misfit: The goodness of fit within 90 arcsec of all sources, in Gaussian σ. It is None in
             files of release 0.2.0 and earlier.
     """
 
@@ -67,6 +70,7 @@ class Calibration:
 
     @property
     def converged(self) -> bool:
+        """Whether the fit converged. Do not use the PSFs if it did not."""
         return self.status == "converged"
 
     @property
@@ -75,6 +79,7 @@ class Calibration:
         return self.scales[0]["a"], self.scales[0]["b"]
 
     def summary(self) -> dict[str, Any]:
+        """Return the dictionary that ``--json`` prints. Its `a` and `b` are those of `scale`."""
         first = {key: self.scales[0][key] for key in ("a", "b", "a_err", "b_err")}
         head = {"converged": self.converged, **first, "model": self.provenance["model"]}
         return plain(head | {name: getattr(self, name) for name in (*_NUMBERS, *_LISTS[:3])})
@@ -93,6 +98,10 @@ class Calibration:
 
         The folder can be given as `psf` to any job, which then also uses the fitted scales. A
         `path` that ends in ``.fits`` gets only the last file, which `jaxleak.load` opens.
+
+        Args:
+            path: The folder, or the FITS file, to write.
+            overwrite: Whether to replace existing files.
         """
         if not is_writer():
             return

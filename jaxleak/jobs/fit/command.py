@@ -26,9 +26,17 @@ _LAWS = ("unpolarized", "constant", "linear", "rotating", "rvm")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_observation(parser)
     group = parser.add_argument_group("field")
-    options.add_pair(group, "--center", "RA DEC", "in degrees (the brightest source, or the image)")
+    options.add_pair(
+        group,
+        "--center",
+        "RA DEC",
+        "centre of the events used, in degrees (the brightest source, or the image)",
+    )
     group.add_argument(
-        "--radius", type=parsing.positive, metavar="ARCSEC", help="of the events used (up to 280)"
+        "--radius",
+        type=parsing.positive,
+        metavar="ARCSEC",
+        help="radius of the events used (up to 280, or enough to hold the image)",
     )
     group.add_argument("--intensity", metavar="IMAGE", help="a sharp image of an extended source")
     options.add_arf(group)
@@ -45,38 +53,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--point-radius",
         type=parsing.positive,
         metavar="ARCSEC",
-        help="of the part of the image that each point source replaces (4)",
+        help="radius of the part of the image that each point source replaces (4)",
     )
     group.add_argument(
         "--polarization",
         choices=_LAWS[1:],
         default="constant",
-        help="of the sources: constant, linear in energy, rotating steadily in time, or the "
-        "rotating vector of a pulsar (constant)",
+        help="the sources' polarization model: constant, linear in energy, rotating steadily in "
+        "time, or the rotating vector of a pulsar (constant)",
     )
     group.add_argument(
         "--compare",
         nargs="+",
         action="extend",
         choices=_LAWS,
-        metavar="LAW",
-        help=f"fit these laws too, with evidences and p-values: {', '.join(_LAWS)}",
+        metavar="MODEL",
+        help=f"fit these polarization models too, with evidences and p-values: {', '.join(_LAWS)}",
     )
     group.add_argument(
         "--align",
         metavar="PATTERN",
-        help="the image's q and u count from this pattern: radial or tangential about --center, "
-        "or a FITS file with maps of q and u",
+        help="measure the image's q and u from this pattern, so that q > 0 is along it: radial or "
+        "tangential about --center, or a FITS file with maps of q and u",
     )
     group.add_argument(
         "--unpolarized-share",
         type=parsing.number,
         default=0.0,
         metavar="SHARE",
-        help="of an aligned image's counts, weighted by mu squared; q and u are of the rest (0)",
+        help="the unpolarized share of an aligned image's counts, weighted by mu squared; q and u "
+        "are those of the rest (0)",
     )
     group.add_argument(
-        "--fit-index", action="store_true", help="fit power laws too, through the RMF"
+        "--fit-index",
+        action="store_true",
+        help="fit each source's photon index too, through the RMF",
     )
     group.add_argument(
         "--own-spectra",
@@ -99,7 +110,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     backgrounds.add_argument(
         "--background",
         choices=("unpolarized",),
-        help="hold the background unpolarized (its q and u are fitted in each detector)",
+        help="fix the background as unpolarized (its q and u are fitted in each detector)",
     )
     backgrounds.add_argument(
         "--polarized-background",
@@ -109,14 +120,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--sunlit-background",
         action="store_true",
-        help="add a background that is there only in sunlight; needs the housekeeping file",
+        help="add a background that is present only in sunlight; needs the housekeeping file",
     )
     model = options.add_model(parser)
     model.add_argument(
         "--blur", type=parsing.number, metavar="ARCSEC", help="sigma of the aspect blur (measured)"
     )
     options.add_pair(
-        model, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"
+        model, "--scale-err", "A B", "1 sigma errors of the scales, for q_sys and u_sys (0.07 0.13)"
     )
     options.add_checkpoint(options.add_output(parser, required=False))
     cluster.add_arguments(parser)

@@ -82,7 +82,9 @@ def named_laws(given: Any) -> dict[str, PolarizationLike]:
     given = [given] if isinstance(given, str) else given
     if not isinstance(given, Mapping):
         if not (isinstance(given, Sequence) and all(isinstance(one, str) for one in given)):
-            raise InputError('compare takes names, or laws with their names: give {"mine": law}')
+            raise InputError(
+                'compare takes names, or models with their names: give {"mine": model}'
+            )
         given = {name: name for name in given}
     for law in given.values():
         _law(law)
@@ -98,7 +100,7 @@ def _law(polarization: PolarizationLike) -> Formula | None:
     if polarization not in _LAWS:
         names = ", ".join([*_LAWS, *ROUND])
         raise InputError(
-            f"unknown polarization {polarization!r}: choose from {names}, or give a law"
+            f"unknown polarization {polarization!r}: choose from {names}, or give a model"
         )
     return _LAWS[polarization]()  # type: ignore[operator]
 

@@ -24,9 +24,17 @@ _UPPER_LIMIT = 2.576  # errors above the degree: 99% confidence, for bins below 
 def plot_contours(
     result: EventFit, *, confidence: Sequence[float] = CONFIDENCE, ax: Axes | None = None
 ) -> Figure:
-    """The joint confidence regions of every fitted (q, u), with north up and east to the left.
+    """Draw the joint confidence regions of every fitted (q, u).
 
-    An aligned law has its pattern's direction at the top. `ax` must be polar axes.
+    North is up and east is to the left. For an aligned polarization, the pattern's direction is up.
+
+    Args:
+        result: A result of `fit_events`.
+        confidence: The probability inside each contour, as fractions.
+        ax: Polar axes to draw into. By default a new figure is made.
+
+    Returns:
+        The matplotlib figure.
     """
     names = [name for name in result.stokes if np.isfinite(result._gaussian(name)[1]).all()]
     if not names:
@@ -46,24 +54,30 @@ def plot_law(
     bins: int = 10,
     axes: Sequence[Axes] | None = None,
 ) -> Figure:
-    """Degree and angle of a source: its fitted law with a 1σ band, and what bins of events give.
+    """Draw a source's fitted degree and position angle, beside those of bins of events.
+
+    The fitted polarization model has a 1σ band. A bin below 3σ is drawn as an upper limit, at its
+    degree plus 2.576 errors.
 
     Args:
         result: A result of `fit_events`, with its `data`.
-        against: ``"phase"``, ``"time"`` or ``"energy"``. By default, what the law depends on.
-        name: The component, or region ``"component.region"``. By default the first.
-        bins: How many. Each has its own q and u, with the rest of the model at its best.
-        axes: Two of the user's own, for the degree and for the angle.
+        against: ``"phase"``, ``"time"`` or ``"energy"``. By default, what the model depends on.
+        name: The component, or a region as ``"component.region"``. By default it is the first.
+        bins: The number of bins. Each has its own q and u, with the other parameters at their best.
+        axes: Two axes to draw into, for the degree and for the angle.
+
+    Returns:
+        The matplotlib figure.
     """
     if not (isinstance(bins, int | np.integer) and bins > 0):
         raise InputError(f"cannot use {bins!r:.40} as bins: give a positive whole number")
-    name, scores = _scores(result, result._laws, name, "law")
+    name, scores = _scores(result, result._laws, name, "polarization model")
     (law,), at = scores.laws.formulas, {k: v for k, v in scores.at.items() if k in _LABELS}
     against = against or next((c for c in _LABELS if c in law.coordinates), "energy")
     if against not in at or not set(law.coordinates) <= set(at):
         raise InputError(
-            f"cannot draw {name} against {against}: choose from {', '.join(at)}, for a law that "
-            "does not depend on position, or make a table of apertures"
+            f"cannot draw {name} against {against}: choose from {', '.join(at)}, for a model "
+            "that does not depend on position, or make a table of apertures"
         )
 
     column, each = (
@@ -104,20 +118,24 @@ def plot_law(
 
 
 def plot_search(result: EventFit, *, name: str | None = None, ax: Axes | None = None) -> Figure:
-    """The likelihood against the one parameter of a law that was searched for, such as a rate.
+    """Draw the likelihood against the one parameter that was searched for, such as a rate.
 
-    The curve is twice the log-likelihood above that of no polarization, with the law's other
-    parameters at their best. It comes from Stokes sums, and so is good to a few percent.
+    The curve is twice the log-likelihood above that of no polarization, with the polarization
+    model's other parameters at their best. It comes from binned Stokes Q and U, and so is accurate
+    to a few percent.
 
     Args:
         result: A result of `fit_events`, with its `data`.
-        name: The component or region. By default, the first whose law has a search.
-        ax: Axes of the user's own.
+        name: The component or region. By default it is the first that had a search.
+        ax: The axes to draw into. By default a new figure is made.
+
+    Returns:
+        The matplotlib figure.
     """
     name, scores = _scores(result, result._searched, name, "search")
     (group,), packing = searched_groups(scores.parameters, None), Packing.of(scores.parameters)
     if len(group) > 1:
-        raise InputError(f"the law of {name} has {len(group)} searched parameters: use plot_law")
+        raise InputError(f"the model of {name} has {len(group)} searched parameters: use plot_law")
     sums, (model,) = stokes_sums(scores)
     scan, best = SUMS.scan(scores.parameters, sums, model), packing.spread(result.values)
     coarse = scanned(scan, scores.parameters, best, group)[1]
@@ -164,7 +182,7 @@ def _scores(
     term = result.data._problem.model.terms[c]
     if term.shape.nodes(part, term.polarizations[part]) is None:
         raise InputError(
-            f"cannot draw {name}, whose law depends on position: make a table of apertures"
+            f"cannot draw {name}, whose polarization depends on position: make a table of apertures"
         )
     return name, event_scores(result.data, result.values, [(c, part)])
 

@@ -67,19 +67,26 @@ def fit_events(
     scale_err: ScaleError | None = None,
     compare: Sequence[str] | Mapping[str, PolarizationLike] = (),
 ) -> EventFit:
-    """Fit a field to the events themselves, with leakage. No starting guess is needed.
+    """Fit a source model to the events themselves, with the leakage in the model.
 
-    Give either `components`, or any of the next three, which describe the sources as the command
-    does. The arguments that are not listed here are those of `prepare_events`.
+    No starting guess is needed. Give either `components`, or any of `intensity`, `point_sources`
+    and `polarization`, which describe the sources as the command does. `prepare_events` describes
+    the arguments that are not listed here.
 
     Args:
         intensity: A sharp image of an extended source, in place of the point source.
-        point_sources: The (ra, dec) of points that have their own flux and polarization.
-        polarization: A law, or ``"unpolarized"``, ``"constant"``, ``"linear"`` in energy,
-            ``"rotating"`` in time, ``"rvm"``, or for an image ``"radial"`` or ``"tangential"``.
-        scale_err: The uncertainty of the scales (a, b), for the systematic error.
-        compare: Further laws to fit to the same events, for the result's `models`: names as for
-            `polarization`, or ``{name: law}``. With `components`, they are the first source's.
+        point_sources: The (ra, dec) in degrees of points that have their own flux and polarization.
+        polarization: A polarization model, or the name of one: ``"unpolarized"``, ``"constant"``,
+            ``"linear"`` in energy, ``"rotating"`` in time, ``"rvm"``, or for an image ``"radial"``
+            or ``"tangential"``.
+        scale_err: The 1σ errors of the scales (a, b), for the systematic error. They are (0.07,
+            0.13) by default.
+        compare: Further polarization models to fit to the same events, for the result's `models`.
+            Give names as for `polarization`, or ``{name: model}``. With `components`, they apply to
+            the first source.
+
+    Returns:
+        An `EventFit` with the fitted parameters, their errors and the goodness of fit.
     """
     options = EventOptions(
         center=None if center is None else as_center(center),
@@ -104,7 +111,8 @@ def fit_events(
         ]
     elif intensity is not None or np.size(point_sources) or polarization != "constant":
         raise InputError(
-            "components describe the whole field: put the image, the points and their laws there"
+            "components describe the whole field: put the image, the points and their "
+            "polarization there"
         )
     return fit_components(observation, components, options, scale_err, name, compare)
 
@@ -170,7 +178,7 @@ def fit_components(
     fit = replace(fit, **by_observation(fit, field.maps.segments))  # type: ignore[arg-type]
     if others:
         candidates = {key: _candidate(one) for key, one in rivals.items()}
-        with stage("Comparing the laws"):
+        with stage("Comparing the models"):
             models, rows = compare_laws({name: _candidate(prepared, best)} | candidates)
         fit = replace(fit, models=plain(models), model_parameters=plain(rows))
     if jax.process_count() > 1:
@@ -184,7 +192,7 @@ def fit_components(
 
 def _candidate(prepared: Prepared, best: LikelihoodFit | None = None) -> Candidate:
     if best is None:
-        with stage("Fitting another law"):
+        with stage("Fitting another model"):
             best = fit_event_data(prepared.data)
     units = _named_laws(prepared.composed.layout)[1]
     return Candidate(prepared.data, best, with_units(best.parameter_rows(), units))

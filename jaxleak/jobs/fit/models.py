@@ -134,16 +134,16 @@ def _prior(parameter: Parameter, unit: str | None) -> dict[str, Any]:
 def _warn(rows: list[dict[str, Any]]) -> None:
     for row in rows:
         if not row["converged"]:
-            warn(f"the fit of the law {row['name']} did not converge: bound its parameters")
+            warn(f"the fit of the model {row['name']} did not converge: bound its parameters")
         if np.isnan(row["log_evidence"]):
             warn(
-                f"the law {row['name']} has no evidence: give each of its parameters both bounds, "
-                "and let no law depend on position alone"
+                f"the model {row['name']} has no evidence: give each of its parameters both "
+                "bounds, and let no polarization depend on position alone"
             )
     known = [row for row in rows if np.isfinite(row["log_evidence"])]
     ranked = sorted((-row["log_evidence"], row["name"]) for row in known)
     if len(ranked) > 1 and (factor := np.exp(min(ranked[1][0] - ranked[0][0], 9))) < _TOLD_APART:
         warn(
-            f"the data cannot tell the law {ranked[0][1]} from {ranked[1][1]}, as the Bayes factor "
-            f"is only {factor:.1f}: add events, or widen the span of time or energy"
+            f"the data cannot tell the model {ranked[0][1]} from {ranked[1][1]}, as the Bayes "
+            f"factor is only {factor:.1f}: add events, or widen the span of time or energy"
         )

@@ -67,34 +67,41 @@ def prepare_events(
     label: str | None = None,
     shared: str | Collection[str] | None = None,
 ) -> EventData:
-    """The data for `event_log_likelihood`, spread over all devices and processes.
+    """Select the events and build their model, for `event_log_likelihood`.
 
     Args:
         observation: An `Observation` with its cuts, or what `read_observation` takes.
-        components: The field. By default a `PointSource` and a `DetectorBackground`, and also a
-            `ParticleBackground` if the files have particle probabilities.
-        center: (ra, dec) of the circle of events. By default the centre of the first image,
-            or the first source's position, or else the most significant point source.
-        radius: Of that circle, in arcsec. By default it holds the observation's region if there
-            is one, or the image; else it is 280, or less if the events end at an unknown edge.
-        band: In keV. By default the observation's own cut, or 2 to 8.
+        components: The sources and backgrounds. By default they are a `PointSource` and a
+            `DetectorBackground`, and also a `ParticleBackground` if the files have particle
+            probabilities. If there are several backgrounds, each spectrum without a formula is
+            free, as ``NAME.hardness``.
+        center: The (ra, dec) of the circle of events, in degrees. By default the centre of the
+            first image, or the first source's position, or else the most significant point source.
+        radius: The radius of that circle, in arcsec. By default it holds the observation's region
+            if there is one, or the image; else it is 280, or less if the events end at an unknown
+            edge.
+        band: The lowest and highest energy in keV. By default the observation's own cut, or 2 to 8.
         psf: ``"compact"``, ``"symmetric"``, ``"sky"``, a folder, a PSF or ``{du: PSF}``.
         model: ``"taylor"`` or ``"exact"``.
         scale: The factors (a, b) of `LeakageParams`, or ``"paper"``.
-        offset: Where the events lie relative to the sky, in arcsec (west, north). By default it
-            is fitted in each segment. For a source that was found, it counts from the header's
-            position.
-        blur: σ of the aspect blur in arcsec. By default it is fitted to each segment's maps, as
-            in every job, and then held.
+        offset: Where the events lie relative to the sky, in arcsec (west, north). By default it is
+            fitted in each segment. For a source that was found, it is measured from the header's
+            position. It may reach 55 arcsec along each axis. If every source's position is free
+            too, the first segment sets the frame.
+        blur: σ of the aspect blur in arcsec. By default it is fitted to each segment's maps, as in
+            every job, and then fixed.
         point_radius: An image's pixels within this many arcsec of a point source are replaced.
         epoch: The mission time from which formulas count `time`. By default, the first good time.
         leakage: False leaves the leakage out of the model.
-        psf_stretch: The strength of the PSF's change with energy and angle, or ``"fit"`` to
-            fit it to the maps and hold it. By default that is done where it could matter.
+        psf_stretch: The strength of the PSF's change with energy and angle, or ``"fit"`` to fit it
+            to the maps and then fix it. By default that is done where it could matter.
         label: A short text that tells this data set's parameters from another's, as in
             ``source.counts[a.du1]``.
         shared: The parameters that keep their plain names, and so are the same in all data sets:
             names, or patterns with ``*``. By default, all that are not per segment.
+
+    Returns:
+        An `EventData`, whose events are spread over all devices and processes.
     """
     options = EventOptions(
         center=None if center is None else as_center(center),

@@ -34,22 +34,29 @@ def repeat_fit(
 ) -> ManyFits:
     """Repeat a fit on many simulations of its own observation, or on resamplings of its events.
 
-    A simulation has the observation's positions, energies, times and phases. Its Stokes sums are
-    drawn from the fitted model, in cells that resolve the laws, and the sources' polarization is
-    fitted to them with any search that the first fit had. So it suits null tests and forecasts.
+    A simulation keeps the observation's positions, energies, times and phases. Its Stokes Q and U
+    are drawn from the fitted model in narrow bins, and only the sources' polarization is fitted to
+    them, with any search that the first fit had. This suits null tests and forecasts.
+
+    It cannot repeat a polarization model of position alone, except an aligned pattern, and cannot
+    resample a fit with a free shape.
 
     Args:
-        fit: A result of `fit_events`, with its `data`.
-        trials: How many fits.
+        fit: A result of `fit_events`. A loaded one has no events, and cannot be repeated.
+        trials: The number of fits.
         values: Parameters of the polarization to simulate with, in place of the fitted ones, such
-            as ``{"source.q": 0, "source.u": 0}``. Each fit's `gain` counts from there.
-        resample: Draw from the real events instead, with replacement, and free every parameter.
+            as ``{"source.q": 0, "source.u": 0}``. Each fit's `gain` is measured from there.
+        resample: Whether to bootstrap instead. Each real event then gets a Poisson weight, and
+            every parameter is fitted.
         seed: Makes the draws repeatable, on any number of devices and processes.
+
+    Returns:
+        A `ManyFits`, with a row for each trial.
     """
     if fit.data is None or (resample and not expandable(fit.data._problem)):
         raise InputError(
-            "this fit has no events, as it was loaded, or has a free shape, a law of position "
-            "alone or a large array: fit again, or use fit_many"
+            "this fit has no events, as it was loaded, or has a free shape, a polarization model "
+            "of position alone or a large array: fit again, or use fit_many"
         )
     if resample and values:
         raise InputError("resampled events have their own polarization: leave out the values")
@@ -57,8 +64,8 @@ def repeat_fit(
         return _resampled(fit.data, Packing.of(fit.values).spread(fit.values), trials, seed)
     if not (chosen := free_laws(fit.data._problem.model)):
         raise InputError(
-            "the fit has no free polarization to simulate, or only a law of position alone: give "
-            "resample=True, or use fit_many"
+            "the fit has no free polarization to simulate, or only a model of position alone: "
+            "give resample=True, or use fit_many"
         )
     scores = event_scores(fit.data, fit.values, chosen)
     given = _checked(values or {}, scores.parameters)

@@ -40,14 +40,26 @@ _ARRAYS = {"COVARIANCE": "covariance", "LOSS": "history"}
 
 
 class Polarization(NamedTuple):
-    """A fitted (q, u), already divided by μ. The angle is in radians, from north through east.
+    """A fitted polarization, already divided by the modulation factor.
 
-    The errors of degree and angle are linear ones, good above about 3σ; below, use the contours.
-    `mdp99` is the degree that an unpolarized source exceeds once in a hundred fits, and
-    `significance` the chance of so high a degree from one, in two-sided Gaussian σ. That includes
-    the systematic error of the leakage, and `significance_stat` does not. If q or u was held fixed,
-    all three are those of the other alone. If the law has a parameter that was searched for,
-    `significance` and `mdp99` count the trials of the search, and `significance_stat` does not.
+    The errors of the degree and the angle are of first order, and hold above about 3σ. Below that,
+    use `EventFit.contour`. If q or u was fixed, `significance` and `mdp99` are those of the other
+    alone. If a parameter was searched for, they count the trials of the search. The property
+    `significance_stat` has neither those trials nor the systematic error.
+
+    Attributes:
+        q: Q/I.
+        q_err: The 1σ statistical error of q.
+        u: U/I.
+        u_err: The 1σ statistical error of u.
+        qu_cov: The covariance of q and u.
+        degree: The polarization degree, as a fraction.
+        degree_err: Its 1σ error.
+        angle: The position angle, in radians from north through east.
+        angle_err: Its 1σ error, in radians.
+        significance: The chance of so high a degree from an unpolarized source, in two-sided
+            Gaussian σ. It includes the systematic error of the leakage.
+        mdp99: The degree that an unpolarized source exceeds once in a hundred fits.
     """
 
     q: float
@@ -90,21 +102,22 @@ class EventFit(LikelihoodFit):
 
     Attributes:
         stokes: For each component or region with a free q and u, the names of those parameters.
-            If one of the two was held, its value stands in place of its name.
+            If one of the two was fixed, its value stands in place of its name.
         angles: The parameters that are angles, which summaries and files give in degrees.
-        center: (ra, dec) of the circle of events.
+        center: The (ra, dec) of the circle of events, in degrees.
         radius: Its radius in arcsec.
         segments: For each segment its label, detector, counts, blur, stretch, and the (ra, dec) at
             which it sees the first source.
         provenance: The files, cuts and model.
-        data: For `event_log_likelihood` and samplers. A loaded result has None.
+        data: The `EventData` for `event_log_likelihood` and samplers. A loaded result has None.
         origin: The (ra, dec) from which positions and offsets count: the one that was given, or
             for a source that was found, the header's.
         misfit: How far the maps of the events contradict the fitted model, in Gaussian σ. None in
             a file before 0.3.0.
-        models: With `compare`, a row for each law: its `name`, `log_likelihood`, number of
-            `parameters` and `log_evidence`, and its `p_value` against the first, the simplest.
-        model_parameters: The parameters of those laws, with their errors and priors.
+        models: With `compare`, a row for each polarization model: its `name`, `log_likelihood`,
+            number of `parameters` and `log_evidence`. Its `log_bayes_factor`, `p_value` and
+            `significance` compare it with the first, which is the simplest.
+        model_parameters: The parameters of those models, with their errors and priors.
         observations: With several observations, a row for each source's q and u in each.
         constancy: For each source, the χ² test of whether those rows agree.
     """
@@ -139,7 +152,12 @@ class EventFit(LikelihoodFit):
         return known if isinstance(known, dict) else known.rows(self, self.stokes)
 
     def polarization(self, name: str | None = None) -> Polarization:
-        """The polarization of a component, or a region ``"component.region"``; else the first."""
+        """Return the `Polarization` of one component.
+
+        Args:
+            name: A component, a region as ``"component.region"``, or a spectral part likewise. By
+                default it is the first source.
+        """
         found = Polarization.of(self._ellipse(name), self._leakage(name))
         return found._replace(**self._after_trials(name or next(iter(self.stokes))))
 
@@ -151,8 +169,9 @@ class EventFit(LikelihoodFit):
                 self._trials[name] = after_trials(self.data, self.values, law, *found)
             if (sigma := self._trials[name]["significance"]) < _DETECTED:
                 warn(
-                    f"the search in the law of {name} found only {sigma:.1f} sigma after trials, "
-                    "so its best values and their errors may be those of noise: quote the MDP"
+                    f"the search in the polarization model of {name} found only {sigma:.1f} sigma "
+                    "after trials, so its best values and their errors may be those of noise: "
+                    "quote the MDP"
                 )
         return self._trials.get(name, {})
 
@@ -179,30 +198,42 @@ class EventFit(LikelihoodFit):
 
     @property
     def q(self) -> float:
+        """The first source's Q/I, already divided by μ."""
         return float(self._ellipse(None).q)
 
     @property
     def u(self) -> float:
+        """The first source's U/I, already divided by μ."""
         return float(self._ellipse(None).u)
 
     @property
     def q_err(self) -> float:
+        """The 1σ statistical error of `q`."""
         return float(self._ellipse(None).q_err)
 
     @property
     def u_err(self) -> float:
+        """The 1σ statistical error of `u`."""
         return float(self._ellipse(None).u_err)
 
     def contour(
         self, confidence: float = 0.6827, name: str | None = None
     ) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
-        """Degree and angle (radians) along the edge of the joint confidence region of q and u."""
+        """Return the edge of the joint confidence region of q and u.
+
+        Args:
+            confidence: The probability inside the region, as a fraction.
+            name: The component, as for `polarization`.
+
+        Returns:
+            The degree (a fraction) and the position angle (radians) at points along the edge.
+        """
         if not 0 < confidence < 1:
             raise InputError(f"the confidence is {confidence}: give a share, such as 0.9")
         best, covariance = self._gaussian(name)
         if not (np.isfinite(covariance).all() and np.linalg.det(covariance) > 0):
             raise InputError(
-                "the data leave this polarization open, or q or u was held: it has no contour"
+                "the data leave this polarization open, or q or u was fixed: it has no contour"
             )
         turn = np.linspace(0, 2 * np.pi, 361)
         circle = math.sqrt(-2 * math.log1p(-confidence)) * np.array([np.cos(turn), np.sin(turn)])
@@ -239,7 +270,7 @@ class EventFit(LikelihoodFit):
         ]
 
     def summary(self) -> dict[str, Any]:
-        """The result as JSON can hold it. It begins with the first row of `polarization`."""
+        """Return the dictionary that ``--json`` prints. It begins with the first source."""
         rows = self._polarization_rows()
         first = {key: rows[0].get(key) if rows else None for key in _HEADLINE}
         return plain(
@@ -268,9 +299,14 @@ class EventFit(LikelihoodFit):
         return f"<pre>{html.escape(repr(self))}</pre>"
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the tables PARAMETERS and POLARIZATION, and COVARIANCE, as FITS.
+        """Write the result as a FITS file, which `jaxleak.load` reads.
 
-        Of several processes, only the first writes.
+        It has the tables PARAMETERS and POLARIZATION and the array COVARIANCE, with angles in
+        degrees. Of several processes, only the first writes.
+
+        Args:
+            path: The file to write.
+            overwrite: Whether to replace an existing file.
         """
         if not is_writer():
             return

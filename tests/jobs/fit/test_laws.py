@@ -160,7 +160,7 @@ def test_a_rotation_in_a_few_minutes_cannot_be_told_from_a_constant(observe):
     short = observe({"counts": 20_000, "q": 0.4}, du=[1])
     with pytest.warns(jaxleak.JaxleakWarning) as heard:
         fit = jaxleak.fit_events(short, radius=150, compare="rotating")
-    assert any("cannot tell the law" in str(one.message) for one in heard)
+    assert any("cannot tell the model" in str(one.message) for one in heard)
     assert abs(fit.models[1]["log_bayes_factor"]) < 1 and fit.models[1]["p_value"] > 0.01
 
 
