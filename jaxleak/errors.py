@@ -1,8 +1,8 @@
-"""The exceptions and the warning that jaxleak raises. A message names the cause and the cure."""
+"""The exceptions and the warning that jaxleak raises. A message says what to change."""
 
 
 class JaxleakError(Exception):
-    """Base of every error that a user can mend."""
+    """The base class of every error that a user can correct."""
 
 
 class InputError(JaxleakError, ValueError):
@@ -10,7 +10,12 @@ class InputError(JaxleakError, ValueError):
 
 
 class OutputError(JaxleakError):
-    """A result cannot be written where it was asked for."""
+    """A result cannot be written where it was asked for.
+
+    This includes a file that exists, without `overwrite`, and any input under any name or link. In
+    Python, an input is any file that jaxleak has read in this process, except an earlier result
+    that the new one did not use.
+    """
 
 
 class DownloadError(JaxleakError):

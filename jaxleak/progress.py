@@ -33,7 +33,11 @@ class _Quarters:
 
 @contextmanager
 def show_progress(shown: bool = True) -> Iterator[None]:
-    """Show the progress of all jaxleak work inside the ``with`` block."""
+    """Show the progress of all jaxleak work inside the ``with`` block, on standard error.
+
+    Args:
+        shown: False hides it again, inside a block that shows it.
+    """
     token = _shown.set(shown)
     try:
         yield

@@ -17,19 +17,19 @@ def add_apertures(parser: argparse.ArgumentParser, *, center: str, each: str) ->
     shape.add_argument(
         "--aperture", metavar="ARCSEC|FILE", help="the radius of a circle, or a region file (60)"
     )
-    options.add_pair(shape, "--annulus", "INNER OUTER", "in its place, two radii in arcsec")
+    options.add_pair(shape, "--annulus", "INNER OUTER", "an annulus instead, with radii in arcsec")
     options.add_pair(group, "--center", "RA DEC", center)
     group.add_argument(
         "--background",
         nargs="+",
         metavar="ARCSEC|FILE",
-        help="the two radii of an annulus, or a region file (none)",
+        help="subtract the background of an annulus of two radii, or of a region file (none)",
     )
     group.add_argument("--each", action="store_true", help=each)
     options.add_source(parser).add_argument(
         "--fit-intensity",
         action=argparse.BooleanOptionalAction,
-        help="mend the image by IXPE's counts, or trust it (mended where they contradict it)",
+        help="fit the image to IXPE's counts, or keep it fixed (fitted where they contradict it)",
     )
     options.add_from_counts(options.add_model(parser))
     return group

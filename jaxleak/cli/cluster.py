@@ -19,12 +19,21 @@ _OWN = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("several processes")
-    group.add_argument("--cluster", action="store_true", help="join the others of srun or mpirun")
-    group.add_argument("--coordinator", metavar="HOST:PORT", help="or: the address of process 0")
-    group.add_argument("--processes", type=parsing.whole, metavar="N", help="how many there are")
-    group.add_argument("--process-index", type=parsing.whole, metavar="I", help="this one, from 0")
     group.add_argument(
-        "--join-timeout", type=parsing.positive, metavar="SECONDS", help="to wait for them (300)"
+        "--cluster", action="store_true", help="share the job among the processes of srun or mpirun"
+    )
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    group.add_argument(
+        "--processes", type=parsing.whole, metavar="N", help="the number of processes"
+    )
+    group.add_argument(
+        "--process-index", type=parsing.whole, metavar="I", help="this process's index, from 0"
+    )
+    group.add_argument(
+        "--join-timeout",
+        type=parsing.positive,
+        metavar="SECONDS",
+        help="how long to wait for the other processes (300)",
     )
 
 

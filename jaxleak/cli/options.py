@@ -69,8 +69,8 @@ def add_observation(
         group.add_argument(
             "--fit-roll", action="store_true", help="fit missing rolls to a bright source"
         )
-    add_pair(group, "--time", "START STOP", "mission time in seconds")
-    add_pair(group, "--phase", "LO HI", "range of the PHASE column; LO > HI wraps round")
+    add_pair(group, "--time", "START STOP", "keep this range of mission time, in seconds")
+    add_pair(group, "--phase", "LO HI", "keep this range of pulse phase; LO > HI wraps round")
     group.add_argument(
         "--ephemeris",
         nargs="+",
@@ -108,7 +108,7 @@ def add_observation(
         "--gray-filter",
         action="store_const",
         const=True,
-        help="the gray filter was in (by the header)",
+        help="assume that the gray filter was in (as the header says)",
     )
 
 
@@ -131,7 +131,7 @@ def add_model(parser: argparse.ArgumentParser, *, psf: bool = True) -> Group:
         type=number_or_word,
         metavar="X",
         help="the PSF's change with energy and angle: 0 is none, 1 the ground calibration's, "
-        "'fit' is fitted (as far as the counts show it)",
+        "'fit' fits it (0, or fitted if a bright source can show it)",
     )
     group.add_argument(
         "--no-leakage",
@@ -147,8 +147,8 @@ def add_from_counts(group: Group) -> None:
     group.add_argument(
         "--from-counts",
         action=argparse.BooleanOptionalAction,
-        help="take the leakage from the counts alone, with no image, PSF or roll; or from the "
-        "model alone (the model, and the counts for what it misses)",
+        help="estimate the leakage from the counts alone, with no image, PSF or roll; "
+        "--no-from-counts uses the source model alone (the source model, plus the residual counts)",
     )
     add_scale_error(group)
 
@@ -156,7 +156,7 @@ def add_from_counts(group: Group) -> None:
 def add_scale_error(group: Group) -> None:
     """``--scale-err``."""
     add_pair(
-        group, "--scale-err", "A B", "uncertainty of the scales, for q_sys and u_sys (0.07 0.13)"
+        group, "--scale-err", "A B", "errors of the leakage scales, for q_sys and u_sys (0.07 0.13)"
     )
 
 
@@ -230,13 +230,17 @@ def add_source(parser: argparse.ArgumentParser) -> Group:
 def add_field(parser: argparse.ArgumentParser) -> None:
     """The source, ``--weights``, ``--background`` and the sky grid."""
     group = add_source(parser)
-    group.add_argument("--weights", metavar="NAME", help="event weights, such as mu (none)")
+    group.add_argument(
+        "--weights",
+        metavar="NAME",
+        help="event weights: mu, 1/mu, 1/area, pmap, w_mom or w_nn (none)",
+    )
     group.add_argument(
         "--background",
         nargs="+",
         metavar="ARCSEC|FILE",
-        help="where it is measured: the two radii of an annulus, or a region file; 'unpolarized' "
-        "fits its level alone (the map)",
+        help="measure the background in an annulus of two radii, or in a region file; "
+        "'unpolarized' fixes its q and u at zero (fitted over the map)",
     )
     add_grid(parser)
 
@@ -254,7 +258,9 @@ def add_emission(group: Group) -> None:
 
 def add_pointing_errors(group: Group) -> None:
     """``--offset`` and ``--blur``."""
-    add_pair(group, "--offset", "WEST NORTH", "where the events lie from the source, in arcsec")
+    add_pair(
+        group, "--offset", "WEST NORTH", "the events' offset from the true position, in arcsec"
+    )
     group.add_argument("--blur", type=number, metavar="ARCSEC", help="sigma of the aspect blur (0)")
 
 
@@ -317,7 +323,7 @@ def intensity_options(args: argparse.Namespace) -> dict[str, Any]:
     if not args.arf and args.image_background is None:
         return given(args, "intensity")
     if not args.intensity:
-        flag = "--arf reweights an event list" if args.arf else "--image-background is of an image"
+        flag = "--arf reweights an event list" if args.arf else "--image-background needs an image"
         raise InputError(f"{flag}; give that as the intensity image")
     from jaxleak.io.images.sky_image import read_image
 

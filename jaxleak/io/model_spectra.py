@@ -29,7 +29,7 @@ def read_model_spectrum(path: Path) -> Float[np.ndarray, "2 rows"]:
             if rows:
                 raise InputError(f"line {number} of {path} is not numbers: {_CURE}") from None
     if len({len(row) for row in rows}) != 1 or len(rows[0]) < 2:
-        raise InputError(f"{path} is no table with two or more columns: {_CURE}")
+        raise InputError(f"{path} is not a table with two or more columns: {_CURE}")
     first, second, *more = np.transpose(rows)
     if not more:
         return np.array([first, second])

@@ -158,9 +158,12 @@ class PixelFrame:
 
 @dataclass(frozen=True)
 class SkyGrid:
-    """A `Grid` on the sky: tangent projection, north up, east left.
+    """A `Grid` on the sky, in a tangent projection with north up and east left.
 
-    (`ra`, `dec`), in ICRS degrees, is the centre of the array.
+    Attributes:
+        grid: The shape and the pixel size.
+        ra: The right ascension of the centre of the array, in ICRS degrees.
+        dec: Its declination.
     """
 
     grid: Grid
@@ -175,18 +178,22 @@ class SkyGrid:
 
     @property
     def center(self) -> Center:
+        """The (ra, dec) of the centre, in degrees."""
         return self.ra, self.dec
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of pixels, as (ny, nx)."""
         return self.grid.shape
 
     @property
     def pixel(self) -> float:
+        """The side of a pixel, in arcsec."""
         return float(self.grid.pixel)
 
     @property
     def wcs(self) -> WCS:
+        """The grid as an astropy WCS."""
         from astropy.wcs import WCS
 
         wcs = WCS(self.header())
@@ -200,9 +207,9 @@ class SkyGrid:
         return PixelFrame(self.center, reference, (self.pixel, self.pixel)).header()
 
     def to_offsets(self, ra: ArrayLike, dec: ArrayLike) -> Pair:
-        """(west, north) in arcsec from the centre of the grid."""
+        """The offsets (west, north) from the centre, in arcsec, of positions in degrees."""
         return to_offsets(ra, dec, self.center)
 
     def to_sky(self, west: ArrayLike, north: ArrayLike) -> Pair:
-        """(ra, dec) in degrees of offsets from the centre of the grid."""
+        """The (ra, dec) in degrees of offsets in arcsec from the centre."""
         return to_sky(west, north, self.center)

@@ -39,7 +39,11 @@ _RESULTS = {
 
 
 def load(path: PathLike) -> Result:
-    """The result that was saved to the FITS file at `path`, whichever job made it."""
+    """Read a result from the FITS file at `path`, whichever job saved it.
+
+    It returns the same type as that job. Files of earlier releases open too, and a file of a newer
+    format raises `InputError`.
+    """
     kind = product_kind(path)
     if kind not in _RESULTS:
         raise InputError(f"{path} is a product of unknown kind {kind!r}: upgrade jaxleak")

@@ -21,7 +21,14 @@ _REACH = 700.0  # arcsec at which King wings end; the detector is no larger
 
 
 class Photons(NamedTuple):
-    """Events: position in arcsec (west, north), energy in keV, and track angle ψ in radians."""
+    """Simulated events.
+
+    Attributes:
+        x: Their offsets to the west, in arcsec.
+        y: Their offsets to the north, in arcsec.
+        energy: Their energies, in keV.
+        psi: The position angles of their tracks, in radians.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -39,7 +46,7 @@ class Photons(NamedTuple):
         return 2 * np.sin(2 * self.psi)
 
     def stokes(self, grid: Grid) -> np.ndarray:
-        """The sums I, Q and U in each pixel of `grid`, shape (3, ny, nx)."""
+        """Stokes I, Q and U in each pixel of `grid`, shape (3, ny, nx)."""
         ny, nx = grid.shape
         column, row = np.floor(self.x / grid.pixel + nx / 2), np.floor(self.y / grid.pixel + ny / 2)
         inside = (column >= 0) & (column < nx) & (row >= 0) & (row < ny)
@@ -62,7 +69,9 @@ def draw_photons(
     params: LeakageParams | None = None,
     recon: str = "mom",
 ) -> Photons:
-    """Draw `counts` photons. `q`, `u`, `position` and `energy` are numbers, or one per photon.
+    """Simulate events photon by photon, and return them as `Photons`.
+
+    `q`, `u`, `position` and `energy` are numbers, or hold one value for each photon.
 
     Args:
         psf: The mirror PSF. Every photon is displaced, even if the PSF includes that blur.

@@ -14,7 +14,7 @@ FIELDS = ("toroidal", "turbulent", "patches", "uniform")
 
 @dataclass(frozen=True, eq=False)
 class Nebula:
-    """A source on a grid.
+    """A simulated source, as maps of the shape (ny, nx).
 
     Attributes:
         intensity: Share of the flux in each pixel, point source included.

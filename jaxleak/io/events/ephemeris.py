@@ -31,7 +31,25 @@ def exact(value: object, name: str) -> Fraction:
 
 @dataclass(frozen=True)
 class Ephemeris:
-    """A pulsar's spin as a Taylor series in barycentric time. Numbers as text keep all digits.
+    """A pulsar's spin as a Taylor series in barycentric time.
+
+    Give the numbers as text to keep all their digits. `Observation.fold` also takes a ``.par`` file
+    in its place, and treats the entries as follows.
+
+    - jaxleak itself applies F0, F1 and so on (or P0 and P1), PEPOCH, PHOFF, UNITS and a barycentric
+      TZRMJD.
+    - An orbit, glitches, WAVE, IFUNC, and a JUMP by date, site or frequency need PINT. A term that
+      cannot be applied is an error. Give an orbit by TASC or T0. For a circular one, TASC is a
+      quarter of PB before mid-eclipse.
+    - PINT applies a TZRMJD at a radio telescope with DM, but without clock corrections. Without
+      PINT, phase 0 is then at PEPOCH, with a warning.
+    - Catalogue entries, the noise model and a JUMP by flag are ignored. Any other entry with a
+      number is ignored with a warning.
+
+    PINT also barycentres flight times, from the Earth's centre and with no download. The pulsar is
+    where the file says, or else at RA_OBJ and DEC_OBJ. EPHEM is not followed: the solar system is
+    DE430 if ixpeobssim is installed and the dates are from 2000 to 2039, and otherwise astropy's
+    built-in one. Simulated events, and events in memory, are never barycentred.
 
     Attributes:
         epoch: The MJD, in TDB, at which the `frequencies` hold.
@@ -54,7 +72,7 @@ class Ephemeris:
                 "a derivative of the frequency is too large: give Hz/s, Hz/s² and so on"
             )
         if not 30_000 < epoch < 100_000:
-            raise InputError(f"the epoch {float(epoch):g} is no MJD of our time: give an MJD")
+            raise InputError(f"the epoch {float(epoch):g} is out of range: give an MJD")
         object.__setattr__(self, "epoch", epoch)
         object.__setattr__(self, "frequencies", terms)
         object.__setattr__(self, "phase", exact(self.phase, "the phase"))

@@ -62,8 +62,9 @@ def _with_strays(gti: np.ndarray, times: np.ndarray, name: str) -> np.ndarray:
     if outside.mean() < 0.01 or outside.sum() < 10:
         return gti
     warn(
-        f"{outside.mean():.0%} of the time with events in {name} is outside its good times, as in "
-        "merged files: the exposure is estimated from the events, so merge the GTI too"
+        f"{outside.mean():.0%} of the time with events in {name} is outside its good time "
+        "intervals, as in merged files: the exposure is estimated from the events, so merge the "
+        "GTI too"
     )
     steps = np.diff(times)
     usual = np.median(steps)

@@ -38,15 +38,16 @@ from jaxleak.output import PathLike
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Observation:
-    """Event lists with their rolls, responses and cuts. Events are read when they are asked for.
+    """Event lists with their rolls, responses and cuts. Events are read only when needed.
 
     Attributes:
         segments: One for each detector and roll.
         center: The target's (ra, dec) in degrees, or else the reference point of the sky pixels.
         object: The target's name.
-        cuts: Those made with `select`.
-        doubts: The warnings that reading its files gave.
-        total: From sums over this `part` to those over all parts, if processes share the binning.
+        cuts: The cuts that `select` has made.
+        part: (index, count): the part of each file's rows that this process reads.
+        doubts: The warnings from reading its files.
+        total: A function that adds an array over the processes that share the binning.
     """
 
     segments: tuple[Segment, ...]
@@ -85,7 +86,7 @@ class Observation:
                 and optionally `time`, `phase`, `w_mom`, `w_nn` and `particle`.
             center: (ra, dec) in degrees, or a `SkyCoord`.
             roll: As for `read_observation`, like `recon`, `caldb` and `screen`.
-            gti: Good times, shape (n, 2). By default, the span of the events.
+            gti: Good time intervals in seconds, shape (n, 2). By default, the events' span.
             object: The target's name.
             edge: As for `read_observation`, like `vignetting`, `rmf` and `gray_filter`. Events
                 in memory have no header, so the built-in effects are off unless they are asked for.
@@ -124,10 +125,10 @@ class Observation:
         du: Detectors = None,
         eclipse: bool | None = None,
     ) -> Observation:
-        """This observation with further cuts.
+        """This observation with further cuts, which add to the earlier ones.
 
         Args:
-            band: (low, high) in keV. A channel counts if its centre lies in the band.
+            band: (low, high) in keV. It keeps the channels with 0.04 PI + 0.02 inside.
             time: (start, stop) in seconds of mission time, or several such pairs.
             phase: (low, high) of the PHASE column, or several pairs. (0.9, 0.1) wraps round.
             region: A `Region`, or a region file.
@@ -162,8 +163,9 @@ class Observation:
     def screen(self) -> Observation:
         """This observation without the times of lost aspect and of background flares.
 
-        Jobs do this by themselves, unless the observation was read with ``screen=False``. The
-        livetimes shrink with the good times, and `screened` lists what went.
+        Jobs do this themselves, unless it was read with ``screen=False``. The livetimes are
+        shortened to match. The tests use the events of all detectors from 2 to 8 keV, whatever the
+        cuts, in steps of 10 s, and at most 200,000 evenly spaced rows of each file.
         """
         if self._screenings:
             return self
@@ -172,14 +174,14 @@ class Observation:
 
     @property
     def screened(self) -> list[dict[str, Any]]:
-        """What `screen` left out: `time_low`, `time_high`, `cause` and the good `seconds`."""
+        """The intervals that `screen` left out, with `time_low time_high cause seconds`."""
         return [row for screening in self._screenings for row in screening.rows()]
 
     def fold(self, ephemeris: EphemerisLike) -> Observation:
         """This observation with each event's pulse phase computed from its time.
 
         Orbits, glitches and flight times that are not barycentred need PINT, which is the extra
-        ``jaxleak[pint]``. The times of events in memory count as barycentred.
+        ``jaxleak[pint]``. `Ephemeris` lists the timing terms that are applied.
 
         Args:
             ephemeris: An `Ephemeris`, or a ``.par`` file.
@@ -197,7 +199,7 @@ class Observation:
         return replace(self, part=(self.part[0] * count + index, self.part[1] * count))
 
     def chunks(self, segment: Segment, center: CenterLike | None = None) -> Iterator[Events]:
-        """The segment's events after the cuts, some 10⁵ at a time, as offsets from `center`."""
+        """Iterate over what `events` gives for the same arguments, about 10⁵ events at a time."""
         center = self.center if center is None else as_center(center)
         (index, count), rows = self.part, segment.source.rows
         regions = [region.in_frame(segment.source.frame) for region in self.cuts.regions]
@@ -217,7 +219,10 @@ class Observation:
             yield events
 
     def events(self, segment: Segment, center: CenterLike | None = None) -> Events:
-        """All the segment's events after the cuts, as offsets from `center`. There may be none."""
+        """All events of one of the `segments` that pass the cuts. There may be none.
+
+        Their `x` and `y` are arcsec west and north of `center`, which is the target by default.
+        """
         names = ("x", "y", "energy", "q", "u", "time", *segment.columns)
         parts, total = [Events(**dict.fromkeys(names, np.empty(0)))], 0
         for events in self.chunks(segment, center):
@@ -235,10 +240,10 @@ class Observation:
         *,
         vignetting: bool = True,
     ) -> np.ndarray:
-        """Exposure at sky positions, relative to the best: zero outside the field and the regions.
+        """The relative exposure of one of the `segments` at `ra` and `dec`, in degrees.
 
-        It is the exposure map, if there is one, times the vignetting at `energy` (3 keV), if the
-        responses have any. Particles have no `vignetting`.
+        It is 1 at best, and 0 outside the field and the selected regions. It includes the
+        vignetting at `energy` (3 keV by default), unless `vignetting` is False, as for particles.
         """
         exposure = coverage(segment, self.cuts.regions, ra, dec)
         if not vignetting:
@@ -256,7 +261,7 @@ class Observation:
         )
 
     def provenance(self) -> dict[str, Any]:
-        """The files, rolls, responses and cuts, as JSON can hold them."""
+        """The files, rolls, responses and cuts, as a dictionary that JSON can hold."""
         return {
             "object": self.object,
             "segments": [s.describe() | {"exposure": describe_exposure(s)} for s in self.segments],
@@ -268,7 +273,7 @@ class Observation:
         ra, dec = self.center
         head = f"Observation of {self.object or 'a target'} at ({ra:.5f}, {dec:.5f})"
         cuts = [f"{name}: {cut}" for name, cut in self.cuts.describe().items()]
-        cuts += [f"screened: {len(rows)} stretches"] if (rows := self.screened) else []
+        cuts += [f"screened: {len(rows)} intervals"] if (rows := self.screened) else []
         return "\n  ".join([head, *map(repr, self.segments), *cuts])
 
 
@@ -293,24 +298,35 @@ def read_observation(
     gray_filter: bool | None = None,
     screen: bool = True,
 ) -> Observation:
-    """Open one observation or several.
+    """Open one observation or several, and return them as an `Observation`.
+
+    Q and U are used as they are, and rows with NaN are dropped with a warning. The optional columns
+    are TIME, PHASE (or PULSE_PHASE), W_MOM, W_NN and BG_PROB (or BG_CHAR). Events that BKG_TAG
+    marks as particles are dropped, as are those with bit 7 of STATUS or STATUS2 if XPFLGBGD is
+    true. DETNAM, or else the file's name, tells the detector. Of several versions of a file, the
+    highest is used. A filtered copy beside its original is an error.
+
+    The roll is PADYN of the attitude file, or else comes from PAY. Both are in radians, unless the
+    card's comment says degrees. In a merged observation (id ending in 99), each event gets the roll
+    of the attitude file that spans its time, from ``hk`` or the segments' own folders.
 
     Args:
-        paths: Archive folders, or level-2 event files, gzipped or not. Attitude files and exposure
-            maps are found in ``hk`` and ``auxil``, or may be listed too.
+        paths: Archive folders, or level-2 event files. Attitude files and exposure maps are found
+            in ``hk``, in ``auxil`` or beside the events, and may be listed too.
         roll: In place of the attitude files, in radians: the spacecraft's position angle, or each
             detector's own angle PADYN as ``{du: angle}``.
         du: The detectors to read. By default, all that are present.
-        recon: ``"mom"`` or ``"nn"``. By default, the neural net for files with ``W_NN``.
-        caldb: Response files, a folder of them, or ``"ixpeobssim"`` for those of that package. By
-            default, the built-in tables.
+        recon: ``"mom"`` or ``"nn"``. Files with W_NN default to ``"nn"``, with W_NN as μ.
+        caldb: Response files, a folder of them, or ``"ixpeobssim"``. By default, the built-in
+            tables. A folder gives the latest files whose CVSD0001 is not after DATE-OBS. An ARF
+            that lies over 5% below the built-in one at all energies is taken for an aperture's.
         edge: Whether to model the detector's dithered edge. By default each effect is modelled,
             unless the file says that it was simulated without it.
         vignetting: Likewise, for the loss of area off axis.
         rmf: Likewise, for the redistribution of energies.
         gray_filter: Whether the gray filter was in. By default, as the header says.
-        screen: Whether jobs are to leave out the times of lost aspect and of background flares.
-            The observation itself keeps them: see `Observation.screen`.
+        screen: Whether jobs are to leave out the times of lost aspect and of background flares. The
+            observation itself keeps them: see `Observation.screen`.
     """
     mission.check_recon(recon)
     switches = Switches(edge=edge, vignetting=vignetting, rmf=rmf, gray_filter=gray_filter)

@@ -121,7 +121,7 @@ def _sorted_lines(path: Path) -> tuple[dict[str, str], list[str], list[str]]:
         raise InputError(f"{path} lacks F0 or PEPOCH: give a pulsar's .par file")
     if unknown:
         warn(
-            f"{path.name} has entries that are no known timing terms ({', '.join(unknown[:6])}), "
+            f"{path.name} has entries that are not known timing terms ({', '.join(unknown[:6])}), "
             "and are left out: check their spelling"
         )
     return entries, lines, terms

@@ -85,7 +85,9 @@ def read_direction(*sources: ImageLike) -> tuple[SkyImage, SkyImage]:
         return _of_angle(maps[-1], maps[0].image if len(maps) > 1 else None)
     if len(maps) < 2 or kinds[0] not in (None, "q") or kinds[1] not in (None, "u"):
         held = " and ".join(kind or "unlabelled values" for kind in kinds)
-        raise InputError(f"the maps in {names} hold {held}, which is no pattern: {_CURE}")
+        raise InputError(
+            f"the maps in {names} hold {held}, which give no pattern of angles: {_CURE}"
+        )
     q, u = (one.image for one in maps)
     # A degree is never negative, as Q mostly is somewhere, and no q and u are longer than 1.
     if kinds == [None, None] and q.data.min() >= 0 and np.abs(u.data).max() > 1 + 1e-6:
@@ -104,7 +106,9 @@ def _of_angle(angle: _Map, degree: SkyImage | None) -> tuple[SkyImage, SkyImage]
             warn(f"the angles in {image.name} have no unit, and are read as radians: set BUNIT")
     if degree is not None:
         if degree.data.min() < 0:
-            raise InputError(f"{degree.name} is negative in places, so it is no degree: {_CURE}")
+            raise InputError(
+                f"{degree.name} is negative in places, so it cannot be a degree: {_CURE}"
+            )
         shown = shown & (degree.at(*image.to_sky(*np.indices(image.data.shape)[::-1])) > 1e-6)
     turn = shown * np.exp(2j * (np.radians(image.data) if unit == "deg" else image.data))
     return replace(image, data=turn.real), replace(image, data=turn.imag)

@@ -84,14 +84,14 @@ class SkyImage:
         return wcs.lngtyp == "RA" and wcs.lng == 0 and modern
 
     def to_sky(self, column: ArrayLike, row: ArrayLike) -> Pair:
-        """(ra, dec) of 0-based pixel coordinates."""
+        """The (ra, dec), in ICRS degrees, of pixel coordinates that count from 0."""
         if self._is_icrs:
             return self.wcs.pixel_to_world_values(column, row)
         place = self.wcs.pixel_to_world(column, row).icrs
         return place.ra.deg, place.dec.deg
 
     def to_pixels(self, ra: ArrayLike, dec: ArrayLike) -> Pair:
-        """0-based (column, row) of sky positions."""
+        """The (column, row), counted from 0, of positions in ICRS degrees."""
         if self._is_icrs:
             return self.wcs.world_to_pixel_values(ra, dec)
         from astropy.coordinates import SkyCoord
@@ -99,7 +99,7 @@ class SkyImage:
         return self.wcs.world_to_pixel(SkyCoord(ra, dec, unit="deg"))
 
     def at(self, ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
-        """The image at sky positions, linear between pixels and zero outside it."""
+        """The image at positions in ICRS degrees, interpolated linearly. It is zero outside."""
         from scipy.ndimage import map_coordinates
 
         column, row = np.nan_to_num(self.to_pixels(*np.broadcast_arrays(ra, dec)), nan=-1)
@@ -186,17 +186,26 @@ def read_image(
     background: float | None = None,
     center: CenterLike | None = None,
 ) -> SkyImage:
-    """A sharp image of the source, with its background and its unknown pixels found.
+    """Read a sharp image of the source, and find its background and its unknown pixels.
+
+    The WCS may use CDELT, CD, PC or CROTA2, and be equatorial or galactic. Negative noise from a
+    subtracted background is cancelled against the nearest pixels, which keeps the flux. NaN, marks
+    such as −1, masked holes, chip gaps and sky off the chips count as unknown.
 
     Args:
-        path: A FITS image (``"file.fits[NAME]"`` picks an extension), or an event list of Chandra
-            or XMM-Newton.
+        path: A FITS image, which may be tile-compressed (``"file.fits[NAME]"`` picks an extension),
+            or an event list with the columns x and y. Its energies come from ENERGY, or from PI for
+            Chandra's ACIS, XMM-Newton, Swift's XRT, Suzaku's XIS and NuSTAR.
         band: The energies to take from an event list, in keV.
-        arf: The effective area of that event list. Each event is then weighted by IXPE's area
-            over this one.
+        arf: The effective area of that event list. Each event is then weighted by IXPE's built-in
+            area over this one.
         background: The image's flat background per pixel, which jobs leave out. By default it is
-            measured, where the image shows one. With 0, all the flux counts as the source's.
-        center: Where the middle of the image lies, if the file gives only a pixel size.
+            measured in the faintest third of the image, if that is level. With 0, all the flux
+            counts as the source's.
+        center: The (ra, dec) of the image's centre in degrees, if the file gives only a pixel size.
+
+    Returns:
+        A `SkyImage`.
     """
     if events := event_list(path):
         data, frame = bin_event_list(events, band, arf)
@@ -252,7 +261,15 @@ def as_image(
 def write_image(
     path: PathLike, data: ArrayLike, sky: SkyGrid, *, unit: str = "count", overwrite: bool = False
 ) -> None:
-    """Write a plain FITS image that is concentric with `sky`."""
+    """Write a plain FITS image with a WCS.
+
+    Args:
+        path: The file to write.
+        data: The image, of shape (ny, nx).
+        sky: The grid that gives its centre and its pixel size.
+        unit: The value of BUNIT.
+        overwrite: Whether to replace an existing file.
+    """
     data = SkyImage(np.asarray(data), sky.wcs).data
     header = sky.header(data.shape)
     header["BUNIT"], header["FMTVERS"] = unit, FORMAT_VERSION

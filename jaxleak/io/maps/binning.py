@@ -33,14 +33,14 @@ _BATCH = 1 << 18
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StokesMaps:
-    """Event sums on a sky grid, for each of n segments (a detector at one roll).
+    """Stokes I, Q and U on a sky grid, for each of n segments (a detector at one roll).
 
     Attributes:
         sky: The grid.
         du: Each segment's detector.
         roll: Its roll in radians, or None if that is not known.
         recon: Its reconstruction method.
-        stokes: The weighted sums I, Q and U, shape (n, 3, ny, nx).
+        stokes: The weighted Stokes I, Q and U, shape (n, 3, ny, nx).
         counts: The number of events, shape (n, ny, nx) like the next three.
         w2: The sum of the squares of the weights in Q and U.
         w2_i: The same for the weights in I.
@@ -91,7 +91,11 @@ class StokesMaps:
 
     @property
     def variance(self) -> np.ndarray:
-        """Variances of I, Q and U for a Poisson number of events, in the shape of `stokes`."""
+        """The variances of I, Q and U for a Poisson number of events, in the shape of `stokes`.
+
+        Like `w2` and ixpeobssim, they count the weights alone. Jobs also allow for the events' own
+        Q² + U², averaged over about 25″, which differs from 4 near the detector's edge.
+        """
         return np.stack([self.w2_i, 2 * self.w2, 2 * self.w2], axis=1)
 
     @property
@@ -100,7 +104,10 @@ class StokesMaps:
         return _groups(self.energy)
 
     def params(self, index: int, scale: Scale = None) -> LeakageParams:
-        """Segment `index`'s leakage parameters, for its events' spectrum and weights."""
+        """The `LeakageParams` of segment `index`, for its events' spectrum and weights.
+
+        `scale` is as for `LeakageParams.from_spectrum`.
+        """
         params = LeakageParams.from_spectrum(
             self.energy,
             self.spectrum[index],
@@ -168,14 +175,23 @@ def bin_events(
     band: tuple[float, float] | None = (2.0, 8.0),
     weights: str | None = None,
 ) -> StokesMaps:
-    """Sum the events of each segment on the grid `sky`. A segment with none there is left out.
+    """Bin the events of each segment into maps of Stokes I, Q and U.
+
+    A segment without events on the grid is left out. The times are not screened. Events are read 16
+    MB at a time, so the memory does not depend on their number.
 
     Args:
         observation: An `Observation`, or what `read_observation` takes.
         sky: The grid.
         band: Energies in keV, within any band that the observation is already cut to.
-        weights: None; ``"mu"``; ``"1/area"``; ``"1/mu"`` (in Q and U alone); ``"pmap"`` (the last
-            two together, as in ixpeobssim's maps); or a column, ``"w_mom"`` or ``"w_nn"``.
+        weights: The events' weights. None gives each event 1. ``"mu"`` gives μ(E), and ``"1/area"``
+            the inverse effective area. ``"1/mu"`` gives 1/μ(E) in Q and U alone. ``"pmap"`` is the
+            last two together, as in ixpeobssim's maps. ``"w_mom"`` and ``"w_nn"`` take those
+            columns. If all events have the same W_MOM, as in simulations, the responses do not
+            depend on the weights.
+
+    Returns:
+        The `StokesMaps`.
     """
     if not isinstance(sky, SkyGrid):
         raise InputError(f"sky is a {type(sky).__name__}: make it with jaxleak.SkyGrid")

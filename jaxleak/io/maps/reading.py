@@ -121,10 +121,14 @@ def read_binned(
     rmf: bool | None = None,
     gray_filter: bool | None = None,
 ) -> StokesMaps:
-    """The maps of one binned file per detector, on their common grid.
+    """Read one of ixpeobssim's PMAP, PMAPCUBE or CMAP files per detector, as `StokesMaps`.
 
-    The keywords are those of `read_observation`, and attitude files may be listed too. `band` picks
-    whole layers of a cube. For counts, it is the band of an assumed spectrum of photon index 2.
+    The files must share one grid, and attitude files may be listed too. The keywords are those of
+    `read_observation`. `band`, in keV, picks whole layers of a cube.
+
+    These files record neither the spectrum nor the variance of Q and U. Both are derived from a
+    log-parabola that matches each layer's COUNTS, I, W2, MU and E_MEAN. A CMAP has no energies, and
+    is given a photon index of 2 over `band`.
     """
     mission.check_recon(recon)
     recon, band = recon or "mom", None if band is None else as_band(band)

@@ -23,11 +23,15 @@ _PUBLISHED_SIDE = 413
 
 
 def read_psf(path: PathLike) -> ImagePSF:
-    """A PSF image: the sky at roll 0 about the centre of the array, divided by its sum.
+    """Read a PSF image, and return it as an `ImagePSF` that sums to 1.
 
-    The image is extension ``IMG_2D`` or the only one, or that of ``"file[NAME]"``.
-    Its pixel size is ``PIXANG``
-    (arcsec), or else that of its WCS.
+    The image is the sky at roll 0, centred on the centre of the array. Its pixel size is PIXANG
+    (arcsec), or else that of its WCS. ixpeobssim's IMG_2D files give a warning, because their
+    orientation is not known.
+
+    Args:
+        path: The FITS file. ``"file[NAME]"`` picks an extension. By default it is IMG_2D, or the
+            only image.
     """
     return _read(path)[0]
 
@@ -85,9 +89,14 @@ def write_psf(
     cards: Mapping[str, object] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write `psf` in the layout of the published sky PSFs. A formula is sampled on their grid.
+    """Write a PSF in the layout of the published sky PSFs.
 
-    `cards` are more header keywords, each a value or (value, comment).
+    Args:
+        path: The FITS file to write.
+        psf: The PSF. A `CompactPSF` is sampled on the grid of the published ones.
+        du: Its detector: 1, 2 or 3.
+        cards: Further header keywords, each with a value or (value, comment).
+        overwrite: Whether to replace an existing file.
     """
     (du,) = as_detectors(du)
     if not isinstance(psf, PSF):
@@ -95,7 +104,7 @@ def write_psf(
     image, pixel = (psf.image, psf.pixel) if isinstance(psf, ImagePSF) else (_sample(psf), STENCIL)
     image = np.array(image, float)
     if image.ndim != 2 or not np.isfinite(image).all():
-        raise InputError("a PSF image has two axes and no NaN: mend it before writing")
+        raise InputError("a PSF image must have two axes and no NaN: fix it before writing")
     header = SkyGrid(Grid(image.shape, pixel), 0.0, 0.0).header()
     header["TELESCOP"], header["INSTRUME"], header["DETNAM"] = "IXPE", "GPD", du
     header["PIXANG"] = pixel, "[arcsec] size of a pixel"

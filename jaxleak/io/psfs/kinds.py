@@ -22,14 +22,15 @@ SKY_SHA256 = {
 
 
 def load_psf(du: int, kind: PathLike = "compact") -> PSF:
-    """The PSF of detector `du`.
+    """The PSF of one detector, as a `CompactPSF` or an `ImagePSF`.
 
     Args:
-        du: 1, 2 or 3.
+        du: The detector: 1, 2 or 3.
         kind: ``"compact"`` (a built-in fit to the sky PSF), ``"symmetric"`` (the circular PSF of
-            ixpeobssim) or ``"sky"`` (the image of Dinsmore & Romani 2024). The last is downloaded
-            once, into the folder ``$JAXLEAK_CACHE`` or the user's cache. Or else a folder of
-            ``PSF_MMA{1,2,3}.fits``, or one file.
+            ixpeobssim), ``"sky"`` (the image of Dinsmore & Romani 2024), a folder of
+            ``PSF_MMA{1,2,3}.fits``, or one file. The sky PSF is downloaded once and checked by its
+            SHA-256. It is kept in ``$JAXLEAK_CACHE``, which may be read-only, or in the user's
+            cache.
     """
     if du not in (1, 2, 3):
         raise InputError(f"IXPE has no detector {du!r}: choose 1, 2 or 3")

@@ -40,13 +40,13 @@ class Region:
 
     @classmethod
     def circle(cls, ra: AngleLike, dec: AngleLike, radius: AngleLike) -> Region:
-        """Within `radius` arcsec of (ra, dec), in degrees. Each may be an astropy angle."""
+        """The circle of `radius` arcsec round (ra, dec) in degrees. Astropy angles work too."""
         (ra, dec), radius = as_center((ra, dec)), as_arcsec(radius, "radius")
         return replace(cls.annulus(ra, dec, 0, radius), name=f'circle({ra}, {dec}, {radius:g}")')
 
     @classmethod
     def annulus(cls, ra: AngleLike, dec: AngleLike, inner: AngleLike, outer: AngleLike) -> Region:
-        """From `inner` to `outer` arcsec round (ra, dec), in degrees, or as astropy angles."""
+        """The annulus from `inner` to `outer` arcsec round (ra, dec), given as for `circle`."""
         ra, dec = as_center((ra, dec))
         inner, outer = as_arcsec(inner, "inner"), as_arcsec(outer, "outer")
         if not 0 <= inner < outer <= math.inf:
@@ -85,14 +85,14 @@ class Region:
         return replace(self, includes=includes, excludes=excludes)
 
     def contains(self, ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
-        """Whether each position, in ICRS degrees, lies in the region."""
+        """Whether each position `ra`, `dec`, in ICRS degrees, lies in the region."""
         placed = self.in_frame(None)
         shapes = [_area(s, None) for group in placed.includes + placed.excludes for s in group]
         center = shapes[0].center if shapes else (0.0, 0.0)
         return placed.contains_offsets(*to_offsets(ra, dec, center), center)
 
     def contains_offsets(self, west: ArrayLike, north: ArrayLike, center: Center) -> np.ndarray:
-        """The same for offsets in arcsec from `center`."""
+        """Whether each offset, in arcsec from `center` (ra, dec), lies in the region."""
         west, north = np.broadcast_arrays(west, north)
         x, y = west.ravel(), north.ravel()
 
@@ -131,9 +131,23 @@ def _check_order(written: Groups, placed: tuple[tuple[Area, ...], ...]) -> None:
 
 
 def read_region(path: PathLike) -> Region:
-    """A DS9 or CIAO region file, as text or a FITS table, in sky or pixel coordinates.
+    """Read a DS9 or CIAO region file, as text or a FITS table, and return a `Region`.
 
-    Shapes that DS9 marks as background are left out, unless the file has no others.
+    The frames are fk5, icrs, fk4, galactic, ecliptic, physical and image. With no frame line, plain
+    numbers are degrees if that puts the shape within 30′ of the field, and physical pixels
+    otherwise. In DS9's sky frames, a size without a unit is in degrees, and one of 1 or more is
+    refused as a likely mistake.
+
+    The shapes are circle, annulus, ellipse, box, rotbox, rectangle, polygon, pie, sector, panda,
+    epanda, bpanda and field. Marks without an area, such as points and text, are ignored. Any other
+    line is an error.
+
+    Exclusions alone are taken from the whole field. A CIAO exclusion that also covers an earlier
+    shape gives a warning. Shapes that DS9 marks as background are left out, unless the file has no
+    others.
+
+    Args:
+        path: The file. Text may be in UTF-8, UTF-16 or a code page.
     """
     file, extension = split_extension(path)
     lines = table_as_text(file, extension) if is_fits(file) else read_lines(file)

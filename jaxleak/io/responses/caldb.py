@@ -45,7 +45,7 @@ def _in_folder(folder: Path, du: int, gray: bool) -> list[Entry]:
         try:
             entries.append(read_entry(file))
         except InputError as error:
-            mission.warn(f"a file in {folder} is passed over: {error}")
+            mission.warn(f"a file in {folder} is skipped: {error}")
     return [e for e in entries if e and (e.kind not in ("arf", "mrf") or e.gray == gray)]
 
 
@@ -168,7 +168,7 @@ class _ResponseChoice:
             except InputError as error:
                 if entry in self.named:
                     raise
-                mission.warn(f"a file in {entry.path.parent} is passed over: {error}")
+                mission.warn(f"a file in {entry.path.parent} is skipped: {error}")
                 self.found.remove(entry)
         return None, None
 

@@ -51,7 +51,7 @@ def check_counts(responses: Responses, counts: Float[np.ndarray, " channels"], d
         return False
     warn(
         f"the counts of {du} give a photon index above {index:g} from 2 to 3 keV with the gray "
-        "filter's area, so the filter seems to have been out: drop --gray-filter, or mend FILTER, "
+        "filter's area, so the filter seems to have been out: drop --gray-filter, or fix FILTER, "
         "or give the open response files"
         if responses.gray_filter
         else f"the counts of {du} give a photon index below {index:g} from 2 to 3 keV, as behind "

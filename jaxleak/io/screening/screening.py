@@ -83,7 +83,7 @@ def screen(segments: Sequence[Segment]) -> tuple[tuple[Segment, ...], tuple[Scre
                     result[index] = replace(result[index], window=window, bad_times=bad)
     if not (kept := tuple(s for s in result if len(s.gti) or not len(s.bad_times))):
         raise InputError(
-            "all the chosen time is that of lost aspect or flares: widen the cut in time, or give "
+            "all the chosen time has lost aspect or flares: widen the cut in time, or give "
             "--no-screen"
         )
     return kept, tuple(found)

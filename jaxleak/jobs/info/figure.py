@@ -21,10 +21,16 @@ _RATES, _DOTS = 600, 60_000  # the most points in a light curve, and the most ev
 
 
 def plot_observation(info: ObservationInfo) -> Figure:
-    """For each pointing, the image with the detectors' edges, and the rates and places in time.
+    """Draw each pointing's image and detector edges, and the rate and positions against time.
 
     The events are those from 2 to 8 keV, before any cut. The times that screening leaves out are
     shaded, and are not in the image.
+
+    Args:
+        info: The result of `describe_observation`.
+
+    Returns:
+        A matplotlib figure.
     """
     if (observation := info._observation) is None:
         raise InputError("binned maps have no times to draw: give the event files")

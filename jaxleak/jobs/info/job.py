@@ -27,12 +27,15 @@ _BAND = (2.0, 8.0)
 def describe_observation(
     observation: ObservationLike | StokesMaps, *, band: tuple[float, float] | None = None
 ) -> ObservationInfo:
-    """What is found in an observation and what is assumed of it.
+    """Report what an observation's files hold, and what the jobs will assume.
 
     Args:
-        observation: Archive folders, event files or ixpeobssim's binned maps; or what
-            `read_observation` or `read_binned` made of them.
+        observation: Archive folders, event files or ixpeobssim's binned maps; or the result of
+            `read_observation` or `read_binned`.
         band: The energies in keV of the events that are counted. By default, 2 to 8.
+
+    Returns:
+        An `ObservationInfo`, which `print` shows.
     """
     with mission.noted() as doubts:
         data = as_events_or_maps(observation, band)

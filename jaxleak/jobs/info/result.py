@@ -19,18 +19,24 @@ class ObservationInfo:
     Attributes:
         object: The target's name.
         center: Its (ra, dec) in degrees.
-        files: A row for each event list or map: its detector, rows, columns and clock.
-        segments: A row for each detector and roll: the roll, the livetime, the events after the
-            cuts, the brightest place, and the leakage that is seen round a point source there.
-            Of these only `livetime_screened` leaves out the screened times.
-        assumed: A row for each detector and roll, with the effects that are modelled, the half
-            sides of the detector in arcsec, and where the roll comes from.
+        files: A row for each event list or map, with its detector, rows and columns.
+        segments: A row for each detector and roll, with the roll in degrees, the livetime in
+            seconds, the events after the cuts, and the offset of the brightest place in arcsec.
+            Only `livetime_screened` leaves out the screened times. `leakage` is the leakage that a
+            point source there shows, over that which its counts imply: 0.7 to 1.1 in a good file.
+        assumed: A row for each detector and roll, with the effects that are modelled and the
+            detector's half sides in arcsec. `roll_from` names the origin of the roll. An inferred
+            roll is that of the ``footprint`` (the detectors' edges) if that is named. ``sun`` means
+            that it agrees with the Sun's direction within 5°, and ``PSF`` that the PSF's shape
+            confirmed or chose it. In flight data, the PSF overrules the other two only at 4σ.
         inputs: A row for each roll, exposure map and response, with where it comes from.
         cuts: A row for each cut, with whether it is applied or was already made in a file.
         doubts: Every warning that the files gave.
-        screening: A row for each pointing: the seconds of lost aspect and of flares, whether the
-            source could be followed, and the rms of its slow drift along each axis, in arcsec.
-        screened: A row for each stretch of time that jobs leave out, with its cause.
+        screening: A row for each pointing, with the seconds of lost aspect and of flares. `source`
+            says whether the source could be followed in time, or is ``too faint`` or ``too wide``.
+            `drift` is the rms of its position along one axis, in arcsec, without the counting
+            noise. It needs about 5,000 counts, and comes out low for a faint source.
+        screened: A row for each time interval that jobs leave out, with its cause.
     """
 
     object: str
@@ -46,7 +52,7 @@ class ObservationInfo:
     _observation: Observation | None = None
 
     def summary(self) -> dict[str, Any]:
-        """All of it, as JSON can hold it."""
+        """All the attributes, as the dictionary that ``jaxleak info --json`` prints."""
         ra, dec = self.center
         tables = (
             "files",

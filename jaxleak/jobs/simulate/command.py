@@ -10,14 +10,14 @@ HELP = "draw photons, and write event files in the archive's layout"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_argument_group("source")
-    source.add_argument("--intensity", metavar="IMAGE", help="an image (a point source)")
+    source.add_argument("--intensity", metavar="IMAGE", help="the source's image (a point source)")
     options.add_emission(source)
     brightness = source.add_mutually_exclusive_group()
     brightness.add_argument(
         "--counts", type=parsing.whole, default=100_000, help="events per detector (1e5)"
     )
     brightness.add_argument("--flux", type=parsing.number, help="in the band, in erg/cm2/s")
-    options.add_pair(source, "--center", "RA DEC", "the target, and a point source, in degrees")
+    options.add_pair(source, "--center", "RA DEC", "the position of the target, in degrees")
     source.add_argument(
         "--pulsed-fraction", type=parsing.number, metavar="F", help="add a PHASE column and a pulse"
     )
@@ -25,11 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("observation")
     options.add_detectors(group, roll_help=f"{options.ANGLES_HELP} (0)")
-    group.add_argument("--exposure", type=parsing.positive, metavar="SECONDS", help="(50000)")
+    group.add_argument(
+        "--exposure", type=parsing.positive, metavar="SECONDS", help="the exposure time (50000)"
+    )
     options.add_pointing_errors(group)
     group.add_argument("--psf", default="compact", help=f"{options.PSF_HELP} (compact)")
-    group.add_argument("--scale", nargs="+", metavar="A", help="scales A B of the errors (1 1)")
-    group.add_argument("--seed", type=parsing.whole, help="repeat the same events")
+    group.add_argument("--scale", nargs="+", metavar="A", help="the leakage scales A B (1 1)")
+    group.add_argument("--seed", type=parsing.whole, help="a seed, to get the same events again")
     group.add_argument(
         "--obs-id",
         metavar="ID",
@@ -59,17 +61,19 @@ def _add_effects(parser: argparse.ArgumentParser) -> None:
     ):
         group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=text)
     group.add_argument(
-        "--dither", type=parsing.number, metavar="ARCSEC", help="its amplitude; 96 in flight"
+        "--dither", type=parsing.number, metavar="ARCSEC", help="dither amplitude; 96 in flight"
     )
-    options.add_pair(group, "--pointing", "WEST NORTH", "the axis, in arcsec from the target")
+    options.add_pair(
+        group, "--pointing", "WEST NORTH", "the optical axis, in arcsec from the target"
+    )
     group.add_argument(
         "--psf-stretch",
         type=parsing.number,
         metavar="X",
-        help="the PSF's change with energy and angle: 0 is none, 1 the ground's",
+        help="the PSF's change with energy and angle: 0 is none, 1 the ground calibration's",
     )
     for flag, names, text in (
-        ("--lost-aspect", "START STOP WEST NORTH", "the image is so many arcsec away"),
+        ("--lost-aspect", "START STOP WEST NORTH", "the image is displaced by this many arcsec"),
         ("--flares", "START STOP RATE", "this background rate is added"),
     ):
         group.add_argument(
@@ -96,11 +100,11 @@ def _add_backgrounds(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("background")
     for flag, metavar, text in (
         ("--background", "N", "counts per square arcmin (0)"),
-        ("--background-index", "INDEX", "their photon index (1)"),
+        ("--background-index", "INDEX", "the photon index of --background (1)"),
         ("--background-rate", "RATE", "counts/s per square arcmin, with the spectrum of flight"),
-        ("--background-slope", "S", "their rise from the detector's centre to its side (0)"),
+        ("--background-slope", "S", "fractional rise from the detector's centre to its side (0)"),
         ("--sunlit-background", "N", "counts per square arcmin that come only in sunlight (0)"),
-        ("--sunlit-index", "INDEX", "their photon index (4)"),
+        ("--sunlit-index", "INDEX", "the photon index of --sunlit-background (4)"),
     ):
         group.add_argument(flag, type=parsing.number, metavar=metavar, help=text)
     for name in ("background", "sunlit"):

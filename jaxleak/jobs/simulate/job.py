@@ -113,7 +113,7 @@ def simulate_observation(
         pulsed_fraction: Adds a PHASE column, in which the source goes as 1 + f cos 2πφ.
         psf: As for `correct_leakage`.
         recon: ``"mom"``, or ``"nn"``, which adds a W_NN column.
-        scale: Factors (a, b) on σ∥ and k∥. By default (1, 1).
+        scale: The leakage scales (a, b), which multiply σ∥ and k∥. By default (1, 1).
         seed: Makes the events repeatable. The headers record it, also if it is not given.
         obs_id: The id in the files' names and headers.
         object: The target's name.
@@ -129,13 +129,15 @@ def simulate_observation(
         vignetting: Whether the area falls off axis.
         rmf: Whether energies are redistributed. `band` is then of measured energies.
         gray_filter: Whether the gray filter is in.
-        psf_stretch: The PSF's change with energy and angle: 0 is none, 1 the ground's.
+        psf_stretch: The PSF's change with energy and angle: 0 is none, and 1 is that of the
+            ground calibration.
         leakage: If False, the errors of position are unrelated to the tracks' angles.
         background_rate: A background with the spectrum seen in flight, in counts/s/arcmin² from
             2 to 8 keV; 1.15e-3 in flight.
         background_modulation: The mean (Q, U) of the events of both backgrounds, not divided by μ,
             or ``{du: (Q, U)}``.
-        background_slope: They go as 1 + slope r / 341″, at r from the detector's centre.
+        background_slope: Their radial gradient g: they go as 1 + g r / 341″, at a distance r from
+            the detector's centre.
         sunlit_background: Counts per arcmin² that come only in sunlight. A housekeeping file then
             tells the eclipses.
         sunlit_index: Their photon index.
@@ -146,7 +148,8 @@ def simulate_observation(
         flares: Rows of (start, stop, rate), in seconds from the start and as `background_rate`.
             Each adds that background for that time.
         rim: Spurious modulation, as the mean of cos 2ψ at the detector's edge; at most 0.5. It
-            falls by e in each 60″ inwards, and is subtracted from Q and U as in flight.
+            falls by e in each 60″ inwards, and is subtracted from Q and U as in flight. It also
+            lowers the polarization of a source that lies there.
     """
     check_output(out, overwrite, folder=True)
     band, detectors = as_band(band), as_detectors(du)

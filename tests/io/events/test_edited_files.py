@@ -83,7 +83,7 @@ def test_rows_appended_under_the_first_header(archive, home, gti_merged):
     if home:
         name = f"{home}/ixpe01002402_det1_att_v01.fits"
         archive.attitude(0.2, obs_id="01002402", span=(5e5, 5.1e5), name=name)
-    expected = ["outside its good times"] * (not gti_merged) + ["covers 2,000"] * (not home)
+    expected = ["outside its good time"] * (not gti_merged) + ["covers 2,000"] * (not home)
     with pytest.warns(JaxleakWarning) if expected else nullcontext() as said:
         observation = read_observation(path)
     assert all(text in str(w.message) for text, w in zip(expected, said or [], strict=True))

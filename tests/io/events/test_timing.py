@@ -100,7 +100,7 @@ def test_phoff_is_subtracted_and_a_catalogues_entries_change_nothing(archive, fo
     assert_same_phases(first(folded(f"{PAR}PHOFF 0.3 1")).phase, expected - 0.3)
     entries = "W50 10\nS1400 0.1 2\nDIST_DM 4.9\nSURVEY misc\nTYPE HE\nEDOT 4.5e38\nASSOC SNR:Crab"
     assert_same_phases(first(folded(PAR + entries)).phase, expected)
-    with pytest.warns(JaxleakWarning, match="no known timing terms .FO1"):
+    with pytest.warns(JaxleakWarning, match="not known timing terms .FO1"):
         assert_same_phases(first(folded(PAR + "FO1 1e-9")).phase, expected)
 
 
@@ -129,7 +129,7 @@ def test_doubts_about_a_fold_are_told(archive, folded, refused):
     with pytest.warns(JaxleakWarning, match="holds from MJD 55000 to 56000"):
         observation = folded(PAR + "START 55000\nFINISH 56000")
     refused("already cut in phase", observation.select(phase=(0, 0.5)).fold, Ephemeris(EPOCH, 30))
-    refused("no MJD", Ephemeris, 2e8, 30)
+    refused("give an MJD", Ephemeris, 2e8, 30)
     with pytest.warns(JaxleakWarning, match="not barycentred"):
         read_observation(archive.events()).fold(Ephemeris(EPOCH, 30))
     with pytest.warns(JaxleakWarning, match="run barycorr, or install PINT"):

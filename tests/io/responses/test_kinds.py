@@ -87,7 +87,7 @@ def test_a_gray_area_is_known_by_its_numbers(bare):
 def test_one_odd_file_does_not_stop_a_folder(bare, tmp_path):
     area = bare("arf", "", "a")
     bare("arf", "", "b").rename(tmp_path / "b.fits")
-    with pytest.warns(JaxleakWarning, match="passed over"):
+    with pytest.warns(JaxleakWarning, match="is skipped"):
         assert find_responses(tmp_path, 1, "mom").names["area"] == str(area)
 
 
