@@ -1,6 +1,6 @@
 """Apertures and tables, on photons: pulls, backgrounds at the detector's edge, and speed.
 
-    python benchmarks/tables.py [edge pulsar remnant crab from_counts residual speed second]
+    python benchmarks/tables.py [edge pulsar remnant turning crab from_counts residual speed second]
 
 JAXLEAK_TRIALS sets the number of simulations (100). Each has one detector, and a roll of its own.
 Pulls are printed as their mean and spread over all rows, the worst row's mean, and its error.
@@ -142,6 +142,27 @@ def remnant():
         show_pulls(name, trials)
 
 
+def turning():
+    """Circles in nebulae whose angle turns or jumps, which unmixing takes to be uniform in rims."""
+    sky = jaxleak.SkyGrid(jaxleak.Grid((45, 45), 4.0), *CENTER)
+    regions, found = circles(3, 40.0, 18.0), []
+    for seed in range(TRIALS):
+        field = ("toroidal", "turbulent", "patches")[seed % 3]
+        nebula = jaxleak.make_nebula(sky.grid, seed, field=field)
+        image = jaxleak.SkyImage(nebula.intensity, sky.wcs)
+        folder = simulate(seed, intensity=image, q=nebula.q, u=nebula.u, counts=2e6)
+        table = measure_aperture(folder, aperture=regions, intensity=image, unmix=True, **SHARP)
+        inside = [one.contains_offsets(*sky.grid.coordinates(), CENTER) for one in regions]
+        fluxes = inside * nebula.intensity
+        truth = np.sum(fluxes * (nebula.q + 1j * nebula.u), (1, 2)) / fluxes.sum((1, 2))
+        along = ([1, 1j] @ np.array(pulls(table, truth.real, truth.imag))) * abs(truth) / truth
+        found.append([along.real, along.imag, table.q_err])
+    along, across, errors = np.swapaxes(found, 0, 1)
+    show("pulls along the true polarization: mean, rms", [along.mean(), np.mean(along**2) ** 0.5])
+    show("across it: mean, rms", [across.mean(), np.mean(across**2) ** 0.5])
+    show("median error", np.median(errors))
+
+
 def crab():
     """A pulsar whose angle turns with its phase, unmixed from the steady Crab nebula round it."""
     image, found = sharp_image("crab", 45), defaultdict(list)
@@ -262,4 +283,4 @@ def second():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run([edge, pulsar, remnant, crab, from_counts, residual, speed, second])
+    run([edge, pulsar, remnant, turning, crab, from_counts, residual, speed, second])

@@ -113,7 +113,8 @@ class Field:
     def term_spectra(self) -> Float[np.ndarray, "n terms channels"]:
         """The detected spectrum of each source and of the background, at unit sum."""
         ones = np.ones(self._on_axis.shape[-1])
-        seen = [[d.throughput * ones for d in own.drawings] for own in self.fit.problem.segments]
+        drawings = [own.drawings for own in self.fit.problem.segments]
+        seen = [[np.asarray(d.throughput) * ones for d in own] for own in drawings]
         spectra = self._on_axis * np.array(seen)
         return spectra / spectra.sum(-1, keepdims=True)
 

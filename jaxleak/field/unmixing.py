@@ -1,8 +1,8 @@
 """The sources of a field, divided into the parts that have a q and u of their own.
 
 To unmix regions, each owns the light that starts in it. So that the rest of the source need not be
-uniform, the rim round each region is an owner too, and so is all that lies further out. Those are
-measured in windows of their own, and not reported.
+uniform, each of two rims round each region is an owner too, and so is all that lies further out.
+Those are measured in windows of their own, and not reported.
 """
 
 from dataclasses import replace
@@ -23,7 +23,13 @@ from jaxleak.io.maps.binning import pixel_index
 from jaxleak.model.grid import Grid
 from jaxleak.model.sky import Image
 
-_RIM = 40.0  # arcsec: most of what the PSF carries over a border starts this near to it
+_RIMS = (15.0, 40.0)
+"""How far each rim reaches from its region, in arcsec.
+
+Most of what the PSF carries over a border starts within its half-power radius of it, and nearly all
+within the second rim. One rim for both would give the near light the polarization of the far.
+"""
+
 _FAINT = 1e-4  # share of the flux, below which a part is left out
 _LIT = 0.95  # share of the sources' counts in the pixels that measure the outer light
 _UNKNOWN = np.array([1.0, 0.3, 0.3])  # σ of the prior on (f, q, u) of light that is not reported
@@ -88,20 +94,20 @@ def divide_sources(
                 f"the regions {one.name} and {other.name} overlap, so they cannot be unmixed: "
                 "draw them apart, or exclude one from the other"
             )
-    count, pad = len(regions), int(_RIM / sky.pixel) + 1
+    count, pad = len(regions), int(_RIMS[-1] / sky.pixel) + 1
     sources = np.asarray(field.expected_counts - field.background_counts).sum(0)
     lit = np.pad(brightest(sources, _LIT), pad)
     grid, samples = Grid.of(lit, sky.pixel), emission(Image(lit), sky.pixel)[1]
     taken = _labels([*regions, *filter(None, [outside])], samples, -1).max(-1)
     inside = (taken >= 0) & (taken < count)
     distance, nearest = distance_transform_edt(~inside, sky.pixel, return_indices=True)
-    rim = (distance <= _RIM) & inside.any()
-    outer = np.where(rim, count + taken[*nearest], 2 * count)
+    rim, beyond = (distance <= _RIMS[-1]) & inside.any(), count * (1 + len(_RIMS))
+    outer = np.where(rim, count * (1 + np.searchsorted(_RIMS, distance)) + taken[*nearest], beyond)
 
     parts = []
     for number, source in enumerate(field.sources):
         flux, places = emission(source, sky.pixel)
-        around = np.append(outer, 2 * count)[pixel_index(places[0], places[1], grid)]
+        around = np.append(outer, beyond)[pixel_index(places[0], places[1], grid)]
         labels = _labels(regions, places, around)
         for label in np.unique(labels):
             if (piece := flux * np.mean(labels == label, -1)).sum() > _FAINT:
@@ -115,7 +121,7 @@ def divide_sources(
         table = np.append(own, False)
         return "the surroundings", lambda west, north: table[pixel_index(west, north, grid)], box
 
-    shapes = [surroundings(label) for label in range(count, 2 * count + 1)]
+    shapes = [surroundings(label) for label in range(count, beyond + 1)]
     numbers, labels = np.transpose([part[1:] for part in parts])
     return [
         replace(own, windows=own.windows + [own.view.window(*one, own.pattern) for one in shapes])

@@ -100,8 +100,13 @@ class Posterior:
             sizes = rng.standard_normal((BATCH, len(self._changes)))
             yield np.asarray(within) + centre + np.tensordot(sizes, self._changes, 1)
 
+    def mean_of(self, function: Callable[[Unknowns], AnyArray]) -> np.ndarray:
+        """Of a linear `function`. It gets a batch, so that `covariance` compiles nothing more."""
+        batch = np.broadcast_to(self.mean, (BATCH, *self.mean.shape))
+        return np.asarray(function(batch), float)[0]
+
     def covariance(
-        self, function: Callable[[Unknowns], Array], step: int = 1
+        self, function: Callable[[Unknowns], AnyArray], step: int = 1
     ) -> Float[np.ndarray, "2 2 ..."]:
         """Of q and u in each element of a linear `function`, which takes a batch of x.
 
@@ -114,7 +119,7 @@ class Posterior:
         rows = np.concatenate([centres / len(centres) ** 0.5, self._changes])
         rows = np.concatenate([rows, np.zeros((-len(rows) % BATCH, *rows.shape[1:]))])
         for batch in rows.reshape(-1, BATCH, *rows.shape[1:]):
-            total += np.asarray(_products(function(jnp.asarray(batch, float))))
+            total += np.asarray(_products(function(batch)))
         return total
 
     def sums(

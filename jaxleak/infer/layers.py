@@ -6,7 +6,8 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+from scipy.linalg import block_diag
 
 AnyArray = Array | np.ndarray
 
@@ -45,20 +46,23 @@ class Layers(NamedTuple):
 
     def __call__(self, coefficients: Float[AnyArray, "... n"]) -> Float[Array, "... unknowns"]:
         """The flattened map, followed by the single numbers."""
-        *parts, singles = jnp.split(coefficients, np.cumsum(self.sizes), -1)
-        batch = singles.shape[:-1]
-        maps = sum(
-            along_axes((y, x), part.reshape(*batch, y.shape[1], x.shape[1]))
-            for part, (y, x) in zip(parts, self.axes, strict=True)
-        )
-        return jnp.concatenate([jnp.reshape(maps, (*batch, -1)), singles], -1)
+        own, singles = jnp.split(coefficients, [sum(self.sizes)], -1)
+        (y, x), blocks = self._joined()
+        maps = along_axes((y, x), own[..., blocks.cumsum().reshape(blocks.shape) - 1] * blocks)
+        return jnp.concatenate([maps.reshape(*own.shape[:-1], -1), singles], -1)
 
     def transposed(self, weights: Float[AnyArray, "... unknowns"]) -> Float[Array, "... n"]:
         """The weights of the coefficients in a weighted sum of the unknowns."""
         flat, singles = jnp.split(weights, [math.prod(self.shape)], -1)
-        maps = flat.reshape(*flat.shape[:-1], *self.shape)
-        parts = [along_axes((y.T, x.T), maps).reshape(*flat.shape[:-1], -1) for y, x in self.axes]
-        return jnp.concatenate([*parts, singles], -1)
+        (y, x), blocks = self._joined()
+        every = along_axes((y.T, x.T), flat.reshape(*flat.shape[:-1], *self.shape))
+        own = every.reshape(*flat.shape[:-1], -1)[..., np.flatnonzero(blocks)]
+        return jnp.concatenate([own, singles], -1)
+
+    def _joined(self) -> tuple[list[Array], Bool[np.ndarray, "a b"]]:
+        """All layers as one with block-diagonal coefficients, which compiles far sooner."""
+        blocks = block_diag(*(np.ones((y.shape[1], x.shape[1]), bool) for y, x in self.axes))
+        return [jnp.hstack(own) for own in zip(*self.axes, strict=True)], blocks
 
 
 def along_axes(matrices: Sequence[AnyArray], maps: AnyArray) -> Array:

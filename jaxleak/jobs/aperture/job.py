@@ -89,9 +89,9 @@ def measure_aperture(
         each: Whether each shape, ring and sector of a region file gets a row. It is named by the
             shape's ``text``, or else its first ``tag``, or else its number.
         unmix: Whether to solve for the q and u of the light that is emitted in each shape. This
-            needs `intensity` or `point_sources`, and implies `each`. Each shape, the 40″ around it
-            and the rest of the source are each taken to be uniformly polarized, and the result is
-            biased where they are not.
+            needs `intensity` or `point_sources`, and implies `each`. Each shape, two rims out to
+            15″ and 40″ from it, and the rest of the source are each taken to be uniformly
+            polarized. Where they are not, the result is somewhat biased.
         phase_bins: The number of equal bins of pulse phase, or their edges, which may run past 1.
         time_bins: The number of equal bins of time, or their edges in seconds of mission time.
         align: ``"radial"``, ``"tangential"``, or maps of q and u. Each event is rotated by that

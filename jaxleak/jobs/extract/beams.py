@@ -1,7 +1,7 @@
 """Maps in a Gaussian beam W, ``q = W ∗ (I q) / W ∗ I``, and the search for knots in them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -102,16 +102,14 @@ def in_beam(posterior: Posterior, cells: Cells, pixel: float, fwhm: float, step:
     """The maps in a beam of `fwhm` arcsec, with errors from every `step`-th batch of draws."""
     width, image = fwhm / pixel, np.asarray(cells.intensity)
     pixels = [_gaussians(np.arange(n), n, width) for n in image.shape]
-    mean = np.asarray(_weighted_mean(pixels, image, cells.maps(posterior.mean)[:, 0]), float)
-    corners = partial(_at_corners, cells, _filters(cells, width), True)
+    mean = np.asarray(_weighted_mean(pixels, image, posterior.mean_of(cells.maps)[:, 0]), float)
+    corners = partial(_at_corners, cells, _filters(cells, width))
     covariance = np.asarray(cells.interpolate(posterior.covariance(corners, step)), float)
     searched = _on_source(cells, pixel)
     maps = Ellipse.of(within_unit_disc(mean), covariance)
-    degrees = [
-        np.hypot(*np.swapaxes(corners(one), 0, 1))
-        for one in islice(posterior.draws(), BATCHES // step)
-    ]
-    margin = np.quantile(np.concatenate(degrees), 0.99, 0) - np.hypot(*corners(posterior.mean))
+    draws = np.concatenate([corners(one) for one in islice(posterior.draws(), BATCHES // step)])
+    margin = np.quantile(np.hypot(draws[:, 0], draws[:, 1]), 0.99, 0)
+    margin -= np.hypot(*posterior.mean_of(corners))
     limit = np.minimum(maps.degree + np.asarray(cells.interpolate(margin)), 1.0)
     return Beam(fwhm, *maps, limit, searched, _beams_in(searched, width))
 
@@ -154,8 +152,8 @@ def find_knots(posterior: Posterior, cells: Cells, pixel: float) -> list[dict[st
     found: list[dict[str, Any]] = []
     for fwhm in _KNOT_WIDTHS:
         filters = (_filters(cells, times * fwhm / pixel) for times in (1, _SURROUNDINGS))
-        contrast = partial(_contrast, cells, *filters)
-        mean = on_pixels(contrast(posterior.mean))
+        contrast = partial(_contrast, replace(cells, spikes=np.zeros(cells.spikes.shape)), *filters)
+        mean = on_pixels(posterior.mean_of(contrast))
         added = Ellipse.of(mean, on_pixels(posterior.covariance(contrast, _ROUGH // 4)))
         peaks = searched & (added.degree == maximum_filter(added.degree, 2 * cells.factor + 1))
         around = [_gaussians(np.arange(n), n, _SURROUNDINGS * fwhm / pixel) for n in grid.shape]
@@ -210,7 +208,7 @@ def _gaussians(
 def _filters(cells: Cells, fwhm: float) -> Axes:
     """From the flux at the corners to that in a beam. Gathering it has smoothed it a little."""
     width = math.sqrt(max(fwhm**2 - (cells.factor**2 - 1) / 6 / _SIGMA**2, 1e-2)) / cells.factor
-    return tuple(jnp.asarray(_gaussians(np.arange(n), n, width)) for n in cells.shape)
+    return tuple(_gaussians(np.arange(n), n, width) for n in cells.shape)
 
 
 @jax.jit
@@ -220,10 +218,10 @@ def _weighted_mean(filters: Axes, flux: Array, maps: Array) -> Array:
 
 
 @jax.jit
-def _at_corners(cells: Cells, filters: Axes, with_spikes: bool, unknowns: Unknowns) -> Array:
+def _at_corners(cells: Cells, filters: Axes, unknowns: Unknowns) -> Array:
     """q and u in the beam round each corner."""
     (corners, singles), flux = cells.split(unknowns[..., 0, :]), cells.gather(cells.extended)
-    spikes = cells.gather(cells.spikes) * with_spikes
+    spikes = cells.gather(cells.spikes)
     polarized = flux * corners + jnp.tensordot(
         singles[..., : len(spikes)], spikes, 1, precision="highest"
     )
@@ -231,6 +229,5 @@ def _at_corners(cells: Cells, filters: Axes, with_spikes: bool, unknowns: Unknow
     return _weighted_mean(filters, flux, polarized / (flux + 1e-30))
 
 
-@jax.jit
-def _contrast(cells: Cells, inner: Axes, outer: Axes, unknowns: Unknowns) -> Array:
-    return _at_corners(cells, inner, False, unknowns) - _at_corners(cells, outer, False, unknowns)
+def _contrast(cells: Cells, inner: Axes, outer: Axes, unknowns: Unknowns) -> np.ndarray:
+    return np.subtract(_at_corners(cells, inner, unknowns), _at_corners(cells, outer, unknowns))

@@ -100,7 +100,7 @@ def with_local_spectra(scene: Scene, slices: Slices) -> Scene:
     That decides how much of a band's polarization the background and the point sources dilute.
     """
     parts = scene.observed, slices.counts, scene.unpolarized(), scene.expected(scene.origin)
-    return replace(scene, exposure=scene.exposure * _band_factors(*parts, scene.grid))
+    return replace(scene, exposure=scene.exposure * np.asarray(_band_factors(*parts, scene.grid)))
 
 
 def with_slopes(scene: Scene, field: Field, slices: Slices) -> tuple[Scene, float]:

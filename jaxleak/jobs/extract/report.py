@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -25,8 +26,8 @@ def extraction(
 ) -> tuple[Extraction, Float[np.ndarray, "segments ny nx"]]:
     """The central `shape` pixels, and the expected counts."""
     scene, posterior = solved[:2]
-    cells, pixel, known = scene.cells, scene.grid.pixel, settings.samples > 0
-    mean = np.asarray(cells.maps(posterior.mean), float)
+    cells, pixel, known = jax.device_get(scene.cells), scene.grid.pixel, settings.samples > 0
+    mean = posterior.mean_of(cells.maps)
     covariance = posterior.covariance(cells.maps) if known else np.full((2, *mean.shape), np.nan)
     maps = Ellipse.of(within_unit_disc(mean[:, 0]), covariance[:, :, 0])._asdict()
     if len(scene.levers) > 1:

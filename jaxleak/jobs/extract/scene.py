@@ -58,7 +58,7 @@ class Scene:
     @property
     def origin(self) -> Float[np.ndarray, "2 fields n"]:
         """The unknowns of an unpolarized sky."""
-        singles = np.max(self.owners, initial=-1) + 1
+        singles = np.asarray(self.owners).max(initial=-1) + 1
         return np.zeros((2, len(self.levers), np.prod(self.cells.shape) + singles), np.float32)
 
     def with_points(self, points: AnyArray) -> Self:

@@ -300,6 +300,22 @@ def test_a_knot_is_unmixed_from_its_neighbours_though_the_image_lacks_it(photons
         measure_aperture(observation, unmix=True, **keywords | {"aperture": regions[:1] * 2})
 
 
+@pytest.mark.slow
+def test_a_knot_is_unmixed_from_surroundings_that_change_with_the_distance(photons, center):
+    sky, rng = jaxleak.SkyGrid(jaxleak.Grid((45, 45), 3.0), *center), np.random.default_rng(5)
+    west, north = sky.grid.coordinates()
+    disc = np.hypot(west, north) < 60
+    places = rng.choice((west + 1j * north)[disc], 3_000_000)
+    places += [1, 1j] @ rng.uniform(-1.5, 1.5, (2, len(places)))
+    q = 0.8 * np.cos(abs(places) / 20)
+    keywords = {"aperture": Region.circle(*center, 18), "unmix": True} | SHARP
+    image = jaxleak.SkyImage(1.0 * disc, sky.wcs)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*misfit")  # the shared fit gives the image one q and u
+        found = measure_aperture(photons(places, q), intensity=image, **keywords)
+    assert found.q_err < 0.04 and np.abs(pulls(found, q[abs(places) < 18].mean())).max() < 3
+
+
 def test_leakage_that_is_left_within_its_systematic_error_is_not_significant(photons):
     star = photons(np.zeros(1_000_000, complex), 0.0)
     with warnings.catch_warnings():

@@ -91,6 +91,7 @@ def test_a_knot_keeps_its_own_spectrum_in_a_soft_nebula(fit_files, tmp_path, cap
     both = together(tmp_path, (knot, parts[0]), (SOFT, parts[1] | {"background_rate": 0.05}))
     segment, image = both.segments[0], tmp_path / "image.fits"
     place = {"center": CENTER, "rolls": {1: 0.7}, "gti": segment.gti}
+    place["keywords"] = {"SIM_SEED": 0}  # else the file would claim an RMF and vignetting
     write_observation(tmp_path / "obs", {1: both.events(segment)}, **place)
     jaxleak.write_image(image, shapes[0] / shapes[0].sum() + 6.5 * shapes[1] / shapes[1].sum(), sky)
     (tmp_path / "a.reg").write_text(
