@@ -163,6 +163,7 @@ def test_a_fit_with_no_twist_reports_q_and_its_significance(ring, tmp_path):
     assert abs(summary["q"] - 0.3) < 3 * summary["q_err"] and summary["u"] == 0
     assert summary["significance_stat"] == pytest.approx(summary["q"] / summary["q_err"], rel=1e-3)
     assert 10 < summary["significance"] < summary["significance_stat"] and fit.misfit < 4
+    assert fit.converged
     fit.save(tmp_path / "fit.fits")
     assert jaxleak.load(tmp_path / "fit.fits").summary() == summary
     assert jaxleak.plot_contours(fit).axes

@@ -149,15 +149,16 @@ def block_derivatives(
         ]
         total = total_density([value for value, _ in parts])
         weight, basis = 1 / total, np.concatenate(own_slots)
-        scores = jnp.concatenate([slopes for _, slopes in parts]) * weight
+        scores = _dot(basis.T, jnp.concatenate([slopes for _, slopes in parts]) * weight)
         lack, by_counts = jax.value_and_grad(
             lambda t: deficit(bind(model, t), row(problem.segments.events, s))
         )(own)
-        hessian = -_dot(basis.T, _dot(_dot(scores * block.live, scores.T), basis))
+        hessian = -_dot(scores * block.live, scores.T)
         hessian += lax.cond(exact, bends, lambda: jnp.zeros_like(eye))
         return Derivatives(
             ((jnp.log(total) + lack) * block.live).reshape(-1, 64).sum(1),
-            _dot(_dot(scores, block.live), basis) + by_counts * block.live.sum(),
+            # Each event's term is centred: a long sum of like numbers would lose its digits.
+            _dot(scores + by_counts[:, None], block.live),
             hessian,
         )
 
