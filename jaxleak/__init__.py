@@ -8,7 +8,7 @@ import ast
 from importlib import import_module
 from pathlib import Path
 
-__version__ = "0.3.0.dev1"
+__version__ = "0.3.0"
 
 _HOME = {
     alias.name: str(node.module)

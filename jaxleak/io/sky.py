@@ -76,17 +76,18 @@ def as_center(center: CenterLike) -> Center:
     return ra, dec
 
 
-def _basis(ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
-    """Unit vectors west, north and outwards at (ra, dec), shape (3, 3, ...)."""
+def _direction(ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
+    """The unit vectors towards (ra, dec), shape (3, ...)."""
     ra, dec = in_unit((ra, dec), "deg")
     a, d = np.broadcast_arrays(np.radians(ra, dtype=float), np.radians(dec, dtype=float))
-    return np.array(
-        [
-            [np.sin(a), -np.cos(a), np.zeros_like(a)],
-            [-np.sin(d) * np.cos(a), -np.sin(d) * np.sin(a), np.cos(d)],
-            [np.cos(d) * np.cos(a), np.cos(d) * np.sin(a), np.sin(d)],
-        ]
-    )
+    across = np.cos(d)
+    return np.array([across * np.cos(a), across * np.sin(a), np.sin(d)])
+
+
+def _basis(ra: float, dec: float) -> np.ndarray:
+    """Unit vectors west, north and outwards at (ra, dec), as rows."""
+    ra, dec = in_unit((ra, dec), "deg")
+    return _direction([ra - 90, ra, ra], [0, dec + 90, dec]).T
 
 
 def _project(west: np.ndarray, north: np.ndarray, outwards: np.ndarray) -> Pair:
@@ -102,7 +103,7 @@ def _rotate(matrix: np.ndarray, west: ArrayLike, north: ArrayLike) -> list[np.nd
 
 def to_offsets(ra: ArrayLike, dec: ArrayLike, center: Center) -> Pair:
     """(west, north) of sky positions in the plane tangent at `center`."""
-    return _project(*np.tensordot(_basis(*center), _basis(ra, dec)[2], 1))
+    return _project(*np.tensordot(_basis(*center), _direction(ra, dec), 1))
 
 
 def to_sky(west: ArrayLike, north: ArrayLike, center: Center) -> Pair:

@@ -5,7 +5,7 @@ A photon's offset r from the centre of the PSF becomes r · s, with
     s = 1 + strength · Σ_m weight_m(angle, energy) · shape_m(r)
 
 At strength 1 this follows the ground calibration, relative to 1′ and 2.8 keV, which the sky PSFs
-stand for. It has not been checked in flight.
+stand for. In flight it has been measured only on the axis.
 """
 
 from typing import NamedTuple, Self

@@ -325,20 +325,27 @@ def _accumulate(
     i_weight, qu_weight = channel_weights(name, segment.responses)
     mu = segment.responses.mu(ENERGIES, weighted=name == "w_mom")
     own_mu = segment.recon == "nn" and "w_nn" in segment.columns
+    # Without weights, I and the squared weights are all the counts, which the bands hold too.
+    planes = [1, 2, 6] + [0, 4, 5] * (name != "none")
 
     def terms(chunk: Events) -> Iterator[EventTerms]:
         pixel = pixel_index(chunk.x, chunk.y, sky.grid)
         events, pixel = chunk[pixel >= 0], pixel[pixel >= 0]
         channel, one = events.channel, np.ones(len(events))
         own = getattr(events, name) if name in COLUMN_WEIGHTS else one
-        i, qu = own * i_weight[channel], own * qu_weight[channel]
-        q, u = qu * events.q, qu * events.u
-        yield pixel, (i, q, u, one, qu**2, i**2, (q * q + u * u) / 4)
+        q, u, weights = events.q, events.u, []
+        if name != "none":
+            i, qu = own * i_weight[channel], own * qu_weight[channel]
+            q, u, weights = qu * q, qu * u, [i, qu**2, i**2]
+        yield pixel, (q, u, (q * q + u * u) / 4, *weights)
         yield group[channel] * sums[0].size + pixel, [one]
         yield channel, (one, own, own * (events.columns()["w_nn"] if own_mu else mu[channel]))
 
     counts, weight, modulated = by_channel = np.zeros((3, CHANNELS))
-    sum_events(observation, segment, sky.center, (sums, bands[None], by_channel), terms)
+    summed = np.zeros((len(planes), *sky.shape))
+    sum_events(observation, segment, sky.center, (summed, bands[None], by_channel), terms)
+    sums[:] = bands.sum(0)
+    sums[planes] = summed
     mean = np.divide(weight, counts, out=np.ones(CHANNELS), where=counts > 0)
     mu = np.divide(modulated, weight, out=mu, where=weight > 0)
     return np.array([counts, mu, mean * i_weight, mean * qu_weight])

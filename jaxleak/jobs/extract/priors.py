@@ -35,7 +35,7 @@ _LOCAL_LENGTH, _SLOW, _STEEP, _KNEE = 2.2, 0.7, 5.0, 1.8
 class Multiscale(NamedTuple):
     """Gaussian processes on five scales, and a constant, as in Arras et al. (2022).
 
-    The variance of scale s is ``exp(t_s + h(x))``. The t_s scatter about a power law. The smooth
+    The variance of scale s has the logit ``t_s + h(x)``. The t_s lie about a line. The smooth
     field h acts on the finest scales. It has a long tail, so that a knot can be sharp and strong
     while the rest stays smooth.
 
