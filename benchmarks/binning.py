@@ -1,12 +1,14 @@
 """Time and peak memory of reading and binning one event file onto the full field.
 
-    python benchmarks/binning.py [EVENTS ...]
+    [JAXLEAK_EARLIER=FOLDER] python benchmarks/binning.py [EVENTS ...]
 
 Each file is written to the temporary folder (48 bytes an event), and binned in a fresh process.
+The last is also binned by the release in FOLDER, as ``git archive`` gives it.
 """
 
 import io
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -23,7 +25,7 @@ from jaxleak.io.events.writing import write_observation
 
 CENTER = (83.633, 22.0145)
 BLOCK = 1_000_000
-MEMORY_TARGET = 1.5  # GB
+MEMORY_TARGET = 0.5  # GB
 SLOPE_TARGET = 1.1
 
 
@@ -72,12 +74,16 @@ def main(sizes):
     results = []
     with tempfile.TemporaryDirectory() as scratch:
         parts, path = template(Path(scratch) / "template"), Path(scratch) / "events.fits"
+        command = [sys.executable, __file__, "--measure", path]
         for size in sizes:
             write(path, max(1, round(size / BLOCK)), *parts)
-            output = subprocess.check_output([sys.executable, __file__, "--measure", path])
-            counts, seconds, peak = json.loads(output)
+            counts, seconds, peak = json.loads(subprocess.check_output(command))
             results.append((counts, seconds, peak))
             print(f"{counts:12,.0f}{seconds:9.2f}{1e9 * seconds / counts:10.0f}{peak:9.2f}")
+        if earlier := os.environ.get("JAXLEAK_EARLIER"):
+            output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": earlier})
+            ratio = seconds / json.loads(output)[1]
+            show("time over the earlier release's", ratio, "<= 0.5", ratio <= 0.5)
     counts, seconds, peak = np.transpose(results)
     slope = np.polyfit(np.log(counts), np.log(seconds), 1)[0]
     show("exponent of time against events", slope, f"<= {SLOPE_TARGET}", slope <= SLOPE_TARGET)

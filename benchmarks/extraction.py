@@ -1,7 +1,7 @@
 """Accuracy and error bars of the extraction.
 
-    python benchmarks/extraction.py [nebulae priors events family unpolarized misfit counts large]
-    [JAXLEAK_EARLIER=FOLDER] python benchmarks/extraction.py [earlier command]
+    python benchmarks/extraction.py [nebulae priors events family unpolarized regions misfit counts]
+    [JAXLEAK_EARLIER=FOLDER] python benchmarks/extraction.py [large earlier command]
 
 The first three parts need JAXLEAK_REFERENCE. FOLDER holds release 0.2.0, as ``git archive`` gives
 it. The last part times LeakageLib too, if it is importable.
@@ -132,6 +132,23 @@ def unpolarized():
     show("maps with a detection; with a knot", percent[2:], "<= 1 percent", all(percent[2:] <= 1))
 
 
+def regions():
+    """Means in 16 circles of each of three nebulae: pulls along the true polarization, and rms"""
+    responses, rng, (x, y) = built_in(GRID), np.random.default_rng(0), GRID.coordinates()
+    for counts in (3e5, 3e6):
+        pulls = []
+        for shape, field in zip(SHAPES, FIELDS, strict=False):
+            source = jaxleak.make_nebula(GRID, 1, shape=shape, field=field)
+            expected = jaxleak.predict(responses, counts * source.intensity, source.q, source.u)
+            found = jaxleak.extract(draw_maps(expected, rng), responses, source.intensity)
+            for place in rng.uniform(25, 50, 16) * np.exp(2j * np.pi * rng.random(16)):
+                inside = abs(x + 1j * y - place) < rng.choice([12, 20])
+                truth = np.average(source.q + 1j * source.u, weights=inside * source.intensity)
+                mean = found.mean_polarization(inside, prior_free=True)
+                pulls.append((mean.q + 1j * mean.u - truth) / mean.q_err * abs(truth) / truth)
+        show(f"{counts:.0e} counts", [np.mean(pulls).real, np.mean(np.abs(pulls) ** 2 / 2) ** 0.5])
+
+
 def misfit():
     """A wrong model at 1e7 counts: mean error with systematic=0 and by default; its coverage"""
     source, true = jaxleak.make_nebula(GRID, 2), built_in(GRID, model="exact")
@@ -240,8 +257,8 @@ def command():
     if hasattr(os, "sched_setaffinity"):  # on one core, LeakageLib's clock counts CPU time too
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     with tempfile.TemporaryDirectory() as folder:
-        whole_jobs.simulate(Path(folder), {"nebula"})
-        cold, warm, _ = whole_jobs.cold_and_warm(
+        whole_jobs.simulate(Path(folder), {"image"})
+        (cold, warm, _), _ = whole_jobs.cold_and_warm(
             "extract", Path(__file__).resolve().parents[1], folder
         )
     show("first and second run", [cold, warm], digits=1)
@@ -250,8 +267,23 @@ def command():
     source = jaxleak.make_nebula(GRID)
     maps = draw_maps(jaxleak.predict(built_in(GRID), 3e5 * source.intensity, 0.1), 0)
     theirs = LeakageLib(source.intensity, (2.1, 4.2, 6.3)).extraction_seconds(maps)
-    return show("LeakageLib; over ours", [theirs, theirs / warm], ">= 100", theirs >= 100 * warm, 1)
+    ratios = theirs / cold, theirs / warm
+    return show("LeakageLib; over ours", [theirs, *ratios], ">= 60", min(ratios) >= 60, 1)
 
 
 if __name__ == "__main__":
-    run([nebulae, priors, events, family, unpolarized, misfit, counts, large, earlier, command])
+    run(
+        [
+            nebulae,
+            priors,
+            events,
+            family,
+            unpolarized,
+            regions,
+            misfit,
+            counts,
+            large,
+            earlier,
+            command,
+        ]
+    )

@@ -69,7 +69,7 @@ def ratios(rows):
         ("or else: ours / bare FFTs", over(run, of("prediction", "ffts")), None, 1.15),
         ("gradient / value", over(of("gradient", "run"), of("gradient", "value")), None, 2.5),
         ("response: LeakageLib / ours", over(of("response", "leakagelib"), built), 10, None),
-        ("extraction, process: speed-up", over(theirs, of("extraction_process", "run")), 50, None),
+        ("extraction, process: speed-up", over(theirs, of("extraction_process", "run")), 60, None),
         ("extraction, first call: speed-up", over(theirs, whole), 20, None),
         ("extraction, fixed weight: speed-up", over(theirs, fixed), 500, None),
         ("unbinned, first call: speed-up", over(unbinned, first), 30, None),

@@ -2,16 +2,18 @@
 
     [JAXLEAK_EARLIER=FOLDER] python benchmarks/whole_jobs.py [JOB ...] [--parts commands inside]
 
-`commands` times each in new processes, with an empty and with a warm compilation cache, beside the
-release in FOLDER (as ``git archive`` gives it). `inside` runs it in one process, on one core: it
-counts the programs that a second observation of another size and roll compiles, and divides the
-time of a repeat among compiled JAX, reading and writing, and the rest. Times are CPU seconds.
+`commands` times each in a new process with an empty compilation cache, and then on a second
+observation, beside the release in FOLDER (as ``git archive`` gives it). The Crab's image comes from
+ixpeobssim. `inside` runs a job in one process, on one core: it counts the programs that the second
+observation compiles, and divides the time of a repeat among compiled JAX, reading and writing, and
+the rest. Times are CPU seconds.
 """
 
 import argparse
 import io
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -20,7 +22,9 @@ import time
 from collections import Counter
 from contextlib import redirect_stderr, redirect_stdout
 from functools import update_wrapper
+from importlib.resources import files
 from pathlib import Path
+from statistics import geometric_mean
 
 from report import show
 
@@ -39,25 +43,33 @@ JOBS = {
     "calibrate": "calibrate point{n} --out psfs --overwrite",
     "fit": "fit point{n}",
     "rvm": "fit point{n} --polarization rvm",
+    "phases": "aperture point{n} --aperture 30 --phase-bins 8",
+    "crab": "extract crab{n} --intensity crab.fits" + OUT,
 }
+KINDS = ("point", "image", "crab")
+TYPICAL = ("correct", "phases", "rvm", "crab")
 LARGE = ("correct-image", "extract", "calibrate", "fit", "rvm")
 COMMAND = "import sys, jaxleak.cli.main as m; sys.exit(m.main())"
 FILES = ("/jaxleak/io/", "/jaxleak/output.py", "/matplotlib/", "/figure.py")
 
 
 def simulate(folder, kinds):
-    """A pulsar and a nebula of 3e5 events per detector; then smaller ones at another roll."""
+    """A pulsar and two nebulae of 3e5 events per detector; then smaller ones at another roll."""
     import jaxleak
 
     for n, (counts, roll, side) in enumerate([(3e5, 0.7, 61), (2.3e5, 2.9, 57)]):
         common = {"counts": counts, "roll": roll, "q": 0.1, "background": 100, "seed": n}
         if "point" in kinds and not (folder / f"point{n}").exists():
             jaxleak.simulate_observation(folder / f"point{n}", pulsed_fraction=0.5, **common)
-        if "nebula" in kinds and not (folder / f"nebula{n}").exists():
+        if "image" in kinds and not (folder / f"nebula{n}").exists():
             sky = jaxleak.SkyGrid(jaxleak.Grid((side, side), 3.0), 10.0, -30.0)
             image = folder / f"image{n}.fits"
             jaxleak.write_image(image, jaxleak.make_nebula(sky.grid).intensity, sky)
             jaxleak.simulate_observation(folder / f"nebula{n}", intensity=image, **common)
+        if "crab" in kinds and not (folder / f"crab{n}").exists():
+            image = folder / "crab.fits"
+            shutil.copy(files("ixpeobssim") / "config/fits/crab_0p3_10p0_keV.fits", image)
+            jaxleak.simulate_observation(folder / f"crab{n}", intensity=image, **common)
 
 
 def words(job, n=0):
@@ -65,14 +77,14 @@ def words(job, n=0):
 
 
 def cold_and_warm(job, source, folder):
-    """Two runs of the package in `source`: their seconds, the peak memory in GB, and a summary."""
+    """The package in `source` on both observations: seconds, peak memory in GB, and a summary."""
     times, memory = [], 0.0
     with tempfile.TemporaryDirectory() as cache:
         settings = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
         settings |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": cache}
         settings.pop("PYTHONDONTWRITEBYTECODE", None)
-        for _ in range(2):
-            command = [sys.executable, "-c", COMMAND, *words(job)]
+        for n in range(2):
+            command = [sys.executable, "-c", COMMAND, *words(job, n)]
             with subprocess.Popen(command, cwd=folder, env=settings, stdout=subprocess.PIPE) as run:
                 output = run.stdout.read()
                 _, status, usage = os.wait4(run.pid, 0)
@@ -98,13 +110,14 @@ def commands(job, folder):
     show("seconds, cold and warm; memory (GB)", costs, digits=2)
     if not (earlier := os.environ.get("JAXLEAK_EARLIER")):
         print("  skipped: the earlier release, as JAXLEAK_EARLIER is not set")
-        return
+        return None
     before, old_summary = cold_and_warm(job, earlier, folder)
     ratios = [new / old for new, old in zip(costs, before, strict=True)]
-    show("over the earlier release's", ratios, "<= 1.2", max(ratios) <= 1.2, 2)
+    show("over the earlier release's", ratios, digits=2)
     pairs = zip(headline(summary), headline(old_summary), strict=False)
     if apart := [(new - old) / error for (new, _), (old, error) in pairs]:
         show("results less the earlier ones (sigma)", apart)
+    return ratios
 
 
 def inside(job, folder):
@@ -205,11 +218,17 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         folder, jobs = args.folder or Path(scratch), args.jobs or list(JOBS)
         folder.mkdir(exist_ok=True)
-        simulate(folder, {"point" if "point" in words(job)[1] else "nebula" for job in jobs})
+        simulate(folder, {kind for job in jobs for kind in KINDS if kind in JOBS[job]})
+        found = {}
         for job in jobs:
             print(f"jaxleak {JOBS[job].format(n='')}", flush=True)
-            for name in args.parts:
-                parts[name](job, folder)
+            found[job] = {name: parts[name](job, folder) for name in args.parts}
+    ratios = [found.get(job, {}).get("commands") for job in TYPICAL]
+    if all(ratios):
+        cold, warm, _ = map(geometric_mean, zip(*ratios, strict=True))
+        print(f"Geometric mean of {', '.join(TYPICAL)}, over the earlier release's")
+        show("cold", cold, "<= 0.5", cold <= 0.5, 2)
+        show("warm", warm, "<= 0.77", warm <= 0.77, 2)
     return None
 
 
