@@ -45,7 +45,9 @@ class ApertureMeasurement:
       `significance_stat`, `pd_upper99_stat` and `mdp99` leave out.
     - `q_raw` and `u_raw` still contain the leakage. `q_leak` and `u_leak` are the leakage that was
       removed, and `q_sys` and `u_sys` its systematic errors. The model also allows for the spread
-      of measured energies, so `q` differs from ``q_raw − q_leak`` by a percent or two.
+      of measured energies, so `q` differs from ``q_raw − q_leak`` by a percent or two. Aligned
+      rows with an image are also corrected for the PSF's mixing, as are unmixed rows, so there
+      the difference can be large.
     - From the counts alone, `leakage_left` is the share of the leakage, over all bands, that was
       too faint to measure.
     - `stokes_i`, `stokes_q`, `stokes_u`, `w2`, `mu` and `energy` are PCUBE's ``I Q U W2 MU
@@ -107,8 +109,9 @@ class ApertureMeasurement:
 
     def brief(self) -> dict[str, Any]:
         """The summary for a terminal: the main columns, and those of the leakage apart."""
-        place = ["region"] * (len(set(self.table.get("region", ()))) > 1) + _BIN
-        brief = self._headline
+        unmixed = bool(self.provenance.get("unmix"))
+        place = ["region"] * (unmixed or len(set(self.table.get("region", ()))) > 1) + _BIN
+        brief = self._headline | ({"unmixed": True} if unmixed else {})
         brief["bands" if self._by_band else "rows"] = _rows(self.table, place + _MAIN)
         if self.provenance["leakage"]:
             names = [*place, "low", "high", *_LEAKAGE]

@@ -18,7 +18,6 @@ from jaxleak.plot.polarization import CONFIDENCE, degree_and_angle, polar_contou
 from jaxleak.plot.sky import figure_of, literal, new_figure
 
 _LABELS = {"phase": "phase", "time": "time (s)", "energy": "energy (keV)"}
-_UPPER_LIMIT = 2.576  # errors above the degree: 99% confidence, for bins below 3σ
 
 
 def plot_contours(
@@ -56,8 +55,8 @@ def plot_law(
 ) -> Figure:
     """Draw a source's fitted degree and position angle, beside those of bins of events.
 
-    The fitted polarization model has a 1σ band. A bin below 3σ is drawn as an upper limit, at its
-    degree plus 2.576 errors.
+    The fitted polarization model has a 1σ band. A bin below 3σ is drawn as a 99% upper limit,
+    as in `plot_table`.
 
     Args:
         result: A result of `fit_events`, with its `data`.
@@ -94,7 +93,7 @@ def plot_law(
     covariances = np.linalg.inv([own.T @ own for own in cells])
     means = np.einsum("nab,nb->an", covariances, [own.sum(0) for own in cells])
     rows = Ellipse.of(means, np.moveaxis(covariances, 0, -1))
-    limit = np.where(rows.significance < 3, rows.degree + _UPPER_LIMIT * rows.degree_err, np.nan)
+    limit = np.where(rows.significance < 3, rows.upper_limit(), np.nan)
     axes = degree_and_angle(
         edges[filled],
         edges[filled + 1],

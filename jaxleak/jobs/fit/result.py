@@ -27,12 +27,12 @@ from jaxleak.output import PathLike
 from jaxleak.progress import stage
 from jaxleak.summary import format_summary, plain
 
-KIND, VERSION = "event-fit", 4
+KIND, VERSION = "event-fit", 5
 
 _DETECTED = 3.0  # σ
 _OPEN = 1000.0  # the error of a q or u that the data leave open
 _SYSTEMATICS = ("q_leak", "u_leak", "q_sys", "u_sys")
-_STATISTICS = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "mdp99")
+_STATISTICS = ("q", "q_err", "u", "u_err", "pd", "pd_err", "pa", "pa_err", "mdp99", "pd_upper99")
 _SIGNIFICANCES = ("significance", "significance_stat")
 _HEADLINE = _STATISTICS + _SIGNIFICANCES + _SYSTEMATICS
 _LISTS = ("models", "model_parameters", "observations", "constancy")
@@ -171,7 +171,7 @@ class EventFit(LikelihoodFit):
                 warn(
                     f"the search in the polarization model of {name} found only {sigma:.1f} sigma "
                     "after trials, so its best values and their errors may be those of noise: "
-                    "quote the MDP"
+                    "quote the upper limit and the MDP"
                 )
         return self._trials.get(name, {})
 
@@ -260,14 +260,16 @@ class EventFit(LikelihoodFit):
         return with_units(super().parameter_rows(), units)
 
     def _polarization_rows(self) -> list[dict[str, Any]]:
-        return [
-            {"name": name}
-            | self._ellipse(name).row(self._leakage(name))
-            | {"mdp99": float(self._ellipse(name).mdp99)}
-            | self.systematics.get(name, {})
-            | self._after_trials(name)
-            for name in self.stokes
-        ]
+        rows = []
+        for name in self.stokes:
+            found, leakage = self._ellipse(name), self._leakage(name)
+            row: dict[str, Any] = {"name": name} | found.row(leakage)
+            row |= {"mdp99": float(found.mdp99), "pd_upper99": math.nan}
+            row |= self.systematics.get(name, {}) | self._after_trials(name)
+            if row["significance"] < _DETECTED:
+                row["pd_upper99"] = float(found.with_systematics(leakage).upper_limit())
+            rows.append(row)
+        return rows
 
     def summary(self) -> dict[str, Any]:
         """Return the dictionary that ``--json`` prints. It begins with the first source."""

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from jaxleak.jobs.plan.result import Forecast
 from jaxleak.plot.sky import figure_of, literal, new_figure
@@ -20,6 +21,10 @@ def plot_forecast(result: Forecast, *, ax: Axes | None = None) -> Figure:
         )
         ax.plot(planned, mdp, "o", color=line.get_color())
     ax.set(xlabel="exposure (ks)", ylabel="minimum detectable polarization at 99% (%)")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
     ax.grid(which="both", linewidth=0.3)
     ax.legend(frameon=False)
     return figure_of(ax)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import rice
 
 import jaxleak
 from jaxleak import Background, Formula, ImageSource, InputError, Parameter, PointSource
@@ -40,11 +41,17 @@ def test_errors_and_mdp_are_those_of_counting(observe):
     assert fit.converged
     assert (fit.q_err, fit.u_err) == pytest.approx((np.sqrt(2 / mu2),) * 2, rel=0.02)
     assert fit.polarization().mdp99 == pytest.approx(4.29 / np.sqrt(mu2), rel=0.02)
+    # The posterior of the degree, for flat priors on it and on the angle.
+    degrees = np.linspace(1e-6, 0.2, 4000)
+    below = np.cumsum(rice.pdf(np.hypot(fit.q, fit.u), degrees / fit.q_err, scale=fit.q_err))
+    limit = np.interp(0.99, below / below[-1], degrees)
+    assert fit.summary()["pd_upper99"] == pytest.approx(limit, rel=0.02)
 
 
 def test_degree_angle_and_contours(point_fit):
     best = point_fit.polarization()
     assert best.degree * np.exp(2j * best.angle) == pytest.approx(best.q + 1j * best.u)
+    assert point_fit.summary()["pd_upper99"] is None
     assert best.angle_err == pytest.approx(best.q_err / (2 * best.degree), rel=0.03)
     degree, angle = point_fit.contour(0.9)
     apart = degree * np.array([np.cos(2 * angle), np.sin(2 * angle)]) - [[best.q], [best.u]]
