@@ -1,8 +1,10 @@
 """Reference data, and photons with a known truth in a few shapes, so that little compiles."""
 
+import gc
 import os
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 
 import jax
@@ -15,6 +17,22 @@ from jaxleak.photons.draw import draw_energies
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would spin beside other tests
+gc.set_threshold(50_000)  # as the command does
+
+
+def pytest_configure(config):
+    """Compiling is most of the tests' time. Workers and commands inherit these settings."""
+    settings = {"jax_persistent_cache_min_compile_time_secs": 0}
+    # Without the slow tests, little runs for long enough to repay the optimization of its code.
+    settings["jax_disable_most_optimizations"] = "not slow" in config.option.markexpr
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        settings["jax_compilation_cache_dir"] = folder.name
+    for name, value in settings.items():
+        if name.upper() not in os.environ:
+            os.environ[name.upper()] = str(value)
+            jax.config.update(name, value)
 
 
 @pytest.fixture(scope="session")

@@ -37,6 +37,7 @@ def test_a_point_source_is_found_with_the_counts_and_errors_of_its_events(point,
     assert fit.errors["source.u"] == pytest.approx(counting, rel=0.05)
 
 
+@pytest.mark.extended
 def test_gradients_equal_finite_differences(point, nebula, x64):
     x, y = jaxleak.Grid((41, 41), 3.0).coordinates()
     psf = jaxleak.ImagePSF(9 * np.asarray(jaxleak.load_psf(1).density(x, y)), 3.0)

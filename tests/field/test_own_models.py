@@ -13,6 +13,8 @@ import jaxleak
 from jaxleak import Component, DetectorBackground, Formula, ImageSource, Parameter, PointSource
 from jaxleak.photons.draw import draw_energies
 
+pytestmark = pytest.mark.extended
+
 CENTER = (83.633, 22.0145)
 TRUTH = {"radius": 30.0, "width": 6.0, "degree": 0.35, "slope": 0.06, "depth": 0.5}
 BOTH = ["maps", "events"]

@@ -14,6 +14,8 @@ from jaxleak.field.framing import frame_observation
 from jaxleak.io.events.sun import sun_roll
 from jaxleak.io.events.writing import START
 
+pytestmark = pytest.mark.extended
+
 TARGET = (83.6, -62.0)
 SUN = float(sun_roll(TARGET, 57_754, START + 25_000))
 

@@ -35,12 +35,14 @@ def test_one_of_150_peaks_is_found_from_zero_amplitude():
     assert fit.values["omega"] == pytest.approx(periodogram(data)[0], abs=1e-3)
 
 
+@pytest.mark.extended
 def test_every_one_of_many_searches_ends_on_the_highest_peak_of_its_noise():
     sets = np.random.default_rng(2).normal(size=(12, len(TIME)))
     many = jaxleak.fit_many(wave, WAVE, sets)
     np.testing.assert_allclose(many.gain, [periodogram(one)[1] for one in sets], atol=0.01)
 
 
+@pytest.mark.extended
 def test_a_range_with_too_many_maxima_is_named():
     wide = WAVE | {"omega": Parameter(None, 0.5, 1e4)}
     with pytest.warns(jaxleak.JaxleakWarning, match="range of omega has more maxima"):

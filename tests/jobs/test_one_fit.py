@@ -10,6 +10,8 @@ from jaxleak import DetectorBackground, ImageSource, PointSource, aligned_polari
 from jaxleak.io.sky import to_offsets, to_sky
 from jaxleak.photons.draw import draw_energies
 
+pytestmark = pytest.mark.extended
+
 CENTER = (83.633, 22.0145)
 
 

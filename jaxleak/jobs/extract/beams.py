@@ -149,10 +149,11 @@ def find_knots(posterior: Posterior, cells: Cells, pixel: float) -> list[dict[st
     def on_pixels(corners: Array | np.ndarray) -> np.ndarray:
         return np.asarray(cells.interpolate(corners), float)
 
+    extended = replace(cells, spikes=np.zeros(cells.spikes.shape))
     found: list[dict[str, Any]] = []
     for fwhm in _KNOT_WIDTHS:
-        filters = (_filters(cells, times * fwhm / pixel) for times in (1, _SURROUNDINGS))
-        contrast = partial(_contrast, replace(cells, spikes=np.zeros(cells.spikes.shape)), *filters)
+        inner, outer = (_filters(cells, times * fwhm / pixel) for times in (1, _SURROUNDINGS))
+        contrast = partial(_contrast, extended, inner, outer)
         mean = on_pixels(posterior.mean_of(contrast))
         added = Ellipse.of(mean, on_pixels(posterior.covariance(contrast, _ROUGH // 4)))
         peaks = searched & (added.degree == maximum_filter(added.degree, 2 * cells.factor + 1))

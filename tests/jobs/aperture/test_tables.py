@@ -92,6 +92,7 @@ def test_the_leakage_follows_the_pulse(table):
     assert_allclose(table.q, table.table["q_raw"] - table.table["q_leak"], atol=0.015)
 
 
+@pytest.mark.extended
 def test_the_systematic_error_is_what_other_scales_do(pulsar, regions, table):
     keywords = {"aperture": regions, "each": True, "phase_bins": 3} | EXACT
     others = [measure_aperture(pulsar, scale=s, **keywords) for s in ((1.07, 1.0), (1.0, 1.13))]
@@ -325,6 +326,7 @@ def test_leakage_that_is_left_within_its_systematic_error_is_not_significant(pho
     assert row["pd_upper99"] > row["pd_upper99_stat"] + row["q_sys"]
 
 
+@pytest.mark.extended
 def test_a_region_on_the_image_means_the_same_sky_though_the_events_are_offset(tmp_path, center):
     sky = jaxleak.SkyGrid(jaxleak.Grid((61, 61), 3.0), *center)
     radius = np.hypot(*sky.grid.coordinates())

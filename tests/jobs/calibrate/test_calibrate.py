@@ -18,6 +18,8 @@ from jaxleak.io.psfs.scale import resolve_scale
 from jaxleak.io.sky import to_offsets
 from jaxleak.jobs.calibrate.wings import as_image, encircled_energy
 
+pytestmark = pytest.mark.extended
+
 slow = pytest.mark.slow
 
 

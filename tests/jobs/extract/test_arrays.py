@@ -176,6 +176,7 @@ def test_an_unpolarized_source_shows_no_detection(responses):
     assert "upper limits" in jaxleak.plot_polarization(fit).axes[0].get_title()
 
 
+@pytest.mark.extended
 def test_every_knot_is_listed_and_followed(responses):
     west, north = GRID.coordinates()
     places = {-25 + 20j: 0.5, 25 + 20j: -0.5, 25 - 20j: 0.5j, -25 - 20j: -0.5j}

@@ -15,6 +15,8 @@ from jaxleak.cli.main import main
 from jaxleak.io.mission import given_roll
 from jaxleak.photons.draw import draw_energies
 
+pytestmark = pytest.mark.extended
+
 SKY = jaxleak.SkyGrid(jaxleak.Grid((31, 35), 4.0), 83.633, 22.0145)
 NEBULA = jaxleak.make_nebula(SKY.grid, 1, point_share=0)
 IMAGE = jaxleak.SkyImage(NEBULA.intensity, SKY.wcs)

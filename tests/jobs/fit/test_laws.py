@@ -13,6 +13,8 @@ import jaxleak
 from jaxleak import Parameter
 from jaxleak.cli.main import main
 
+pytestmark = pytest.mark.extended
+
 DAYS, RATE, DEGREE, ANGLE = 4.0, -310.0, 0.3, np.radians(20)
 NULL = {"source.q": 0.0, "source.u": 0.0}
 

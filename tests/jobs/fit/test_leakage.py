@@ -5,6 +5,8 @@ import pytest
 
 import jaxleak
 
+pytestmark = pytest.mark.extended
+
 CENTER = (83.633, 22.0145)
 SCALE = np.array([1.07267, 0.86951])
 

@@ -13,6 +13,8 @@ from jaxleak.io.responses.curves import Curve, Responses, Rmf, Vignetting
 from jaxleak.model.params import channel_energies
 from jaxleak.model.psf import STENCIL
 
+pytestmark = pytest.mark.extended
+
 CENTER = (83.633, 22.0145)
 
 

@@ -40,6 +40,7 @@ def test_it_tells_what_is_in_the_files(folder, capsys):
     assert twin.summary() | {"warnings": []} == found and "det2_att" in repr(twin)
 
 
+@pytest.mark.extended
 def test_doubts_are_listed_and_warned_of(folder, tmp_path, capsys):
     shutil.copytree(folder / "event_l2", tmp_path, dirs_exist_ok=True)
     fits.setval(next(tmp_path.glob("*det2*")), "DATE-END", value="2025-06-01", ext=1)

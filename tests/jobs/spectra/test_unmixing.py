@@ -14,6 +14,8 @@ from jaxleak.cli.main import main
 from jaxleak.io.events.writing import write_observation
 from jaxleak.io.sky import to_sky
 
+pytestmark = pytest.mark.extended
+
 CENTER = (83.633, -62.0145)
 HARD, SOFT = np.array([1.0, 2e-9, 0.0, 0.35]), np.array([2.8, 8e-9, 0.3, -0.2])  # index flux q u
 STARS = [CENTER, tuple(map(float, to_sky(0, 25, CENTER)))]
