@@ -53,6 +53,7 @@ def test_an_earlier_result_among_the_events_is_no_input(folder):
     jaxleak.load("obs/event_l2/a.fits").save("obs/event_l2/a.fits", overwrite=True)
 
 
+@pytest.mark.extended
 def test_a_folder_of_psfs_that_a_result_came_from_is_kept(tmp_path):
     def write(provenance):
         with run_folder(tmp_path, True, ["PSF_MMA?.fits"], provenance) as scratch:
@@ -67,6 +68,7 @@ def test_a_folder_of_psfs_that_a_result_came_from_is_kept(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*hold leakage")
+@pytest.mark.extended
 def test_a_second_run_removes_only_the_files_that_the_first_recorded(folder):
     jaxleak.measure_spectra("obs", background=(150, 250), leakage=False).save("out")
     second = jaxleak.measure_spectra(EVENTS, leakage=False)

@@ -138,6 +138,7 @@ def test_a_faint_source_cannot_fix_the_roll(observe):
 
 
 @pytest.mark.filterwarnings("ignore:the fit to the maps did not converge")
+@pytest.mark.extended
 def test_an_empty_field_gets_a_warning(observe):
     with pytest.warns(jaxleak.JaxleakWarning, match="not detected"):
         jaxleak.correct_leakage(observe(1, 1, background=8000))

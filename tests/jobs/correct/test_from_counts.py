@@ -88,6 +88,7 @@ def test_a_cut_through_the_source_adds_no_leakage(correct, unpolarized, center, 
 
 
 @pytest.mark.parametrize("from_counts", [True, False])
+@pytest.mark.extended
 def test_the_systematic_error_is_the_change_with_the_scales(correct, unpolarized, from_counts):
     observation = with_events(unpolarized, roll=0.7)
     low, middle, high = (
@@ -140,6 +141,7 @@ def test_turned_stokes_parameters_get_a_warning(correct, unpolarized, from_count
 
 
 @pytest.mark.parametrize("from_counts", [True, None])
+@pytest.mark.extended
 def test_events_without_leakage(correct, observe, from_counts):
     plain = observe(2000, 14)
     (segment,) = plain.segments

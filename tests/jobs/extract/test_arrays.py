@@ -158,6 +158,7 @@ def test_the_evidence_finds_the_prior_that_made_the_data(responses):
     np.testing.assert_allclose(np.log(found).reshape(2, 3, 2).mean(1), 0, atol=0.6)
 
 
+@pytest.mark.extended
 def test_a_point_source_keeps_its_own_polarization(responses):
     q = np.full(GRID.shape, -0.3)
     q[CENTRE] = 0.5
@@ -220,6 +221,7 @@ def test_every_prior_recovers_the_nebula(observed, responses, options):
     assert 0.5 < np.mean(np.abs(found.q - SOURCE.q)[SOURCE.mask] < found.q_err[SOURCE.mask]) < 0.9
 
 
+@pytest.mark.extended
 def test_leakage_that_the_model_misses_is_not_taken_for_structure():
     params = jaxleak.LeakageParams.from_power_law(2.0)
     true = [jaxleak.build_response(jaxleak.load_psf(du), params, GRID, 0.4 * du) for du in (2, 3)]

@@ -57,6 +57,7 @@ def assert_same(summary, fit):
         assert row["value_err"] == pytest.approx(error, rel=2e-3)
 
 
+@pytest.mark.extended
 def test_the_command_gives_what_python_gives(folder, point_fit, capsys, tmp_path):
     files = ["--out", tmp_path / "fit.fits", "--figure", tmp_path / "fit.png"]
     summary = summary_of(capsys, folder, "--radius", 150, *files)

@@ -78,11 +78,13 @@ def test_a_second_fit_of_that_size_compiles_nothing(observe, point_fit, pull, ca
     assert abs(pull(fit, "source.q", 0.3)) < 3
 
 
+@pytest.mark.extended
 def test_a_source_that_is_no_point_is_reported(observe):
     with pytest.warns(jaxleak.JaxleakWarning, match="wider than its model"):
         jaxleak.fit_events(observe(SOURCE | {"counts": 12_200, "blur": 15.0}, seed=1), radius=150)
 
 
+@pytest.mark.extended
 def test_a_fully_polarized_source_may_end_on_a_bound(observe):
     def boost(own, rng):
         return own | {"q": own["q"] + 0.05}
