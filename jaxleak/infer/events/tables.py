@@ -5,7 +5,6 @@ belongs to one segment. So one compiled loop serves any number of detectors and 
 """
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -113,7 +112,6 @@ class Problem:
     waves: tuple[int, ...] = field(metadata=STATIC)
 
 
-@partial(jax.jit, static_argnames="sloped")
 def tables_and_columns(
     segments: list[SegmentModel],
     events: Block,
@@ -121,22 +119,45 @@ def tables_and_columns(
     canvas: Canvas,
     sloped: bool,
 ) -> tuple[SegmentTables, Block]:
-    """The stacked tables, and the events with the columns that the model gives them."""
-    pixels, own = canvas.pixels, owner[:, None]
-    row, column = (
-        jnp.clip(offset / pixels.pixel + side / 2, 0, side - 1).astype(jnp.int32)
-        for offset, side in zip((events.y, events.x), pixels.shape, strict=True)
-    )
+    """The stacked tables, and the events with the columns that the model gives them.
+
+    Only the smaller of the two programs compiles again for another number of events.
+    """
+    tables, floors, rise = _tables(segments, canvas)
+    return tables, _with_columns(segments, events, owner, canvas, floors, rise if sloped else None)
+
+
+@jax.jit
+def _tables(
+    segments: list[SegmentModel], canvas: Canvas
+) -> tuple[SegmentTables, list[Array | None], Array]:
+    """The stacked tables, and maps of `Block.floors` and `Block.rise`."""
 
     def one(segment: SegmentModel) -> tuple[SegmentTables, list[Array | None], Array]:
         floors = [None if d.mirror is None else _floor(d.mirror, canvas) for d in segment.drawings]
         instrument = segment.instrument
         # The slope adds no counts to the selection.
-        rise = background_rise(instrument.pointing, pixels)
+        rise = background_rise(instrument.pointing, canvas.pixels)
         rise -= jnp.average(rise, weights=jnp.pad(instrument.exposure, canvas.margin))
         return tabulated(segment, canvas), floors, rise
 
-    tables, floors, rise = map_segments(one, segments)
+    return map_segments(one, segments)
+
+
+@jax.jit
+def _with_columns(
+    segments: list[SegmentModel],
+    events: Block,
+    owner: Int[Array, " blocks"],
+    canvas: Canvas,
+    floors: list[Array | None],
+    rise: Array | None,
+) -> Block:
+    pixels, own = canvas.pixels, owner[:, None]
+    row, column = (
+        jnp.clip(offset / pixels.pixel + side / 2, 0, side - 1).astype(jnp.int32)
+        for offset, side in zip((events.y, events.x), pixels.shape, strict=True)
+    )
     pointing = jnp.array([segment.instrument.pointing for segment in segments])
     distance, gains = distance_from(pointing.T[:, own], events.x, events.y), list(events.gains)
     for c, drawings in enumerate(zip(*(segment.drawings for segment in segments), strict=True)):
@@ -145,11 +166,8 @@ def tables_and_columns(
             table = jnp.stack([none if d.gain is None else d.gain for d in drawings], 1)
             gain = at_distance(table, distance, own, events.channel)
             gains[c] = gain if (before := gains[c]) is None else gain * before
-    return tables, events._replace(
-        floors=jax.tree.map(lambda image: image[own, row, column], tuple(floors)),
-        gains=tuple(gains),
-        rise=rise[own, row, column] if sloped else None,
-    )
+    floors, rise = jax.tree.map(lambda image: image[own, row, column], (floors, rise))
+    return events._replace(floors=tuple(floors), gains=tuple(gains), rise=rise)
 
 
 def _floor(mirror: Array, canvas: Canvas) -> Float[Array, "n n"]:
