@@ -1,9 +1,9 @@
-"""How often `aperture` finds a constant source to vary.
+"""How often `aperture` and `fit` find a constant source to vary.
 
-    python benchmarks/constancy.py
+    python benchmarks/constancy.py [false_alarms] [unbinned]
 
 Each case draws JAXLEAK_TRIALS pairs of observations (200), or half of that with the leakage
-model. A trial has four tests: over 4 times, 3 phases, 2 bands and the 2 observations.
+model. In `aperture`, a trial has four tests: over 4 times, 3 phases, 2 bands and 2 observations.
 """
 
 import os
@@ -67,5 +67,17 @@ def false_alarms():
             show(f"{name}: {over}", [*rates, reduced.mean()], "0.05 at 0.05", met)
 
 
+def unbinned():
+    """The same for `fit`, over two observations of 5,000 events on a polarized background"""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(TRIALS):
+        fit = jaxleak.fit_events(observe(5_000, 5_000, rng), radius=150, model="exact")
+        found += [(row["p_value"], row["chi2"] / row["dof"]) for row in fit.constancy]
+    p, reduced = np.transpose(found)
+    rates = [np.mean(p < level) for level in (0.1, 0.05, 0.01)]
+    met = stats.binomtest(np.sum(p < 0.05), len(p), 0.05).pvalue > 0.003
+    show("observation", [*rates, reduced.mean()], "0.05 at 0.05", met)
+
+
 if __name__ == "__main__":
-    run([false_alarms])
+    run([false_alarms, unbinned])

@@ -156,6 +156,7 @@ def fit_components(
         for name, law in zip(term.names, term.polarizations, strict=True)
         if is_aligned(law)
     ]
+    sensitivity = Sensitivity(prepared.data, errors / scales)
     fit = EventFit(
         **vars(best),
         stokes=stokes,
@@ -167,7 +168,7 @@ def fit_components(
         data=prepared.data,
         origin=prepared.origin,
         misfit=misfit.sigma,
-        _sensitivity=Sensitivity(prepared.data, errors / scales),
+        _sensitivity=sensitivity,
         _laws={
             name: (index, part)
             for index, term in enumerate(terms)
@@ -175,7 +176,7 @@ def fit_components(
             if term.shape.resolved and law is not None
         },
     )
-    fit = replace(fit, **by_observation(fit, field.maps.segments))  # type: ignore[arg-type]
+    fit = replace(fit, **by_observation(fit, field.maps.segments, sensitivity))  # type: ignore[arg-type]
     if others:
         candidates = {key: _candidate(one) for key, one in rivals.items()}
         with stage("Comparing the models"):

@@ -14,11 +14,17 @@ from jaxleak.infer.events.likelihood import EventData
 from jaxleak.io.events.segment import Segment, pointings
 from jaxleak.jobs.fit.maximum import fit_event_data
 from jaxleak.jobs.fit.result import EventFit
+from jaxleak.jobs.fit.systematics import Sensitivity
 from jaxleak.progress import stage
 
 
-def by_observation(fit: EventFit, segments: Sequence[Segment]) -> dict[str, list[dict[str, Any]]]:
-    """The lists `observations` and `constancy`, for each source with one free q and u."""
+def by_observation(
+    fit: EventFit, segments: Sequence[Segment], sensitivity: Sensitivity
+) -> dict[str, list[dict[str, Any]]]:
+    """The lists `observations` and `constancy`, for each source with one free q and u.
+
+    The leakage changes with the roll, so the test allows for an error in its size.
+    """
     groups, rows, tests = pointings(segments), [], []
     pairs = {
         name: pair
@@ -31,22 +37,32 @@ def by_observation(fit: EventFit, segments: Sequence[Segment]) -> dict[str, list
     data, names = _apart(fit.data, fit.values, pairs, groups)
     with stage("Fitting each observation"):
         apart = fit_event_data(data)
-    for name, pair in pairs.items():
-        own = [names[one][g] if one in names else one for g in range(len(groups)) for one in pair]
+    stokes = {
+        (name, g): tuple(names[one][g] if one in names else one for one in pair)
+        for name, pair in pairs.items()
+        for g in range(len(groups))
+    }
+    leakage = sensitivity._replace(data=data).rows(apart, stokes)
+    for name in pairs:
+        own = [one for g in range(len(groups)) for one in stokes[name, g]]
         free, covariance = [isinstance(one, str) for one in own], np.zeros((len(own),) * 2)
         covariance[np.ix_(free, free)] = apart.covariance_of(*np.array(own, object)[free])
         values = np.array([apart.values.get(one, one) for one in own]).reshape(-1, 2)
+        shared = np.zeros(values.shape)
         for g, group in enumerate(groups):
             times = np.concatenate([segments[s].gti.ravel() for s in group])
             ellipse = Ellipse.of(values[g], covariance[2 * g : 2 * g + 2, 2 * g : 2 * g + 2])
+            leak = leakage.get((name, g))
+            if leak:
+                shared[g] = [np.sign(leak[f"{one}_leak"]) * leak[f"{one}_sys"] for one in "qu"]
             rows.append(
                 {"name": name, "obs_id": segments[group[0]].obs_id}
                 | {"time_low": times.min(), "time_high": times.max()}
-                | ellipse.row(fit.systematics.get(name))
+                | ellipse.row(leak)
                 | {"mdp99": float(ellipse.mdp99), "converged": apart.converged}
             )
         heading = {"name": name, "over": "observation", "rows": len(groups)}
-        tests.append(heading | constancy(values, covariance))
+        tests.append(heading | constancy(values, covariance, shared))
     return {"observations": rows, "constancy": tests}
 
 

@@ -6,7 +6,7 @@ each, with no second fit.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from jaxleak.infer.formula import Packing
 from jaxleak.jobs.fit.blocks import with_room
 from jaxleak.jobs.fit.maximum import Surface, expandable
 
+Key = TypeVar("Key")
 _gradient = jax.jit(jax.grad(event_log_likelihood))
 
 
@@ -31,8 +32,8 @@ class Sensitivity(NamedTuple):
     """The errors of a and b, over their values."""
 
     def rows(
-        self, fit: LikelihoodFit, stokes: Mapping[str, tuple[str | float, str | float]]
-    ) -> dict[str, dict[str, float]]:
+        self, fit: LikelihoodFit, stokes: Mapping[Key, tuple[str | float, ...]]
+    ) -> dict[Key, dict[str, float]]:
         """``q_leak``, ``u_leak``, ``q_sys`` and ``u_sys`` for each pair of parameters."""
         packing = Packing.of(fit.values)
         if not stokes or packing.size != len(fit.covariance):

@@ -187,3 +187,32 @@ def test_the_command_gives_each_observation_a_row_and_tests_them(tmp_path, capsy
     )
     assert (test["over"], test["dof"]) == ("observation", 2)
     assert test["chi2"] == pytest.approx(chi2, rel=0.03) and test["significance"] > 5
+
+
+@pytest.mark.slow
+def test_the_test_of_constancy_allows_for_each_observations_own_leakage(observe):
+    both = observe({"counts": 1_200_000}, {"counts": 60_000, "at": (0.0, 20.0)}, du=(1, 2))
+    segments = [replace(one, obs_id=str(one.du)) for one in both.segments]
+    faint = jaxleak.PointSource("faint", position=(0.0, 20.0))
+    parts = [jaxleak.PointSource("bright"), faint, jaxleak.DetectorBackground()]
+
+    def fitted(*chosen):
+        observation = replace(both, segments=chosen)
+        return jaxleak.fit_events(observation, parts, radius=120, model="exact", scale_err=(1, 1))
+
+    fit = fitted(*segments)
+    rows = [row for row in fit.observations if row["name"] == "faint"]
+    for row, segment in zip(rows, segments, strict=True):
+        alone = fitted(segment).systematics["faint"]
+        assert {key: row[key] for key in alone} == pytest.approx(alone, rel=0.05, abs=0.003)
+
+    def column(*keys):
+        return np.array([[row[key] for key in keys] for row in rows])
+
+    change = np.subtract(*column("q", "u"))
+    shared = np.subtract(*np.sign(column("q_leak", "u_leak")) * column("q_sys", "u_sys"))
+    plain = np.diag(np.sum(column("q_err", "u_err") ** 2, 0))
+    assert shared @ np.linalg.solve(plain, shared) > 1
+    chi2 = change @ np.linalg.solve(plain + np.outer(shared, shared), change)
+    (test,) = [row for row in fit.constancy if row["name"] == "faint"]
+    assert test["chi2"] == pytest.approx(chi2, rel=0.05, abs=0.02)
