@@ -47,13 +47,11 @@ def field_scene(field: Field, slices: Slices, backgrounds: Float[np.ndarray, "du
     maps, grid, (image, *points) = field.maps, field.sky.grid, field.sources
     assert isinstance(image, Image)
     count, bands = slices.i_weight.shape[:2]
-    spectra, gains, matrices = [], [], []
-    for s, b in np.ndindex(count, bands):
-        own = [_in_band(field, slices, s, b, source) for source in range(len(field.sources))]
-        kernels, gain = image_kernels(own[0], image, grid)
-        spectra.append(_transformed(kernels, grid, np.shape(image.intensity)))
-        gains.append(gain)
-        matrices.append([mueller_maps(*pair, grid) for pair in zip(own[1:], points, strict=True)])
+    spectra, gains = _image_kernels(field, slices, image)
+    matrices = [
+        mueller_maps(_in_band(field, slices, s, b, 1 + n), points[n], grid)
+        for s, b, n in np.ndindex(count, bands, len(points))
+    ]
     exposure = maps.exposure[:, None, None] * (field.fluxes[:, None, :, None, None] + 1e-6)
     sources: np.ndarray = np.reshape(matrices, (count, bands, len(points), 3, 3, *grid.shape))
 
@@ -63,7 +61,8 @@ def field_scene(field: Field, slices: Slices, backgrounds: Float[np.ndarray, "du
     flat[..., 0, 0], flat[..., 1:, 0] = i, qu[..., None] * backgrounds[:, :2]
     flat[..., 1, 1] = flat[..., 2, 2] = qu * backgrounds[:, 2] / POINT_SPREAD
     flat *= np.equal.outer(maps.du, sorted(set(maps.du)))[:, None, :, None, None]
-    flat = np.einsum("sbpca,syx->sbpcayx", flat, field.background_counts, dtype=float)
+    factors = (one.astype(np.float32) for one in (flat, field.background_counts))
+    flat = np.einsum("sbpca,syx->sbpcayx", *factors)
     every = np.concatenate([sources * exposure[:, :, 1:, None, None], flat], 2, dtype=np.float32)
 
     intensity = np.asarray(image.intensity, float)
@@ -72,16 +71,28 @@ def field_scene(field: Field, slices: Slices, backgrounds: Float[np.ndarray, "du
         w2=slices.w2,
         counts=maps.counts,
         grid=grid,
-        spectra=np.reshape(spectra, (count, bands, *spectra[0].shape)),
-        gains=np.reshape(gains, (count, bands, *gains[0].shape)),
+        spectra=spectra,
+        gains=gains,
         exposure=np.repeat(exposure[:, :, 0], bands, 1),
         cells=Cells.of(intensity, np.zeros((0, *intensity.shape)), 1),
-        points=every,
+        points=jax.device_put(every),
         places=np.reshape([point.position for point in points], (-1, 2)),  # type: ignore[union-attr]
         activity=np.ones((1, 1 + every.shape[2])),
         owners=np.arange(every.shape[2])[None],
         levers=np.ones((1, count, bands)),
     )
+
+
+def _image_kernels(field: Field, slices: Slices, image: Image) -> tuple[Array, Array]:
+    """`Scene.spectra` and `Scene.gains`. They are large, so no copy is left on the host."""
+    grid, shape = field.sky.grid, slices.i_weight.shape[:2]
+    for place in np.ndindex(shape):
+        kernels, gain = image_kernels(_in_band(field, slices, *place, 0), image, grid)
+        own = _transformed(kernels, grid, np.shape(image.intensity)), gain
+        if not any(place):
+            spectra, gains = (np.empty(shape + one.shape, one.dtype) for one in own)
+        spectra[place], gains[place] = own
+    return jax.device_put((spectra, gains))
 
 
 def _in_band(field: Field, slices: Slices, segment: int, band: int, source: int) -> Instrument:
