@@ -51,7 +51,8 @@ class GuideSource:
         excess = np.cumsum(within[: radii.size]) - level * np.pi * (radii / CELL) ** 2
         radius = max(radii[np.argmax(excess >= excess.max() / 2)], _CORE)
         # The fine image is used where its kernel holds ten events, and so has little noise.
-        mean = np.maximum(np.where(fine * 4 * np.pi > 10, fine, wide), level / 10)
+        # The floor is low, as it covers many times the field and must hold few of its counts.
+        mean = np.maximum(np.where(fine * 4 * np.pi > 10, fine, wide), level / 1000)
         own = np.maximum(fine - level, 0) * (np.abs(places - peak) < 3 * radius)
         rest = np.where(own > 0, level, mean)
         return cls(peak, radius, float(own.sum()), own, rest, level)

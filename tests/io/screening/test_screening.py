@@ -24,8 +24,8 @@ def source(rng, rate, curve=lambda t: 1.0, at=0j, size=0.0):
     return time, place + size * rng.normal(size=(time.size, 2)) @ [1, 1j]
 
 
-def screened(rng, *sources):
-    flat = rng.uniform(0, SECONDS, 10_000), rng.uniform(-350, 350, (10_000, 2)) @ [1, 1j]
+def screened(rng, *sources, half=350):
+    flat = rng.uniform(0, SECONDS, 10_000), rng.uniform(-half, half, (10_000, 2)) @ [1, 1j]
     time, place = map(np.concatenate, zip(flat, *sources, strict=True))
     one = np.ones(time.size)
     events = {"x": place.real, "y": place.imag, "time": time, "energy": 3 * one}
@@ -55,6 +55,13 @@ def bursts(time):
 def test_a_clean_observation_loses_nothing(sources):
     rng = np.random.default_rng(0)
     assert screened(rng, *(source(rng, **one) for one in sources)).screened == []
+
+
+@pytest.mark.extended
+def test_a_faint_source_in_a_small_field_seldom_seems_to_move():
+    rng = np.random.default_rng(0)
+    found = [screened(rng, source(rng, 0.02, at=-130 + 95j), half=200) for _ in range(100)]
+    assert sum(len(one.segments[0].bad_times) > 0 for one in found) <= 1
 
 
 @pytest.mark.parametrize(
