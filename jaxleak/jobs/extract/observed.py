@@ -86,12 +86,12 @@ def field_scene(field: Field, slices: Slices, backgrounds: Float[np.ndarray, "du
 def _image_kernels(field: Field, slices: Slices, image: Image) -> tuple[Array, Array]:
     """`Scene.spectra` and `Scene.gains`. They are large, so no copy is left on the host."""
     grid, shape = field.sky.grid, slices.i_weight.shape[:2]
-    for place in np.ndindex(shape):
-        kernels, gain = image_kernels(_in_band(field, slices, *place, 0), image, grid)
+    for s, b in np.ndindex(shape):
+        kernels, gain = image_kernels(_in_band(field, slices, s, b, 0), image, grid)
         own = _transformed(kernels, grid, np.shape(image.intensity)), gain
-        if not any(place):
+        if s == b == 0:
             spectra, gains = (np.empty(shape + one.shape, one.dtype) for one in own)
-        spectra[place], gains[place] = own
+        spectra[s, b], gains[s, b] = own
     return jax.device_put((spectra, gains))
 
 
