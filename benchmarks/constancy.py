@@ -48,6 +48,13 @@ def observe(counts, background, rng):
     return replace(one, segments=tuple(segments))
 
 
+def show_rates(name, tests):
+    p, reduced = np.transpose([(row["p_value"], row["chi2"] / row["dof"]) for row in tests])
+    rates = [np.mean(p < level) for level in (0.1, 0.05, 0.01)]
+    met = stats.binomtest(np.sum(p < 0.05), len(p), 0.05).pvalue > 0.003
+    show(name, [*rates, reduced.mean()], "0.05 at 0.05", met)
+
+
 def false_alarms():
     """A constant source: the share of p-values below 0.1, 0.05 and 0.01, and χ² per degree"""
     rng = np.random.default_rng(0)
@@ -59,12 +66,9 @@ def false_alarms():
                 observation = observe(counts, background, rng)
                 table = jaxleak.measure_aperture(observation, time_bins=4, phase_bins=3, **keywords)
             for row in table.constancy:
-                found.setdefault(row["over"], []).append((row["p_value"], row["chi2"] / row["dof"]))
-        for over, values in found.items():
-            p, reduced = np.transpose(values)
-            rates = [np.mean(p < level) for level in (0.1, 0.05, 0.01)]
-            met = stats.binomtest(np.sum(p < 0.05), len(p), 0.05).pvalue > 0.003
-            show(f"{name}: {over}", [*rates, reduced.mean()], "0.05 at 0.05", met)
+                found.setdefault(row["over"], []).append(row)
+        for over, tests in found.items():
+            show_rates(f"{name}: {over}", tests)
 
 
 def unbinned():
@@ -72,11 +76,8 @@ def unbinned():
     rng, found = np.random.default_rng(0), []
     for _ in range(TRIALS):
         fit = jaxleak.fit_events(observe(5_000, 5_000, rng), radius=150, model="exact")
-        found += [(row["p_value"], row["chi2"] / row["dof"]) for row in fit.constancy]
-    p, reduced = np.transpose(found)
-    rates = [np.mean(p < level) for level in (0.1, 0.05, 0.01)]
-    met = stats.binomtest(np.sum(p < 0.05), len(p), 0.05).pvalue > 0.003
-    show("observation", [*rates, reduced.mean()], "0.05 at 0.05", met)
+        found += fit.constancy
+    show_rates("observation", found)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,16 @@ Leakage = Mapping[str, Any]
 """The leakage that was removed, ``q_leak`` and ``u_leak``; its errors ``q_sys`` and ``u_sys``."""
 
 
+def systematic_shift(leakage: Leakage | None) -> np.ndarray:
+    """How q and u (the last axis) move together with 1σ of the leakage's size."""
+    q, u, q_sys, u_sys = _values_of(leakage)
+    return np.stack([np.sign(q) * q_sys, np.sign(u) * u_sys], -1)
+
+
+def _values_of(leakage: Leakage | None) -> list[np.ndarray]:
+    return [np.nan_to_num(np.array((leakage or {}).get(key), float)) for key in LEAKAGE_KEYS]
+
+
 class Ellipse(NamedTuple):
     """q and u with their errors. Angles are radians, and errors are to first order.
 
@@ -79,8 +89,7 @@ class Ellipse(NamedTuple):
         An error in the scales (a, b) changes the size of the leakage and hardly its angle, so
         those of q and u are fully correlated. Missing values count as zero.
         """
-        given = ((leakage or {}).get(key) for key in LEAKAGE_KEYS)
-        q, u, *errors = (np.nan_to_num(np.array(value, float)) for value in given)
+        q, u, *errors = _values_of(leakage)
         q_sys, u_sys = (error * ~held for error, held in zip(errors, self._held, strict=True))
         return self._replace(
             q_err=np.hypot(self.q_err, q_sys),

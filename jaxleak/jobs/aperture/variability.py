@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxleak.infer.constancy import chi2_test, constancy
+from jaxleak.infer.ellipses import systematic_shift
 from jaxleak.summary import plain
 
 Columns = dict[str, np.ndarray]
@@ -51,4 +52,5 @@ def _test(rows: Float[np.ndarray, "rows keys"]) -> dict[str, Any]:
     For bright rows the two agree to pd² μ² / 2.
     """
     variance = rows[:, 2, None, None] ** 2 / (2 * np.log(100))
-    return constancy(rows[:, :2], variance * np.eye(2), np.sign(rows[:, 3:5]) * rows[:, 5:])
+    shifts = systematic_shift(dict(zip(_KEYS, rows.T, strict=True)))
+    return constancy(rows[:, :2], variance * np.eye(2), shifts)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxleak.infer.constancy import constancy
 from jaxleak.infer.devices import replicate, to_host
-from jaxleak.infer.ellipses import Ellipse
+from jaxleak.infer.ellipses import Ellipse, systematic_shift
 from jaxleak.infer.events.likelihood import EventData
 from jaxleak.io.events.segment import Segment, pointings
 from jaxleak.jobs.fit.maximum import fit_event_data
@@ -48,21 +48,19 @@ def by_observation(
         free, covariance = [isinstance(one, str) for one in own], np.zeros((len(own),) * 2)
         covariance[np.ix_(free, free)] = apart.covariance_of(*np.array(own, object)[free])
         values = np.array([apart.values.get(one, one) for one in own]).reshape(-1, 2)
-        shared = np.zeros(values.shape)
+        leaks = [leakage.get((name, g)) for g in range(len(groups))]
         for g, group in enumerate(groups):
             times = np.concatenate([segments[s].gti.ravel() for s in group])
             ellipse = Ellipse.of(values[g], covariance[2 * g : 2 * g + 2, 2 * g : 2 * g + 2])
-            leak = leakage.get((name, g))
-            if leak:
-                shared[g] = [np.sign(leak[f"{one}_leak"]) * leak[f"{one}_sys"] for one in "qu"]
             rows.append(
                 {"name": name, "obs_id": segments[group[0]].obs_id}
                 | {"time_low": times.min(), "time_high": times.max()}
-                | ellipse.row(leak)
+                | ellipse.row(leaks[g])
                 | {"mdp99": float(ellipse.mdp99), "converged": apart.converged}
             )
         heading = {"name": name, "over": "observation", "rows": len(groups)}
-        tests.append(heading | constancy(values, covariance, shared))
+        shifts = np.array([systematic_shift(one) for one in leaks])
+        tests.append(heading | constancy(values, covariance, shifts))
     return {"observations": rows, "constancy": tests}
 
 
